@@ -1,0 +1,1 @@
+"""The fit, its numerics, and the boundary between users' arrays and JAX."""

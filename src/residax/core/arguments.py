@@ -1,0 +1,175 @@
+"""Descriptions of a kernel's arguments, which check what a user passed and say what to pass instead."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from residax.core.arrays import accept, numeric
+
+Sizes = dict[str, tuple[int, str]]  # an axis's name -> its length, and the argument that set it
+
+_AXES = {"n": "rows", "p": "columns"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Numbers:
+    """An array of real numbers whose last axes are named by `axes`. Any earlier axes are batch axes."""
+
+    axes: str
+    vector: bool = False  # a matrix may be given as its one column
+    kept: bool = False  # the result has a field of the same name, which is this array
+
+    @property
+    def ndim(self) -> int:
+        return len(self.axes.split())
+
+    def dtype(self, working: np.dtype) -> Any:
+        return working
+
+    def convert(self, value: Any, name: str) -> Any:
+        return numeric(value, name)
+
+    def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
+        """`value` as an array, checked against the axes seen so far."""
+        array = self.convert(value, name)
+        if self.vector and _is_vector(array.shape, sizes, batch):
+            array = array[..., None]
+        axes = self.axes.split()
+        if array.ndim < len(axes):
+            hint = " For one predictor, pass `rx.add_intercept(x)` or `x[:, None]`." if name == "X" else ""
+            raise ValueError(f"`{name}` must have shape (..., {', '.join(axes)}), but has shape {array.shape}.{hint}")
+        for axis, length in zip(axes, array.shape[array.ndim - len(axes) :], strict=True):
+            expected, source = sizes.setdefault(axis, (length, name))
+            if length != expected:
+                column = axes == ["n"] and array.shape[-2:] == (expected, 1)
+                raise ValueError(
+                    f"`{source}` has {expected} {_AXES.get(axis, 'entries')}, so `{name}` must have shape "
+                    f"(..., {', '.join(str(sizes.get(a, (a,))[0]) for a in axes)}), but it has shape {array.shape}. "
+                    + (f"Pass `{name}[..., 0]`." if column else "Axes that count models come first.")
+                )
+            if length == 0 and not (self.vector and axis == "p"):
+                raise ValueError(f"`{name}` has no {_AXES.get(axis, 'entries')}: its shape is {array.shape}.")
+        return array
+
+
+def _is_vector(shape: tuple[int, ...], sizes: Sizes, batch: tuple[int, ...]) -> bool:
+    if len(shape) < 2 or "n" not in sizes:
+        return len(shape) == 1
+    n = sizes["n"][0]
+    return shape == (*batch, n) or (shape[-1] == n and shape[-2] != n)
+
+
+class Flags(Numbers):
+    """An array of booleans."""
+
+    def dtype(self, working: np.dtype) -> Any:
+        return np.dtype(bool)
+
+    def convert(self, value: Any, name: str) -> Any:
+        array = accept(value, name)
+        if array.dtype != bool:
+            raise TypeError(
+                f"`{name}` must hold booleans, true for what to use, but has dtype {array.dtype}. "
+                f"Pass `{name} != 0` for zeros and ones, or `np.isin(np.arange(size), {name})` for positions."
+            )
+        return array
+
+
+class Positions(Numbers):
+    """An array of case numbers, from 0."""
+
+    def dtype(self, working: np.dtype) -> Any:
+        return np.dtype(np.int32)
+
+    def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
+        array = super().read([value] if isinstance(value, int | np.integer) else value, name, sizes, batch)
+        if not jax.dtypes.issubdtype(array.dtype, np.integer):
+            raise TypeError(f"`{name}` must hold integer positions, not {array.dtype}. For flags, use `np.flatnonzero`.")
+        n = sizes["n"][0]
+        # In a batch, a bad position is one model's trouble and gives NaN.
+        if array.ndim == 1 and not isinstance(array, jax.core.Tracer) and not 0 <= array.min() <= array.max() < n:
+            raise ValueError(f"`{name}` must be positions from 0 to {n - 1}; got {array.min()} to {array.max()}.")
+        return array
+
+
+class Labels(Numbers):
+    """An array whose equal entries form groups. Text and other labels are coded as integers."""
+
+    def dtype(self, working: np.dtype) -> Any:
+        return None
+
+    def convert(self, value: Any, name: str) -> Any:
+        array = accept(value, name)
+        if isinstance(array, jax.Array):
+            return array
+        absent = np.ma.getmaskarray(array) | (np.asarray(array) != np.asarray(array))
+        if array.dtype == object:
+            absent, array = absent | np.equal(array, np.array(None)), array.astype(str)
+        codes = np.unique(np.asarray(array), return_inverse=True)[1].reshape(array.shape)
+        # Each missing label is a group of its own.
+        return np.where(absent, -1 - np.arange(array.size).reshape(array.shape), codes).astype(np.int32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Share(Numbers):
+    """A number between 0 and 1, such as a level. It is traced, so a new value compiles nothing."""
+
+    axes: str = ""
+    one_allowed: bool = False
+
+    def convert(self, value: Any, name: str) -> Any:
+        array = numeric(value, name)
+        if not isinstance(array, jax.core.Tracer):
+            host = np.asarray(array)
+            if not np.all((host > 0) & ((host <= 1) if self.one_allowed else (host < 1))):
+                raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05 or 0.95; got {value}.")
+        return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """A static argument. `read` returns it in hashable form, or raises."""
+
+    read: Callable[[Any, str, Sizes], Hashable]
+
+
+def choose(value: Any, name: str, allowed: tuple[Any, ...]) -> Any:
+    if not isinstance(value, Hashable) or value not in allowed:
+        raise ValueError(f"`{name}` must be one of {', '.join(map(repr, allowed))}; got {value!r}.")
+    return allowed[allowed.index(value)]
+
+
+def whole(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"`{name}` must be a Python integer; got {value!r}.") from None
+    if number < low or (high is not None and number > high):
+        raise ValueError(f"`{name}` must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {value}.")
+    return number
+
+
+def one_of(*allowed: Any) -> Option:
+    return Option(lambda value, name, _: choose(value, name, allowed))
+
+
+def integer(low: int, below: str | None = None) -> Option:
+    """An integer from `low`, and less than the length of the axis `below`."""
+    return Option(lambda value, name, sizes: whole(value, name, low, sizes[below][0] - 1 if below else None))
+
+
+def _read_terms(value: Any, name: str, sizes: Sizes) -> tuple[int, ...]:
+    terms, p = tuple(whole(term, name, 0) for term in value), sizes["p"][0]
+    if len(terms) != p or max(terms) == 0 or not set(terms) >= set(range(1, max(terms))):
+        raise ValueError(
+            f"`{name}` must give the term of each of the {p} columns: 0 for the intercept, then 1, 2, ... "
+            f"with none skipped, such as (0, 1, 1, 2). Got {terms}."
+        )
+    return terms
+
+
+TERMS = Option(_read_terms)

@@ -1,0 +1,146 @@
+"""Users' arrays in, and the same kind of array out.
+
+Inside the library an array is a NumPy array, if it lives in host memory, or a JAX array.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable
+from types import SimpleNamespace
+from typing import Any
+
+import array_api_compat as compat
+import jax
+import numpy as np
+
+_ALIGNMENT = 64  # XLA shares host memory that is aligned to this many bytes, and copies any other
+_DLPACK_CPU = 1
+_NUMPY = (np.ndarray, np.generic)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kind:
+    """An array library and device. The default is NumPy."""
+
+    namespace: Any = np
+    device: Any = None
+
+    @staticmethod
+    def of(values: Iterable[Any]) -> "Kind":
+        """The kind of the first value that is an array of a library other than NumPy."""
+        for value in values:
+            if isinstance(value, jax.Array):
+                placed = not isinstance(value, jax.core.Tracer) and value.committed and len(value.devices()) == 1
+                return Kind(jax.numpy, value.device if placed else None)
+            if _is_foreign(value):
+                return Kind(compat.array_namespace(value), compat.device(value))
+        return Kind()
+
+    def wrap(self, tree: Any) -> Any:
+        """Hand fresh results over as arrays of this kind, sharing their memory where possible."""
+        return jax.tree.map(self._wrap, tree)
+
+    def _wrap(self, array: Any) -> Any:
+        if self.namespace is jax.numpy:
+            return array if isinstance(array, jax.Array) else jax.device_put(array, self.device)
+        if self.namespace is np:
+            return _writable(array)
+        if "cuda" in str(self.device).lower() and not _on_host(array):
+            return self.namespace.from_dlpack(array)
+        host = np.require(_writable(array), requirements="W")
+        return self.namespace.asarray(host, device=self.device)
+
+
+def _is_foreign(value: Any) -> bool:
+    return not isinstance(value, (*_NUMPY, jax.Array)) and compat.is_array_api_obj(value)
+
+
+def _on_host(array: Any) -> bool:
+    return isinstance(array, _NUMPY) or array.__dlpack_device__()[0] == _DLPACK_CPU
+
+
+def in_host_memory(array: Any) -> bool:
+    """Whether NumPy can view a NumPy or JAX array without a copy."""
+    if not isinstance(array, jax.Array):
+        return True
+    plain = not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+    return plain and [device.platform for device in array.devices()] == ["cpu"]
+
+
+def _writable(array: Any) -> np.ndarray:
+    """A NumPy view that may be written to. Safe for a fresh result, which nothing else in JAX refers to."""
+    if isinstance(array, np.ndarray):
+        return array
+    view = np.asarray(array)
+    if view.nbytes < 2**16:
+        return view.copy()
+    interface = {**view.__array_interface__, "data": (view.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=view))
+
+
+def accept(value: Any, name: str) -> Any:
+    """Any array-like as a NumPy or JAX array. Memory maps are not read, and DLPack spares a copy."""
+    if isinstance(value, jax.Array):
+        return value
+    if _is_foreign(value):
+        return _from_foreign(value)
+    if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, whose nullable types hold pd.NA
+        plain = value.to_numpy()
+        return value.to_numpy(dtype=object, na_value=np.nan) if plain.dtype == object else plain
+    try:
+        return np.asanyarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jax.numpy.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"`{name}` is not a rectangular array: {error}") from None
+
+
+def _from_foreign(value: Any) -> Any:
+    if compat.is_torch_array(value):
+        value = value.detach()
+        if value.is_floating_point() and value.element_size() < 4:
+            value = value.float()  # NumPy has no bfloat16
+    return np.from_dlpack(value) if _on_host(value) else jax.dlpack.from_dlpack(value)
+
+
+def numeric(value: Any, name: str) -> Any:
+    """`accept`, for an argument that must hold real numbers. None, pd.NA and masked entries are missing."""
+    array = accept(value, name)
+    if array.dtype == object:
+        text = next((item for item in array.flat if isinstance(item, str | bytes)), None)
+        if text is not None:
+            raise TypeError(f"`{name}` must hold numbers, but holds the text {text!r}. Convert or encode it first.")
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be an array of numbers: {error}") from None
+    if not any(jax.dtypes.issubdtype(array.dtype, t) for t in (np.floating, np.integer, np.bool_)):
+        raise TypeError(f"`{name}` must hold real numbers, but has dtype {array.dtype}. Convert or encode it first.")
+    return array
+
+
+def to_numpy(value: Any) -> np.ndarray:
+    """Any array-like, on the host."""
+    return np.asarray(accept(value, "value"))
+
+
+def cast(array: Any, dtype: Any) -> Any:
+    """`array` in `dtype` and native byte order. A masked entry becomes NaN, or false."""
+    if isinstance(array, np.ma.MaskedArray):
+        return array.astype(dtype).filled(np.nan if np.dtype(dtype).kind == "f" else 0)
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Uninitialised host memory that XLA can share. NumPy asks for huge pages, which fault in far faster than XLA's."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def snapshot(array: np.ndarray) -> np.ndarray:
+    """A private copy that XLA can read without making another."""
+    copy = allocate(array.shape, array.dtype)
+    copy[...] = array
+    return copy

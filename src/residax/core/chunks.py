@@ -1,0 +1,198 @@
+"""Run a function over many models, a chunk at a time, on every core or device.
+
+One program is compiled for the chunk's shape. Inputs are read, and results written, chunk by chunk in host memory.
+"""
+
+import contextlib
+import math
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from residax.core import hardware
+from residax.core.arrays import allocate, cast, in_host_memory
+from residax.core.precision import x64_is_on
+from residax.core.programs import Function, Signature, compile_chunk, inspect, shardings
+
+Rows = slice | np.ndarray
+
+
+class Schedule(NamedTuple):
+    """How to run. None means automatic."""
+
+    chunk_size: int | None = None
+    devices: tuple[Any, ...] | None = None
+    progress: bool | None = None
+
+
+class Route(NamedTuple):
+    """A way to compute one model's result."""
+
+    function: Function
+    shortcut: bool = False  # the function returns (result, trusted), and the next route redoes what is not trusted
+    entries: int | None = None  # that one model works on, if fewer than the trace shows before dead code is dropped
+
+
+def worthwhile(stacks: Any) -> bool:
+    """Whether chunks beat one big call: only on a CPU, and only past the size of its cache."""
+    leaves = jax.tree.leaves(stacks)
+    large = max(leaf.size for leaf in leaves) > 4 * hardware.CPU_CHUNK_ENTRIES
+    return large and hardware.default_device().platform == "cpu" and all(map(in_host_memory, leaves))
+
+
+def host_view(array: Any) -> Any:
+    """A NumPy view of an array in host memory, which is far cheaper to slice. Any other array stays where it is."""
+    return np.asarray(array) if isinstance(array, jax.Array) and in_host_memory(array) else array
+
+
+def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtype: Any = None) -> Any:
+    """Each model's result, from the first route that trusts it. `dtype` is for stacks that are not boolean."""
+    job = _Job(shared, jax.tree.map(host_view, stacks), schedule, dtype)
+    pending = None
+    with _progress_bar(job.count, schedule.progress) as advance:
+        for route in routes:
+            trusted = job.take(route, pending, advance)
+            if trusted.all():
+                break
+            pending = np.flatnonzero(~trusted)
+    return job.results
+
+
+class _Job:
+    """The inputs of a run, and its results as they fill."""
+
+    def __init__(self, shared: Any, stacks: Any, schedule: Schedule, dtype: Any) -> None:
+        self.devices = schedule.devices or tuple(jax.devices())
+        self.chunk_size = schedule.chunk_size
+        self.stacks, self.count = stacks, len(jax.tree.leaves(stacks)[0])
+        self.one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], _chunk_dtype(a, dtype)), stacks)
+        self.whole, self.split = shardings(self.devices)
+        self.shared = jax.tree.map(self._replicate, shared)
+        self.results: Any = None
+        self.done = np.zeros(self.count, bool)
+
+    def take(self, route: Route, pending: np.ndarray | None, advance: Callable[[int], Any]) -> np.ndarray:
+        """Run `route` on the pending models, or on all of them, and say which models are now done."""
+        signature = Signature.of(route.function, self.shared, self.one)
+        shapes, largest = inspect(signature)
+        count = self.count if pending is None else len(pending)
+        # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
+        size = self._size(count if pending is None else 8 ** math.ceil(math.log(count + 1, 8)), route, largest)
+        direct = size == count == self.count and not route.shortcut and len(self.devices) == 1
+        if self.results is None:
+            self.results = self._allocate(shapes[0] if route.shortcut else shapes)
+        program = compile_chunk(signature, size, self.devices)
+        outputs = jax.tree.leaves(self.results)
+
+        def process(start: int) -> None:
+            length = min(size, count - start)
+            rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
+            result = program(self.shared, self._read(rows, length, size))
+            result, trusted = result if route.shortcut else (result, None)
+            if direct:
+                self.results = jax.block_until_ready(result)
+            else:
+                for output, part in zip(outputs, jax.tree.leaves(result), strict=True):
+                    output[rows] = np.asarray(part)[:length]
+            self.done[rows] = True if trusted is None else np.asarray(trusted)[:length]
+            advance(int(self.done[rows].sum()))
+
+        _in_threads(process, range(0, count, size), self._workers())
+        return self.done
+
+    def _size(self, count: int, route: Route, largest: int) -> int:
+        devices = len(self.devices)
+        size = self.chunk_size or devices * hardware.chunk_size(self.devices[0], route.entries or largest, largest)
+        return devices * math.ceil(min(size, count) / devices)
+
+    def _workers(self) -> int:
+        if not self.split.is_fully_addressable:
+            return 1  # every process must launch the chunks in the same order
+        if self.devices[0].platform == "cpu":
+            return math.ceil(hardware.cores() / len(self.devices))  # XLA hardly threads such small work by itself
+        return 2  # one chunk is copied while the other runs
+
+    def _allocate(self, shapes: Any) -> Any:
+        size = self.count * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+        advice = "Return less for each model, such as a maximum instead of every case, or run fewer models at a time."
+        hardware.require_memory(size, f"The results of {self.count:,} models", advice)
+        return jax.tree.map(lambda leaf: allocate((self.count, *leaf.shape), leaf.dtype), shapes)
+
+    def _replicate(self, array: Any) -> jax.Array:
+        if self.whole.is_fully_addressable:
+            return jax.device_put(array, self.whole)
+        return jax.make_array_from_callback(array.shape, self.whole, lambda _: array)
+
+    def _read(self, rows: Rows, length: int, size: int) -> Any:
+        if length < size:  # repeat the last model, so that the program's shape never changes
+            rows = np.pad(np.r_[rows], (0, size - length), mode="edge")
+
+        def read(stack: Any, one: jax.ShapeDtypeStruct) -> Any:
+            if len(self.devices) == 1:
+                part = cast(stack[rows], one.dtype)
+                return part if isinstance(part, np.ndarray) else jax.device_put(part, self.split)
+            numbers = np.r_[rows]  # a process reads only what its own devices need
+            return jax.make_array_from_callback(
+                (size, *one.shape), self.split, lambda index: cast(stack[numbers[index[0]]], one.dtype)
+            )
+
+        return jax.tree.map(read, self.stacks, self.one)
+
+
+def _chunk_dtype(stack: Any, dtype: Any) -> Any:
+    if dtype is not None and stack.dtype != bool:
+        return dtype
+    if isinstance(stack, jax.Array):
+        return stack.dtype
+    gaps = np.ma.isMaskedArray(stack) and stack.dtype.kind in "iu"
+    return jax.dtypes.canonicalize_dtype(np.float64 if gaps else stack.dtype.newbyteorder("="))
+
+
+def _in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
+    """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest."""
+    queue, lock, stop, x64 = iter(starts), threading.Lock(), threading.Event(), x64_is_on()
+
+    def work() -> None:
+        try:
+            with jax.enable_x64(x64):  # the setting belongs to a thread
+                while not stop.is_set():
+                    with lock:
+                        start = next(queue, None)
+                    if start is None:
+                        return
+                    process(start)
+        finally:
+            stop.set()
+
+    with ThreadPoolExecutor(max(1, workers - 1), thread_name_prefix="residax") as pool:
+        try:
+            helpers = [pool.submit(work) for _ in range(min(workers, len(starts)) - 1)]
+            work()
+        finally:
+            stop.set()
+        for helper in helpers:
+            helper.result()
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], Any]]:
+    """By default the bar appears once a run has taken two seconds, if a terminal or a notebook is watching."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched and jax.process_index() == 0 if wanted is None else wanted):
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    lock = threading.Lock()
+    with tqdm(total=total, unit=" models", unit_scale=True, delay=0 if wanted else 2, leave=bool(wanted)) as bar:
+
+        def advance(count: int) -> None:
+            with lock:
+                bar.update(count)
+
+        yield advance

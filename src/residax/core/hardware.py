@@ -1,0 +1,59 @@
+"""What the machine offers: cores, memory, and so the size of a chunk of models."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+
+CPU_CHUNK_ENTRIES = 100_000  # the few arrays of this size that a chunk touches stay in cache
+_LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
+_UNKNOWN_DEVICE_BYTES = 16 * 2**30
+_CPU_CHUNK_BYTES = 2**30
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_device() -> Any:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
+
+
+def chunk_size(device: Any, hot: int, largest: int) -> int:
+    """Models for each chunk on `device`, given the entries that one model works on and those of its largest array.
+
+    A CPU wants a chunk that stays in cache. An accelerator wants as many models at once as its memory safely holds.
+    """
+    if device.platform == "cpu":
+        size = min(CPU_CHUNK_ENTRIES // hot, _CPU_CHUNK_BYTES // (8 * _LIVE_ARRAYS * largest))
+    else:
+        size = _device_bytes(device) // (8 * _LIVE_ARRAYS * largest)
+    return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
+
+
+def _device_bytes(device: Any) -> int:
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        return int((device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES))
+    return _UNKNOWN_DEVICE_BYTES
+
+
+def host_bytes() -> float:
+    """The machine's memory, or its container's if that is less."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def require_memory(size: int, what: str, advice: str) -> None:
+    """Fail now, rather than be killed part of the way through."""
+    if size > 2**28 and size > (limit := host_bytes()):
+        raise MemoryError(
+            f"{what} would take {size / 2**30:,.0f} GiB, and this machine has {limit / 2**30:,.0f} GiB. {advice}"
+        )

@@ -1,0 +1,156 @@
+"""`kernel` turns a function of one model's JAX arrays into a public function.
+
+It checks the arguments, picks the dtype, broadcasts batch axes, compiles, and returns the caller's kind of array.
+"""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from residax.core import chunks, hardware
+from residax.core.arguments import Numbers, Option, Sizes
+from residax.core.arrays import Kind, accept, cast, snapshot
+from residax.core.model import Fit
+from residax.core.numerics import exact_products
+from residax.core.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
+from residax.core.programs import keep_order, restore_order
+
+R = TypeVar("R")
+Shape = tuple[int, ...]
+
+
+class Call(NamedTuple):
+    """A call's checked arguments."""
+
+    arrays: dict[str, Any]
+    batches: dict[str, Shape]  # each array's batch axes
+    options: dict[str, Any]
+    kind: Kind
+    dtype: np.dtype
+
+
+class Plan(NamedTuple):
+    """What, besides shapes and dtypes, decides the compiled program."""
+
+    function: Callable[..., Any]
+    options: tuple[tuple[str, Any], ...]
+    dropped: tuple[str, ...]  # fields of the result that the caller's own arrays will fill
+
+    def __call__(self, shared: dict[str, Any], own: dict[str, Any]) -> Any:
+        result = self.function(**shared, **own, **dict(self.options))
+        return result.replace(**dict.fromkeys(self.dropped)) if self.dropped else keep_order(result)
+
+
+def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Make a kernel. `specs` describes each argument but `dtype` and the fits, which come first."""
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        signature = inspect.signature(function)
+        defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
+        optional = {name for name, default in defaults.items() if default is None and name in specs}
+        dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
+
+        @functools.wraps(function)
+        def public(*args: Any, **kwargs: Any) -> R:
+            given = signature.bind(*args, **kwargs).arguments
+            values = {name: given.get(name, defaults.get(name)) for name in signature.parameters}
+            call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)
+            with arithmetic(call.dtype):
+                return _run(Plan(function, tuple(call.options.items()), dropped), call, specs)
+
+        return public
+
+    return decorate
+
+
+def read_call(values: dict[str, Any], specs: dict[str, Numbers | Option]) -> Call:
+    """Check arguments against their descriptions and each other. One without a description must be a `Fit`."""
+    unstated, requested = "dtype" in values and values["dtype"] is None, values.pop("dtype", None)
+    arrays, batches, options, originals, fits = {}, {}, {}, [], []
+    sizes: Sizes = {}
+    for name, value in values.items():
+        spec = specs.get(name)
+        if isinstance(spec, Option):
+            options[name] = spec.read(value, name, sizes)
+        elif spec is None:
+            arrays[name] = _read_fit(value, name, sizes)
+            batches[name] = arrays[name].status.shape
+            originals.append(value.y)
+            fits.append(arrays[name].y)
+        else:
+            array = arrays[name] = spec.read(value, name, sizes, next(iter(batches.values()), ()))
+            batches[name] = array.shape[: array.ndim - spec.ndim]
+            originals.append(value)
+    dtype = working_dtype(fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers), requested)
+    if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
+        warn_float32()
+    return Call(arrays, batches, options, Kind.of(originals), dtype)
+
+
+def _read_fit(fit: Any, name: str, sizes: Sizes) -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`{name}` must be a Fit, as `rx.fit(X, y)` or `report.fit` gives; got {type(fit).__name__}.")
+    if not isinstance(fit.y, np.ndarray | jax.Array):
+        fit = jax.tree.map(lambda leaf: accept(leaf, name), fit)
+    n, source = sizes.setdefault("n", (fit.y.shape[-1], name))
+    if n != fit.y.shape[-1]:
+        raise ValueError(f"`{source}` has {n} rows and `{name}` has {fit.y.shape[-1]}. Leave rows out with `mask`.")
+    sizes["p"] = fit.coef.shape[-1], name
+    return fit
+
+
+def batch_shape(batches: dict[str, Shape]) -> Shape:
+    if not any(batches.values()):
+        return ()
+    try:
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
+        shapes = ", ".join(f"`{name}` {shape}" for name, shape in batches.items() if shape)
+        raise ValueError(f"The axes that count models must have equal lengths, or length 1. Got {shapes}.") from None
+
+
+def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
+    arrays, batch = call.arrays, batch_shape(call.batches)
+    for name in arrays.keys() & specs.keys():
+        dtype = specs[name].dtype(call.dtype)
+        arrays[name] = arrays[name] if dtype is None else cast(arrays[name], dtype)
+    if call.kind.namespace is np:  # a result must not change when the caller reuses a buffer
+        arrays.update({name: snapshot(arrays[name]) for name in plan.dropped})
+
+    shared = {name: array for name, array in arrays.items() if not call.batches[name]}
+    own = {name: array for name, array in arrays.items() if call.batches[name]}
+    if own and not tracing() and all(call.batches[name] == batch for name in own) and chunks.worthwhile(own):
+        flat = jax.tree.map(lambda a: chunks.host_view(a).reshape(math.prod(batch), *a.shape[len(batch) :]), own)
+        schedule = chunks.Schedule(devices=(hardware.default_device(),), progress=False)
+        result = chunks.run([chunks.Route(plan)], shared, flat, schedule)
+        result = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
+    else:
+        result = _compiled(plan, tuple((name, call.batches[name]) for name in own), shared, own)
+
+    if plan.dropped:
+        kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
+        result = result.replace(**kept)
+    return restore_order(result if tracing() else call.kind.wrap(result))
+
+
+def _broadcast(array: Any, batch: Shape, own: Shape) -> Any:
+    xp = np if isinstance(array, np.ndarray) and not tracing() else jnp
+    return xp.asarray(array) if own == batch else xp.broadcast_to(array, batch + array.shape[len(own) :])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@exact_products
+def _compiled(plan: Plan, batches: tuple[tuple[str, Shape], ...], shared: dict[str, Any], own: dict[str, Any]) -> Any:
+    batch = batch_shape(dict(batches))
+    for name, axes in batches:
+        own[name] = jax.tree.map(functools.partial(_broadcast, batch=batch, own=axes), own[name])
+    function = functools.partial(plan, shared)
+    for _ in batch:
+        function = jax.vmap(function)
+    return function(own)

@@ -1,0 +1,153 @@
+"""The `Fit`, and its assembly from the parts that a factorisation or an engine's shortcut provides."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from residax.core.deletion import Deletion
+from residax.core.numerics import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
+from residax.core.records import Record
+from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn
+from residax.core.span import Regression, Span
+from residax.core.status import Status
+
+_MAX_ERROR = 2e-4  # an estimated relative error beyond which three digits are in doubt
+
+
+class Fit(Record):
+    """A least-squares fit, from which every diagnostic is computed. In a batch, each field has the leading axes.
+
+    Attributes:
+        X, y, weights: the data as given; (n, p), (n) and (n). `weights` is all ones by default.
+        mask: (n) the rows in use: not masked, not missing, and of positive weight.
+        coef, stderr: (p); NaN for a column that is aliased or switched off.
+        fitted, residuals: (n), on the scale of `y`; NaN in rows not in use.
+        sigma: the residual standard deviation at weight 1.
+        r_squared: about the mean if `has_intercept`, and about zero if not.
+        rank, nobs, df_resid: the numbers of independent columns and of rows in use, and their difference.
+        aliased: (p) dropped, because it depends on earlier columns.
+        estimable: (p) false for every column that takes part in a dependency or is switched off.
+        has_intercept: whether the columns span a constant, in whatever way.
+        status: `Status` flags, 0 when all is well.
+    """
+
+    X: Array
+    y: Array
+    weights: Array
+    mask: Array
+    coef: Array
+    stderr: Array
+    fitted: Array
+    residuals: Array
+    sigma: Array
+    r_squared: Array
+    rank: Array
+    nobs: Array
+    df_resid: Array
+    aliased: Array
+    estimable: Array
+    has_intercept: Array
+    status: Array
+    # The rest describes the rows in use times sqrt(weights), and holds 0 where the fields above hold NaN.
+    _span: Span
+    _effects: Array  # y in the basis
+    _constant: Array  # the constant in the basis
+    _slack: Array  # 1 - h, to full relative accuracy
+    _leverage: Array
+    _pearson: Array
+    _sse: Array
+    _deleted_sse: Array
+
+
+class Data(NamedTuple):
+    """One model's input, and what we made of its rows."""
+
+    X: Design
+    y: PerCase
+    weights: PerCase
+    mask: CaseFlags
+    columns: ColumnFlags
+    missing: Flag
+    invalid: Flag
+
+
+def root_weights(data: Data | Fit) -> PerCase:
+    """The square roots of the weights, and 0 in rows not in use."""
+    return jnp.where(data.mask, jnp.sqrt(jnp.where(data.mask, data.weights, 1)), 0)
+
+
+def used(data: Data | Fit, values: Array) -> Array:
+    """A vector or matrix with zeros in the rows not in use, whatever they held."""
+    return jnp.where(data.mask, values.T, 0).T
+
+
+def weighted(data: Data | Fit, values: Array) -> Array:
+    """A vector or matrix on the scale of the fit: rows in use times sqrt(weights), the others zero."""
+    return (used(data, values).T * root_weights(data)).T
+
+
+def beyond_constant(effects: PerColumn, constant: PerColumn, has_intercept: Flag) -> PerColumn:
+    """The coordinates of a vector of the span after centring, if the span allows centring."""
+    return effects - jnp.where(has_intercept, effects @ constant / positive(sum_squares(constant)), 0) * constant
+
+
+def assemble(
+    data: Data, span: Span, leverage: PerCase, response: Regression, constant: Regression, deletion: Deletion
+) -> Fit:
+    """Derive every field. `jit` drops those that a statistic does not read, with all that only they need."""
+    effects, sse = response.effects, sum_squares(response.residuals)
+    tol, root = tolerances(sse), root_weights(data)
+    nobs, rank = count(data.mask), span.rank
+    df = nobs - rank
+    size = span.size_of_terms(effects)
+    representable = jnp.isfinite(sse) & ((size == 0) | ((size * tol.eps) ** 2 > jnp.finfo(sse.dtype).tiny))
+    sse = jnp.where(representable, sse, 0)
+    sigma = only((df > 0) & representable, sqrt(sse / positive(df)))
+
+    gap = sqrt(sum_squares(constant.residuals) / positive(sum_squares(root)))
+    has_intercept = (rank > 0) & (gap <= jnp.maximum(tol.alias, tol.noise * span.condition))
+    explained = sum_squares(beyond_constant(effects, constant.effects, has_intercept))
+    explained = jnp.where((rank > has_intercept) & (sqrt(explained) > tol.noise * size), explained, 0)
+
+    aliased = data.columns & ~span.kept & (nobs > 0)
+    unit = data.mask & (deletion.slack == 0)
+    amplification = jnp.maximum(
+        span.condition / sqrt(jnp.min(positive(deletion.slack))), jnp.where(sse > 0, size / positive(sqrt(sse)), 0)
+    )
+    flags = {
+        Status.MISSING_ROWS: data.missing,
+        Status.ALIASED: aliased.any(),
+        Status.UNIT_LEVERAGE: unit.any(),
+        Status.PERFECT_FIT: (sse == 0) & (nobs > 0) & representable,
+        Status.TOO_FEW_CASES: (df < 2) & ~data.invalid,
+        Status.ILL_CONDITIONED: ~span.converged | ~representable | (amplification * tol.eps > _MAX_ERROR),
+        Status.INVALID_INPUT: data.invalid,
+    }
+    return Fit(
+        X=data.X,
+        y=data.y,
+        weights=data.weights,
+        mask=data.mask,
+        coef=only(span.kept, span.inverse @ effects),
+        stderr=only(span.kept & (df > 0) & representable, sqrt(sse / positive(df)) * norm(span.inverse, 1)),
+        fitted=only(data.mask, response.fitted / nonzero(root)),
+        residuals=only(data.mask, deletion.residuals / nonzero(root)),
+        sigma=sigma,
+        r_squared=only((explained + sse > 0) & representable, explained / positive(explained + sse)),
+        rank=rank,
+        nobs=nobs,
+        df_resid=df,
+        aliased=aliased,
+        estimable=span.estimable,
+        has_intercept=has_intercept,
+        status=sum((flag.astype(jnp.int32) * int(bit) for bit, flag in flags.items()), jnp.int32(0)),
+        _span=span,
+        _effects=effects,
+        _constant=constant.effects,
+        _slack=deletion.slack,
+        _leverage=jnp.where(unit, 1, jnp.minimum(leverage, 1)),
+        _pearson=deletion.residuals,
+        _sse=sse,
+        _deleted_sse=deletion.sse,
+    )

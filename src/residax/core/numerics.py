@@ -1,0 +1,110 @@
+"""Guards and small tools for kernels. The guards make their input safe, so gradients stay finite."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Tolerances(NamedTuple):
+    """Every threshold that depends on the dtype, each relative to the size of the quantity tested."""
+
+    eps: float
+    noise: float  # a sum is zero if it is below this share of the sizes of its terms
+    alias: float  # a column is dependent if less than this share of its norm is left
+    cancellation: float  # a difference is recomputed another way if less than this share of it is left
+
+
+def tolerances(array: Array) -> Tolerances:
+    if array.dtype == jnp.float64:
+        return Tolerances(eps=2.0**-52, noise=2.0**-48, alias=1e-12, cancellation=1e-4)
+    return Tolerances(eps=2.0**-23, noise=2.0**-22, alias=2e-6, cancellation=1e-2)
+
+
+def exact_products(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with full-precision matrix products. NVIDIA cards otherwise round float32 to TF32."""
+
+    @functools.wraps(function)
+    def traced(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return traced
+
+
+def only(condition: Any, value: Any) -> Array:
+    """`value` where it is defined, and NaN elsewhere."""
+    return jnp.where(condition, value, jnp.nan)
+
+
+def nonzero(x: Array) -> Array:
+    """A divisor that is safe where the caller discards the result."""
+    return jnp.where(x == 0, 1, x)
+
+
+def positive(x: Array) -> Array:
+    """An argument for a root, logarithm or division that is safe where the caller discards the result."""
+    return jnp.where(x > 0, x, 1)
+
+
+def sqrt(x: Array) -> Array:
+    """The square root, with value and gradient 0 where x <= 0."""
+    return jnp.where(x > 0, jnp.sqrt(positive(x)), 0)
+
+
+def sum_squares(x: Array, axis: int = 0) -> Array:
+    return jnp.sum(x * x, axis=axis)
+
+
+def norm(x: Array, axis: int = 0) -> Array:
+    """The Euclidean norm, even where the squares would overflow."""
+    scale = lax.stop_gradient(positive(jnp.max(jnp.abs(x), axis=axis, keepdims=True)))
+    return sqrt(sum_squares(x / scale, axis)) * jnp.squeeze(scale, axis)
+
+
+def count(flags: Array, axis: int | None = None) -> Array:
+    return jnp.sum(flags, axis=axis, dtype=jnp.int32)
+
+
+def argmax(values: Array) -> Array:
+    """The position of the largest value that is not NaN, or -1 if there is none."""
+    best = jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values)).astype(jnp.int32)
+    return jnp.where(jnp.isnan(values).all(), -1, best)
+
+
+def integer_power(x: Array, exponent: Array, largest: int) -> Array:
+    """x ** exponent for a traced exponent up to `largest`, by squaring: many times faster than `pow`."""
+    result = jnp.ones_like(x)
+    for bit in range(largest.bit_length()):
+        result = jnp.where(exponent >> bit & 1, result * x, result)
+        x = jnp.where(exponent >> bit > 1, x * x, x)
+    return result
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set, in any model of the batch.
+
+    The answer has no batch axis, so a `cond` on it stays a branch under `vmap`, where it would otherwise run both sides.
+    """
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:
+    """`careful()` for the models that need it and `quick` for the rest. A batch where none does pays nothing."""
+
+    def choose() -> T:
+        return jax.tree.map(lambda a, b: jnp.where(needed, a, b), careful(), quick)
+
+    return lax.cond(anywhere(needed), choose, lambda: quick)

@@ -1,0 +1,85 @@
+"""Which dtype a call computes in, and when it is safe to turn on JAX's 64-bit mode for it."""
+
+import contextlib
+import contextvars
+import warnings
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import find_top_trace
+
+FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
+
+_chosen = contextvars.ContextVar("chosen", default=False)
+_warned = False
+
+
+def tracing() -> bool:
+    """Whether we are inside jit, vmap, grad or the like, even if no argument is a tracer."""
+    return type(find_top_trace(())).__name__ != "EvalTrace"
+
+
+def x64_is_on() -> bool:
+    return bool(jax.enable_x64.value)
+
+
+def confined() -> bool:
+    """Whether float32 is all that we can have, whatever the arrays are."""
+    return not x64_is_on() and tracing()
+
+
+def working_dtype(arrays: Iterable[Any], requested: Any = None) -> np.dtype:
+    """`requested`, or else float32 if every array is float32 or narrower, and float64 if not."""
+    if requested is not None:
+        dtype = _parse(requested)
+        if dtype == FLOAT64 and confined():
+            raise ValueError(
+                'dtype="float64" cannot be had inside a JAX transformation while x64 is off. '
+                "Put `with jax.enable_x64(True):` around the outermost call."
+            )
+        return dtype
+    if confined():
+        return FLOAT32
+    return FLOAT64 if any(map(_is_double, arrays)) else FLOAT32
+
+
+def _parse(requested: Any) -> np.dtype:
+    with contextlib.suppress(TypeError):
+        if np.dtype(requested) in (FLOAT32, FLOAT64):
+            return np.dtype(requested)
+    raise ValueError(f'dtype must be "float32", "float64" or None; got {requested!r}.')
+
+
+def _is_double(array: Any) -> bool:
+    if jax.dtypes.issubdtype(array.dtype, np.floating):
+        return bool(array.dtype.itemsize >= 8)
+    # A JAX user with x64 off could do nothing with a float64 result.
+    return x64_is_on() or not isinstance(array, jax.Array)
+
+
+def warn_float32() -> None:
+    """Say once that float32 is in use although nobody asked for it."""
+    global _warned
+    if not _warned and not _chosen.get():
+        _warned = True
+        warnings.warn(
+            "residax is computing in float32, because JAX's x64 mode is off and cannot be turned on inside a "
+            'transformation. Put `with jax.enable_x64(True):` around the outermost call, or pass dtype="float32".',
+            stacklevel=4,
+        )
+
+
+@contextlib.contextmanager
+def arithmetic(dtype: np.dtype) -> Iterator[None]:
+    """A scope in which `dtype` works. x64 is opened outside transformations only: inside one it gives wrong numbers."""
+    token = _chosen.set(True)
+    try:
+        if dtype == FLOAT64 and not x64_is_on() and not tracing():
+            with jax.enable_x64(True):
+                yield
+        else:
+            yield
+    finally:
+        _chosen.reset(token)

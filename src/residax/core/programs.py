@@ -1,0 +1,109 @@
+"""Trace a function of one model once, and compile it for a chunk of models on some devices."""
+
+import collections
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import subjaxprs
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from residax.core.numerics import exact_products
+from residax.core.precision import x64_is_on
+
+Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Bound(NamedTuple):
+    """`function(shared, own, *static)`. Unlike a closure it equals its copies, so compiled programs are reused."""
+
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+
+    def __call__(self, shared: Any, own: Any) -> Any:
+        return self.function(shared, own, *self.static)
+
+
+class Signature(NamedTuple):
+    """A function and the shapes that it is called with, as a cache key."""
+
+    function: Function
+    structure: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]
+    x64: bool
+
+    @staticmethod
+    def of(function: Function, shared: Any, own: Any) -> "Signature":
+        leaves, structure = jax.tree.flatten((shared, own))
+        return Signature(function, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), x64_is_on())
+
+    def arguments(self) -> tuple[Any, Any]:
+        return jax.tree.unflatten(self.structure, [jax.ShapeDtypeStruct(*leaf) for leaf in self.leaves])
+
+
+def keep_order(result: Any) -> Any:
+    """JAX sorts a dict's keys. A table's columns should stay in the order that their author chose."""
+    return collections.OrderedDict(result) if type(result) is dict else result
+
+
+def restore_order(result: Any) -> Any:
+    return dict(result) if type(result) is collections.OrderedDict else result
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@exact_products
+def one_model(function: Function, shared: Any, own: Any) -> Any:
+    """The trace of this is cached, so inspecting a function and then compiling it traces it once."""
+    return function(shared, own)
+
+
+@functools.lru_cache(maxsize=256)
+def inspect(signature: Signature) -> tuple[Any, int]:
+    """The shapes of one model's result, and the number of entries in the largest array made on the way."""
+    try:
+        traced = one_model.trace(signature.function, *signature.arguments())
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            "The function cannot be traced by JAX. It runs on many models at once, so use jax.numpy instead of NumPy "
+            "or SciPy, `jnp.where` instead of `if` or boolean indexing, and no float() or int() on its arrays. "
+            "The error above shows the line."
+        ) from error
+    return traced.out_info, _largest(traced.jaxpr.jaxpr)
+
+
+def _largest(jaxpr: Any) -> int:
+    variables = [*jaxpr.invars, *(variable for equation in jaxpr.eqns for variable in equation.outvars)]
+    sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in variables]
+    return max([1, *sizes, *map(_largest, subjaxprs(jaxpr))])
+
+
+def shardings(devices: tuple[Any, ...]) -> tuple[NamedSharding, NamedSharding]:
+    """A copy on every device, and the model axis split between them."""
+    mesh = Mesh(np.array(devices), ("models",))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("models"))
+
+
+@functools.lru_cache(maxsize=256)
+def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...]) -> Any:
+    """The program for `size` models, which the devices share equally."""
+    whole, split = shardings(devices)
+    function = jax.vmap(functools.partial(one_model, signature.function), in_axes=(None, 0))
+    if len(devices) > 1:  # each device loops and branches for its own models, with no communication
+        function = jax.shard_map(
+            function, mesh=split.mesh, in_specs=(whole.spec, split.spec), out_specs=split.spec, check_vma=False
+        )
+    gathered = len({device.process_index for device in devices}) > 1
+    program = jax.jit(function, in_shardings=(whole, split), out_shardings=whole if gathered else split)
+    shared, own = signature.arguments()
+    chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
+    return exact_products(program.lower)(shared, chunk).compile()

@@ -1,0 +1,44 @@
+"""The base of every result: an immutable pytree with named fields and a stable pickle."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+# Raise this, and migrate in `restore`, when a stored field is added or changes its meaning.
+FORMAT = 1
+
+_CLASSES: dict[str, type] = {}
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Record:
+    """Subclasses become frozen dataclasses and pytrees. They are not tuples, so they can gain fields."""
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+        jax.tree_util.register_dataclass(cls)
+        _CLASSES.setdefault(cls.__name__, cls)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given fields changed."""
+        return type(self)(**{**vars(self), **changes})
+
+    def __repr__(self) -> str:
+        shown = (f"    {name}={value!r},\n" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}(\n{''.join(shown)})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (type(self).__name__, FORMAT, vars(self))
+
+
+def check_format(version: int) -> None:
+    """Refuse a pickle from a later release, whose fields we might misread."""
+    if version > FORMAT:
+        raise ValueError(f"This result is stored in format {version}, and residax reads up to {FORMAT}. Upgrade it.")
+
+
+def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
+    """Rebuild a pickled record. Pickles name this function and no class, so it must never move."""
+    check_format(version)
+    return _CLASSES[name](**fields)

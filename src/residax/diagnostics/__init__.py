@@ -1,0 +1,1 @@
+"""Pure functions of a `Fit`, a file for each topic."""

@@ -1,0 +1,241 @@
+"""Leverage, residuals, and the effect of deleting each case.
+
+With weights, everything is defined on rows times sqrt(w): e is the Pearson residual, h the leverage, s is sigma,
+and (i) means without case i. A statistic is NaN in rows not in use. Those scaled by s are NaN in a perfect fit,
+those divided by 1 - h are NaN at leverage 1, and those that need s(i) are NaN with fewer than rank + 2 cases.
+
+Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics, chapter 2.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from residax.core.arguments import Numbers, Share
+from residax.core.distributions import t_critical, t_log_two_sided
+from residax.core.kernel import kernel
+from residax.core.model import Fit
+from residax.core.numerics import argmax, integer_power, norm, only, positive, sqrt, sum_squares
+from residax.core.records import Record
+from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
+
+
+def variance(fit: Fit) -> Scalar:
+    """s^2, or 1 where it is zero or undefined."""
+    return positive(fit._sse) / positive(fit.df_resid)
+
+
+def predictable(fit: Fit) -> CaseFlags:
+    """The cases that the others can predict: in use, and of leverage below 1."""
+    return fit.mask & (fit._slack > 0)
+
+
+def scalable(fit: Fit) -> CaseFlags:
+    return predictable(fit) & (fit._sse > 0)
+
+
+def deletable(fit: Fit) -> CaseFlags:
+    return scalable(fit) & (fit.df_resid > 1)
+
+
+def prediction_errors(fit: Fit) -> PerCase:
+    """e / (1 - h), and 0 where that is undefined."""
+    return fit._pearson * (1 / positive(fit._slack))
+
+
+def _deleted_variance(fit: Fit) -> PerCase:
+    # Deleting a case of leverage 1 takes a column with it, and so no degree of freedom.
+    return fit._deleted_sse * (1 / positive(fit.df_resid - (fit._slack > 0)).astype(fit._sse.dtype))
+
+
+def _over_deleted_sigma(fit: Fit, values: PerCase) -> PerCase:
+    """values / s(i): infinite if the other cases fit exactly."""
+    deleted = _deleted_variance(fit)
+    exact = jnp.where(values > 0, jnp.inf, -jnp.inf)
+    return jnp.where(deleted > 0, values / jnp.sqrt(positive(deleted)), exact)
+
+
+@kernel()
+def leverage(fit: Fit) -> PerCase:
+    """h, the diagonal of the hat matrix: how far a case is from the others in its predictors. R: `hatvalues`.
+
+    >>> rx.leverage(rx.fit(rx.add_intercept([0, 1, 2, 9]), [1, 3, 2, 5])).round(2)
+    array([0.43, 0.33, 0.27, 0.97])
+    """
+    return only(fit.mask, fit._leverage)
+
+
+@kernel()
+def pearson_residuals(fit: Fit) -> PerCase:
+    """e = sqrt(w) (y - fitted). R: `residuals(type = "pearson")`."""
+    return only(fit.mask, fit._pearson)
+
+
+@kernel()
+def semistudentized_residuals(fit: Fit) -> PerCase:
+    """e / s."""
+    return only(fit.mask & (fit._sse > 0), fit._pearson / jnp.sqrt(variance(fit)))
+
+
+@kernel()
+def standardized_residuals(fit: Fit) -> PerCase:
+    """r = e / (s sqrt(1 - h)), also called internally studentized. R: `rstandard`."""
+    return only(scalable(fit), fit._pearson / jnp.sqrt(variance(fit) * positive(fit._slack)))
+
+
+@kernel()
+def studentized_residuals(fit: Fit) -> PerCase:
+    """t = e / (s(i) sqrt(1 - h)), which has a t distribution on n - p - 1 df. R: `rstudent`.
+
+    It is infinite for a case whose deletion leaves an exact fit.
+    """
+    return only(deletable(fit), _over_deleted_sigma(fit, fit._pearson * (1 / jnp.sqrt(positive(fit._slack)))))
+
+
+@kernel()
+def deleted_residuals(fit: Fit) -> PerCase:
+    """e / (1 - h): the error in predicting each case from the others. R: `rstandard(type = "predictive")`."""
+    return only(predictable(fit), prediction_errors(fit))
+
+
+@kernel()
+def deleted_sigma(fit: Fit) -> PerCase:
+    """s(i): sigma of the fit without each case. R: `lm.influence()$sigma`."""
+    return only(fit.mask & (fit._sse > 0) & (fit.df_resid > (fit._slack > 0)), sqrt(_deleted_variance(fit)))
+
+
+@kernel()
+def cooks_distance(fit: Fit) -> PerCase:
+    """r^2 h / (p (1 - h)): how far deleting a case moves all the fitted values. R: `cooks.distance`."""
+    scale = 1 / (positive(fit.rank) * variance(fit))
+    return only(scalable(fit) & (fit.rank > 0), prediction_errors(fit) ** 2 * fit._leverage * scale)
+
+
+@kernel()
+def dffits(fit: Fit) -> PerCase:
+    """t sqrt(h / (1 - h)): how far deleting a case moves its own fitted value, in standard errors. R: `dffits`."""
+    return only(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit) * sqrt(fit._leverage)))
+
+
+@kernel()
+def covratio(fit: Fit) -> PerCase:
+    """(s(i) / s)^(2p) / (1 - h): the factor by which deletion changes the determinant of the covariance.
+
+    R: `covratio`.
+    """
+    ratio = integer_power(_deleted_variance(fit) * (1 / variance(fit)), fit.rank, len(fit.coef))
+    return only(deletable(fit), ratio * (1 / positive(fit._slack)))
+
+
+def _directions(fit: Fit) -> Design:
+    """Row i is (X'WX)^-1 x_i: the way in which case i pulls the coefficients."""
+    return fit._span.basis @ fit._span.inverse.T
+
+
+@kernel()
+def dfbeta(fit: Fit) -> Design:
+    """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
+    return only(predictable(fit)[:, None] & fit._span.kept, _directions(fit) * prediction_errors(fit)[:, None])
+
+
+@kernel()
+def dfbetas(fit: Fit) -> Design:
+    """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
+    per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
+    scaled = _directions(fit) * (1 / positive(norm(fit._span.inverse, 1))) * per_case[:, None]
+    return only(deletable(fit)[:, None] & fit._span.kept, scaled)
+
+
+class Influence(Record):
+    """Every case statistic, each named as the function that gives it alone."""
+
+    leverage: Array
+    pearson_residuals: Array
+    semistudentized_residuals: Array
+    standardized_residuals: Array
+    studentized_residuals: Array
+    deleted_residuals: Array
+    deleted_sigma: Array
+    cooks_distance: Array
+    dffits: Array
+    covratio: Array
+    dfbeta: Array
+    dfbetas: Array
+
+
+@kernel()
+def influence(fit: Fit) -> Influence:
+    """Every case statistic at once. R: `influence.measures`.
+
+    >>> int(rx.influence(savings).cooks_distance.argmax())
+    48
+    """
+    return Influence(
+        leverage(fit),
+        pearson_residuals(fit),
+        semistudentized_residuals(fit),
+        standardized_residuals(fit),
+        studentized_residuals(fit),
+        deleted_residuals(fit),
+        deleted_sigma(fit),
+        cooks_distance(fit),
+        dffits(fit),
+        covratio(fit),
+        dfbeta(fit),
+        dfbetas(fit),
+    )
+
+
+@kernel()
+def hat_matrix(fit: Fit) -> Float[Array, "n n"]:
+    """(n, n) the projection on the weighted design. It is the only n by n array in the library."""
+    H = jnp.where(jnp.eye(len(fit.y), dtype=bool), fit._leverage, fit._span.basis @ fit._span.basis.T)
+    return only(fit.mask[:, None] & fit.mask, H)
+
+
+@kernel(X_new=Numbers("m p"))
+def leverage_at(fit: Fit, X_new: Float[Array, "m p"]) -> Float[Array, " m"]:
+    """(m) x' (X'WX)^-1 x for each new row: the leverage of a case of weight 1 at that point.
+
+    A value above the largest `leverage` is an extrapolation, even if every predictor is within its range.
+    Dropped columns are ignored. A row with NaN gives NaN.
+    """
+    return only(fit.rank > 0, sum_squares(jnp.where(fit._span.kept, X_new, 0) @ fit._span.inverse, 1))
+
+
+class OutlierTest(Record):
+    """The Bonferroni outlier test.
+
+    Attributes:
+        statistic, pvalue, pvalue_bonferroni: (n) the studentized residuals, their two-sided p-values, and n times those.
+        critical_value: the absolute statistic above which a case is an outlier at level `alpha`.
+        case: the most extreme case, or -1 if no statistic is defined.
+    """
+
+    statistic: Array
+    pvalue: Array
+    pvalue_bonferroni: Array
+    critical_value: Array
+    case: Array
+
+
+def bonferroni(fit: Fit, pvalue: Array) -> Array:
+    return jnp.minimum(1, fit.nobs * pvalue)
+
+
+def bonferroni_critical_value(fit: Fit, alpha: Scalar) -> Scalar:
+    return t_critical(alpha / positive(fit.nobs), fit.df_resid - 1)
+
+
+@kernel(alpha=Share())
+def outlier_test(fit: Fit, alpha: Scalar | float = 0.05) -> OutlierTest:
+    """Test every case for a shift in its mean, allowing for there being n tests. R: `car::outlierTest`.
+
+    >>> test = rx.outlier_test(savings)
+    >>> print(test.case, test.pvalue_bonferroni[test.case].round(3))
+    45 0.328
+    """
+    t = studentized_residuals(fit)
+    pvalue = jnp.exp(t_log_two_sided(t, fit.df_resid - 1))
+    critical = bonferroni_critical_value(fit, jnp.asarray(alpha))
+    return OutlierTest(t, pvalue, bonferroni(fit, pvalue), critical, argmax(jnp.abs(t)))

@@ -1,0 +1,1 @@
+"""Run any function of a `Fit` over many fits, sharing whatever they share."""

@@ -1,0 +1,111 @@
+"""`map_models`, and the launching that every engine shares."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from residax.core import chunks, hardware
+from residax.core.arguments import choose, whole
+from residax.core.arrays import Kind, accept, cast, numeric
+from residax.core.chunks import Route, Schedule
+from residax.core.precision import FLOAT32, arithmetic, tracing, working_dtype
+from residax.core.programs import Bound, keep_order, one_model, restore_order
+
+Devices = Sequence[Any] | None
+
+
+def map_models(
+    function: Callable[..., Any],
+    *stacks: Any,
+    chunk_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Any:
+    """`jax.vmap(function)(*stacks)`, in chunks that fit, on every core or device.
+
+    As with `jax.jit`, a function is traced once and then reused, so it must not read a variable that changes.
+
+    Args:
+        function: takes one model's slice of each stack, and returns a pytree of arrays.
+        stacks: arrays, or pytrees of arrays such as a batched `Fit`, with the models on the first axis.
+            Memory maps are read a chunk at a time.
+        chunk_size: models in each chunk. By default, what suits the device.
+        devices: the JAX devices to share the models between. By default all, in every process of `jax.distributed`.
+        progress: whether to show a bar. By default, after two seconds if a terminal or notebook is watching.
+
+    >>> X, Y = np.ones((3, 4, 1)), np.arange(12.0).reshape(3, 4)
+    >>> rx.map_models(lambda X, y: rx.fit(X, y).coef[0], X, Y)
+    array([1.5, 5.5, 9.5])
+    """
+    schedule = read_schedule(chunk_size, devices, progress)
+    arrays = tuple(jax.tree.map(_read_stack, stack, is_leaf=lambda node: isinstance(node, list)) for stack in stacks)
+    leaves = jax.tree.leaves(arrays)
+    count_models({f"stack {i}": leaf.shape for i, leaf in enumerate(leaves, 1)})
+    dtype = FLOAT32 if tracing() else working_dtype(leaves)
+    # With no floating-point stack, float32 would be nobody's choice, and `fit` should still warn of it.
+    chosen = not tracing() and (dtype != FLOAT32 or any(leaf.dtype == FLOAT32 for leaf in leaves))
+    with arithmetic(dtype) if chosen else contextlib.nullcontext():
+        routes = [Route(Bound(_apply, (reusable(function, "function"),)))]
+        return deliver(launch(routes, (), arrays, schedule), Kind.of(jax.tree.leaves(stacks)))
+
+
+def _read_stack(stack: Any) -> Any:
+    array = accept(stack, "stacks")
+    return array if isinstance(array, jax.Array) else numeric(array, "stacks")
+
+
+def _apply(_: tuple[()], own: tuple[Any, ...], function: Callable[..., Any]) -> Any:
+    return keep_order(function(*own))
+
+
+def reusable(function: Any, name: str) -> Callable[..., Any]:
+    """A user's function, in a form that can be a cache key."""
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function, such as `lambda fit: fit.coef`; got {type(function).__name__}.")
+    return function if isinstance(function, Hashable) else functools.partial(function)
+
+
+def read_schedule(chunk_size: int | None, devices: Devices, progress: bool | None) -> Schedule:
+    listed = None if devices is None else tuple(devices) if isinstance(devices, Sequence) else (devices,)
+    if listed is not None and not (listed and all(isinstance(device, jax.Device) for device in listed)):
+        raise TypeError(f"`devices` must be a list of JAX devices, such as `jax.devices()[:2]`; got {devices!r}.")
+    size = None if chunk_size is None else whole(chunk_size, "chunk_size")
+    return Schedule(size, listed, choose(progress, "progress", (None, True, False)))
+
+
+def count_models(shapes: dict[str, tuple[int, ...]]) -> int:
+    """The length of the first axis, which all the stacks must share."""
+    lengths = {shape[:1] for shape in shapes.values()}
+    if len(lengths) != 1 or lengths == {()}:
+        found = ", ".join(f"{name} has shape {shape}" for name, shape in shapes.items()) or "there is no stack"
+        raise ValueError(
+            f"Every stack must have the same length along its first axis, which counts the models, but {found}. "
+            "Close over whatever the models share."
+        )
+    if lengths == {(0,)}:
+        raise ValueError("The batch is empty: the first axis has length 0. Pass at least one model.")
+    return lengths.pop()[0]
+
+
+def numbered(count: int, name: str) -> np.ndarray:
+    """The stack of an engine whose models differ only in their number."""
+    hardware.require_memory(16 * whole(count, name), f"The results of {count:,} models", f"Lower `{name}`.")
+    return np.arange(whole(count, name, 1, 2**32 - 1), dtype=np.uint32)
+
+
+def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtype: Any = None) -> Any:
+    """Run in chunks. Inside a transformation there is no host to steer, so the last, general route does everything."""
+    if not tracing():
+        return chunks.run(routes, shared, stacks, schedule, dtype)
+    stacks = jax.tree.map(lambda a: cast(a, a.dtype if dtype is None or a.dtype == bool else dtype), stacks)
+    entries = sum(leaf[0].size for leaf in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
+    size = schedule.chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
+    return jax.lax.map(functools.partial(one_model, routes[-1].function, shared), stacks, batch_size=size)
+
+
+def deliver(result: Any, kind: Kind) -> Any:
+    return restore_order(result if tracing() else kind.wrap(result))
