@@ -86,7 +86,8 @@ class _Job:
         direct = size == count == self.count and not route.shortcut and len(self.devices) == 1
         if self.results is None:
             self.results = self._allocate(shapes[0] if route.shortcut else shapes)
-        program = compile_chunk(signature, size, self.devices)
+        busy = math.ceil(count / size) * len(self.devices) >= hardware.cores()
+        program = compile_chunk(signature, size, self.devices, busy)
         outputs = jax.tree.leaves(self.results)
 
         def process(start: int) -> None:

@@ -9,7 +9,7 @@ from residax.core.arguments import Flags, Numbers
 from residax.core.deletion import cancels, downdate, repair
 from residax.core.kernel import kernel
 from residax.core.model import Data, Fit, assemble, root_weights, weighted
-from residax.core.numerics import sqrt, sum_squares, tolerances
+from residax.core.numerics import rarely, sqrt, sum_squares, tolerances
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
 from residax.core.span import leverage_of, orthonormalize, regress
 from residax.core.status import Status
@@ -43,7 +43,8 @@ def fit(
     >>> fit.coef.round(2)
     array([1.1, 1.1])
     """
-    return solve(read_rows(X, y, weights, mask, columns))
+    plain = weights is None and mask is None and columns is None
+    return solve(read_rows(X, y, weights, mask, columns), plain)
 
 
 @kernel(X=Numbers("n p", vector=True))
@@ -61,15 +62,23 @@ def read_rows(X: Design, y: PerCase, weights: Array | None, mask: Array | None, 
     def fault(values: Array) -> Array:
         return jnp.where(jnp.isnan(values), _MISSING, jnp.isinf(values) * jnp.int8(_INFINITE)).astype(jnp.int8)
 
-    faults = jnp.max(jnp.where(columns, fault(X), 0), axis=1) | fault(y) | fault(weights) | (weights < 0)
+    def scan() -> Array:
+        return jnp.max(jnp.where(columns, fault(X), 0), axis=1)
+
+    # A row's sum is finite if its entries are, and a product finds that out faster than looking at each.
+    suspect = ~jnp.isfinite(X @ jnp.ones(X.shape[1], X.dtype)).all()
+    faults = rarely(suspect, scan, jnp.zeros(len(y), jnp.int8)) | fault(y) | fault(weights) | (weights < 0)
     missing, invalid = wanted & (faults >= _MISSING), jnp.any(wanted & (faults == _INFINITE))
     return Data(X, y, weights, wanted & ~missing & ~invalid, columns, missing.any(), invalid)
 
 
-def solve(data: Data) -> Fit:
-    """The general route to a `Fit`, right for any values."""
-    Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
-    span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
+def solve(data: Data, plain: bool = False) -> Fit:
+    """The general route to a `Fit`, right for any values. `plain` promises unit weights and every column."""
+    y, floor = weighted(data, data.y), jnp.where(data.columns, 0, jnp.inf).astype(data.y.dtype)
+    if plain:
+        span = orthonormalize(data.X, floor, data.mask)
+    else:
+        span = orthonormalize(weighted(data, jnp.where(data.columns, data.X, 0)), floor)
     leverage, response = leverage_of(span), regress(span.project, y)
     sse = sum_squares(response.residuals)
     perfect = sqrt(sse) <= tolerances(y).noise * span.size_of_terms(response.effects)

@@ -58,6 +58,11 @@ def sqrt(x: Array) -> Array:
     return jnp.where(x > 0, jnp.sqrt(positive(x)), 0)
 
 
+def inverse_sqrt(x: Array) -> Array:
+    """1 / sqrt(x), and 1 where x <= 0. XLA would turn that spelling into its rsqrt, which a CPU does not vectorise."""
+    return jnp.sqrt(1 / positive(x))
+
+
 def sum_squares(x: Array, axis: int = 0) -> Array:
     return jnp.sum(x * x, axis=axis)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from residax.core import tuning
 from residax.core.numerics import exact_products
 from residax.core.precision import x64_is_on
 
@@ -94,7 +95,7 @@ def shardings(devices: tuple[Any, ...]) -> tuple[NamedSharding, NamedSharding]:
 
 
 @functools.lru_cache(maxsize=256)
-def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...]) -> Any:
+def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...], one_thread: bool) -> Any:
     """The program for `size` models, which the devices share equally."""
     whole, split = shardings(devices)
     function = jax.vmap(functools.partial(one_model, signature.function), in_axes=(None, 0))
@@ -106,4 +107,5 @@ def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...]) -> 
     program = jax.jit(function, in_shardings=(whole, split), out_shardings=whole if gathered else split)
     shared, own = signature.arguments()
     chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
-    return exact_products(program.lower)(shared, chunk).compile()
+    options = tuning.options(devices[0].platform, *tuning.GENERAL, *(tuning.ONE_THREAD if one_thread else ()))
+    return exact_products(program.lower)(shared, chunk).compile(options)

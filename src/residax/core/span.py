@@ -5,7 +5,7 @@ preconditioner and is repeated. No LAPACK or cuSOLVER routine is called: under `
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from residax.core.numerics import anywhere, count, exact_products, norm, positive, rarely, sum_squares, tolerances
 from residax.core.records import Record
-from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
+from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
 
 _MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
 _MAX_PASSES = 8
@@ -104,27 +104,35 @@ def sweep(gram: Square, floor: PerColumn) -> Sweep:
 
 @jax.custom_jvp
 @exact_products
-def orthonormalize(Z: Design, floor: PerColumn) -> Span:
-    """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
+def orthonormalize(Z: Design, floor: PerColumn, rows: CaseFlags | None = None) -> Span:
+    """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`.
+
+    Rows where `rows` is false count as zero. Expecting none of them saves a pass over `Z` and a copy of it.
+    """
     gram = Z.T @ Z
     norms = jnp.sqrt(jnp.diagonal(gram))
     first = sweep(gram, floor)
     # Squares can underflow or overflow, so a column that seems to be zero or huge is looked at again after scaling.
     limit = float(jnp.finfo(Z.dtype).max) ** 0.25
-    in_range = jnp.all((floor == jnp.inf) | ((norms > 1 / limit) & (norms < limit)))
-    first = first._replace(accurate=first.accurate & in_range)
+    sound = jnp.all((floor == jnp.inf) | ((norms > 1 / limit) & (norms < limit))) & (rows is None or rows.all())
+    first = first._replace(accurate=first.accurate & sound)
     return lax.cond(
         anywhere(~first.accurate),
-        lambda: _more_passes(Z, floor, rarely(~in_range, lambda: norm(Z), norms), first, in_range),
+        lambda: _more_passes(_zeroed(Z, rows), floor, norms, first, sound),
         lambda: Span(Z @ first.inverse, first.inverse, norms, first.kept, first.kept, first.accurate),
     )
 
 
-def _more_passes(Z: Design, floor: PerColumn, norms: PerColumn, first: Sweep, in_range: Flag) -> Span:
+def _zeroed(Z: Design, rows: CaseFlags | None) -> Design:
+    return Z if rows is None else jnp.where(rows[:, None], Z, 0)
+
+
+def _more_passes(Z: Design, floor: PerColumn, norms: PerColumn, first: Sweep, sound: Flag) -> Span:
     tol, identity = tolerances(Z), jnp.eye(len(norms), dtype=Z.dtype)
+    norms = rarely(~sound, lambda: norm(Z), norms)
     # Powers of two and a unit diagonal round nothing, so the large mean of a timestamp comes off exactly.
     scaling = identity * jnp.ldexp(jnp.ones_like(norms), -jnp.frexp(norms)[1])
-    first = first._replace(unit=jnp.where(in_range, first.unit, scaling))
+    first = first._replace(unit=jnp.where(sound, first.unit, scaling))
 
     def noise(change: Square) -> PerColumn:
         terms = jnp.abs(change) * norms[:, None]
@@ -150,10 +158,10 @@ def _more_passes(Z: Design, floor: PerColumn, norms: PerColumn, first: Sweep, in
 
 @orthonormalize.defjvp
 @exact_products
-def _orthonormalize_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Span, Span]:
+def _orthonormalize_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Span, Span]:
     """The derivative of QR with the rank held fixed."""
     span = orthonormalize(*primals)
-    moved = tangents[0] @ span.inverse
+    moved = _zeroed(tangents[0], primals[2]) @ span.inverse
     M = span.basis.T @ moved
     U = jnp.triu(M) + jnp.triu(M.T, 1)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, span)

@@ -15,7 +15,7 @@ from residax.core.arguments import Numbers, Share
 from residax.core.distributions import t_critical, t_log_two_sided
 from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import argmax, integer_power, norm, only, positive, sqrt, sum_squares
+from residax.core.numerics import argmax, integer_power, inverse_sqrt, norm, only, positive, sqrt, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 
@@ -52,7 +52,7 @@ def _over_deleted_sigma(fit: Fit, values: PerCase) -> PerCase:
     """values / s(i): infinite if the other cases fit exactly."""
     deleted = _deleted_variance(fit)
     exact = jnp.where(values > 0, jnp.inf, -jnp.inf)
-    return jnp.where(deleted > 0, values / jnp.sqrt(positive(deleted)), exact)
+    return jnp.where(deleted > 0, values * inverse_sqrt(deleted), exact)
 
 
 @kernel()
@@ -74,13 +74,13 @@ def pearson_residuals(fit: Fit) -> PerCase:
 @kernel()
 def semistudentized_residuals(fit: Fit) -> PerCase:
     """e / s."""
-    return only(fit.mask & (fit._sse > 0), fit._pearson / jnp.sqrt(variance(fit)))
+    return only(fit.mask & (fit._sse > 0), fit._pearson * inverse_sqrt(variance(fit)))
 
 
 @kernel()
 def standardized_residuals(fit: Fit) -> PerCase:
     """r = e / (s sqrt(1 - h)), also called internally studentized. R: `rstandard`."""
-    return only(scalable(fit), fit._pearson / jnp.sqrt(variance(fit) * positive(fit._slack)))
+    return only(scalable(fit), fit._pearson * inverse_sqrt(fit._slack) * inverse_sqrt(variance(fit)))
 
 
 @kernel()
@@ -89,7 +89,7 @@ def studentized_residuals(fit: Fit) -> PerCase:
 
     It is infinite for a case whose deletion leaves an exact fit.
     """
-    return only(deletable(fit), _over_deleted_sigma(fit, fit._pearson * (1 / jnp.sqrt(positive(fit._slack)))))
+    return only(deletable(fit), _over_deleted_sigma(fit, fit._pearson * inverse_sqrt(fit._slack)))
 
 
 @kernel()
@@ -127,22 +127,18 @@ def covratio(fit: Fit) -> PerCase:
     return only(deletable(fit), ratio * (1 / positive(fit._slack)))
 
 
-def _directions(fit: Fit) -> Design:
-    """Row i is (X'WX)^-1 x_i: the way in which case i pulls the coefficients."""
-    return fit._span.basis @ fit._span.inverse.T
-
-
 @kernel()
 def dfbeta(fit: Fit) -> Design:
     """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
-    return only(predictable(fit)[:, None] & fit._span.kept, _directions(fit) * prediction_errors(fit)[:, None])
+    change = fit._span.basis @ fit._span.inverse.T * prediction_errors(fit)[:, None]
+    return only(predictable(fit)[:, None] & fit._span.kept, change)
 
 
 @kernel()
 def dfbetas(fit: Fit) -> Design:
     """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
     per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
-    scaled = _directions(fit) * (1 / positive(norm(fit._span.inverse, 1))) * per_case[:, None]
+    scaled = fit._span.basis @ (fit._span.inverse.T / positive(norm(fit._span.inverse, 1))) * per_case[:, None]
     return only(deletable(fit)[:, None] & fit._span.kept, scaled)
 
 

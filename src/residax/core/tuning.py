@@ -1,0 +1,27 @@
+"""Compiler options for the CPU. They apply to one program at a time, and change no global setting."""
+
+import functools
+from typing import Any
+
+import jax
+
+# The vector library is slower than XLA's own loops at the short reductions that we need; it keeps the products.
+GENERAL = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
+
+# When each core has a chunk of its own, splitting single operations only makes the cores wait for each other.
+ONE_THREAD = (("xla_cpu_multi_thread_eigen", False), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
+
+
+def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
+    """Those of `settings` that this release of XLA has: its options come and go, and none affects a result."""
+    return {name: value for name, value in settings if platform == "cpu" and _exists(name, value)}
+
+
+@functools.cache
+def _exists(name: str, value: Any) -> bool:
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda: None).lower().compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
