@@ -1,0 +1,32 @@
+"""Four small published tables, for examples and tests. The copies were exported from R 4.2.2's `datasets` package.
+
+savings: savings ratios of 50 countries, 1960 to 1970 (R's `LifeCycleSavings`).
+    Belsley, Kuh and Welsch (1980), Regression Diagnostics, Wiley; collected by Sterling (1977).
+stackloss: 21 days of a plant that oxidises ammonia.
+    Brownlee (1965), Statistical Theory and Methodology in Science and Engineering, 2nd edition, Wiley.
+longley: 16 years of highly collinear economic series.
+    Longley (1967), Journal of the American Statistical Association 62, 819-841.
+anscombe: four sets of 11 points with the same regression line.
+    Anscombe (1973), The American Statistician 27, 17-21.
+"""
+
+import csv
+from importlib import resources
+
+import numpy as np
+
+__all__ = ["load"]
+
+_NAMES = ("savings", "stackloss", "longley", "anscombe")
+
+
+def load(name: str) -> dict[str, np.ndarray]:
+    """A dict of NumPy columns, named as in R: "savings", "stackloss", "longley" or "anscombe".
+
+    >>> list(rx.datasets.load("savings"))
+    ['country', 'sr', 'pop15', 'pop75', 'dpi', 'ddpi']
+    """
+    if name not in _NAMES:
+        raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(map(repr, _NAMES))}.")
+    rows = csv.reader(resources.files(__name__).joinpath(f"{name}.csv").read_text(encoding="utf-8").splitlines())
+    return {title: np.array(cells, str if title == "country" else float) for title, *cells in zip(*rows, strict=True)}
