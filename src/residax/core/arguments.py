@@ -88,7 +88,9 @@ class Positions(Numbers):
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
         array = super().read([value] if isinstance(value, int | np.integer) else value, name, sizes, batch)
         if not jax.dtypes.issubdtype(array.dtype, np.integer):
-            raise TypeError(f"`{name}` must hold integer positions, not {array.dtype}. For flags, use `np.flatnonzero`.")
+            raise TypeError(
+                f"`{name}` must hold integer positions, not {array.dtype}. For flags, use `np.flatnonzero`."
+            )
         n = sizes["n"][0]
         # In a batch, a bad position is one model's trouble and gives NaN.
         if array.ndim == 1 and not isinstance(array, jax.core.Tracer) and not 0 <= array.min() <= array.max() < n:
@@ -149,7 +151,9 @@ def whole(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
     except TypeError:
         raise TypeError(f"`{name}` must be a Python integer; got {value!r}.") from None
     if number < low or (high is not None and number > high):
-        raise ValueError(f"`{name}` must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {value}.")
+        raise ValueError(
+            f"`{name}` must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {value}."
+        )
     return number
 
 

@@ -53,10 +53,10 @@ def repair(span: Span, y: PerCase, deletion: Deletion, pending: CaseFlags) -> De
 
 def _delete(span: Span, y: PerCase, residuals: PerCase, case: Array) -> tuple[Scalar, Scalar, Scalar]:
     """One case's residual, 1 - h and deleted sum of squares, from the other rows alone."""
-    tol, others, q = tolerances(y), jnp.arange(len(y)) != case, span.basis[case]
+    tol, others, q = tolerances(y), jnp.arange(len(y)) != case, span.basis[:, case]
     h = sum_squares(q)
     # The hat matrix is a projection: the rest of its column has squared length h (1 - h), and is orthogonal to e.
-    column = jnp.where(others, span.basis @ q, 0)
+    column = jnp.where(others, q @ span.basis, 0)
     length2 = sum_squares(column)
     slack = jnp.where(h > 0.5, length2 / positive(h), 1 - h)
     unit = sqrt(slack) < tol.noise * (span.condition + 16)

@@ -117,7 +117,9 @@ def _density(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
 def _stirling_error(z: Array) -> Array:
     """log Gamma(z) less Stirling's formula."""
     low, r = jnp.minimum(z, 10), 1 / z
-    series = r * jnp.polyval(jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z.dtype), r * r)
+    series = r * jnp.polyval(
+        jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z.dtype), r * r
+    )
     return jnp.where(z < 10, gammaln(low) - (low - 0.5) * jnp.log(low) + low - _HALF_LOG_TWO_PI, series)
 
 

@@ -43,8 +43,7 @@ def fit(
     >>> fit.coef.round(2)
     array([1.1, 1.1])
     """
-    plain = weights is None and mask is None and columns is None
-    return solve(read_rows(X, y, weights, mask, columns), plain)
+    return solve(read_rows(X, y, weights, mask, columns))
 
 
 @kernel(X=Numbers("n p", vector=True))
@@ -72,13 +71,10 @@ def read_rows(X: Design, y: PerCase, weights: Array | None, mask: Array | None, 
     return Data(X, y, weights, wanted & ~missing & ~invalid, columns, missing.any(), invalid)
 
 
-def solve(data: Data, plain: bool = False) -> Fit:
-    """The general route to a `Fit`, right for any values. `plain` promises unit weights and every column."""
-    y, floor = weighted(data, data.y), jnp.where(data.columns, 0, jnp.inf).astype(data.y.dtype)
-    if plain:
-        span = orthonormalize(data.X, floor, data.mask)
-    else:
-        span = orthonormalize(weighted(data, jnp.where(data.columns, data.X, 0)), floor)
+def solve(data: Data) -> Fit:
+    """The general route to a `Fit`, right for any values."""
+    Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
+    span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
     leverage, response = leverage_of(span), regress(span.project, y)
     sse = sum_squares(response.residuals)
     perfect = sqrt(sse) <= tolerances(y).noise * span.size_of_terms(response.effects)

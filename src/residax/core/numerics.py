@@ -73,8 +73,19 @@ def norm(x: Array, axis: int = 0) -> Array:
     return sqrt(sum_squares(x / scale, axis)) * jnp.squeeze(scale, axis)
 
 
+def unit_range(x: Array) -> Array:
+    """Each column over its largest absolute value, so that its powers cannot overflow."""
+    return x / lax.stop_gradient(positive(jnp.max(jnp.abs(x), axis=0)))
+
+
 def count(flags: Array, axis: int | None = None) -> Array:
     return jnp.sum(flags, axis=axis, dtype=jnp.int32)
+
+
+def largest(values: Array) -> Array:
+    """The largest of some values that are never negative, ignoring NaN; NaN if there is no other."""
+    top = jnp.max(jnp.where(values >= 0, values, -1))
+    return only(top >= 0, top)
 
 
 def argmax(values: Array) -> Array:
@@ -83,10 +94,10 @@ def argmax(values: Array) -> Array:
     return jnp.where(jnp.isnan(values).all(), -1, best)
 
 
-def integer_power(x: Array, exponent: Array, largest: int) -> Array:
-    """x ** exponent for a traced exponent up to `largest`, by squaring: many times faster than `pow`."""
+def integer_power(x: Array, exponent: Array, most: int) -> Array:
+    """x ** exponent for a traced exponent up to `most`, by squaring: many times faster than `pow`."""
     result = jnp.ones_like(x)
-    for bit in range(largest.bit_length()):
+    for bit in range(most.bit_length()):
         result = jnp.where(exponent >> bit & 1, result * x, result)
         x = jnp.where(exponent >> bit > 1, x * x, x)
     return result

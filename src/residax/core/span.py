@@ -5,24 +5,24 @@ preconditioner and is repeated. No LAPACK or cuSOLVER routine is called: under `
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.numerics import anywhere, count, exact_products, norm, positive, rarely, sum_squares, tolerances
+from residax.core.numerics import anywhere, count, exact_products, norm, positive, sum_squares, tolerances
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
+from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
 
 _MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
 _MAX_PASSES = 8
 
 
 class Span(Record):
-    """The factorisation `basis = Z @ inverse`. Both are zero in the columns that were dropped."""
+    """The factorisation `basis.T = Z @ inverse`. A column that was dropped has zeros in both."""
 
-    basis: Array  # Q, (n, p)
+    basis: Array  # Q', (p, n): with the long axis last, products and sums over p vectorise
     inverse: Array  # the inverse of R, upper triangular, (p, p)
     norms: Array  # of the columns of Z
     kept: Array  # independent of the earlier columns
@@ -40,8 +40,8 @@ class Span(Record):
 
     def project(self, v: Array) -> tuple[Array, Array]:
         """The coordinates of `v` in the basis, and its projection on the span."""
-        effects = jnp.tensordot(self.basis, v, (0, 0))
-        return effects, self.basis @ effects
+        effects = self.basis @ v
+        return effects, effects @ self.basis
 
     def size_of_terms(self, effects: PerColumn) -> Scalar:
         """The summed norms of the terms that make up a projection. Rounding error is relative to this."""
@@ -49,7 +49,7 @@ class Span(Record):
 
 
 class Regression(NamedTuple):
-    """A vector, or the columns of a matrix, split by a span."""
+    """A vector split by a span."""
 
     effects: Array
     fitted: Array
@@ -66,7 +66,7 @@ def regress(project: Callable[[Array], tuple[Array, Array]], v: Array, *, refine
 
 
 def leverage_of(span: Span) -> PerCase:
-    return sum_squares(span.basis, axis=1)
+    return sum_squares(span.basis)
 
 
 class Sweep(NamedTuple):
@@ -78,22 +78,32 @@ class Sweep(NamedTuple):
     accurate: Flag  # every column was decided, and they were nearly orthogonal to begin with
 
 
-def sweep(gram: Square, floor: PerColumn) -> Sweep:
-    """Eliminate the columns in order, dropping any with a norm of at most `floor` left.
+def eliminate(gram: Square, threshold: PerColumn) -> Square:
+    """Gauss-Jordan elimination, skipping any pivot up to `threshold`.
 
-    A pivot too small to be trusted is skipped, which leaves its column to the next pass.
+    The diagonal ends as what the earlier columns leave of each column's sum of squares, and above it are their
+    coefficients.
     """
-    index, diagonal = jnp.arange(len(gram)), jnp.diagonal(gram)
-    resolution = diagonal * tolerances(gram).eps ** 0.5
-    threshold = jnp.maximum(resolution, floor**2)
+    index = jnp.arange(len(gram))
 
-    def eliminate(k: Array, A: Square) -> Square:
+    def step(k: Array, A: Square) -> Square:
         row, column = A[k], A[:, k]
         usable = row[k] > threshold[k]
         factors = jnp.where(usable & (index > k), row / jnp.where(usable, row[k], 1), 0)
         return jnp.where((index == k)[:, None] & (index > k), factors, A - column[:, None] * factors)
 
-    swept = lax.fori_loop(0, len(gram), eliminate, gram)
+    return lax.fori_loop(0, len(gram), step, gram)
+
+
+def sweep(gram: Square, floor: PerColumn) -> Sweep:
+    """Orthogonalise the columns in order, dropping any with a norm of at most `floor` left.
+
+    A pivot too small to be trusted is skipped, which leaves its column to the next pass.
+    """
+    diagonal = jnp.diagonal(gram)
+    resolution = diagonal * tolerances(gram).eps ** 0.5
+    threshold = jnp.maximum(resolution, floor**2)
+    swept = eliminate(gram, threshold)
     pivots = jnp.diagonal(swept)
     kept = pivots > threshold
     unit = jnp.eye(len(gram), dtype=gram.dtype) - jnp.triu(swept, 1)
@@ -102,67 +112,70 @@ def sweep(gram: Square, floor: PerColumn) -> Sweep:
     return Sweep(unit, inverse, kept, jnp.all(decided & (diagonal * sum_squares(inverse, 1) < _MAX_INFLATION)))
 
 
+class _Passes(NamedTuple):
+    """The state of the repeated passes. Throughout, `span.basis.T = Z @ span.inverse`."""
+
+    span: Span  # with the basis flat, or XLA picks another layout for the loop and transposes on either side of it
+    terms: PerColumn  # the summed sizes of the terms that each column was formed from: its rounding error scales so
+    untouched: Flag  # the columns have at most been rescaled
+    count: Array
+
+
 @jax.custom_jvp
 @exact_products
-def orthonormalize(Z: Design, floor: PerColumn, rows: CaseFlags | None = None) -> Span:
-    """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`.
-
-    Rows where `rows` is false count as zero. Expecting none of them saves a pass over `Z` and a copy of it.
-    """
-    gram = Z.T @ Z
-    norms = jnp.sqrt(jnp.diagonal(gram))
-    first = sweep(gram, floor)
-    # Squares can underflow or overflow, so a column that seems to be zero or huge is looked at again after scaling.
-    limit = float(jnp.finfo(Z.dtype).max) ** 0.25
-    sound = jnp.all((floor == jnp.inf) | ((norms > 1 / limit) & (norms < limit))) & (rows is None or rows.all())
-    first = first._replace(accurate=first.accurate & sound)
-    return lax.cond(
-        anywhere(~first.accurate),
-        lambda: _more_passes(_zeroed(Z, rows), floor, norms, first, sound),
-        lambda: Span(Z @ first.inverse, first.inverse, norms, first.kept, first.kept, first.accurate),
-    )
+def orthonormalize(Z: Design, floor: PerColumn) -> Span:
+    """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
+    zeros, none, false = jnp.zeros_like(Z[0]), jnp.zeros_like(Z[0], bool), jnp.zeros_like(Z[0, 0], bool)
+    start = Span(Z.T.ravel(), jnp.diag(zeros + 1), zeros, none, none, false)
+    span = lax.while_loop(
+        lambda state: anywhere(~state.span.converged) & (state.count < _MAX_PASSES),
+        lambda state: _one_pass(state, floor),
+        _Passes(start, zeros, ~false, jnp.int32(0)),
+    ).span
+    return span.replace(basis=span.basis.reshape(Z.T.shape))
 
 
-def _zeroed(Z: Design, rows: CaseFlags | None) -> Design:
-    return Z if rows is None else jnp.where(rows[:, None], Z, 0)
+def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
+    old, tol = state.span, tolerances(floor)
+    W = old.basis.reshape(len(floor), -1)
+    gram = W @ W.T
+    lengths, scales = jnp.sqrt(jnp.diagonal(gram)), jnp.diagonal(old.inverse)
+    norms = jnp.where(state.untouched, lengths / scales, old.norms)
+    terms = jnp.where(state.untouched, lengths, state.terms)
+    noise = jnp.maximum(jnp.maximum(floor, tol.alias * norms) * scales, tol.noise * terms)
+    swept = sweep(gram, noise)
 
+    # Until the last pass, only powers of two and a unit diagonal are applied: a timestamp's mean comes off exactly.
+    scaling, extreme = _rescaling(jnp.where(floor == jnp.inf, 1, lengths))
+    rescale = extreme & (state.count == 0)
+    converged = old.converged | (swept.accurate & ~rescale)
+    step = jnp.where(converged | (state.count == _MAX_PASSES - 1), swept.inverse, swept.unit)
+    step = jnp.where(old.converged | rescale, jnp.diag(jnp.where(old.converged, 1, scaling)), step)
+    inverse, basis = old.inverse @ step, lax.optimization_barrier(step.T) @ W  # folded in, the transpose is slower
 
-def _more_passes(Z: Design, floor: PerColumn, norms: PerColumn, first: Sweep, sound: Flag) -> Span:
-    tol, identity = tolerances(Z), jnp.eye(len(norms), dtype=Z.dtype)
-    norms = rarely(~sound, lambda: norm(Z), norms)
-    # Powers of two and a unit diagonal round nothing, so the large mean of a timestamp comes off exactly.
-    scaling = identity * jnp.ldexp(jnp.ones_like(norms), -jnp.frexp(norms)[1])
-    first = first._replace(unit=jnp.where(sound, first.unit, scaling))
-
-    def noise(change: Square) -> PerColumn:
-        terms = jnp.abs(change) * norms[:, None]
-        given = jnp.maximum(floor, tol.alias * norms) * jnp.diagonal(change)
-        return jnp.maximum(given, tol.noise * terms.sum(0))
-
-    def another_pass(state: tuple[Square, Sweep, Array]) -> tuple[Square, Sweep, Array]:
-        change, last, passes = state
-        change = change @ last.unit
-        W = Z @ change
-        return change, sweep(W.T @ W, noise(change)), passes + 1
-
-    def unfinished(state: tuple[Square, Sweep, Array]) -> Flag:
-        return ~state[1].accurate & (state[2] < _MAX_PASSES)
-
-    change, last, _ = lax.while_loop(unfinished, another_pass, (identity, first, jnp.int32(1)))
-    inverse = change @ last.inverse
     # A column takes part in a dependency if what is unique to it there exceeds the noise.
-    null_vectors = jnp.where(last.kept, 0, change @ last.unit)
-    involved = jnp.any(jnp.abs(null_vectors) > norm(inverse, 1)[:, None] * noise(change), axis=1)
-    return Span(Z @ change @ last.inverse, inverse, norms, last.kept, last.kept & ~involved, last.accurate)
+    dependencies = jnp.where(swept.kept, 0, old.inverse @ swept.unit)
+    involved = jnp.any(jnp.abs(dependencies) > norm(inverse, 1)[:, None] * noise, axis=1)
+    kept = jnp.where(old.converged, old.kept, swept.kept)
+    estimable = jnp.where(old.converged, old.estimable, kept & ~involved)
+    span = Span(basis.ravel(), inverse, norms, kept, estimable, converged)
+    return _Passes(span, terms @ jnp.abs(step), rescale, state.count + 1)
+
+
+def _rescaling(lengths: PerColumn) -> tuple[PerColumn, Flag]:
+    """Powers of two that bring columns near unit length, and whether squares may have underflowed or overflowed."""
+    largest = jnp.finfo(lengths.dtype).maxexp
+    exponent = jnp.clip(jnp.round(jnp.log2(lengths)), -0.75 * largest, 0.75 * largest)
+    return jnp.ldexp(jnp.ones_like(lengths), -exponent.astype(jnp.int32)), jnp.any(jnp.abs(exponent) > largest / 4)
 
 
 @orthonormalize.defjvp
 @exact_products
-def _orthonormalize_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Span, Span]:
+def _orthonormalize_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Span, Span]:
     """The derivative of QR with the rank held fixed."""
     span = orthonormalize(*primals)
-    moved = _zeroed(tangents[0], primals[2]) @ span.inverse
-    M = span.basis.T @ moved
+    moved = span.inverse.T @ tangents[0].T
+    M = span.basis @ moved.T
     U = jnp.triu(M) + jnp.triu(M.T, 1)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, span)
-    return span, still.replace(basis=moved - span.basis @ U, inverse=-span.inverse @ U)
+    return span, still.replace(basis=moved - U.T @ span.basis, inverse=-span.inverse @ U)

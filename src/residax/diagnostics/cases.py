@@ -130,16 +130,16 @@ def covratio(fit: Fit) -> PerCase:
 @kernel()
 def dfbeta(fit: Fit) -> Design:
     """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
-    change = fit._span.basis @ fit._span.inverse.T * prediction_errors(fit)[:, None]
-    return only(predictable(fit)[:, None] & fit._span.kept, change)
+    change = fit._span.inverse @ fit._span.basis * prediction_errors(fit)
+    return only(predictable(fit)[:, None] & fit._span.kept, change.T)
 
 
 @kernel()
 def dfbetas(fit: Fit) -> Design:
     """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
     per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
-    scaled = fit._span.basis @ (fit._span.inverse.T / positive(norm(fit._span.inverse, 1))) * per_case[:, None]
-    return only(deletable(fit)[:, None] & fit._span.kept, scaled)
+    directions = fit._span.inverse / positive(norm(fit._span.inverse, 1))[:, None]
+    return only(deletable(fit)[:, None] & fit._span.kept, (directions @ fit._span.basis * per_case).T)
 
 
 class Influence(Record):
@@ -185,7 +185,7 @@ def influence(fit: Fit) -> Influence:
 @kernel()
 def hat_matrix(fit: Fit) -> Float[Array, "n n"]:
     """(n, n) the projection on the weighted design. It is the only n by n array in the library."""
-    H = jnp.where(jnp.eye(len(fit.y), dtype=bool), fit._leverage, fit._span.basis @ fit._span.basis.T)
+    H = jnp.where(jnp.eye(len(fit.y), dtype=bool), fit._leverage, fit._span.basis.T @ fit._span.basis)
     return only(fit.mask[:, None] & fit.mask, H)
 
 

@@ -1,0 +1,90 @@
+"""Add columns to a fit that we already have. Most tests of a model are this, with different columns."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from residax.core.model import Fit, beyond_constant, root_weights, used
+from residax.core.numerics import nonzero, norm, positive, sqrt, sum_squares, tolerances
+from residax.core.shapes import Count, Flag, PerCase, Scalar
+from residax.core.span import Span, orthonormalize, regress
+
+
+class Extension(NamedTuple):
+    """What some new columns add to a fit."""
+
+    effects: Float[Array, " k"]  # the residuals in an orthonormal basis of what is new, column by column
+    rank: Count  # the number of columns that are new
+    sse: Scalar  # of the larger model
+    df_resid: Count
+    defined: Flag  # something is new, and the smaller model left something to explain
+
+    @property
+    def explained(self) -> Scalar:
+        return sum_squares(self.effects)
+
+
+def resolution(fit: Fit) -> Scalar:
+    """The share of a vector that rounding can put outside the fit's span."""
+    tol = tolerances(fit.y)
+    return jnp.maximum(tol.alias, tol.noise * fit._span.condition)
+
+
+def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
+    """Add `columns`, which are on the weighted scale. Those that depend on the design or each other are dropped."""
+    finite = jnp.isfinite(columns).all()
+    columns = jnp.where(finite, columns, 0)
+    new = jax.vmap(lambda column: regress(fit._span.project, column).residuals, 1, 1)(columns)
+    floor = resolution(fit) * norm(columns)
+    if columns.shape[1] == 1:  # nothing to factorise
+        length = norm(new)
+        kept = length > floor
+        basis = jnp.where(kept, new / positive(length), 0).T
+    else:
+        span = orthonormalize(new, floor)
+        basis, kept = span.basis, span.kept
+    effects, rank = basis @ fit._pearson, kept.sum(dtype=jnp.int32)
+    sse = without_noise(fit, sum_squares(fit._pearson - effects @ basis))
+    return Extension(effects, rank, sse, fit.df_resid - rank, (rank > 0) & (fit._sse > 0))
+
+
+def without_noise(fit: Fit, sse: Scalar) -> Scalar:
+    """A sum of squares that came from this fit's response, or 0 if it is only rounding error."""
+    noise = tolerances(sse).noise * (fit._span.size_of_terms(fit._effects) + sqrt(fit._sse))
+    return jnp.where(sqrt(sse) > noise, sse, 0)
+
+
+def centred(fit: Fit, values: Array) -> Array:
+    """A vector or matrix less its weighted mean over the rows in use; zero in the others."""
+    weights, values = used(fit, fit.weights), used(fit, values)
+    weights = weights / positive(weights.sum())
+    # Taking one of the values off first is exact for a constant, and for a timestamp.
+    values = used(fit, values - values[jnp.argmax(weights)])
+    return used(fit, values - weights @ values)
+
+
+def centred_if_possible(fit: Fit, values: Array) -> Array:
+    """Centred if the constant is in the span. If it is not, centring would change the model."""
+    return jnp.where(fit.has_intercept, centred(fit, values), used(fit, values))
+
+
+def centred_fitted(fit: Fit) -> PerCase:
+    """The fitted values, centred if possible. Built from the basis, they stay in the span however large y's mean."""
+    effects = beyond_constant(fit._effects, fit._constant, fit.has_intercept)
+    effects = jnp.where(fit.rank > fit.has_intercept, effects, 0)
+    return effects @ fit._span.basis / nonzero(root_weights(fit))
+
+
+def auxiliary_span(fit: Fit, z: Float[Array, "n k"]) -> tuple[Span, Flag]:
+    """The unweighted span of a constant and `z` over the rows in use, and whether `z` is finite there."""
+    design = used(fit, jnp.concatenate([jnp.ones_like(fit.y)[:, None], z], axis=1))
+    finite = jnp.isfinite(design).all()
+    return orthonormalize(jnp.where(finite, design, 0), jnp.zeros_like(design[0])), finite
+
+
+def kept_columns(fit: Fit) -> Array:
+    """The design with zeros in the rows and columns not in use."""
+    return used(fit, jnp.where(fit._span.kept, fit.X, 0))

@@ -1,0 +1,52 @@
+"""Sorting and grouping with the rows in use first, so that shapes never depend on how many there are."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from residax.core.shapes import CaseFlags, PerCase
+
+
+def rows_in_use(mask: CaseFlags) -> Array:
+    """The positions of the rows in use, in order, and then zeros."""
+    return jnp.nonzero(mask, size=len(mask))[0]
+
+
+def _as_integers(bits: Array) -> Array:
+    """Maps a float's bits to an integer of the same order, and back. XLA sorts integers four times as fast."""
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def _keys(values: PerCase) -> Array:
+    values = jnp.where(jnp.isnan(values), jnp.nan, values)  # a NaN's sign bit is arbitrary
+    return _as_integers(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
+
+
+def order(values: PerCase) -> Array:
+    """The positions that sort `values`, with NaN last and ties in row order."""
+    return jnp.argsort(_keys(lax.stop_gradient(values)), stable=True).astype(jnp.int32)
+
+
+@jax.custom_jvp
+def sort(values: PerCase) -> PerCase:
+    """Ascending, with NaN last."""
+    return lax.bitcast_convert_type(_as_integers(lax.sort(_keys(values), is_stable=False)), values.dtype)
+
+
+@sort.defjvp
+def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    positions = order(primals[0])
+    return primals[0][positions], tangents[0][positions]
+
+
+def group_numbers(labels: Array) -> Array:
+    """A number from 0 to n - 1 for each row, equal where the labels are. Each NaN is a group of its own."""
+    positions = jnp.argsort(labels)
+    starts = labels[positions][1:] != labels[positions][:-1]
+    numbers = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(starts, dtype=jnp.int32)])
+    return jnp.zeros_like(numbers).at[positions].set(numbers)
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """For each row, the sum over its group."""
+    return jax.ops.segment_sum(values, groups, len(groups))[groups]
