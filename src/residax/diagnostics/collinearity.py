@@ -1,0 +1,118 @@
+"""How nearly the columns depend on each other."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from residax.core.arguments import TERMS
+from residax.core.extension import centred, kept_columns, resolution
+from residax.core.kernel import kernel
+from residax.core.model import Fit, root_weights, used, weighted
+from residax.core.numerics import count, inverse_sqrt, nonzero, norm, only, positive, sum_squares, tolerances
+from residax.core.records import Record
+from residax.core.shapes import ColumnFlags, Design, PerColumn, Square
+from residax.core.span import eliminate, regress
+from residax.core.svd import right_singular
+from residax.diagnostics.anova import membership
+
+
+def _deviations(fit: Fit) -> tuple[Design, ColumnFlags]:
+    """The weighted, centred columns, aliased ones included, and which of them vary."""
+    X = used(fit, jnp.where(fit._span.kept | fit.aliased, fit.X, 0))
+    deviations = weighted(fit, centred(fit, X))
+    return deviations, norm(deviations) > tolerances(X).alias * fit._span.norms
+
+
+def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
+    """F such that F F' is the inverse of the correlation matrix, and the columns for which that holds."""
+    deviations, varies = _deviations(fit)
+    inverse = fit._span.inverse
+    constant = inverse @ fit._constant  # the coefficients that come closest to a column of ones
+    gap = norm(regress(fit._span.project, root_weights(fit)).residuals)
+    # Centring adds a constant to the design. If it is there already, the columns that make it up have no VIF.
+    extra = jnp.where(fit.has_intercept, 0, constant / positive(gap))
+    makes_constant = fit.has_intercept & (jnp.abs(constant) > resolution(fit) * norm(fit._constant) * norm(inverse, 1))
+    factor = norm(deviations)[:, None] * jnp.concatenate([inverse, extra[:, None]], axis=1)
+    return factor, varies & ~(makes_constant & fit.estimable)
+
+
+@kernel()
+def vif(fit: Fit) -> PerColumn:
+    """(p) variance inflation factors, 1 / (1 - R^2) of each column on the others and a constant. R: `car::vif`.
+
+    Infinite for every column in an exact dependency. NaN for a constant column, for columns that add up to the
+    constant (a full set of dummies in its place), and for a column that is switched off.
+
+    >>> rx.vif(savings).round(1)
+    array([nan, 5.9, 6.6, 2.9, 1.1])
+    """
+    factor, defined = _inflation_factor(fit)
+    return only(defined, jnp.where(fit.estimable, sum_squares(factor, 1), jnp.inf))
+
+
+class GVIF(Record):
+    """For each term from 1 on: `gvif`; `df`, its number of columns; and `adjusted`, GVIF^(1/(2 df))."""
+
+    gvif: Array
+    df: Array
+    adjusted: Array
+
+
+@kernel(terms=TERMS)
+def gvif(fit: Fit, terms: tuple[int, ...]) -> GVIF:
+    """Fox and Monette's generalised VIF, which does not depend on how a factor is coded. R: `car::vif`.
+
+    `terms` is as in `anova`. A term is infinite or NaN if the `vif` of any of its columns is.
+    """
+    factor, defined = _inflation_factor(fit)
+    members = membership(terms) & (fit._span.kept | fit.aliased)
+    sound, R = defined & fit.estimable, correlations(fit)
+    products = jnp.stack([jnp.where(sound[:, None] & sound, R, 0), factor @ factor.T])
+
+    def log_determinant(matrix: Square, columns: ColumnFlags) -> Array:
+        block = jnp.where(columns[:, None] & columns, matrix, jnp.eye(len(columns), dtype=matrix.dtype))
+        return jnp.sum(jnp.log(positive(eliminate(block, jnp.zeros_like(fit.coef)).diagonal())))
+
+    # The GVIF is the determinant of the term's block of the correlation matrix, times that of the inverse's.
+    log_gvif = jax.lax.map(lambda term: jax.vmap(log_determinant, (0, None))(products, term).sum(), members & sound)
+    df, exact = count(members, 1), jnp.any(members & defined & ~fit.estimable, axis=1)
+    known = (df > 0) & (exact | ~jnp.any(members & ~defined, axis=1))
+    whole, adjusted = (only(known, jnp.where(exact, jnp.inf, jnp.exp(log_gvif / k))) for k in (1, 2 * positive(df)))
+    return GVIF(whole, df, adjusted)
+
+
+class ConditionIndices(Record):
+    """Belsley's collinearity diagnostics. There are `rank` indices; the rest, and dropped columns, are NaN.
+
+    Attributes:
+        indices: (p) the largest singular value over each one, ascending. Above 30 marks a near dependency.
+        proportions: (p, p) entry [k, j] is the share of coefficient j's variance that goes with index k.
+    """
+
+    indices: Array
+    proportions: Array
+
+
+@kernel()
+def condition_indices(fit: Fit) -> ConditionIndices:
+    """Condition indices of the design with its columns at unit length, not centred, and with the intercept.
+
+    Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics, chapter 3.
+    """
+    kept = fit._span.kept
+    R = fit._span.basis @ weighted(fit, kept_columns(fit)) / nonzero(fit._span.norms)
+    squares, V = right_singular(jnp.triu(R))
+    present = jnp.arange(len(kept)) < fit.rank
+    parts = jnp.where(present[:, None], V.T**2 / positive(squares)[:, None], 0)
+    indices = inverse_sqrt(squares / positive(squares[0]))
+    return ConditionIndices(only(present, indices), only(present[:, None] & kept, parts / positive(parts.sum(0))))
+
+
+@kernel()
+def correlations(fit: Fit) -> Square:
+    """(p, p) weighted correlations of the columns; NaN for a constant, or one switched off. R: `cov.wt`."""
+    deviations, varies = _deviations(fit)
+    unit = deviations / positive(norm(deviations))
+    return only(
+        varies[:, None] & varies, jnp.where(jnp.eye(len(varies), dtype=bool), 1, jnp.clip(unit.T @ unit, -1, 1))
+    )

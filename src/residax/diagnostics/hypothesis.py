@@ -1,0 +1,71 @@
+"""The result of a test, and the tests that follow from adding columns to a fit."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from residax.core.distributions import chi2_log_sf, f_log_sf
+from residax.core.extension import Extension
+from residax.core.numerics import inverse_sqrt, only, positive
+from residax.core.records import Record
+
+
+class HypothesisTest(Record):
+    """The result of a test. Where the test is undefined, every field but `df` is NaN.
+
+    Attributes:
+        statistic: the test statistic.
+        df: its degrees of freedom; the numerator's for an F, and the number of cases if it has none.
+        pvalue, log_pvalue: the p-value, and its natural logarithm, which stays finite when `pvalue` underflows.
+    """
+
+    statistic: Array
+    df: Array
+    pvalue: Array
+    log_pvalue: Array
+
+
+class FTest(HypothesisTest):
+    """A `HypothesisTest` that also has `df_denominator`."""
+
+    df_denominator: Array
+
+
+def result(statistic: Array, df: Any, log_pvalue: Array) -> HypothesisTest:
+    known = ~jnp.isnan(statistic) & ~jnp.isnan(log_pvalue)
+    log_pvalue = jnp.where(known, jnp.minimum(log_pvalue, 0), 0)
+    df = jnp.broadcast_to(df, statistic.shape).astype(jnp.int32)
+    return HypothesisTest(statistic, df, only(known, jnp.exp(log_pvalue)), only(known, log_pvalue))
+
+
+def chi2_test(statistic: Array, df: Any) -> HypothesisTest:
+    return result(statistic, df, chi2_log_sf(statistic, df))
+
+
+def f_ratio(defined: Array, top: Array, df_top: Array, bottom: Array, df_bottom: Array) -> Array:
+    """The ratio of two mean squares; infinite if only the lower one is zero."""
+    ratio = jnp.where(
+        bottom > 0, top / positive(bottom) * (positive(df_bottom) / positive(df_top).astype(top.dtype)), jnp.inf
+    )
+    return only(defined & (df_top > 0) & (df_bottom > 0) & ((top > 0) | (bottom > 0)), ratio)
+
+
+def f_test(statistic: Array, df: Array, df_denominator: Array) -> FTest:
+    return FTest(**vars(result(statistic, df, f_log_sf(statistic, df, df_denominator))), df_denominator=df_denominator)
+
+
+def added_f_test(added: Extension) -> FTest:
+    """Whether the added columns explain anything."""
+    return f_test(
+        f_ratio(added.defined, added.explained, added.rank, added.sse, added.df_resid), added.rank, added.df_resid
+    )
+
+
+def added_t(added: Extension) -> Array:
+    """The t statistic of a single added column; infinite if it leaves an exact fit."""
+    effect = added.effects[0]
+    t = effect * inverse_sqrt(added.sse / positive(added.df_resid))
+    return only(
+        added.defined & (added.df_resid > 0), jnp.where(added.sse > 0, t, jnp.where(effect > 0, jnp.inf, -jnp.inf))
+    )

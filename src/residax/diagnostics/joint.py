@@ -1,0 +1,133 @@
+"""The influence of cases together, which deleting one at a time can miss."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Int
+
+from residax.core.arguments import Positions, integer, one_of
+from residax.core.fitting import data_of, solve
+from residax.core.kernel import kernel
+from residax.core.model import Fit, used, weighted
+from residax.core.numerics import argmax, only, positive, sum_squares
+from residax.core.records import Record
+from residax.core.shapes import CaseFlags, PerCase
+from residax.diagnostics.cases import predictable, prediction_errors, scalable, variance
+from residax.diagnostics.hypothesis import f_ratio, f_test
+
+
+class JointInfluence(Record):
+    """The effect of deleting a set of cases.
+
+    Attributes:
+        dfbeta: (p) b - b(I), which is not the sum of the cases' own DFBETA.
+        cooks_distance, covratio: as for one case.
+        sigma: of the fit without the set.
+        statistic, pvalue: the F test of a separate shift in mean for each case. The p-value is for a set that was
+            chosen without looking at the residuals.
+    """
+
+    dfbeta: Array
+    cooks_distance: Array
+    sigma: Array
+    covratio: Array
+    statistic: Array
+    pvalue: Array
+
+
+def _on_rows(fit: Fit, mask: CaseFlags) -> Fit:
+    """A real refit. Downdating would cancel for gross outliers, which are the cases that people delete."""
+    return solve(data_of(fit)._replace(mask=mask, columns=fit._span.kept))
+
+
+def _coefficients(fit: Fit) -> Array:
+    return jnp.where(fit._span.kept, fit.coef, 0)
+
+
+@kernel(cases=Positions("k"))
+def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
+    """The exact effect of deleting `cases` together. Repeats, and cases not in use, make no difference.
+
+    If the deletion lowers the rank, `dfbeta`, `cooks_distance` and `covratio` are NaN. A position out of range raises,
+    or gives NaN when it is traced or in a batch.
+
+    >>> print(rx.joint_influence(savings, [22, 48]).cooks_distance.round(3))
+    0.352
+    """
+    valid = jnp.all((cases >= 0) & (cases < len(fit.y)))
+    rest = _on_rows(fit, fit.mask.at[cases].set(False, mode="drop") & valid)
+    same_rank, kept = (rest.rank == fit.rank) & (fit.rank > 0), fit._span.kept
+    change = _coefficients(fit) - _coefficients(rest)
+    movement = sum_squares(weighted(fit, jnp.where(kept, fit.X, 0)) @ change)
+
+    widening = jnp.log(positive(jnp.diagonal(rest._span.inverse)) / positive(jnp.diagonal(fit._span.inverse)))
+    log_ratio = fit.rank * jnp.log(variance(rest) / variance(fit)) + 2 * jnp.sum(widening)
+    scaled = same_rank & (fit._sse > 0)
+    df = fit.df_resid - rest.df_resid
+    gain = sum_squares(fit._pearson - used(rest, rest._pearson))
+    test = f_test(f_ratio(valid & (fit._sse > 0), gain, df, rest._sse, rest.df_resid), df, rest.df_resid)
+    return JointInfluence(
+        dfbeta=only(same_rank & kept, change),
+        cooks_distance=only(scaled, movement / (positive(fit.rank) * variance(fit))),
+        sigma=rest.sigma,
+        covratio=only(scaled & (rest.df_resid > 0), jnp.where(rest._sse > 0, jnp.exp(log_ratio), 0)),
+        statistic=test.statistic,
+        pvalue=test.pvalue,
+    )
+
+
+class InfluentialSet(Record):
+    """`cases` in the order of their deletion, and the coefficient's `coef` and `stderr` after each; (size) each."""
+
+    cases: Array
+    coef: Array
+    stderr: Array
+
+
+@kernel(column=integer(0, below="p"), size=integer(1, below="n"), direction=one_of(1, -1))
+def influential_set(fit: Fit, column: int, size: int, direction: int) -> InfluentialSet:
+    """The `size` cases whose deletion moves a coefficient most, up (`direction` +1) or down (-1).
+
+    The search is greedy, and refits after each deletion, so cases that mask each other come out one after another.
+    It never deletes a case of leverage 1. If the column was dropped or no case is left, the entries are -1 and NaN.
+
+    >>> rx.influential_set(savings, 4, 2, +1).cases
+    array([48, 46], dtype=int32)
+    """
+
+    def step(mask: CaseFlags, _: None) -> tuple[CaseFlags, tuple[Array, ...]]:
+        current = _on_rows(fit, mask)
+        change = -(current._span.inverse[column] @ current._span.basis) * prediction_errors(current)
+        case = argmax(only(predictable(current) & current._span.kept[column], direction * change))
+        return mask & (jnp.arange(len(mask)) != case), (case, current.coef[column], current.stderr[column])
+
+    cases, coef, stderr = lax.scan(step, fit.mask, length=size + 1)[1]
+    found = cases[:-1] >= 0
+    return InfluentialSet(cases[:-1], only(found, coef[1:]), only(found, stderr[1:]))
+
+
+@kernel()
+def hadi(fit: Fit) -> PerCase:
+    """Hadi's measure, h / (1 - h) + p d^2 / ((1 - h) (1 - d^2)) with d^2 = e^2 / SSE.
+
+    It is large for a remote predictor, a large residual, or both. NaN at leverage 1 and in a perfect fit.
+
+    Reference: Hadi (1992), Computational Statistics and Data Analysis 14.
+    """
+    potential = fit._leverage / positive(fit._slack)
+    rest = fit._deleted_sse + fit._pearson**2 * potential  # SSE - e^2, without the subtraction
+    residual = jnp.where(rest > 0, fit.rank * fit._pearson * prediction_errors(fit) / positive(rest), jnp.inf)
+    return only(scalable(fit), potential + residual)
+
+
+@kernel()
+def pena(fit: Fit) -> PerCase:
+    """Pena's measure: how far each case's fitted value moves as every case in turn is deleted.
+
+    It is sum_j (h_ij e_j / (1 - h_j))^2 / (p s^2 h_i), and shows groups of remote outliers that mask each other.
+    NaN at leverage 0 or 1 and in a perfect fit.
+
+    Reference: Pena (2005), Technometrics 47.
+    """
+    basis = fit._span.basis
+    moved = jnp.sum(basis * (((basis * prediction_errors(fit) ** 2) @ basis.T) @ basis), axis=0)
+    return only(scalable(fit) & (fit._leverage > 0), moved / positive(fit.rank * variance(fit) * fit._leverage))

@@ -1,0 +1,48 @@
+"""What each column contributes, given the others."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from residax.core.extension import centred, kept_columns
+from residax.core.kernel import kernel
+from residax.core.model import Fit
+from residax.core.numerics import norm, only, positive
+from residax.core.records import Record
+from residax.core.shapes import Design
+
+
+class AddedVariable(Record):
+    """The points of the added-variable plots; NaN in rows and columns not in use.
+
+    Attributes:
+        x, y: (n, p) column j, and the response, less their fits on the other columns; times sqrt(w) with weights.
+        partial_r_squared: (p) the share that column j explains of what the others leave; NaN in a perfect fit.
+    """
+
+    x: Array
+    y: Array
+    partial_r_squared: Array
+
+
+@kernel()
+def added_variable(fit: Fit) -> AddedVariable:
+    """Points whose slope through the origin is each coefficient, and whose residuals are the model's Pearson residuals.
+
+    R: `car::avPlots`.
+    """
+    length = positive(norm(fit._span.inverse, 1))[:, None]
+    directions = fit._span.inverse / length
+    unique, effects = directions @ fit._span.basis, directions @ fit._effects
+    defined = fit.mask[:, None] & fit._span.kept
+    return AddedVariable(
+        x=only(defined, (unique / length).T),
+        y=only(defined, (unique * effects[:, None] + fit._pearson).T),
+        partial_r_squared=only(fit._span.kept & (fit._sse > 0), effects**2 / positive(effects**2 + fit._sse)),
+    )
+
+
+@kernel()
+def partial_residuals(fit: Fit) -> Design:
+    """(n, p) component plus residual, y - fitted + b_j (x_j - weighted mean of x_j). R: `residuals(type = "partial")`."""
+    components = centred(fit, kept_columns(fit)) * jnp.where(fit._span.kept, fit.coef, 0)
+    return only(fit.mask[:, None] & fit._span.kept, jnp.where(fit.mask, fit.residuals, 0)[:, None] + components)

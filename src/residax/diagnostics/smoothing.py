@@ -1,0 +1,125 @@
+"""Local linear regression, and the marginal model curves that are drawn with it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from residax.core.arguments import Flags, Numbers, Share
+from residax.core.fitting import read_rows
+from residax.core.kernel import kernel
+from residax.core.model import Fit, used
+from residax.core.numerics import count, only, positive, sqrt, tolerances
+from residax.core.ordering import sort
+from residax.core.records import Record
+from residax.core.shapes import CaseFlags, PerCase, Scalar
+
+_GRID_POINTS = 100
+_ENTRIES_AT_ONCE = 2**16
+
+
+class Curve(Record):
+    """A smooth curve through the points (`x`, `y`)."""
+
+    x: Array
+    y: Array
+
+
+@kernel(
+    x=Numbers("n"), y=Numbers("n"), at=Numbers("m"), span=Share(one_allowed=True), weights=Numbers("n"), mask=Flags("n")
+)
+def loess(
+    x: PerCase,
+    y: PerCase,
+    at: Float[Array, " m"] | None = None,
+    *,
+    span: Scalar | float = 2 / 3,
+    weights: PerCase | None = None,
+    mask: CaseFlags | None = None,
+) -> Curve:
+    """Local linear regression with tricube weights. R: `loess(degree = 1, surface = "direct")`.
+
+    `weights`, `mask` and missing values are as in `fit`. Where all the neighbours have the same x, the curve is their
+    mean; where there is none, it is NaN. Time grows as n m.
+
+    Args:
+        at: (m) where to evaluate the curve. By default, 100 even steps over the range of `x`.
+        span: the share of the cases in each neighbourhood.
+
+    >>> rx.loess(np.arange(9), np.arange(9) * 2, at=[0.5, 4]).y.round(6)
+    array([1., 8.])
+    """
+    data = read_rows(x[:, None], y, weights, mask, None)
+    at = _grid(x, data.mask) if at is None else at
+    return Curve(at, _smooth(x, y[:, None], data.weights, data.mask, at, jnp.asarray(span))[:, 0])
+
+
+def _grid(x: PerCase, mask: CaseFlags) -> Array:
+    low, high = jnp.min(jnp.where(mask, x, jnp.inf)), jnp.max(jnp.where(mask, x, -jnp.inf))
+    return only(mask.any(), jnp.linspace(*jnp.where(mask.any(), jnp.stack([low, high]), 0), _GRID_POINTS))
+
+
+def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, span: Scalar) -> Array:
+    """(m, k) each column of `Y`, smoothed."""
+    n, index = count(mask), jnp.arange(len(x))
+    size = jnp.clip(jnp.floor(n * span + 1e-5).astype(n.dtype), 1, n)
+    ascending = jnp.where(index < n, sort(only(mask, x)), 0)
+    # The nearest `size` points are a run of the sorted ones, so the radius is the best over all such runs.
+    ends, runs = jnp.roll(ascending, 1 - size), index + size <= n
+    x, weights, Y = jnp.where(mask, x, 0), jnp.where(mask, weights, 0), jnp.where(mask, Y.T, 0)
+
+    def local_fit(point: Scalar) -> Array:
+        radius = jnp.min(jnp.where(runs, jnp.maximum(point - ascending, ends - point), jnp.finfo(x.dtype).max))
+        offset = (x - point) / positive(radius)
+        tricube = (1 - jnp.minimum(jnp.abs(offset), 1) ** 3) ** 3
+        w = weights * jnp.where(radius > 0, tricube, x == point)
+        total = w.sum()
+        w, offset = w / positive(total), jnp.where(w > 0, offset, 0)
+        centre = w @ offset
+        spread = w @ (offset - centre) ** 2
+        sloped = spread > tolerances(x).noise * centre**2
+        tilt = jnp.where(sloped, centre / positive(spread), 0)
+        return only(total > 0, Y @ (w * (1 - tilt * (offset - centre))))
+
+    finite = jnp.isfinite(at)
+    curves = lax.map(local_fit, jnp.where(finite, at, 0), batch_size=_divisor(len(at), _ENTRIES_AT_ONCE // len(x)))
+    return only(finite[:, None], curves)
+
+
+def _divisor(total: int, most: int) -> int:
+    """The largest batch that leaves no remainder, which would be compiled separately."""
+    return next(size for size in range(max(1, min(total, most)), 0, -1) if total % size == 0)
+
+
+class MarginalModel(Record):
+    """Smooths along `u`, each at 100 points. If the model is right, each curve of the model follows that of the data."""
+
+    u: Array
+    data_mean: Array
+    model_mean: Array
+    data_sd: Array
+    model_sd: Array
+
+
+@kernel(u=Numbers("n"), span=Share(one_allowed=True))
+def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float = 2 / 3) -> MarginalModel:
+    """The same `loess` of the response and of the fitted values against `u`, by default the fitted values.
+
+    The data's SD is the smoothed squared deviation from its curve. The model's adds sigma^2 / w to that of the fitted
+    values. Rows where `u` is NaN are left out of the smooths. R: `car::marginalModelPlot(sd = TRUE)`.
+
+    Reference: Cook and Weisberg (1997), Journal of the American Statistical Association 92.
+    """
+    u, span = fit.fitted if u is None else u, jnp.asarray(span)
+    mask = read_rows(u[:, None], fit.y, fit.weights, fit.mask, None).mask
+    u, both, at = jnp.where(mask, u, 0), used(fit, jnp.stack([fit.y, fit.fitted], axis=1)), _grid(u, mask)
+    means = _smooth(u, both, fit.weights, mask, at, span)
+
+    # Each case's own mean is interpolated, where smoothing at every case would take n^2 time.
+    place = jnp.clip(jnp.nan_to_num((u - at[0]) / positive(at[1] - at[0])), 0, len(at) - 1)
+    left = jnp.minimum(jnp.floor(place).astype(jnp.int32), len(at) - 2)
+    known, part = jnp.nan_to_num(means), (place - left)[:, None]
+    squares = (both - known[left] * (1 - part) - known[left + 1] * part) ** 2
+    noise = fit._sse / positive(fit.df_resid) / positive(used(fit, fit.weights))
+    variances = _smooth(u, squares.at[:, 1].add(noise), fit.weights, mask, at, span)
+    sd = only((variances >= 0) & (fit.df_resid > 0), sqrt(variances))
+    return MarginalModel(at, means[:, 0], means[:, 1], sd[:, 0], sd[:, 1])

@@ -1,0 +1,109 @@
+"""Tests that the variance is constant, or inverse to the weights, and standard errors for when it is not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from residax.core.arguments import Numbers, one_of
+from residax.core.extension import auxiliary_span, centred, centred_fitted, kept_columns, resolution, without_noise
+from residax.core.kernel import kernel
+from residax.core.model import Fit, used, weighted
+from residax.core.numerics import count, norm, only, positive, sum_squares, tolerances, unit_range
+from residax.core.ordering import order
+from residax.core.shapes import CaseFlags, PerCase, Square
+from residax.core.span import orthonormalize, regress
+from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
+
+
+@kernel(z=Numbers("n k", vector=True), studentize=one_of(False, True))
+def breusch_pagan(fit: Fit, z: Float[Array, "n k"] | None = None, *, studentize: bool = False) -> HypothesisTest:
+    """The score test of Breusch and Pagan, and of Cook and Weisberg, that the variance depends on `z`.
+
+    NaN in a perfect fit, with fewer than rank + 2 cases, and if `z` is constant or not finite in the rows in use.
+
+    Args:
+        z: (n) or (n, k); by default the fitted values. `df` is its rank beyond the constant.
+        studentize: use Koenker's form, n R^2, which does not rest on normal errors. That is R's `lmtest::bptest`,
+            and the default here is `car::ncvTest`.
+
+    >>> print(rx.breusch_pagan(savings).pvalue.round(3))
+    0.132
+    """
+    n = positive(fit.nobs).astype(fit.y.dtype)
+    excess = used(fit, fit._pearson**2 * (n / positive(fit._sse)) - 1)
+    if z is None:  # one column needs no factorisation
+        u = unit_range(centred_fitted(fit))
+        direction = used(fit, u - u.sum() / n)
+        df, finite = count(norm(direction) > resolution(fit) * norm(u)), True
+        explained = (direction @ excess) ** 2 / positive(sum_squares(direction))
+    else:
+        span, finite = auxiliary_span(fit, z)
+        df, explained = jnp.maximum(span.rank - 1, 0), sum_squares((span.basis @ excess)[1:])
+    spread = sum_squares(excess) / n if studentize else 2
+    defined = finite & (df > 0) & (fit._sse > 0) & (fit.df_resid > 1) & (spread > tolerances(n).eps)
+    if studentize:  # with a column for every case, R^2 is 1 whatever the data
+        defined &= df < fit.nobs - 1
+    return chi2_test(only(defined, explained / positive(jnp.asarray(spread))), df)
+
+
+@kernel()
+def white_test(fit: Fit) -> HypothesisTest:
+    """White's test: Koenker's test against the columns, their squares and their products.
+
+    Products that repeat others are left out of `df`. NaN as for `breusch_pagan`, and with as many products as cases.
+    Memory grows as n p^2.
+    """
+    X = unit_range(centred(fit, kept_columns(fit)))
+    left, right = np.triu_indices(X.shape[1])
+    return breusch_pagan(fit, jnp.concatenate([X, X[:, left] * X[:, right]], axis=1), studentize=True)
+
+
+@kernel(z=Numbers("n"))
+def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
+    """The F test that the variance is larger in the upper half of `z` than in the lower; each half is refitted.
+
+    `z` is by default the fitted values. Pass `np.arange(n)` for row order, as in R's `lmtest::gqtest`, and `-z` for
+    a variance that falls. Ties go in row order. NaN if a half has no residual df, or `z` is NaN in a row in use.
+    """
+    X = kept_columns(fit)
+    if z is None:  # summed row by row, so that equal rows tie exactly
+        z = jnp.sum(X * jnp.where(fit._span.kept, fit.coef, 0), axis=1)
+    lower = jnp.zeros_like(fit.mask).at[order(only(fit.mask, z))].set(jnp.arange(len(z)) < fit.nobs // 2)
+
+    def refit(half: CaseFlags) -> tuple[Array, Array]:
+        span = orthonormalize(
+            jnp.where(half[:, None], weighted(fit, X), 0), jnp.where(fit._span.kept, 0, jnp.inf).astype(X.dtype)
+        )
+        residuals = regress(span.project, jnp.where(half, fit._pearson, 0)).residuals
+        return without_noise(fit, sum_squares(residuals)), count(half) - span.rank
+
+    sse, df = jax.vmap(refit)(jnp.stack([~lower, lower]) & fit.mask)
+    return f_test(f_ratio(~jnp.isnan(used(fit, z)).any(), sse[0], df[0], sse[1], df[1]), df[0], df[1])
+
+
+@kernel(kind=one_of("HC0", "HC1", "HC2", "HC3", "HC4"))
+def robust_covariance(fit: Fit, kind: str = "HC3") -> Square:
+    """(p, p) the sandwich covariance of the coefficients, "HC0" to "HC4". R: `sandwich::vcovHC`.
+
+    NaN for dropped columns and in a perfect fit. HC2 to HC4 divide by 1 - h, so they are also NaN for the
+    coefficients that rest on a case of leverage 1.
+
+    >>> np.sqrt(np.diag(rx.robust_covariance(savings))).round(3)
+    array([8.240e+00, 1.590e-01, 1.249e+00, 1.000e-03, 2.570e-01])
+    """
+    n, slack = fit.nobs.astype(fit.y.dtype), positive(fit._slack)
+    inflation = {
+        "HC0": 1,
+        "HC1": n / positive(fit.df_resid),
+        "HC2": 1 / slack,
+        "HC3": 1 / slack**2,
+        "HC4": slack ** -jnp.minimum(4, n * fit._leverage / positive(fit.rank)),
+    }[kind]
+    pulls = fit._span.inverse @ fit._span.basis
+    defined = fit._span.kept & (fit._sse > 0)
+    if kind not in ("HC0", "HC1"):
+        resting = jnp.abs(pulls) > resolution(fit) * norm(fit._span.inverse, 1)[:, None]
+        defined &= ~jnp.any(resting & (fit._slack == 0), axis=1)
+    return only(defined[:, None] & defined, (pulls * (fit._pearson**2 * inflation)) @ pulls.T)
