@@ -1,0 +1,187 @@
+"""The fit, and inference from it."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+from residax.reference._algebra import (
+    Array,
+    Result,
+    Solution,
+    f_test,
+    in_span,
+    least_squares,
+    lengths,
+    nested_test,
+    or_nan,
+)
+
+
+class Status(enum.IntFlag):
+    """The flags of `residax.Status`. The reference estimates no rounding error, so it never sets `ILL_CONDITIONED`."""
+
+    MISSING_ROWS = 1
+    ALIASED = 2
+    UNIT_LEVERAGE = 4
+    PERFECT_FIT = 8
+    TOO_FEW_CASES = 16
+    ILL_CONDITIONED = 32
+    INVALID_INPUT = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """One least-squares fit, with the fields of `residax.Fit`."""
+
+    X: Array
+    y: Array
+    weights: Array
+    mask: Array
+    coef: Array
+    stderr: Array
+    fitted: Array
+    residuals: Array
+    sigma: float
+    r_squared: float
+    rank: int
+    nobs: int
+    df_resid: int
+    aliased: Array
+    estimable: Array
+    has_intercept: bool
+    status: int
+    # The rest has only the rows in use, times sqrt(weights); `_Z` and `_ols` have only the columns that were kept.
+    _kept: Array = dataclasses.field(repr=False)
+    _root: Array = dataclasses.field(repr=False)
+    _Z: Array = dataclasses.field(repr=False)
+    _z: Array = dataclasses.field(repr=False)
+    _ols: Solution = dataclasses.field(repr=False)
+
+    @functools.cached_property
+    def _refits(self) -> list[Solution]:
+        """The fit without each case in turn."""
+        return [least_squares(np.delete(self._Z, i, 0), np.delete(self._z, i)) for i in range(self.nobs)]
+
+
+def expand(values: Any, *present: Array) -> Array:
+    """Put `values` back among NaN, given for each axis which positions they came from."""
+    whole = np.full([len(flags) for flags in present], np.nan)
+    whole[np.ix_(*present)] = np.reshape(values, [flags.sum() for flags in present])
+    return whole
+
+
+def read_rows(X: Array, y: Array, weights: Array, mask: ArrayLike | None) -> tuple[Array, bool, bool]:
+    """The rows to use, whether any were missing, and whether any were invalid."""
+    wanted, table = (weights != 0) & (True if mask is None else np.asarray(mask)), np.column_stack([X, y, weights])
+    rows = wanted & ~np.isnan(table).any(axis=1)
+    invalid = bool(np.isinf(table[rows]).any() or (weights[rows] < 0).any())
+    return rows & (not invalid), bool((rows != wanted).any()), invalid
+
+
+def add_intercept(X: ArrayLike) -> Array:
+    """`X` with a first column of ones. A vector counts as one column."""
+    X = np.asarray(X, float)
+    return np.column_stack([np.ones(len(X)), X])
+
+
+def fit(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    columns: ArrayLike | None = None,
+    dtype: Any = None,
+) -> Fit:
+    """Delete the rows and columns not in use, and solve by QR. The arithmetic is float64, whatever `dtype` says."""
+    X, y = np.array(X, float), np.array(y, float)
+    if X.ndim != 2 or y.shape != X.shape[:1]:
+        raise ValueError(f"The reference fits one model: `X` (n, p) and `y` (n). Got {X.shape} and {y.shape}.")
+    weights = np.ones(len(y)) if weights is None else np.array(weights, float)
+    columns = np.ones(X.shape[1], bool) if columns is None else np.asarray(columns)
+    rows, missing, invalid = read_rows(X[:, columns], y, weights, mask)
+    root = np.sqrt(weights[rows])
+    whole, z = np.where(columns, X[rows], 0) * root[:, None], y[rows] * root
+    kept = least_squares(whole, z).kept
+    Z, n = whole[:, kept], len(z)
+    ols = least_squares(Z, z)
+
+    has_intercept = ols.rank > 0 and in_span(Z, root)
+    total = least_squares(root[:, None] * has_intercept, z).sse
+    aliased = columns & ~kept & (n > 0)
+    flags = {
+        Status.MISSING_ROWS: missing,
+        Status.ALIASED: aliased.any(),
+        Status.UNIT_LEVERAGE: any(
+            least_squares(np.delete(Z, i, 0), np.delete(z, i)).rank < ols.rank
+            for i in np.flatnonzero(lengths((Z @ ols.root).T) > 0.99)
+        ),
+        Status.PERFECT_FIT: n > 0 and ols.sse == 0,
+        Status.TOO_FEW_CASES: ols.df < 2 and not invalid,
+        Status.INVALID_INPUT: invalid,
+    }
+    return Fit(
+        X=X,
+        y=y,
+        weights=weights,
+        mask=rows,
+        coef=expand(ols.coef, kept),
+        stderr=expand(np.sqrt(ols.variance) * lengths(ols.root.T), kept),
+        fitted=expand(y[rows] - ols.residuals / root, rows),
+        residuals=expand(ols.residuals / root, rows),
+        sigma=np.sqrt(ols.variance),
+        r_squared=1 - ols.sse / or_nan(total),
+        rank=ols.rank,
+        nobs=n,
+        df_resid=ols.df,
+        aliased=aliased,
+        estimable=np.array([not in_span(np.delete(whole, j, 1), whole[:, j]) for j in range(len(kept))]),
+        has_intercept=has_intercept,
+        status=sum(int(flag) for flag, applies in flags.items() if applies),
+        _kept=kept,
+        _root=root,
+        _Z=Z,
+        _z=z,
+        _ols=ols,
+    )
+
+
+def fitted_values(fit: Fit) -> Array:
+    """For the rows in use. Equal rows have exactly equal values."""
+    return (fit.X[np.ix_(fit.mask, fit._kept)] * fit._ols.coef).sum(axis=1)
+
+
+def coefficient_table(fit: Fit, level: float = 0.95) -> Result:
+    """The t `statistic`, `pvalue`, `lower` and `upper` limit of each coefficient."""
+    stderr, t = or_nan(fit.stderr), stats.t(fit.df_resid)
+    statistic, margin = fit.coef / stderr, t.isf((1 - level) / 2) * stderr
+    return Result(
+        statistic=statistic, pvalue=2 * t.sf(np.abs(statistic)), lower=fit.coef - margin, upper=fit.coef + margin
+    )
+
+
+def anova(fit: Fit, terms: Sequence[int]) -> Result:
+    """Type I sums of squares, from a refit as each term is added."""
+    assign, on = np.array(terms), fit._kept | fit.aliased
+    Z = fit.X[fit.mask] * fit._root[:, None]
+    steps = [least_squares(Z[:, on & (assign <= term)], fit._z) for term in range(assign.max() + 1)]
+    df = np.diff([step.rank for step in steps])
+    sum_sq = -np.diff([step.sse for step in steps]) if fit.nobs else np.full(len(df), np.nan)
+    mean_sq = sum_sq / or_nan(df)
+    statistic = mean_sq / or_nan(fit._ols.variance)
+    pvalue = stats.f.sf(statistic, df, fit.df_resid)
+    return Result(df=df, sum_sq=sum_sq, mean_sq=mean_sq, statistic=statistic, pvalue=pvalue)
+
+
+def compare(reduced: Fit, full: Fit) -> Result:
+    """The F test from the two residual sums of squares; NaN unless the models are nested and share their data."""
+    same = all(np.array_equal(getattr(reduced, name), getattr(full, name)) for name in ("mask", "_root", "_z"))
+    if same and all(in_span(full._Z, column) for column in reduced._Z.T):
+        return nested_test(reduced._ols, full._ols)
+    return f_test(np.nan, full.rank - reduced.rank, np.nan, full.df_resid)

@@ -1,0 +1,14 @@
+"""Settings that must be in place before JAX starts."""
+
+import os
+
+# The tests' arrays are tiny, so nearly all of their time goes on compiling.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# Two workers share one card.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+pytest.register_assert_rewrite("support", "kernels")
