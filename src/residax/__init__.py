@@ -43,6 +43,12 @@ from residax.diagnostics.smoothing import loess, marginal_model
 from residax.diagnostics.summary import summarize
 from residax.diagnostics.transforms import boxcox, empirical_weights, stabilize
 from residax.diagnostics.variance import breusch_pagan, goldfeld_quandt, robust_covariance, white_test
+from residax.engines.bootstrapping import bootstrap
+from residax.engines.calibration import calibrate, jackknife_after_bootstrap
+from residax.engines.envelopes import envelope
 from residax.engines.mapping import map_models
+from residax.engines.screening import screen, screen_candidates, screen_subsets
+from residax.engines.simulation import simulate
+from residax.engines.subsets import all_subsets
 
 __version__ = "0.1.0"

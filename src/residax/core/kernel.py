@@ -17,9 +17,8 @@ from residax.core import chunks, hardware
 from residax.core.arguments import Numbers, Option, Sizes
 from residax.core.arrays import Kind, accept, cast, snapshot
 from residax.core.model import Fit
-from residax.core.numerics import exact_products
 from residax.core.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
-from residax.core.programs import keep_order, restore_order
+from residax.core.programs import Bound, keep_order, once, restore_order
 
 R = TypeVar("R")
 Shape = tuple[int, ...]
@@ -131,7 +130,7 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
         result = chunks.run([chunks.Route(plan)], shared, flat, schedule)
         result = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
     else:
-        result = _compiled(plan, tuple((name, call.batches[name]) for name in own), shared, own)
+        result = once(Bound(_batched, (plan, tuple((name, call.batches[name]) for name in own))), shared, own)
 
     if plan.dropped:
         kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
@@ -144,9 +143,7 @@ def _broadcast(array: Any, batch: Shape, own: Shape) -> Any:
     return xp.asarray(array) if own == batch else xp.broadcast_to(array, batch + array.shape[len(own) :])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@exact_products
-def _compiled(plan: Plan, batches: tuple[tuple[str, Shape], ...], shared: dict[str, Any], own: dict[str, Any]) -> Any:
+def _batched(shared: dict[str, Any], own: dict[str, Any], plan: Plan, batches: tuple[tuple[str, Shape], ...]) -> Any:
     batch = batch_shape(dict(batches))
     for name, axes in batches:
         own[name] = jax.tree.map(functools.partial(_broadcast, batch=batch, own=axes), own[name])

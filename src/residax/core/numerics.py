@@ -84,7 +84,7 @@ def count(flags: Array, axis: int | None = None) -> Array:
 
 def largest(values: Array) -> Array:
     """The largest of some values that are never negative, ignoring NaN; NaN if there is no other."""
-    top = jnp.max(jnp.where(values >= 0, values, -1))
+    top = jnp.max(jnp.where(jnp.isnan(values), -1, values))
     return only(top >= 0, top)
 
 

@@ -12,6 +12,11 @@ from jax.extend.core import find_top_trace
 
 FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
+_INSIDE_ADVICE = (
+    "It cannot be turned on inside a transformation. "
+    'Put `with jax.enable_x64(True):` around the outermost call, or pass dtype="float32".'
+)
+
 _chosen = contextvars.ContextVar("chosen", default=False)
 _warned = False
 
@@ -59,16 +64,12 @@ def _is_double(array: Any) -> bool:
     return x64_is_on() or not isinstance(array, jax.Array)
 
 
-def warn_float32() -> None:
+def warn_float32(advice: str = _INSIDE_ADVICE) -> None:
     """Say once that float32 is in use although nobody asked for it."""
     global _warned
     if not _warned and not _chosen.get():
         _warned = True
-        warnings.warn(
-            "residax is computing in float32, because JAX's x64 mode is off and cannot be turned on inside a "
-            'transformation. Put `with jax.enable_x64(True):` around the outermost call, or pass dtype="float32".',
-            stacklevel=4,
-        )
+        warnings.warn(f"residax is computing in float32, because JAX's x64 mode is off. {advice}", stacklevel=4)
 
 
 @contextlib.contextmanager

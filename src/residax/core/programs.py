@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from residax.core import tuning
 from residax.core.numerics import exact_products
-from residax.core.precision import x64_is_on
+from residax.core.precision import tracing, x64_is_on
 
 Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
 
@@ -61,25 +61,41 @@ def restore_order(result: Any) -> Any:
     return dict(result) if type(result) is collections.OrderedDict else result
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @exact_products
-def one_model(function: Function, shared: Any, own: Any) -> Any:
-    """The trace of this is cached, so inspecting a function and then compiling it traces it once."""
-    return function(shared, own)
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+# Its trace is cached, so inspecting a function and then compiling it traces it once.
+traced = jax.jit(_call, static_argnums=0)
+
+
+def once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jax.jit(function)(*arguments)`, with exact products and the compiler options that suit the arguments' size."""
+    if tracing():
+        return traced(function, *arguments)
+    small = all(leaf.size <= tuning.SMALL_ENTRIES for leaf in jax.tree.leaves(arguments))
+    return _tuned(jax.default_backend(), small)(function, *arguments)
+
+
+@functools.cache
+def _tuned(platform: str, small: bool) -> Callable[..., Any]:
+    options = tuning.options(platform, *tuning.GENERAL, *(tuning.SMALL if small else ()))
+    return jax.jit(_call, static_argnums=0, compiler_options=options)
 
 
 @functools.lru_cache(maxsize=256)
 def inspect(signature: Signature) -> tuple[Any, int]:
     """The shapes of one model's result, and the number of entries in the largest array made on the way."""
     try:
-        traced = one_model.trace(signature.function, *signature.arguments())
+        trace = traced.trace(signature.function, *signature.arguments())
     except _UNTRACEABLE as error:
         raise TypeError(
             "The function cannot be traced by JAX. It runs on many models at once, so use jax.numpy instead of NumPy "
             "or SciPy, `jnp.where` instead of `if` or boolean indexing, and no float() or int() on its arrays. "
             "The error above shows the line."
         ) from error
-    return traced.out_info, _largest(traced.jaxpr.jaxpr)
+    return trace.out_info, _largest(trace.jaxpr.jaxpr)
 
 
 def _largest(jaxpr: Any) -> int:
@@ -98,7 +114,7 @@ def shardings(devices: tuple[Any, ...]) -> tuple[NamedSharding, NamedSharding]:
 def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...], one_thread: bool) -> Any:
     """The program for `size` models, which the devices share equally."""
     whole, split = shardings(devices)
-    function = jax.vmap(functools.partial(one_model, signature.function), in_axes=(None, 0))
+    function = jax.vmap(functools.partial(traced, signature.function), in_axes=(None, 0))
     if len(devices) > 1:  # each device loops and branches for its own models, with no communication
         function = jax.shard_map(
             function, mesh=split.mesh, in_specs=(whole.spec, split.spec), out_specs=split.spec, check_vma=False

@@ -12,6 +12,11 @@ GENERAL = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVID
 ONE_THREAD = (("xla_cpu_multi_thread_eigen", False), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 
 
+# Small problems spend their time compiling, and next to none running.
+SMALL = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+SMALL_ENTRIES = 50_000
+
+
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
     """Those of `settings` that this release of XLA has: its options come and go, and none affects a result."""
     return {name: value for name, value in settings if platform == "cpu" and _exists(name, value)}

@@ -13,7 +13,7 @@ from residax.core.arguments import choose, whole
 from residax.core.arrays import Kind, accept, cast, numeric
 from residax.core.chunks import Route, Schedule
 from residax.core.precision import FLOAT32, arithmetic, tracing, working_dtype
-from residax.core.programs import Bound, keep_order, one_model, restore_order
+from residax.core.programs import Bound, keep_order, restore_order, traced
 
 Devices = Sequence[Any] | None
 
@@ -104,7 +104,7 @@ def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule
     stacks = jax.tree.map(lambda a: cast(a, a.dtype if dtype is None or a.dtype == bool else dtype), stacks)
     entries = sum(leaf[0].size for leaf in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
     size = schedule.chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
-    return jax.lax.map(functools.partial(one_model, routes[-1].function, shared), stacks, batch_size=size)
+    return jax.lax.map(functools.partial(traced, routes[-1].function, shared), stacks, batch_size=size)
 
 
 def deliver(result: Any, kind: Kind) -> Any:

@@ -1,0 +1,155 @@
+"""The bootstrap of any statistic of a fit.
+
+Reference: Davison and Hinkley (1997), Bootstrap Methods and their Application, chapters 5 and 6.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from residax.core.arguments import Share, choose
+from residax.core.arrays import Kind, accept
+from residax.core.model import Fit
+from residax.core.numerics import count, only
+from residax.core.precision import arithmetic, tracing, working_dtype
+from residax.core.programs import Bound, once
+from residax.core.records import Record
+from residax.engines import intervals
+from residax.engines.mapping import Devices, deliver, numbered, read_schedule, reusable
+from residax.engines.resampling import each_model, jackknife, resample, source_of
+from residax.engines.routes import Statistic
+from residax.engines.simulation import read_key
+
+_EXACT_JACKKNIFE = 1000  # cases; beyond, rows are deleted in groups, so that the cost grows as n and not n^2
+_JACKKNIFE_GROUPS = 200
+
+
+class Bootstrap(Record):
+    """A bootstrap distribution. Fields marked * are pytrees like the statistic.
+
+    A resample that loses rank is kept, and what it cannot estimate is NaN. Each entry's summaries are over the
+    replicates in which it is not NaN, and `n_valid` counts those.
+
+    Attributes:
+        estimate: * the statistic of the original fit.
+        replicates: * with a first axis of resamples.
+        status: each resample's `Status`.
+        standard_error, bias, n_valid: *
+        acceleration: * BCa's constant, from the jackknife.
+        n_rank_lost: the number of resamples with a lower rank than the original fit.
+    """
+
+    estimate: Any
+    replicates: Any
+    status: Array
+    standard_error: Any
+    bias: Any
+    n_valid: Any
+    acceleration: Any
+    n_rank_lost: Array
+
+    def interval(self, level: float = 0.95, method: str = "bca") -> tuple[Any, Any]:
+        """`(lower, upper)`, each like the statistic. `method` is "bca", "percentile" or "basic".
+
+        BCa limits are NaN where every replicate is on the same side of the estimate.
+        """
+        method = choose(method, "method", ("bca", "percentile", "basic"))
+        share = Share().read(level, "level", {}, ())
+        parts = jax.tree.map(lambda a: accept(a, "result"), (self.estimate, self.replicates, self.acceleration))
+        with arithmetic(working_dtype(jax.tree.leaves(parts[2]))):
+            both = once(Bound(_limits, (method, self.status.ndim - 1)), parts, share)
+            return deliver(both, Kind.of([self.status]))
+
+
+def _limits(parts: tuple[Any, Any, Any], level: Array, method: str, batch_axes: int) -> tuple[Any, Any]:
+    def limits(estimate: Array, replicates: Array, skew: Array) -> Array:
+        replicates = jnp.moveaxis(replicates, batch_axes, 0)
+        return intervals.limits(estimate.astype(skew.dtype), replicates.astype(skew.dtype), skew, level, method)
+
+    both = jax.tree.map(limits, *parts)
+    return jax.tree.map(lambda a: a[0], both), jax.tree.map(lambda a: a[1], both)
+
+
+def bootstrap(
+    key: Array,
+    fit: Fit,
+    statistic: Statistic,
+    *,
+    n_resamples: int = 9999,
+    method: str = "case",
+    multiplier: str = "rademacher",
+    chunk_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """`statistic` of resamples of `fit`, each an ordinary `Fit`. The last three options are `map_models`'s.
+
+    Weights travel with their rows, and rows not in use are never drawn. It warns if resamples lose rank.
+    BCa's jackknife masks one row at a time, or one of 200 groups past 1,000 rows, so a statistic that reads `fit.X` or
+    `fit.y` itself should honour `fit.mask`.
+
+    Args:
+        method: "case" draws rows. The others keep the design and add errors to the fitted values: "residual" draws them
+            from the centred e / sqrt(1 - h), "wild" multiplies each case's own by a random sign, and "parametric"
+            draws them from the normal distribution. "case" and "wild" allow for unequal variances.
+        multiplier: for "wild": "rademacher", or "mammen", which also keeps the skewness.
+
+    >>> result = rx.bootstrap(jax.random.key(0), savings, lambda fit: fit.coef[1])
+    >>> np.round(result.interval(), 1)
+    array([-0.7, -0.1])
+    """
+    schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")
+    method = choose(method, "method", ("case", "residual", "wild", "parametric"))
+    multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
+    key, statistic = read_key(key), reusable(statistic, "statistic")
+    observed = _WithStatus(statistic)
+
+    def run(fit: Fit) -> Bootstrap:
+        source = source_of(key, fit)
+        replicates = resample(source, multiplier if method == "wild" else method, observed, numbers, schedule)
+        n = len(fit.y) if tracing() else max(int(fit.nobs), 1)
+        groups = n if n <= _EXACT_JACKKNIFE else _JACKKNIFE_GROUPS
+        deleted = jackknife(source, observed, groups, schedule._replace(progress=False))[0]
+        result = once(Bound(_summarize, (statistic,)), fit, (replicates, deleted))
+        return result.replace(replicates=replicates[0], status=replicates[1])
+
+    result = each_model(run, fit)
+    if not tracing() and (lost := int(np.sum(accept(result.n_rank_lost, "result")))):
+        warnings.warn(
+            f"{lost} resamples lost rank, as when none of a level's few cases is drawn. What they cannot estimate is NaN: "
+            'see `n_valid` and `status`. method="wild" keeps the design fixed.',
+            stacklevel=2,
+        )
+    return result
+
+
+class _WithStatus(NamedTuple):
+    statistic: Statistic
+
+    def __call__(self, fit: Fit) -> tuple[Any, Array, Array]:
+        return self.statistic(fit), fit.status, fit.rank
+
+
+def _summarize(fit: Fit, results: tuple[Any, Any], statistic: Statistic) -> Bootstrap:
+    (replicates, _, ranks), deleted = results
+    estimate = jax.tree.map(jnp.asarray, statistic(fit))
+    replicates = jax.tree.map(lambda a: a.astype(fit.y.dtype), replicates)
+
+    def acceleration(values: Array) -> Array:
+        real = jnp.arange(len(values)) < fit.nobs  # when traced, there may be more groups than rows in use
+        return intervals.acceleration(only(real, values.T.astype(fit.y.dtype)).T)
+
+    return Bootstrap(
+        estimate=estimate,
+        replicates=None,
+        status=ranks[:0],
+        standard_error=jax.tree.map(intervals.standard_error, replicates),
+        bias=jax.tree.map(lambda a, e: intervals.mean_and_deviations(a)[0] - e.astype(a.dtype), replicates, estimate),
+        n_valid=jax.tree.map(lambda a: count(~jnp.isnan(a), 0), replicates),
+        acceleration=jax.tree.map(acceleration, deleted),
+        n_rank_lost=count(ranks < fit.rank),
+    )

@@ -1,0 +1,153 @@
+"""Resamples of one fit. Resample i depends on the key and i alone, and rows not in use stay as they are."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from residax.core.chunks import Schedule
+from residax.core.fitting import data_of, solve
+from residax.core.kernel import read_call
+from residax.core.model import Fit, root_weights
+from residax.core.numerics import count, inverse_sqrt, nonzero, positive
+from residax.core.ordering import rows_in_use
+from residax.core.precision import arithmetic, tracing
+from residax.core.programs import once
+from residax.core.shapes import Count, PerCase
+from residax.diagnostics.cases import predictable
+from residax.engines import shortcuts
+from residax.engines.mapping import deliver, launch
+from residax.engines.routes import Statistic, routes
+from residax.engines.shortcuts import Attempt, Base
+
+R = TypeVar("R")
+
+_MODULO_LIMIT = 2**16  # up to here, 32 random bits modulo n favour no row by more than 2 in 100,000
+
+
+class Source(NamedTuple):
+    """What the resamples are drawn from."""
+
+    key: Array
+    base: Base
+    rows: Array  # in use
+    places: Array  # each row's place among those, so that a masked row draws as a deleted one would
+    adjusted: PerCase  # e / sqrt(1 - h)
+    pool: PerCase  # those, centred, of the cases with leverage below 1
+    pool_size: Count
+
+
+def source_of(key: Array, fit: Fit) -> Source:
+    return once(_source_of, key, fit)
+
+
+def _source_of(key: Array, fit: Fit) -> Source:
+    adjusted, size = fit._pearson * inverse_sqrt(fit._slack), count(predictable(fit))
+    pool = (adjusted - adjusted.sum() / positive(size))[rows_in_use(predictable(fit))]
+    places = jnp.maximum(jnp.cumsum(fit.mask, dtype=jnp.int32) - 1, 0)
+    return Source(key, Base.of(fit), rows_in_use(fit.mask).astype(jnp.int32), places, adjusted, pool, size)
+
+
+def each_model(function: Callable[[Fit], R], fit: Fit) -> R:
+    """Run an engine on a user's fit, or on each of a batch in turn, and return the user's kind of array."""
+    call = read_call({"fit": fit}, {})
+    fits, batch = call.arrays["fit"], call.batches["fit"]
+    if not math.prod(batch):
+        raise ValueError("The batch of fits is empty. Pass at least one model.")
+    xp = jnp if tracing() else np
+    with arithmetic(call.dtype):
+        if not batch:
+            return deliver(function(fits), call.kind)
+        results = [function(jax.tree.map(lambda a, i=index: a[i], fits)) for index in np.ndindex(batch)]
+        return deliver(jax.tree.map(lambda *a: xp.stack(a).reshape(batch + a[0].shape), *results), call.kind)
+
+
+def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndarray, schedule: Schedule) -> Any:
+    """`statistic` of each numbered resample.
+
+    `scheme` is "case", "residual", "rademacher", "mammen", "parametric", or "null" for pure normal noise.
+    """
+    n, p = source.base.fit.X.shape
+    if scheme == "case":
+        ways = routes(statistic, _new_rows_separately, (_new_rows, n + p * p))
+    else:
+        ways = routes(statistic, _new_errors_separately, (_new_errors, n), static=(scheme,))
+    return launch(ways, source, numbers, schedule)
+
+
+def jackknife(source: Source, statistic: Statistic, groups: int, schedule: Schedule) -> Any:
+    """`statistic` with each of `groups` random groups of rows masked in turn; one row each if there are enough."""
+    n, p = source.base.fit.X.shape
+    ways = routes(statistic, _without_group_separately, (_without_group, n + p * p))
+    labels = once(_deal, source, np.int32(groups))
+    return launch(ways, (source.base, labels), np.arange(groups, dtype=np.int32), schedule)
+
+
+def _deal(source: Source, groups: Array) -> Array:
+    """Deal the rows in use to the groups. A random shift in each round keeps periodic data from lining up with them."""
+    rounds = source.places // groups
+    shifts = jax.random.bits(source.key, rounds.shape, "uint32")[rounds] % groups.astype("uint32")
+    return (source.places + jnp.where(rounds > 0, shifts.astype(jnp.int32), 0)) % groups
+
+
+def _without_group(shared: tuple[Base, Array], group: Array) -> Attempt:
+    base, labels = shared
+    return shortcuts.with_weights(base, data_of(base.fit)._replace(mask=base.fit.mask & (labels != group)))
+
+
+def _without_group_separately(shared: tuple[Base, Array], group: Array) -> Fit:
+    base, labels = shared
+    return solve(data_of(base.fit)._replace(mask=base.fit.mask & (labels != group)))
+
+
+def _draw_below(key: Array, limit: Count, n: int) -> Array:
+    if n > _MODULO_LIMIT:
+        return jax.random.randint(key, (n,), 0, positive(limit), jnp.int32)
+    return (jax.random.bits(key, (n,), "uint32") % positive(limit).astype("uint32")).astype(jnp.int32)
+
+
+def draw_rows(source: Source, number: Array) -> Array:
+    """The rows of a case resample."""
+    fit = source.base.fit
+    draws = _draw_below(jax.random.fold_in(source.key, number), fit.nobs, len(fit.y))
+    own = jnp.arange(len(fit.y), dtype=jnp.int32)
+    return jax.lax.cond(
+        fit.mask.all(), lambda: draws, lambda: jnp.where(fit.mask, source.rows[draws[source.places]], own)
+    )
+
+
+def _new_rows(source: Source, number: Array) -> Attempt:
+    return shortcuts.with_rows(source.base, draw_rows(source, number))
+
+
+def _new_rows_separately(source: Source, number: Array) -> Fit:
+    return solve(shortcuts.resampled(source.base.fit, draw_rows(source, number)))
+
+
+def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:
+    fit, key = source.base.fit, jax.random.fold_in(source.key, number)
+    n, dtype, mean = len(fit.y), fit.y.dtype, fit.fitted
+    match scheme:
+        case "residual":
+            errors = source.pool[_draw_below(key, source.pool_size, n)[source.places]]
+        case "rademacher" | "mammen":
+            golden = (1 + math.sqrt(5)) / 2
+            low, high, chance = (-1, 1, 0.5) if scheme == "rademacher" else (1 - golden, golden, golden / math.sqrt(5))
+            drew_low = jax.random.uniform(key, (n,), jnp.float32)[source.places] < chance
+            errors = jnp.where(drew_low, low * source.adjusted, high * source.adjusted)
+        case _:
+            errors = jax.random.normal(key, (n,), dtype)[source.places]
+            mean, errors = (0, errors) if scheme == "null" else (mean, jnp.nan_to_num(fit.sigma) * errors)
+    return jnp.where(fit.mask, mean + errors / nonzero(root_weights(fit)), fit.y)
+
+
+def _new_errors(source: Source, number: Array, scheme: str) -> Attempt:
+    return shortcuts.with_response(source.base.fit, _draw_response(source, number, scheme))
+
+
+def _new_errors_separately(source: Source, number: Array, scheme: str) -> Fit:
+    return solve(data_of(source.base.fit)._replace(y=_draw_response(source, number, scheme)))

@@ -1,0 +1,176 @@
+"""Fits that reuse one factorisation, so that a chunk of models becomes a few large matrix products.
+
+Each returns a `Fit` and whether to trust it. A shortcut handles the ordinary model only. Anything delicate (lost rank,
+leverage near 1, a near-perfect fit, bad conditioning) is not trusted, and the engine refits it from its own data.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from residax.core.deletion import cancels, downdate
+from residax.core.fitting import data_of
+from residax.core.model import Data, Fit, assemble, root_weights, used, weighted
+from residax.core.numerics import norm, positive, sum_squares, tolerances
+from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
+from residax.core.span import Regression, Span, orthonormalize, regress, sweep
+
+_MAX_PAIR_ENTRIES = 4_000_000
+
+Attempt = tuple[Fit, Flag]
+
+
+class Base(NamedTuple):
+    """The fit that the models share."""
+
+    fit: Fit
+    coordinates: Square  # of the weighted columns in the basis: R
+    exact: ColumnFlags  # the columns that their coordinates reproduce to rounding
+    pairs: Array | None  # the products of each two basis vectors, if they are few enough to keep
+
+    @staticmethod
+    def of(fit: Fit) -> "Base":
+        basis, Z = fit._span.basis, weighted(fit, jnp.where(data_of(fit).columns, fit.X, 0))
+        coordinates = basis @ Z
+        exact = data_of(fit).columns & (norm(Z - basis.T @ coordinates) <= 4 * tolerances(Z).noise * norm(Z))
+        left, right = np.triu_indices(len(basis))
+        pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
+        return Base(fit, coordinates, exact, pairs)
+
+    def gram(self, weights: PerCase) -> Square:
+        """Q' diag(weights) Q."""
+        basis = self.fit._span.basis
+        if self.pairs is None:
+            return (basis * weights) @ basis.T
+        place = np.zeros((len(basis),) * 2, np.int32)
+        place[np.triu_indices(len(basis))] = np.arange(len(self.pairs))
+        return (weights @ self.pairs.T)[np.maximum(place, place.T)]
+
+    def leverage(self, rotation: Square) -> PerCase:
+        """The squared length of each row of Q rotation'."""
+        if self.pairs is None:
+            return sum_squares(rotation @ self.fit._span.basis)
+        left, right = np.triu_indices(len(rotation))
+        return ((rotation.T @ rotation)[left, right] * (2 - (left == right)).astype(rotation.dtype)) @ self.pairs
+
+
+def _clear_of_rounding(base: Fit, left: Array, effects: Array) -> Flag:
+    """Whether the sum of squares `left` after a single projection is far above that projection's error."""
+    tol = tolerances(left)
+    share = jnp.maximum(tol.cancellation, 64 * tol.noise * base._span.condition)
+    return (left > share**2 * sum_squares(effects)) & (left < jnp.inf)
+
+
+def _attempt(
+    base: Fit, data: Data, span: Span, leverage: PerCase, response: Regression, constant: Regression, sound: Flag
+) -> Attempt:
+    sse = sum_squares(response.residuals)
+    fit = assemble(data, span, leverage, response, constant, downdate(leverage, response.residuals, sse))
+    delicate = cancels(leverage, response.residuals, sse).any()
+    return fit, sound & base._span.converged & _clear_of_rounding(base, sse, response.effects) & ~delicate
+
+
+def with_response(base: Fit, y: PerCase) -> Attempt:
+    """The same rows and design under another response: one projection."""
+    response = regress(base._span.project, weighted(base, y), refine=False)
+    constant = regress(base._span.project, root_weights(base))
+    return _attempt(base, data_of(base)._replace(y=y), base._span, base._leverage, response, constant, base.nobs > 0)
+
+
+def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
+    """The design with one more column: a rank-one update."""
+    old, split = base._span, regress(base._span.project, weighted(base, candidate), refine=False)
+    left = sum_squares(split.residuals)
+    length = jnp.sqrt(positive(left))
+    new = split.residuals * (1 / length)
+    last_column = jnp.append(-old.inverse @ split.effects, 1) / length
+    span = Span(
+        basis=jnp.concatenate([old.basis, new[None]]),
+        inverse=jnp.concatenate([jnp.pad(old.inverse, ((0, 1), (0, 0))), last_column[:, None]], axis=1),
+        norms=jnp.append(old.norms, jnp.sqrt(left + sum_squares(split.effects))),
+        kept=jnp.append(old.kept, True),
+        estimable=jnp.append(old.estimable, True),
+        converged=old.converged,
+    )
+
+    def update(before: Regression) -> Regression:
+        effect = jnp.sum(new * before.residuals)
+        return Regression(
+            jnp.append(before.effects, effect), before.fitted + effect * new, before.residuals - effect * new
+        )
+
+    data = data_of(base)
+    data = data._replace(
+        X=jnp.concatenate([base.X, candidate[:, None]], axis=1), columns=jnp.append(data.columns, True)
+    )
+    response = update(Regression(base._effects, base._effects @ old.basis, base._pearson))
+    constant = update(regress(old.project, root_weights(base)))
+    sound = _clear_of_rounding(base, left, split.effects)
+    return _attempt(base, data, span, base._leverage + new**2, response, constant, sound)
+
+
+def with_columns(base: Base, columns: ColumnFlags) -> Attempt:
+    """Some of the columns: the factorisation of p by p coordinates in place of n by p data."""
+    full, floor = base.fit._span, jnp.where(columns, 0, jnp.inf).astype(base.coordinates.dtype)
+    small = orthonormalize(jnp.where(columns, base.coordinates, 0), floor)
+    span = small.replace(basis=small.basis @ full.basis)
+
+    def restrict(before: Regression) -> Regression:
+        effects, retained = small.project(before.effects)
+        return Regression(effects, retained @ full.basis, before.residuals + (before.effects - retained) @ full.basis)
+
+    response = restrict(Regression(base.fit._effects, base.fit.fitted, base.fit._pearson))
+    constant = restrict(regress(full.project, root_weights(base.fit)))
+    faithful = jnp.all((small.kept == columns) & (base.exact | ~columns))
+    sound = faithful & small.converged & (small.condition * tolerances(floor).cancellation < 1)
+    # The residuals start from the full model's, so they carry the rounding error of its effects.
+    sound &= _clear_of_rounding(base.fit, sum_squares(response.residuals), base.fit._effects)
+    data = data_of(base.fit)._replace(columns=columns)
+    return _attempt(base.fit, data, span, base.leverage(small.basis), response, constant, sound)
+
+
+def with_weights(base: Base, data: Data) -> Attempt:
+    """The same design with a response, weights and rows of its own. The rows are among those of the base."""
+    scale = root_weights(data) / positive(root_weights(base.fit))
+    return _reweighted(base, data, used(data, data.y), scale**2, lambda values, power: values * scale**power)
+
+
+def with_rows(base: Base, rows: Array) -> Attempt:
+    """A resample of the rows, which is the base with each row weighted by its count."""
+    counts = jnp.zeros_like(base.fit.y).at[rows].add(1, mode="promise_in_bounds")
+
+    def gather(values: Array, _: int) -> Array:
+        return values.at[..., rows].get(mode="promise_in_bounds")
+
+    return _reweighted(base, resampled(base.fit, rows), base.fit.y, counts, gather)
+
+
+def _reweighted(base: Base, data: Data, y: PerCase, weights: PerCase, own: Callable[[Array, int], Array]) -> Attempt:
+    """`own` takes values of some degree in the base's weighted rows to the model's rows."""
+    full, gram = base.fit._span, base.gram(weights)
+    # A basis vector that these weights all but erase is mostly rounding error, however well it scales.
+    floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
+    swept = sweep(gram, jnp.full_like(full.norms, floor))
+    rotation = swept.inverse.T
+    norms = jnp.sqrt(jnp.sum(base.coordinates * (gram @ base.coordinates), axis=0))
+    span = full.replace(basis=own(rotation @ full.basis, 1), inverse=full.inverse @ swept.inverse, norms=norms)
+
+    def project(v: PerCase) -> tuple[Array, Array]:
+        effects = rotation @ ((v * weights) @ full.basis.T)
+        return effects, (effects @ rotation) @ full.basis
+
+    def split(v: PerCase, refine: bool) -> Regression:
+        effects, fitted, residuals = regress(project, v, refine=refine)
+        return Regression(effects, own(fitted, 1), own(residuals, 1))
+
+    response, constant = split(weighted(base.fit, y), False), split(root_weights(base.fit), True)
+    sound = swept.accurate & jnp.all(swept.kept == full.kept) & (base.fit.nobs > 0)
+    return _attempt(base.fit, data, span, own(base.leverage(rotation), 2), response, constant, sound)
+
+
+def resampled(fit: Fit, rows: Array) -> Data:
+    """`rows` takes rows in use to rows in use, and leaves the others where they are."""
+    return data_of(fit)._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows])
