@@ -51,4 +51,104 @@ from residax.engines.screening import screen, screen_candidates, screen_subsets
 from residax.engines.simulation import simulate
 from residax.engines.subsets import all_subsets
 
+if TYPE_CHECKING:
+    from residax import plots as plots
+    from residax import reference
+    from residax.report.findings import Finding
+    from residax.report.report import Report, diagnose
+
 __version__ = "0.1.0"
+
+# `plots` is public too. It needs an extra, so a star import must not load it.
+__all__ = [
+    "Cutoffs",
+    "Finding",
+    "Fit",
+    "Report",
+    "Status",
+    "add_intercept",
+    "added_variable",
+    "all_subsets",
+    "anderson_darling",
+    "anova",
+    "bootstrap",
+    "boxcox",
+    "breusch_godfrey",
+    "breusch_pagan",
+    "calibrate",
+    "coefficient_table",
+    "compare",
+    "condition_indices",
+    "cooks_distance",
+    "correlations",
+    "covratio",
+    "curvature_test",
+    "cutoffs",
+    "datasets",
+    "deleted_residuals",
+    "deleted_sigma",
+    "dfbeta",
+    "dfbetas",
+    "dffits",
+    "diagnose",
+    "durbin_watson",
+    "empirical_weights",
+    "envelope",
+    "explain",
+    "fit",
+    "flag",
+    "goldfeld_quandt",
+    "goodness_of_fit",
+    "gvif",
+    "hadi",
+    "hat_matrix",
+    "influence",
+    "influential_set",
+    "jackknife_after_bootstrap",
+    "jarque_bera",
+    "joint_influence",
+    "lack_of_fit_test",
+    "leverage",
+    "leverage_at",
+    "loess",
+    "map_models",
+    "marginal_model",
+    "outlier_test",
+    "partial_residuals",
+    "pearson_residuals",
+    "pena",
+    "principal_components",
+    "qq",
+    "reference",
+    "reset_test",
+    "ridge_trace",
+    "robust_covariance",
+    "screen",
+    "screen_candidates",
+    "screen_subsets",
+    "semistudentized_residuals",
+    "shapiro_wilk",
+    "simulate",
+    "stabilize",
+    "standardized_residuals",
+    "studentized_residuals",
+    "summarize",
+    "tukey_test",
+    "vif",
+    "white_test",
+]
+
+_LOADED_ON_USE = {"Finding": "report.findings", "Report": "report.report", "diagnose": "report.report"}
+
+
+def __getattr__(name: str) -> Any:
+    """SciPy and matplotlib take longer to import than all the rest, so what needs them waits until it is used."""
+    if name in ("plots", "reference"):
+        return importlib.import_module(f"residax.{name}")
+    if name in _LOADED_ON_USE:
+        return getattr(importlib.import_module(f"residax.{_LOADED_ON_USE[name]}"), name)
+    raise AttributeError(f"module 'residax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -127,7 +127,7 @@ def to_numpy(value: Any) -> np.ndarray:
 def cast(array: Any, dtype: Any) -> Any:
     """`array` in `dtype` and native byte order. A masked entry becomes NaN, or false."""
     if isinstance(array, np.ma.MaskedArray):
-        return array.astype(dtype).filled(np.nan if np.dtype(dtype).kind == "f" else 0)
+        return np.ma.filled(array.astype(dtype), np.nan if np.dtype(dtype).kind == "f" else 0)
     return array if array.dtype == dtype else array.astype(dtype)
 
 

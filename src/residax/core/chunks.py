@@ -139,7 +139,7 @@ class _Job:
                 return part if isinstance(part, np.ndarray) else jax.device_put(part, self.split)
             numbers = np.r_[rows]  # a process reads only what its own devices need
             return jax.make_array_from_callback(
-                (size, *one.shape), self.split, lambda index: cast(stack[numbers[index[0]]], one.dtype)
+                (size, *one.shape), self.split, lambda index: cast(stack[numbers[(index or ())[:1]]], one.dtype)
             )
 
         return jax.tree.map(read, self.stacks, self.one)

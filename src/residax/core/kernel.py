@@ -3,10 +3,11 @@
 It checks the arguments, picks the dtype, broadcasts batch axes, compiles, and returns the caller's kind of array.
 """
 
+import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -34,7 +35,8 @@ class Call(NamedTuple):
     dtype: np.dtype
 
 
-class Plan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """What, besides shapes and dtypes, decides the compiled program."""
 
     function: Callable[..., Any]
@@ -68,7 +70,7 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
     return decorate
 
 
-def read_call(values: dict[str, Any], specs: dict[str, Numbers | Option]) -> Call:
+def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> Call:
     """Check arguments against their descriptions and each other. One without a description must be a `Fit`."""
     unstated, requested = "dtype" in values and values["dtype"] is None, values.pop("dtype", None)
     arrays, batches, options, originals, fits = {}, {}, {}, [], []

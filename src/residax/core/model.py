@@ -8,7 +8,7 @@ from jax import Array
 from residax.core.deletion import Deletion
 from residax.core.numerics import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn
+from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn
 from residax.core.span import Regression, Span
 from residax.core.status import Status
 
@@ -32,32 +32,32 @@ class Fit(Record):
         status: `Status` flags, 0 when all is well.
     """
 
-    X: Array
-    y: Array
-    weights: Array
-    mask: Array
-    coef: Array
-    stderr: Array
-    fitted: Array
-    residuals: Array
-    sigma: Array
-    r_squared: Array
-    rank: Array
-    nobs: Array
-    df_resid: Array
-    aliased: Array
-    estimable: Array
-    has_intercept: Array
-    status: Array
+    X: AnyArray
+    y: AnyArray
+    weights: AnyArray
+    mask: AnyArray
+    coef: AnyArray
+    stderr: AnyArray
+    fitted: AnyArray
+    residuals: AnyArray
+    sigma: AnyArray
+    r_squared: AnyArray
+    rank: AnyArray
+    nobs: AnyArray
+    df_resid: AnyArray
+    aliased: AnyArray
+    estimable: AnyArray
+    has_intercept: AnyArray
+    status: AnyArray
     # The rest describes the rows in use times sqrt(weights), and holds 0 where the fields above hold NaN.
     _span: Span
-    _effects: Array  # y in the basis
-    _constant: Array  # the constant in the basis
-    _slack: Array  # 1 - h, to full relative accuracy
-    _leverage: Array
-    _pearson: Array
-    _sse: Array
-    _deleted_sse: Array
+    _effects: AnyArray  # y in the basis
+    _constant: AnyArray  # the constant in the basis
+    _slack: AnyArray  # 1 - h, to full relative accuracy
+    _leverage: AnyArray
+    _pearson: AnyArray
+    _sse: AnyArray
+    _deleted_sse: AnyArray
 
 
 class Data(NamedTuple):

@@ -107,7 +107,8 @@ def integer_power(x: Array, exponent: Array, most: int) -> Array:
 def anywhere(flags: Array) -> Array:
     """Whether any flag is set, in any model of the batch.
 
-    The answer has no batch axis, so a `cond` on it stays a branch under `vmap`, where it would otherwise run both sides.
+    The answer has no batch axis, so a `cond` on it stays a branch under `vmap`, where it would otherwise run both
+    sides.
     """
     return jnp.any(flags)
 

@@ -1,6 +1,7 @@
 """Trace a function of one model once, and compile it for a chunk of models on some devices."""
 
 import collections
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -25,7 +26,8 @@ _UNTRACEABLE = (
 )
 
 
-class Bound(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Bound:
     """`function(shared, own, *static)`. Unlike a closure it equals its copies, so compiled programs are reused."""
 
     function: Callable[..., Any]
@@ -70,18 +72,22 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 traced = jax.jit(_call, static_argnums=0)
 
 
-def once(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`jax.jit(function)(*arguments)`, with exact products and the compiler options that suit the arguments' size."""
+def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
+    """`jax.jit(function)(*arguments)`, with exact products and the compiler options that suit the arguments' size.
+
+    `brief` says that the program will run only a few times, so that a small one is not worth optimising at all.
+    """
     if tracing():
         return traced(function, *arguments)
     small = all(leaf.size <= tuning.SMALL_ENTRIES for leaf in jax.tree.leaves(arguments))
-    return _tuned(jax.default_backend(), small)(function, *arguments)
+    return _tuned(jax.default_backend(), (tuning.BRIEF if brief else tuning.SMALL) if small else ())(
+        function, *arguments
+    )
 
 
 @functools.cache
-def _tuned(platform: str, small: bool) -> Callable[..., Any]:
-    options = tuning.options(platform, *tuning.GENERAL, *(tuning.SMALL if small else ()))
-    return jax.jit(_call, static_argnums=0, compiler_options=options)
+def _tuned(platform: str, settings: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    return jax.jit(_call, static_argnums=0, compiler_options=tuning.options(platform, *tuning.GENERAL, *settings))
 
 
 @functools.lru_cache(maxsize=256)

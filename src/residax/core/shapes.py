@@ -1,8 +1,10 @@
 """Shapes of one model's arrays: n cases, p columns. Kernels are written for one model and batched by `kernel`."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from jaxtyping import Array, Bool, Float, Int
+
+AnyArray: TypeAlias = Any  # of the caller's library: NumPy, JAX, PyTorch, ...
 
 Scalar: TypeAlias = Float[Array, ""]
 Count: TypeAlias = Int[Array, ""]

@@ -1,7 +1,8 @@
 """An orthonormal basis for the columns of a design, by repeated Cholesky QR in plain array operations.
 
 One pass is the normal equations, and is accepted only for nearly orthogonal columns. Otherwise the pass serves as a
-preconditioner and is repeated. No LAPACK or cuSOLVER routine is called: under `vmap` those deadlock or loop over models.
+preconditioner and is repeated. No LAPACK or cuSOLVER routine is called: under `vmap` those deadlock or loop over
+models.
 """
 
 from collections.abc import Callable
@@ -118,7 +119,7 @@ class _Passes(NamedTuple):
     span: Span  # with the basis flat, or XLA picks another layout for the loop and transposes on either side of it
     terms: PerColumn  # the summed sizes of the terms that each column was formed from: its rounding error scales so
     untouched: Flag  # the columns have at most been rescaled
-    count: Array
+    number: Array
 
 
 @jax.custom_jvp
@@ -128,7 +129,7 @@ def orthonormalize(Z: Design, floor: PerColumn) -> Span:
     zeros, none, false = jnp.zeros_like(Z[0]), jnp.zeros_like(Z[0], bool), jnp.zeros_like(Z[0, 0], bool)
     start = Span(Z.T.ravel(), jnp.diag(zeros + 1), zeros, none, none, false)
     span = lax.while_loop(
-        lambda state: anywhere(~state.span.converged) & (state.count < _MAX_PASSES),
+        lambda state: anywhere(~state.span.converged) & (state.number < _MAX_PASSES),
         lambda state: _one_pass(state, floor),
         _Passes(start, zeros, ~false, jnp.int32(0)),
     ).span
@@ -147,9 +148,9 @@ def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
 
     # Until the last pass, only powers of two and a unit diagonal are applied: a timestamp's mean comes off exactly.
     scaling, extreme = _rescaling(jnp.where(floor == jnp.inf, 1, lengths))
-    rescale = extreme & (state.count == 0)
+    rescale = extreme & (state.number == 0)
     converged = old.converged | (swept.accurate & ~rescale)
-    step = jnp.where(converged | (state.count == _MAX_PASSES - 1), swept.inverse, swept.unit)
+    step = jnp.where(converged | (state.number == _MAX_PASSES - 1), swept.inverse, swept.unit)
     step = jnp.where(old.converged | rescale, jnp.diag(jnp.where(old.converged, 1, scaling)), step)
     inverse, basis = old.inverse @ step, lax.optimization_barrier(step.T) @ W  # folded in, the transpose is slower
 
@@ -159,7 +160,7 @@ def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
     kept = jnp.where(old.converged, old.kept, swept.kept)
     estimable = jnp.where(old.converged, old.estimable, kept & ~involved)
     span = Span(basis.ravel(), inverse, norms, kept, estimable, converged)
-    return _Passes(span, terms @ jnp.abs(step), rescale, state.count + 1)
+    return _Passes(span, terms @ jnp.abs(step), rescale, state.number + 1)
 
 
 def _rescaling(lengths: PerColumn) -> tuple[PerColumn, Flag]:

@@ -14,6 +14,7 @@ ONE_THREAD = (("xla_cpu_multi_thread_eigen", False), ("xla_disable_hlo_passes", 
 
 # Small problems spend their time compiling, and next to none running.
 SMALL = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+BRIEF = (*SMALL, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
 
 

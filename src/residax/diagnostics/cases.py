@@ -203,7 +203,8 @@ class OutlierTest(Record):
     """The Bonferroni outlier test.
 
     Attributes:
-        statistic, pvalue, pvalue_bonferroni: (n) the studentized residuals, their two-sided p-values, and n times those.
+        statistic, pvalue, pvalue_bonferroni: (n) the studentized residuals, their two-sided p-values, and n times
+            those.
         critical_value: the absolute statistic above which a case is an outlier at level `alpha`.
         case: the most extreme case, or -1 if no statistic is defined.
     """

@@ -18,7 +18,7 @@ from residax.diagnostics.variance import breusch_pagan
 
 @kernel()
 def summarize(fit: Fit) -> dict[str, Array]:
-    """A dict of scalars for each model, and the engines' default statistic. A data frame takes a batch of them as it is.
+    """A dict of scalars for each model, and the engines' default statistic. A data frame accepts a batch of them.
 
     The keys are `status`, `nobs`, `rank`, `sigma`, `r_squared`, `aic`, `bic`, `press`, `max_leverage`,
     `max_cooks_distance`, `max_cooks_case`, `max_abs_studentized`, `max_vif`, and the p-values `outlier_pvalue`

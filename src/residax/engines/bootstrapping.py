@@ -3,8 +3,9 @@
 Reference: Davison and Hinkley (1997), Bootstrap Methods and their Application, chapters 5 and 6.
 """
 
+import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -120,14 +121,15 @@ def bootstrap(
     result = each_model(run, fit)
     if not tracing() and (lost := int(np.sum(accept(result.n_rank_lost, "result")))):
         warnings.warn(
-            f"{lost} resamples lost rank, as when none of a level's few cases is drawn. What they cannot estimate is NaN: "
-            'see `n_valid` and `status`. method="wild" keeps the design fixed.',
+            f"{lost} resamples lost rank, as when none of a level's few cases is drawn. What they cannot estimate is "
+            'NaN: see `n_valid` and `status`. method="wild" keeps the design fixed.',
             stacklevel=2,
         )
     return result
 
 
-class _WithStatus(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _WithStatus:
     statistic: Statistic
 
     def __call__(self, fit: Fit) -> tuple[Any, Array, Array]:

@@ -28,7 +28,7 @@ _OVERSHOOT = 0.5826  # how far a random walk strays between observations, in SDs
 
 
 class Envelope(Record):
-    """`lower` and `upper`, (n) each: limits for the sorted studentized residuals, as in `qq`, and NaN after the last."""
+    """`lower` and `upper`, (n) each: limits for the sorted studentized residuals of `qq`; NaN after the last."""
 
     lower: Array
     upper: Array
@@ -58,7 +58,7 @@ def envelope(
     key, share = read_key(key), read_rate(level, "level", n_replicates)
 
     def run(fit: Fit) -> Envelope:
-        n = 0 if tracing() else np.count_nonzero(predictable(fit))
+        n = 0 if tracing() else int(np.count_nonzero(predictable(fit)))
         if n <= _LARGE or n < _CASES_PER_COLUMN * int(fit.rank):
             return once(_band, resample(source_of(key, fit), "null", _sorted, numbers, schedule), share)
         ranks = _grid(n)
@@ -73,7 +73,7 @@ def _sorted(fit: Fit) -> Array:
 
 
 def _band(draws: Array, level: Array) -> Envelope:
-    """Stretch a pointwise band, whose sides follow each point's skewness, until it holds `level` of the whole curves."""
+    """Stretch a pointwise band, whose sides follow each point's skewness, until `level` of the curves are inside."""
     low, middle, high = intervals.quantiles(draws, jnp.array([0.01, 0.5, 0.99], draws.dtype))
     reach = jnp.abs(draws - middle) / positive(jnp.where(draws > middle, high - middle, middle - low))
     stretch = upper_quantile(jax.vmap(largest)(reach), 1 - level)
@@ -117,6 +117,6 @@ def _fill(band: Envelope, ranks: Array, like: Array) -> Envelope:
         ranks.astype(like.dtype),
     )
     z, wanted = normal_quantiles(grid, n, 0.375), normal_quantiles(every, n, 0.375)
-    margin = _OVERSHOOT * (jnp.sqrt(jnp.gradient(grid)) - 1) / (n * jax.scipy.stats.norm.pdf(z))
+    margin = _OVERSHOOT * (jnp.sqrt(jnp.asarray(jnp.gradient(grid))) - 1) / (n * jax.scipy.stats.norm.pdf(z))
     sides = band.lower - margin, band.upper + margin
     return Envelope(*(jnp.where(every <= n, jnp.interp(wanted, z, side), jnp.nan) for side in sides))

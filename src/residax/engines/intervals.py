@@ -1,4 +1,4 @@
-"""Moments and quantiles of bootstrap replicates, which lie along the first axis. Replicates that are NaN are left out."""
+"""Moments and quantiles of bootstrap replicates, which lie along the first axis. NaN is left out."""
 
 import jax
 import jax.numpy as jnp

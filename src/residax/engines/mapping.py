@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -66,7 +66,11 @@ def reusable(function: Any, name: str) -> Callable[..., Any]:
     """A user's function, in a form that can be a cache key."""
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, such as `lambda fit: fit.coef`; got {type(function).__name__}.")
-    return function if isinstance(function, Hashable) else functools.partial(function)
+    try:
+        hash(function)
+    except TypeError:
+        return functools.partial(function)
+    return function
 
 
 def read_schedule(chunk_size: int | None, devices: Devices, progress: bool | None) -> Schedule:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-
 from residax.core.chunks import Route
 from residax.core.model import Fit
 from residax.core.programs import Bound, keep_order

@@ -27,7 +27,9 @@ def simulate(
     devices: Devices = None,
     progress: bool | None = None,
 ) -> Any:
-    """`statistic` of `n_replicates` models whose data exist only a chunk at a time. The other options are `map_models`'s.
+    """`statistic` of `n_replicates` models whose data exist only a chunk at a time.
+
+    The last three options are `map_models`'s.
 
     Args:
         key: a `jax.random.key`. Replicate i gets `jax.random.fold_in(key, i)`, whatever the chunks and devices.

@@ -1,0 +1,66 @@
+"""What a person calls the rows, columns and terms of a model."""
+
+import dataclasses
+import difflib
+import functools
+import unicodedata
+from collections import Counter
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Names:
+    cases: Any  # a label for each row: a range, a NumPy array or a pandas index
+    columns: tuple[str, ...]
+    response: str
+    terms: tuple[int, ...]  # each column's term, 0 for the intercept
+    term_names: tuple[str, ...]  # from term 1 on
+
+    @staticmethod
+    def for_design(
+        X: np.ndarray, cases: Any = None, columns: Iterable[str] | None = None, response: str = "y"
+    ) -> "Names":
+        """Each column is a term of its own, but for the first constant one. Unnamed ones go by their position."""
+        low, high = np.fmin.reduce(X), np.fmax.reduce(X)
+        intercept = next(iter(np.flatnonzero((low == high) & (low != 0))), None)
+        named = tuple(columns or ("Intercept" if j == intercept else f"x{j}" for j in range(X.shape[1])))
+        others = [j for j in range(len(named)) if j != intercept]
+        terms = tuple(0 if j == intercept else others.index(j) + 1 for j in range(len(named)))
+        return Names(range(len(X)) if cases is None else cases, named, response, terms, tuple(named[j] for j in others))
+
+    def label(self, row: Any) -> Hashable:
+        """A row's label, as a plain Python value where there is one."""
+        label = self.cases[int(row)]
+        return tuple(map(_plain, label)) if isinstance(label, tuple) else _plain(label)
+
+    def case(self, row: Any, width: int = 40) -> str:
+        """A row's label as text, with its position if the label alone would not identify it."""
+        label = self.label(row)
+        text = shorten(", ".join(map(str, label)) if isinstance(label, tuple) else str(label), width)
+        return f"{text} (row {row})" if label in self._repeated else text
+
+    @functools.cached_property
+    def _repeated(self) -> set[Hashable]:
+        if isinstance(self.cases, range) or getattr(self.cases, "is_unique", False):
+            return set()
+        return {label for label, number in Counter(self.cases.tolist()).items() if number > 1}
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) and value.dtype.kind not in "mM" else value
+
+
+def shorten(text: str, width: int) -> str:
+    """One printable line. The middle gives way, since names often differ only at their ends."""
+    text = "".join(" " if unicodedata.category(character) in ("Cc", "Cs") else character for character in text)
+    return text if len(text) <= width else f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """' Did you mean ...?', or nothing if no name is close."""
+    folded = {str(other).casefold(): other for other in known}
+    close = difflib.get_close_matches(str(name).casefold(), folded, 1, 0.5)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -1,0 +1,47 @@
+"""Diagnostic plots, with matplotlib. `model` is one `Fit`, or a `Report`, whose labels and names are then used.
+
+Every function returns its figure. Those with one panel take `ax=`, and those with several take `figure=`. `columns`
+are names or positions. Past 5,000 cases, a scatter draws one point for each spot that is occupied, darker where there
+are more, so that no outlier is lost; and smooths use a random 20,000 cases.
+"""
+
+# ruff: noqa: E402
+from residax.core.extras import require
+
+require("matplotlib", "Plotting")
+
+from residax.plots.cases import case_statistics, dfbetas, index, influence
+from residax.plots.collinearity import variance_proportions, vif
+from residax.plots.engines import bootstrap, screen
+from residax.plots.predictors import (
+    added_variable,
+    marginal_model,
+    partial_residuals,
+    residuals_vs_predictors,
+    scatter_matrix,
+)
+from residax.plots.remedies import boxcox, ridge_trace
+from residax.plots.residuals import panels, qq, residuals_vs_fitted, residuals_vs_leverage, scale_location
+
+__all__ = [
+    "added_variable",
+    "bootstrap",
+    "boxcox",
+    "case_statistics",
+    "dfbetas",
+    "index",
+    "influence",
+    "marginal_model",
+    "panels",
+    "partial_residuals",
+    "qq",
+    "residuals_vs_fitted",
+    "residuals_vs_leverage",
+    "residuals_vs_predictors",
+    "ridge_trace",
+    "scale_location",
+    "scatter_matrix",
+    "screen",
+    "variance_proportions",
+    "vif",
+]

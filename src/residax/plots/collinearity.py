@@ -1,0 +1,59 @@
+"""Collinearity."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from residax.diagnostics import collinearity
+from residax.plots import style
+from residax.plots.subject import Subject
+
+_VIF_LIMIT = 10
+_INDEX_LIMIT = 30
+
+
+def vif(model: Any, *, ax: Axes | None = None) -> Figure:
+    """Each column's variance inflation factor, against the customary mark of 10."""
+    subject = Subject.of(model)
+    values = collinearity.vif(subject.fit)
+    columns = np.flatnonzero(~np.isnan(values))
+    values, ax = values[columns], style.panel(ax, (5.6, 1.3 + 0.24 * len(columns)))
+    right = 1.2 * np.max(values, where=np.isfinite(values), initial=_VIF_LIMIT)
+    colours = np.where(values > _VIF_LIMIT, style.VERMILION, style.BLUE)
+    bars = ax.barh(np.arange(len(columns)), np.minimum(values, right), 0.65, color=colours.tolist())
+    ax.bar_label(
+        bars, ["aliased" if np.isinf(v) else f"{v:,.1f}" for v in values], padding=3, fontsize=8, color=style.INK
+    )
+    style.threshold(ax, _VIF_LIMIT, vertical=True)
+    ax.set_yticks(np.arange(len(columns)), [subject.name(j) for j in columns], **style.PLAIN)
+    ax.set(xlim=(0, right), ylim=(max(len(columns), 1) - 0.4, -0.6))
+    return style.finish(ax, "Variance inflation factors", "VIF", "")
+
+
+def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
+    """Belsley's table. Columns that have large shares at one index above 30 form a near dependency."""
+    subject = Subject.of(model)
+    result, columns = collinearity.condition_indices(subject.fit), np.flatnonzero(subject.fit._span.kept)
+    indices, shares = result.indices[: len(columns)], result.proportions[: len(columns), columns].T
+    ax = style.panel(ax, (max(5, 2.6 + 0.4 * len(columns)), 1.5 + 0.3 * len(columns)))
+    ax.imshow(shares, cmap=style.SHADES, vmin=0, vmax=1, aspect="auto")
+    for (row, column), share in np.ndenumerate(shares):
+        if share >= 0.1:
+            ax.text(
+                column,
+                row,
+                f"{share:.2f}",
+                ha="center",
+                va="center",
+                fontsize=7.5,
+                color="white" if share > 0.55 else style.INK,
+            )
+    ax.set_xticks(np.arange(len(indices)), [f"{value:.3g}" for value in indices])
+    ax.set_yticks(np.arange(len(columns)), [subject.name(j) for j in columns], **style.PLAIN)
+    figure = style.finish(ax, "Share of each coefficient's variance", "condition index", "")
+    for tick, value in zip(ax.get_xticklabels(), indices, strict=True):
+        if value > _INDEX_LIMIT:
+            tick.set(color=style.VERMILION, fontweight="bold")
+    return figure

@@ -1,0 +1,93 @@
+"""The results of many models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from residax.core.arguments import whole
+from residax.core.arrays import to_numpy
+from residax.core.naming import shorten
+from residax.core.shapes import AnyArray
+from residax.core.status import Status
+from residax.engines.bootstrapping import Bootstrap
+from residax.plots import style
+
+_OVERVIEW = (
+    "r_squared", "max_leverage", "max_cooks_distance", "max_abs_studentized",
+    "outlier_pvalue", "variance_pvalue", "tukey_pvalue", "normality_pvalue",
+)  # fmt: skip
+
+
+def screen(results: Mapping[str, Any], *, figure: Figure | None = None) -> Figure:
+    """The distribution of each number in a dict of results, such as `summarize` gives, and the models' statuses.
+
+    P-values of correct models lie flat, at the dashed line; the Bonferroni one piles up at 1.
+    """
+    if not hasattr(results, "keys"):
+        raise TypeError(f"`results` must be a dict with a number for each model; got {type(results).__name__}.")
+    columns = {name: array for name in results.keys() if (array := to_numpy(results[name])).ndim == 1}  # noqa: SIM118
+    status = columns.pop("status", None)
+    names = _OVERVIEW if columns.keys() >= set(_OVERVIEW) else list(columns)
+    if not names and status is None:
+        raise ValueError("`results` has no entry with one number for each model.")
+    axes = style.grid(figure, len(names) + (status is not None), size=(3.3, 2.4))
+    for name, ax in zip(names, axes, strict=False):
+        figure = _histogram(ax, str(name), columns[name].astype(float))
+    if status is not None:
+        counts = {"all is well": np.count_nonzero(status == 0)}
+        counts |= {str(flag.name): number for flag in Status if (number := np.count_nonzero(status & flag.value))}
+        bars = axes[-1].barh(list(counts), list(counts.values()), 0.6, color=[style.BLUE] + [style.VERMILION] * 7)
+        axes[-1].bar_label(bars, [f"{number:,}" for number in counts.values()], padding=3, fontsize=8)
+        axes[-1].set(xlim=(0, 1.35 * len(status)), ylim=(max(len(counts), 4) - 0.4, -0.6), xticks=[])
+        figure = style.finish(axes[-1], "status", "models", "")
+    return style.whole(figure)
+
+
+def _steadied(values: AnyArray) -> np.ndarray:
+    """Values that differ only by rounding, made equal: that is not a distribution."""
+    return np.full_like(values, values[0]) if len(values) and np.ptp(values) <= 1e-12 * abs(values[0]) else values
+
+
+def _histogram(ax: Axes, name: str, values: AnyArray) -> Figure:
+    finite, bins = values[np.isfinite(values)], np.array(40)
+    remarks = [f"{len(values) - len(finite):,} undefined or infinite"] * (len(finite) < len(values))
+    if name.endswith("pvalue") and len(finite):
+        bins = np.linspace(0, 1, 21)
+        remarks.insert(0, f"{np.mean(finite < 0.05):.1%} below 0.05")
+        style.threshold(ax, len(finite) / 20)
+    elif len(finite) and 0 < 20 * np.median(finite) < finite.max() and finite.min() > 0:
+        bins = np.geomspace(finite.min(), finite.max(), 41)
+        ax.set_xscale("log")
+    ax.hist(_steadied(finite), bins.tolist(), color=style.BLUE)
+    return style.finish(ax, shorten(name, 32), ", ".join(remarks), "models")
+
+
+def bootstrap(
+    result: Bootstrap, entry: int = 0, *, level: float = 0.95, method: str = "bca", ax: Axes | None = None
+) -> Figure:
+    """The bootstrap distribution of one number, with its estimate and interval.
+
+    `entry` counts through the statistic's numbers in the order of `jax.tree.leaves`: for `fit.coef`, it is the column.
+    """
+    if not isinstance(result, Bootstrap) or result.status.ndim != 1:
+        raise TypeError(f"`result` must come from `rx.bootstrap` of one model; got {type(result).__name__}.")
+
+    def pick(tree: Any, *shape: int) -> AnyArray:
+        table = np.concatenate([to_numpy(leaf).reshape(*shape, -1) for leaf in jax.tree.leaves(tree)], axis=-1)
+        return table[..., whole(entry, "entry", 0, table.shape[-1] - 1)].astype(float)
+
+    values, estimate = pick(result.replicates, len(result.status)), pick(result.estimate)
+    (lower, upper), finite = map(pick, result.interval(level, method)), values[np.isfinite(values)]
+    ax = style.panel(ax)
+    ax.hist(_steadied(finite), 50, color=style.SKY)
+    ax.axvline(estimate, color=style.INK, linewidth=1.2, label="estimate")
+    for limit in (lower, upper):
+        ax.axvline(limit, color=style.VERMILION, linewidth=1.2, linestyle="--", label="limit")
+    undefined = f" ({len(values) - len(finite):,} undefined)" if len(finite) < len(values) else ""
+    kind = "BCa" if method == "bca" else method
+    title = f"Estimate {estimate:.3g}, {100 * level:g}% {kind} interval {lower:.3g} to {upper:.3g}"
+    return style.finish(ax, title, f"value in {len(values):,} resamples{undefined}", "resamples")

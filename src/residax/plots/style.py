@@ -1,0 +1,116 @@
+"""The look of every plot, and its basic marks. Nothing here changes matplotlib's global settings."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from residax.core.shapes import AnyArray
+from residax.diagnostics.smoothing import Curve
+
+# Okabe and Ito's colours, which people with any common colour blindness can tell apart.
+BLUE, VERMILION, SKY = "#0072B2", "#D55E00", "#56B4E9"
+CYCLE = (BLUE, VERMILION, "#009E73", "#CC79A7", "#E69F00", SKY, "#000000")
+GREY, PALE, INK = "#777777", "#E3E8EC", "#222222"
+SHADES = LinearSegmentedColormap.from_list("residax", ["#FFFFFF", SKY, BLUE, "#002A43"])
+
+# Users' text must never be read as mathematics or TeX.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+_MOST_POINTS = 5000
+_CELLS = 160
+
+
+def panel(ax: Axes | None, size: tuple[float, float] = (5.2, 3.9)) -> Axes:
+    return new_figure(None, size).subplots() if ax is None else ax
+
+
+def new_figure(figure: Figure | None, size: tuple[float, float]) -> Figure:
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure()
+    if isinstance(figure, Figure):  # a subfigure has its parent's size and layout
+        figure.set_size_inches(size)
+        figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
+    return figure
+
+
+def grid(figure: Figure | None, count: int, across: int = 0, size: tuple[float, float] = (3.3, 2.7)) -> list[Axes]:
+    across = min(count, across or (2 if count == 4 else 3 if count <= 9 else 4))
+    down = math.ceil(count / across)
+    figure = new_figure(figure, (across * size[0], down * size[1]) if count > 1 else (5.2, 3.9))
+    return [figure.add_subplot(down, across, place + 1) for place in range(count)]
+
+
+def finish(ax: Axes, title: str, x: str, y: str) -> Figure:
+    ax.set_title(title, loc="left", fontsize=10, color=INK, **PLAIN)
+    ax.set_xlabel(x, fontsize=9, color=INK, **PLAIN)
+    ax.set_ylabel(y, fontsize=9, color=INK, **PLAIN)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(which="both", labelsize=8, color=GREY, labelcolor=INK)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.get_offset_text().set_fontsize(8)
+        if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=5)
+    return whole(ax.figure)
+
+
+def whole(figure: Any) -> Figure:
+    """The figure itself, or the one that a subfigure is part of."""
+    root: Figure = figure.figure
+    return root
+
+
+def legend(owner: Any, handles: Any, texts: list[str], **options: Any) -> None:
+    """matplotlib would drop a label that starts with an underscore, and read one with dollar signs as mathematics."""
+    box = owner.legend(handles, ["label"] * len(texts), frameon=False, fontsize=8, title_fontsize=9, **options)
+    for entry, text in zip(box.get_texts(), texts, strict=True):
+        entry.set(text=text, **PLAIN)
+
+
+def visible(x: AnyArray, y: AnyArray) -> tuple[np.ndarray, np.ndarray | None]:
+    """The rows to draw. If they are many: one for each occupied cell of a grid, with the number of cases in it."""
+    rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
+    if len(rows) <= _MOST_POINTS:
+        return rows, None
+    across, up = (((v - v.min()) * ((_CELLS - 1) / (np.ptp(v) or 1))).astype(int) for v in (x[rows], y[rows]))
+    cells = across * _CELLS + up
+    counts, chosen = np.bincount(cells), np.zeros(_CELLS**2, int)
+    chosen[cells] = rows
+    occupied = np.flatnonzero(counts)
+    occupied = occupied[np.argsort(counts[occupied], kind="stable")]
+    return chosen[occupied], counts[occupied]
+
+
+def points(ax: Axes, x: AnyArray, y: AnyArray, scale: float = 1) -> None:
+    rows, counts = visible(x, y)
+    if counts is None:
+        size = scale * float(np.clip(150 / math.sqrt(len(rows) + 1), 4, 20))
+        ax.scatter(x[rows], y[rows], s=size, color=BLUE, alpha=0.7 if len(rows) < 500 else 0.45, linewidths=0)
+    else:
+        shade = SHADES(0.3 + 0.4 * np.log(counts) / np.log(max(counts.max(), 2)))
+        ax.scatter(x[rows], y[rows], s=5 * scale, color=shade, linewidths=0, rasterized=True)
+
+
+def curve(ax: Axes, smooth: Curve | None) -> None:
+    if smooth is not None:
+        ax.plot(smooth.x, smooth.y, color=VERMILION, linewidth=1.4, label="smooth")
+
+
+def baseline(ax: Axes, level: float = 0) -> None:
+    ax.axhline(level, color=INK, alpha=0.6, linewidth=0.7, zorder=0.5)
+
+
+def threshold(ax: Axes, level: Any, *, vertical: bool = False) -> None:
+    """A dashed cut-off: a line, or a tick at each case if each has its own."""
+    if np.ndim(level):
+        ax.plot(np.arange(len(level)), level, "_", color=GREY, markersize=4, zorder=0.5, label="cut-off")
+    elif np.isfinite(level):
+        line = ax.axvline if vertical else ax.axhline
+        line(level, color=INK, alpha=0.6, linewidth=0.8, linestyle="--", zorder=1.5, label="cut-off")

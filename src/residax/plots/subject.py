@@ -1,0 +1,96 @@
+"""The model that a plot is about."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from residax.core.arguments import whole
+from residax.core.arrays import to_numpy
+from residax.core.model import Fit
+from residax.core.naming import Names, shorten, suggestion
+from residax.core.padding import pad, pad_fit
+from residax.core.shapes import AnyArray
+from residax.diagnostics import cases
+from residax.diagnostics.cutoffs import Cutoffs, cutoffs
+from residax.diagnostics.smoothing import Curve, loess
+
+Columns = Sequence[int | str] | int | str | None
+
+_MOST_SMOOTHED = 20_000
+_MOST_PANELS = 36
+_FEWEST_DISTINCT = 5  # with fewer values of x, a smooth would invent the curve between them
+
+
+class Subject:
+    """A fit with its names. It is padded with unused rows, which are NaN in every statistic and so are never drawn."""
+
+    def __init__(self, model: Any) -> None:
+        fit = model if isinstance(model, Fit) else getattr(model, "fit", None)
+        if not isinstance(fit, Fit):
+            raise TypeError(
+                f"A plot needs a Fit or a Report, from `rx.fit` or `rx.diagnose`; got {type(model).__name__}."
+            )
+        if fit.status.ndim:
+            raise ValueError(
+                "A plot shows one model. Pick one from the batch with `jax.tree.map(lambda a: a[0], fit)`."
+            )
+        self.given: Fit = jax.tree.map(to_numpy, fit)
+        self.fit = pad_fit(self.given)
+        self.names: Names = getattr(model, "_names", None) or Names.for_design(self.given.X)
+        self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
+
+    @staticmethod
+    def of(model: Any) -> "Subject":
+        return model if isinstance(model, Subject) else Subject(model)
+
+    @functools.cached_property
+    def cases(self) -> cases.Influence:
+        return cases.influence(self.fit)
+
+    def cutoffs(self, rules: str | Cutoffs | None) -> Cutoffs:
+        """As NumPy arrays: a number for the model, or one for each padded row."""
+        limits = vars(cutoffs(self.fit, self.rules if rules is None else rules))
+        arrays = {name: to_numpy(np.inf if limit is None else limit).astype(float) for name, limit in limits.items()}
+        return Cutoffs(**{name: pad(limit, np.nan) if limit.ndim else limit for name, limit in arrays.items()})
+
+    def name(self, column: Any, width: int = 28) -> str:
+        return shorten(self.names.columns[column], width)
+
+    def columns(self, columns: Columns, *, constant: bool = False) -> list[int]:
+        """Positions for a user's choice. By default, the columns that were fitted, without the intercept."""
+        if columns is None:
+            chosen = [j for j, term in enumerate(self.names.terms) if self.fit._span.kept[j] and (term or constant)]
+            if len(chosen) > _MOST_PANELS:
+                raise ValueError(f"{len(chosen)} columns are too many for one figure. Choose some with `columns=`.")
+        else:
+            chosen = [self._position(column) for column in ([columns] if isinstance(columns, int | str) else columns)]
+        if not chosen:
+            raise ValueError("There is no predictor to plot.")
+        return chosen
+
+    def _position(self, column: int | str) -> int:
+        known = self.names.columns
+        if not isinstance(column, str):
+            return whole(column, "columns", 0, len(known) - 1)
+        if column not in known:
+            raise ValueError(f"The model has no column {column!r}.{suggestion(column, known)}")
+        return known.index(column)
+
+    @functools.cached_property
+    def sample(self) -> np.ndarray | slice:
+        """The rows that smooths use."""
+        if self.fit.nobs <= _MOST_SMOOTHED:
+            return slice(None)
+        return np.random.default_rng(0).choice(np.flatnonzero(self.fit.mask), _MOST_SMOOTHED, replace=False)
+
+    def can_smooth(self, x: AnyArray) -> bool:
+        x = x[self.sample][self.fit.mask[self.sample]]
+        return len(np.unique(np.round((x - x.min()) / (np.ptp(x) or 1), 6))) >= _FEWEST_DISTINCT if len(x) else False
+
+    def smooth(self, x: AnyArray, y: AnyArray, weights: AnyArray | None = None) -> Curve | None:
+        rows = self.sample
+        weights = np.ones_like(y) if weights is None else weights
+        return loess(x[rows], y[rows], weights=weights[rows], mask=self.fit.mask[rows]) if self.can_smooth(x) else None

@@ -1,0 +1,108 @@
+"""The numbers behind a report, from programs whose shapes depend on the number of rows only in coarse steps."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from residax.core import fitting
+from residax.core.extension import centred_fitted, kept_columns
+from residax.core.model import Fit
+from residax.core.padding import pad, take_rows
+from residax.core.precision import FLOAT64, arithmetic
+from residax.core.programs import once
+from residax.diagnostics import cases, collinearity, curvature, normality, serial, variance
+from residax.report.problem import Problem
+
+
+class Evidence(NamedTuple):
+    """A test's statistic, its degrees of freedom and its p-value."""
+
+    statistic: Any
+    df: Any
+    pvalue: Any
+
+
+class Analysis:
+    """One fit of a problem, without the rows where `mask` is false."""
+
+    def __init__(self, problem: Problem, mask: np.ndarray) -> None:
+        self.problem, self.mask, self.names = problem, mask, problem.names
+        data = pad(problem.X), pad(problem.y), pad(problem.weights), pad(mask)
+        with arithmetic(FLOAT64):
+            self.padded: Fit = jax.tree.map(np.array, once(_fit, *data, brief=True))
+        self.fit = take_rows(self.padded, slice(len(mask)))
+
+    def without(self, rows: Any) -> "Analysis":
+        mask = self.mask.copy()
+        mask[rows] = False
+        return Analysis(self.problem, mask)
+
+    @functools.cached_property
+    def numbers(self) -> dict[str, Any]:
+        with arithmetic(FLOAT64):
+            return jax.tree.map(np.asarray, once(_numbers, self.padded, brief=True))
+
+    def per_case(self, name: str) -> np.ndarray:
+        return self.numbers[name][: len(self.mask)]
+
+    # Each tail compiled into the program would add to the wait for a first report, so the host computes them.
+
+    @property
+    def coefficient_pvalues(self) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            t = np.where(self.fit.stderr > 0, self.fit.coef / self.fit.stderr, np.nan)
+        return two_sided(t, self.fit.df_resid)
+
+    @property
+    def outlier_pvalues(self) -> np.ndarray:
+        return np.minimum(1, self.fit.nobs * two_sided(self.per_case("studentized"), self.fit.df_resid - 1))
+
+    @functools.cached_property
+    def tests(self) -> dict[str, Evidence]:
+        """`squares` has an entry for each column and a last for the fitted values."""
+        numbers, df = self.numbers, self.fit.df_resid - 1
+        share = numbers["lag"] / self.fit.nobs  # as a t test, Breusch-Godfrey holds its level in small samples
+        with np.errstate(invalid="ignore", divide="ignore"):
+            lag = np.sqrt(df * share / (1 - share))
+        return {
+            "squares": Evidence(numbers["squares"], df, two_sided(numbers["squares"], df)),
+            "lag": Evidence(numbers["lag"], 1, two_sided(lag, df)),
+            "normality": Evidence(*numbers["normality"]),
+            **{name: Evidence(x, k, special.chdtrc(k, x)) for name, (x, k) in numbers["variance"].items()},
+        }
+
+
+def two_sided(t: Any, df: Any) -> Any:
+    return 2 * special.stdtr(df, -np.abs(t))
+
+
+def _fit(X: Array, y: Array, weights: Array, mask: Array) -> Fit:
+    return fitting.fit(X, y, weights=weights, mask=mask)
+
+
+def _numbers(fit: Fit) -> dict[str, Any]:
+    columns = kept_columns(fit)
+    by_fitted, by_columns = (variance.breusch_pagan(fit, z, studentize=True) for z in (None, columns))
+    directions = jnp.concatenate([columns.T, centred_fitted(fit)[None]])
+    shape = normality.shapiro_wilk(fit)
+    if len(fit.y) > normality.SHAPIRO_WILK_LIMIT:
+        many = fit.nobs > normality.SHAPIRO_WILK_LIMIT
+        shape = jax.tree.map(functools.partial(jnp.where, many), normality.anderson_darling(fit), shape)
+    return {
+        "studentized": cases.studentized_residuals(fit),
+        "cooks": cases.cooks_distance(fit),
+        "vif": collinearity.vif(fit),
+        "robust_variance": jnp.diagonal(variance.robust_covariance(fit)),
+        "squares": jax.lax.map(lambda u: curvature.curvature_test(fit, u).statistic, directions),
+        "lag": serial.breusch_godfrey(fit).statistic,
+        "normality": (shape.statistic, shape.df, shape.pvalue),
+        "variance": {
+            "fitted": (by_fitted.statistic, by_fitted.df),
+            "columns": (by_columns.statistic, by_columns.df),
+        },
+    }

@@ -1,0 +1,101 @@
+"""Findings about the data and the design, which involve no chance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from residax.core.status import Status
+from residax.diagnostics.collinearity import gvif
+from residax.report.analysis import Analysis
+from residax.report.findings import Ranked
+from residax.report.wording import agree, case_list, listing, number, percent
+
+_VIF_LIMIT = 10
+_CHANCE_COLLINEARITY = 0.005  # with few cases, unrelated predictors reach a VIF of 10 by chance
+
+
+def data_findings(analysis: Analysis) -> Iterator[Ranked]:
+    fit, problem, status = analysis.fit, analysis.problem, Status(int(analysis.fit.status))
+    yield from (Ranked(88, "data", note) for note in problem.notes)
+    if Status.TOO_FEW_CASES in status:
+        yield Ranked(
+            100,
+            "data",
+            f"There are too few cases to check the model: {fit.nobs} for {fit.rank} coefficients, where the "
+            f"diagnostics need {fit.rank + 2}. Use fewer terms or more cases.",
+        )
+    elif Status.PERFECT_FIT in status:
+        reason = "is constant" if np.isnan(fit.r_squared) else "is fitted exactly"
+        yield Ranked(
+            100,
+            "data",
+            f"The response {analysis.names.response} {reason}, so there are no residuals to check. "
+            "Make sure that it varies and was not computed from the predictors.",
+        )
+    if Status.ILL_CONDITIONED in status:
+        yield Ranked(
+            95,
+            "data",
+            "Rounding may have left fewer than three correct digits in these results. Centre the predictors and the "
+            "response, or drop a nearly dependent column; rx.condition_indices(report.fit) shows which.",
+        )
+    if problem.expects_constant and not fit.has_intercept:
+        yield Ranked(
+            85,
+            "data",
+            "The design has no constant (intercept), so the fit is forced through the origin and R-squared is measured "
+            "about zero. If that is not what you meant, pass rx.add_intercept(X).",
+        )
+    if Status.MISSING_ROWS in status:
+        rows = np.flatnonzero(analysis.mask & (problem.weights != 0) & ~fit.mask)
+        share = len(rows) / len(fit.y)
+        yield Ranked(
+            20 if share < 0.1 else 58,
+            "data",
+            f"{len(rows):,} of {len(fit.y):,} rows ({percent(share)}) {agree(rows, 'was', 'were')} left out because a "
+            f"value is missing, or undefined after a transformation: {case_list(analysis.names, rows, 'case')}. "
+            "The results describe the complete rows; check that those are typical.",
+            rows,
+        )
+    yield from _dependencies(analysis)
+    yield from _collinearity(analysis)
+
+
+def _dependencies(analysis: Analysis) -> Iterator[Ranked]:
+    fit, columns = analysis.fit, np.array(analysis.names.columns)
+    if fit.aliased.any():
+        dropped, others = columns[fit.aliased].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
+        cause = f"an exact combination of {listing(others)}" if others else "zero in every row that is used"
+        yield Ranked(
+            90,
+            "collinearity",
+            f"{listing(dropped)} {agree(dropped, 'is', 'are each')} {cause}, and {agree(dropped, 'was', 'were')} "
+            "dropped (aliased). The fitted values are unaffected, but the columns involved have no separate effects. "
+            "Remove or merge one of them.",
+        )
+
+
+def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
+    fit, names, vif = analysis.fit, analysis.names, analysis.numbers["vif"]
+    if not np.any(np.isfinite(vif) & (vif > _VIF_LIMIT)) or fit.df_resid < 1:
+        return
+    if len(names.term_names) == np.count_nonzero(names.terms):
+        inflation = vif[np.flatnonzero(names.terms)]
+    else:  # the VIFs of a factor's columns depend on its coding
+        inflation = gvif(analysis.padded, names.terms).adjusted ** 2
+    others = max(fit.rank - fit.has_intercept - 1, 1)
+    chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))
+    serious = np.isfinite(inflation) & (inflation > _VIF_LIMIT) & (chance < _CHANCE_COLLINEARITY)
+    # A variable and its own square or interaction are collinear by construction, and centring would undo it.
+    terms = [j for j in np.argsort(-inflation) if serious[j] and j + 1 not in analysis.problem.related]
+    if terms:
+        shown = listing([f"{names.term_names[j]} (VIF {number(inflation[j])})" for j in terms])
+        yield Ranked(
+            45,
+            "collinearity",
+            f"{shown} {agree(terms, 'is', 'are')} nearly determined by the other predictors, which makes standard "
+            f"errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large. Predictions are unharmed, but "
+            "the separate effects are poorly known. Test them together with rx.compare, combine or drop some, or try "
+            "rx.ridge_trace.",
+        )

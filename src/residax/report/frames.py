@@ -1,0 +1,177 @@
+"""Columns out of users' data frames, and tables back in the same library."""
+
+import decimal
+import numbers
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from residax.core.arrays import accept, cast
+from residax.core.extras import require
+from residax.core.naming import suggestion
+from residax.report.wording import listing
+
+_NUMBER_AS_TEXT = re.compile(
+    r"[<>~]?\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?\s*[%$€£)]?", re.IGNORECASE
+)
+_GAP_AS_TEXT = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "unknown", "-", "--", "?", "."}
+
+
+class Column(NamedTuple):
+    """A column as NumPy values: float, integer, or objects for text."""
+
+    values: np.ndarray
+    missing: np.ndarray
+    levels: list[Any] | None = None  # in the user's order, if the column was declared categorical
+
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype == object
+
+
+def is_pandas(value: Any, kind: str = "DataFrame") -> bool:
+    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, Mapping) or hasattr(value, "columns") or hasattr(value, "collect_schema")
+
+
+class Frame:
+    """A pandas frame, a dict of columns, or whatever narwhals reads. Only the columns asked for are looked at."""
+
+    def __init__(self, data: Any) -> None:
+        self.index = data.index if is_pandas(data) else None
+        if is_pandas(data):
+            self.library, keys = "pandas", list(data.columns)
+        elif isinstance(data, Mapping):
+            self.library, keys = "dict", list(data)
+            self.index = next((column.index for column in data.values() if is_pandas(column, "Series")), None)
+        elif is_frame(data):
+            narwhals = require("narwhals", f"Reading a {type(data).__name__}")
+            data = narwhals.from_native(data)
+            data = data.collect() if isinstance(data, narwhals.LazyFrame) else data
+            self.library, keys = str(data.implementation), data.columns
+        else:
+            raise TypeError(f"`data` must be a data frame or a dict of columns; got {type(data).__name__}.")
+        self._data, self._keys = data, keys
+        self.names = [str(key) for key in keys]
+
+    def raw(self, name: str) -> Any:
+        if name not in self.names:
+            shown = listing([repr(name) for name in self.names] or ["none"], most=12)
+            raise ValueError(
+                f"The data have no column {name!r}.{suggestion(name, self.names) or f' They have {shown}.'}"
+            )
+        if self.names.count(name) > 1:
+            raise ValueError(
+                f"The data have {self.names.count(name)} columns named {name!r}. Rename or drop the others."
+            )
+        column = self._data[self._keys[self.names.index(name)]]
+        check_aligned(column, self.index, f"Column {name!r}")
+        return column
+
+    def column(self, name: str) -> Column:
+        return read_column(self.raw(name), name)
+
+
+def check_aligned(value: Any, index: Any, what: str) -> None:
+    """Rows are matched by position, which would silently pair the wrong ones if pandas labels differed."""
+    if index is not None and is_pandas(value, "Series") and len(value) == len(index) and not value.index.equals(index):
+        raise ValueError(f"{what} has other row labels than the data. Align it with `.loc`, or pass `.to_numpy()`.")
+
+
+def read_column(raw: Any, name: str) -> Column:
+    """Numbers, however they are stored, become a numeric array. Blank text is a gap."""
+    levels, kind = None, str(getattr(raw, "dtype", ""))
+    if kind == "category":
+        levels, raw = list(raw.cat.categories if hasattr(raw, "cat") else raw.categories), raw.astype(object)
+    elif kind.startswith(("Categorical", "Enum")):
+        levels, raw = list(getattr(raw.dtype, "categories", ())), raw.to_list()
+    elif hasattr(raw, "is_null") and not kind.startswith(("Float", "Date", "Duration")):
+        raw = raw.to_list() if raw.is_null().any() else raw.to_numpy()
+    values = np.array(raw, object) if isinstance(raw, list | tuple) else accept(raw, name)
+    if values.ndim != 1:
+        raise ValueError(f"Column {name!r} must have one dimension, but has shape {values.shape}.")
+    masked = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
+    values = np.asarray(values)
+    if values.dtype.kind in "biuf":
+        values = values.astype(np.int64 if values.dtype.kind in "bi" else np.float64, copy=False)
+        return Column(values, np.isnan(values) | masked)
+    if values.dtype.kind not in "OUST":
+        raise ValueError(_not_usable(name, str(values.dtype)))
+
+    values = values.astype(str if values.dtype.kind == "S" else values.dtype).astype(object)
+    missing = np.fromiter(map(_is_gap, values), bool, len(values)) | masked
+    if levels is not None:
+        return Column(values, missing, levels or sorted(set(values[~missing])))
+    types = set(map(type, values[~missing]))
+    if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
+        whole = all(issubclass(t, numbers.Integral | np.bool_) for t in types)
+        return Column(np.where(missing, 0, values).astype(np.int64 if whole else np.float64), missing)
+    if odd := next((t for t in types if not issubclass(t, str | numbers.Real | np.bool_)), None):
+        raise ValueError(_not_usable(name, odd.__name__))
+    return Column(values, missing)
+
+
+def _not_usable(name: str, kind: str) -> str:
+    return f"Column {name!r} holds {kind} values. Convert it to numbers (days since the start, for dates) or to text."
+
+
+def _is_gap(value: Any) -> bool:
+    if isinstance(value, str):
+        return not value.strip()
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
+
+
+def refuse_numbers_as_text(column: Column, name: str) -> None:
+    """Text that is mostly numbers is a column that failed to parse, and as a factor it would give nonsense."""
+    if not column.is_text or column.levels is not None:
+        return
+    distinct = [
+        value
+        for value in dict.fromkeys(column.values[~column.missing])
+        if str(value).strip().lower() not in _GAP_AS_TEXT
+    ]
+    numeric = [value for value in distinct if _NUMBER_AS_TEXT.fullmatch(str(value).strip()) or isinstance(value, float)]
+    if numeric and 2 * len(numeric) >= len(distinct):
+        raise ValueError(
+            f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
+            f"NaN for gaps. If it really is a factor, write C({name}) in the formula."
+        )
+
+
+def _offender(column: Column) -> str:
+    """The text that most likely kept the column from being read as numbers."""
+    texts = [value for value in column.values[~column.missing] if isinstance(value, str)]
+    for text in texts:
+        try:
+            float(text)
+        except ValueError:
+            return str(text)
+    return str(texts[0]) if texts else str(column.values[~column.missing][0])
+
+
+def as_numbers(column: Column, name: str) -> np.ndarray:
+    """Floats, with NaN for gaps."""
+    if column.is_text:
+        raise ValueError(
+            f"Column {name!r} must hold numbers, but holds text or categories such as {_offender(column)!r}. "
+            "Convert it to numbers. A predictor that is a factor needs a formula."
+        )
+    return np.where(column.missing, np.nan, cast(column.values, np.float64))
+
+
+def table(library: str, title: str, rows: Any, columns: dict[str, Any]) -> Any:
+    """A table in the user's library. `rows` becomes a pandas index, or else a first column named `title`."""
+    if library == "pandas":
+        pandas = sys.modules.get("pandas") or require("pandas", "A pandas table")
+        return pandas.DataFrame(columns, index=rows if is_pandas(rows, "Index") else pandas.Index(rows, name=title))
+    labels = np.asarray(rows)
+    if library == "dict":
+        return {title: labels, **columns}
+    first = labels.tolist() if labels.dtype.kind in "OU" else labels
+    return require("narwhals", f"A {library} table").from_dict({title: first, **columns}, backend=library).to_native()
