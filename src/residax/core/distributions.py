@@ -159,7 +159,7 @@ def _solve(target: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """Newton's method. The log tail is concave in u, so it converges from anywhere."""
     tolerance = tolerances(target).eps ** 0.6
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, u, _, active = state
         tail = _log_tail(u, a, b)
         slope = -jnp.exp(_density(u, a, b)[0] - tail)

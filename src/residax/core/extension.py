@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from residax.core.model import Fit, beyond_constant, root_weights, used
 from residax.core.numerics import nonzero, norm, positive, sqrt, sum_squares, tolerances
-from residax.core.shapes import Count, Flag, PerCase, Scalar
+from residax.core.shapes import Count, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Span, orthonormalize, regress
 
 
@@ -71,11 +71,21 @@ def centred_if_possible(fit: Fit, values: Array) -> Array:
     return jnp.where(fit.has_intercept, centred(fit, values), used(fit, values))
 
 
+def centred_effects(fit: Fit) -> PerColumn:
+    """The fitted values in the basis, centred if possible. Zero if what is left is only rounding error."""
+    effects = beyond_constant(fit._effects, fit._constant, fit.has_intercept)
+    return jnp.where((fit.rank > fit.has_intercept) & (without_noise(fit, sum_squares(effects)) > 0), effects, 0)
+
+
 def centred_fitted(fit: Fit) -> PerCase:
     """The fitted values, centred if possible. Built from the basis, they stay in the span however large y's mean."""
-    effects = beyond_constant(fit._effects, fit._constant, fit.has_intercept)
-    effects = jnp.where(fit.rank > fit.has_intercept, effects, 0)
-    return effects @ fit._span.basis / nonzero(root_weights(fit))
+    return centred_effects(fit) @ fit._span.basis / nonzero(root_weights(fit))
+
+
+def fitted_with_ties(fit: Fit) -> PerCase:
+    """The fitted values, for putting rows in order. Summed row by row, so that rounding splits no tie."""
+    values = jnp.sum(kept_columns(fit) * jnp.where(fit._span.kept, fit.coef, 0), axis=1)
+    return jnp.where(centred_effects(fit).any(), values, values[jnp.argmax(fit.mask)])
 
 
 def auxiliary_span(fit: Fit, z: Float[Array, "n k"]) -> tuple[Span, Flag]:

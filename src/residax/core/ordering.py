@@ -24,7 +24,8 @@ def _keys(values: PerCase) -> Array:
 
 def order(values: PerCase) -> Array:
     """The positions that sort `values`, with NaN last and ties in row order."""
-    return jnp.argsort(_keys(lax.stop_gradient(values)), stable=True).astype(jnp.int32)
+    values = lax.stop_gradient(jnp.where(values == 0, 0, values))  # -0.0 ties with 0.0
+    return jnp.argsort(_keys(values), stable=True).astype(jnp.int32)
 
 
 @jax.custom_jvp

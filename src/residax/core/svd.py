@@ -35,7 +35,8 @@ def right_singular(A: Square) -> tuple[PerColumn, Square]:
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, moved, sweeps = state
-        return *lax.fori_loop(0, 2 * half - 1, rotate, (rows, jnp.zeros_like(moved))), sweeps + 1
+        rows, moved = lax.fori_loop(0, 2 * half - 1, rotate, (rows, jnp.zeros_like(moved)))
+        return rows, moved, sweeps + 1
 
     start = rows, jnp.ones_like(A[0, 0], bool), jnp.int32(0)
     rows = lax.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)[0][:p]
@@ -46,7 +47,9 @@ def right_singular(A: Square) -> tuple[PerColumn, Square]:
 
 @right_singular.defjvp
 @exact_products
-def _right_singular_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _right_singular_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """Perturbation theory for the eigenvectors of A'A. Vectors with equal values are held still."""
     squares, V = right_singular(*primals)
     M = (primals[0] @ V).T @ (tangents[0] @ V)

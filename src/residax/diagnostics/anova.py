@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from residax.core.arguments import TERMS
-from residax.core.extension import resolution
+from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of, solve
 from residax.core.kernel import kernel
 from residax.core.model import Fit, used
@@ -43,7 +43,7 @@ def anova(fit: Fit, terms: tuple[int, ...]) -> Anova:
         order, data = np.argsort(terms, kind="stable"), data_of(fit)
         fit, terms = solve(data._replace(X=data.X[:, order], columns=data.columns[order])), tuple(sorted(terms))
     members = membership(terms) & fit._span.kept
-    df, sum_sq = count(members, 1), sum_squares(jnp.where(members, fit._effects, 0), 1)
+    df, sum_sq = count(members, 1), without_noise(fit, sum_squares(jnp.where(members, fit._effects, 0), 1))
     test = f_test(f_ratio(fit._sse > 0, sum_sq, df, fit._sse, fit.df_resid), df, fit.df_resid)
     return Anova(df, only(fit.nobs > 0, sum_sq), only(df > 0, sum_sq / positive(df)), test.statistic, test.pvalue)
 

@@ -8,7 +8,7 @@ from residax.core.arguments import TERMS
 from residax.core.extension import centred, kept_columns, resolution
 from residax.core.kernel import kernel
 from residax.core.model import Fit, root_weights, used, weighted
-from residax.core.numerics import count, inverse_sqrt, nonzero, norm, only, positive, sum_squares, tolerances
+from residax.core.numerics import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate, regress
@@ -100,8 +100,8 @@ def condition_indices(fit: Fit) -> ConditionIndices:
     Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics, chapter 3.
     """
     kept = fit._span.kept
-    R = fit._span.basis @ weighted(fit, kept_columns(fit)) / nonzero(fit._span.norms)
-    squares, V = right_singular(jnp.triu(R))
+    R = jnp.triu(fit._span.basis @ weighted(fit, kept_columns(fit)))
+    squares, V = right_singular(R / positive(norm(R)))
     present = jnp.arange(len(kept)) < fit.rank
     parts = jnp.where(present[:, None], V.T**2 / positive(squares)[:, None], 0)
     indices = inverse_sqrt(squares / positive(squares[0]))

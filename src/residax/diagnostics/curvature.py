@@ -32,7 +32,7 @@ def curvature_test(fit: Fit, u: PerCase | None = None) -> HypothesisTest:
     finite in a row in use.
 
     >>> rx.curvature_test(savings).pvalue.round(2)
-    array([ nan, 0.35, 0.72, 0.74, 0.03])
+    array([ nan, 0.33, 0.29, 0.36, 0.21])
     """
     if u is None:
         t = jax.vmap(lambda column: _t_of_square(fit, column), 1)(centred_if_possible(fit, kept_columns(fit)))

@@ -62,13 +62,14 @@ def _by_rule(fit: Fit, rules: str) -> Cutoffs:
     n, p, df = (count.astype(fit.y.dtype) for count in (positive(fit.nobs), fit.rank, positive(fit.df_resid)))
     median = f_isf(jnp.full_like(n, 0.5), p, fit.df_resid)
     bonferroni = cases.bonferroni_critical_value(fit, jnp.full_like(n, 0.05))
-    never = jnp.inf
+    never, per_df = jnp.inf, only(fit.df_resid > 0, 1 / df)
+    root = only(fit.df_resid > 0, sqrt(p / df))
     row = {
         "kutner": (2 * p / n, bonferroni, never, median, 2 * sqrt(p / n), 2 / sqrt(n), never),
         "kutner_small": (2 * p / n, bonferroni, never, median, 1, 1, never),
-        "fox": (2 * p / n, 2, never, 4 / df, 2 * sqrt(p / df), 2 / sqrt(n), 3 * p / n),
+        "fox": (2 * p / n, 2, never, 4 * per_df, 2 * root, 2 / sqrt(n), 3 * p / n),
         "heiberger": (2 * p / n, 3, 0.05, 1, 2 * sqrt((p - 1) / n), 2 / sqrt(n), never),
-        "r": (3 * p / n, never, never, median, 3 * sqrt(p / df), 1, 3 * p / df),
+        "r": (3 * p / n, never, never, median, 3 * root, 1, 3 * p * per_df),
     }[rules]
     return Cutoffs(*(only(fit.nobs > 0, jnp.asarray(limit, n.dtype)) for limit in row))
 
@@ -103,7 +104,15 @@ class _Threshold(Numbers):
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
         array = self.convert(jnp.inf if value is None else value, name)
-        return array if array.shape == (*batch, sizes["n"][0]) else array[..., None]
+        n, shape = sizes["n"][0], array.shape
+        if len(shape) <= len(batch) and all(a in (1, b) for a, b in zip(shape[::-1], batch[::-1], strict=False)):
+            return array[..., None]
+        if shape[-1] != n:
+            raise ValueError(
+                f"The threshold `{name}` must be one number for each model, shape {batch}, "
+                f"or for each case, shape {(*batch, n)}; got {shape}."
+            )
+        return array
 
 
 @kernel(**dict.fromkeys(Cutoffs.__annotations__, _Threshold("cases")))

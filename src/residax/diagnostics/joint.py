@@ -11,7 +11,7 @@ from residax.core.model import Fit, used, weighted
 from residax.core.numerics import argmax, only, positive, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase
-from residax.diagnostics.cases import predictable, prediction_errors, scalable, variance
+from residax.diagnostics.cases import prediction_errors, scalable, variance
 from residax.diagnostics.hypothesis import f_ratio, f_test
 
 
@@ -51,7 +51,7 @@ def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
     or gives NaN when it is traced or in a batch.
 
     >>> print(rx.joint_influence(savings, [22, 48]).cooks_distance.round(3))
-    0.352
+    0.293
     """
     valid = jnp.all((cases >= 0) & (cases < len(fit.y)))
     rest = _on_rows(fit, fit.mask.at[cases].set(False, mode="drop") & valid)
@@ -88,7 +88,8 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Influen
     """The `size` cases whose deletion moves a coefficient most, up (`direction` +1) or down (-1).
 
     The search is greedy, and refits after each deletion, so cases that mask each other come out one after another.
-    It never deletes a case of leverage 1. If the column was dropped or no case is left, the entries are -1 and NaN.
+    It never deletes a case of leverage 1. If the column was dropped, or once the cases that are left fit exactly,
+    the entries are -1 and NaN.
 
     >>> rx.influential_set(savings, 4, 2, +1).cases
     array([48, 46], dtype=int32)
@@ -97,7 +98,7 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Influen
     def step(mask: CaseFlags, _: None) -> tuple[CaseFlags, tuple[Array, ...]]:
         current = _on_rows(fit, mask)
         change = -(current._span.inverse[column] @ current._span.basis) * prediction_errors(current)
-        case = argmax(only(predictable(current) & current._span.kept[column], direction * change))
+        case = argmax(only(scalable(current) & current._span.kept[column], direction * change))
         return mask & (jnp.arange(len(mask)) != case), (case, current.coef[column], current.stderr[column])
 
     cases, coef, stderr = lax.scan(step, fit.mask, length=size + 1)[1]

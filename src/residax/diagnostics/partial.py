@@ -43,6 +43,9 @@ def added_variable(fit: Fit) -> AddedVariable:
 
 @kernel()
 def partial_residuals(fit: Fit) -> Design:
-    """(n, p) component plus residual, y - fitted + b_j (x_j - weighted mean of x_j). R: `residuals(type = "partial")`."""
+    """(n, p) component plus residual, y - fitted + b_j (x_j - weighted mean of x_j).
+
+    R: `residuals(type = "partial")`.
+    """
     components = centred(fit, kept_columns(fit)) * jnp.where(fit._span.kept, fit.coef, 0)
     return only(fit.mask[:, None] & fit._span.kept, jnp.where(fit.mask, fit.residuals, 0)[:, None] + components)

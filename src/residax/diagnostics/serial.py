@@ -3,6 +3,7 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from residax.core.arguments import integer, one_of
@@ -10,12 +11,15 @@ from residax.core.distributions import f_log_sf
 from residax.core.extension import extend
 from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import anywhere, only, positive, rarely, sqrt, sum_squares, tolerances
+from residax.core.numerics import only, positive, rarely, sqrt, sum_squares, tolerances
 from residax.core.ordering import rows_in_use
 from residax.core.shapes import Scalar
+from residax.core.span import sweep
+from residax.core.svd import right_singular
 from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, result
 
 _EXACT_DF = 10  # up to this many residual df, moments alone do not give the p-value within 0.01
+_STEP = 0.2  # Imhof's integral is taken over log u, where the trapezoid rule converges geometrically
 
 
 @kernel(lags=integer(1, below="n"))
@@ -34,16 +38,22 @@ def breusch_godfrey(fit: Fit, lags: int = 1) -> HypothesisTest:
 def durbin_watson(fit: Fit, alternative: str = "greater") -> HypothesisTest:
     """The Durbin-Watson statistic, with its p-value for this design. R: `lmtest::dwtest`.
 
-    "greater" looks for positive autocorrelation, which makes the statistic small; "less" and "two-sided" are the others.
-    The p-value is exact up to 10 residual df. Beyond, it comes from the beta distribution with the statistic's first
-    four moments, and is within 0.01. NaN in a perfect fit, and with fewer than rank + 2 cases.
+    "greater" looks for positive autocorrelation, a small statistic; "less" and "two-sided" are the others.
+    The p-value is exact up to 10 residual df. Beyond, it is approximated from the statistic's moments, and is within
+    0.01; float32 can miss by more if a design of many smooth columns leaves 10 df or fewer. NaN in a perfect fit, and
+    with fewer than rank + 2 cases.
     """
     rows, present = rows_in_use(fit.mask), jnp.arange(len(fit.y)) < fit.nobs
     e, basis = (jnp.where(present, values[..., rows], 0) for values in (fit._pearson, fit._span.basis))
     d = sum_squares(_steps(e, present)) / positive(fit._sse)
-    m, small = jnp.maximum(fit.df_resid, 2).astype(d.dtype), fit.df_resid <= _EXACT_DF
-    sums = _power_sums(basis, present, small)
-    tails = rarely(small, lambda: _exact_tails(d - 2, sums, jnp.minimum(m, _EXACT_DF)), _beta_tails(d - 2, sums, m))
+    m = jnp.maximum(fit.df_resid, 2).astype(d.dtype)
+    mean, c2, c3, c4 = _central_moments(_power_sums(basis, present, 4) / m)
+    lopsided = c4 > (2 + 0.02 * m) * c2**2  # a few eigenvalues lie far from the rest, and no beta fits
+    tails = rarely(
+        (m <= _EXACT_DF) | lopsided,
+        lambda: _imhof_tails(d - 2, _power_sums(basis, present, _EXACT_DF), m),
+        _beta_tails(d - 2, m, mean, c2, c3, c4),
+    )
     log_p = {"greater": tails[0], "less": tails[1], "two-sided": math.log(2) + tails.min()}[alternative]
     return result(only((fit._sse > 0) & (fit.df_resid > 1), d), fit.df_resid, log_p)
 
@@ -52,8 +62,8 @@ def _steps(values: Array, present: Array) -> Array:
     return jnp.where(present[1:], jnp.diff(values), 0)
 
 
-def _power_sums(basis: Array, present: Array, small: Array) -> Array:
-    """tr((MA)^k) for k = 1, 2, ..., where M projects on the residuals and d - 2 = e'Ae / e'e.
+def _power_sums(basis: Array, present: Array, most: int) -> Array:
+    """tr((MA)^k) for k = 1 to `most`, where M projects on the residuals and d - 2 = e'Ae / e'e.
 
     With S_0 = Q and S_k = MA S_(k-1) + A^k Q, it is tr(A^k) - tr(Q'A S_(k-1)), which needs nothing n by n.
     """
@@ -61,27 +71,26 @@ def _power_sums(basis: Array, present: Array, small: Array) -> Array:
     def apply(rows: Array) -> Array:
         return -jnp.diff(jnp.pad(_steps(rows, present), ((0, 0), (1, 1)))) - 2 * rows
 
-    def advance(S: Array, power: Array) -> tuple[tuple[Array, Array], Scalar]:
-        AS, power = apply(S), apply(power)
+    def advance(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Scalar]:
+        AS, power = map(apply, state)
         inner = AS @ basis.T
         return (AS - inner @ basis + power, power), jnp.trace(inner)
 
-    def step(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Scalar]:
-        wanted = (k <= 4) | anywhere(small)
-        return lax.cond(wanted, advance, lambda *state: (state, jnp.zeros_like(basis[0, 0])), *state)
-
-    powers = jnp.arange(1, _EXACT_DF + 1)
     angles = jnp.arange(len(present), dtype=basis.dtype) * math.pi / positive(present.sum()).astype(basis.dtype)
     eigenvalues = jnp.where(present, -2 * jnp.cos(angles), 0)
-    whole = jnp.stack([jnp.sum(eigenvalues**k) for k in range(1, _EXACT_DF + 1)])
-    return whole - lax.scan(step, (basis, basis), powers)[1]
+    whole = jnp.stack([jnp.sum(eigenvalues**k) for k in range(1, most + 1)])
+    return whole - lax.scan(advance, (basis, basis), length=most)[1]
 
 
-def _beta_tails(x: Scalar, sums: Array, m: Scalar) -> Array:
-    """log P(X <= x) and log P(X >= x), from the beta distribution that has the first four moments of X = d - 2."""
-    mean, t2, t3, t4 = sums[:4] / m
-    c2 = positive(t2 - mean**2)  # the central moments of the eigenvalues
+def _central_moments(moments: Array) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+    """The mean of the eigenvalues, and their second to fourth moments about it."""
+    mean, t2, t3, t4 = moments
     c3, c4 = t3 - 3 * mean * t2 + 2 * mean**3, t4 - 4 * mean * t3 + 6 * mean**2 * t2 - 3 * mean**4
+    return mean, positive(t2 - mean**2), c3, c4
+
+
+def _beta_tails(x: Scalar, m: Scalar, mean: Scalar, c2: Scalar, c3: Scalar, c4: Scalar) -> Array:
+    """log P(X <= x) and log P(X >= x), from the beta distribution that has the first four moments of X = d - 2."""
     variance = 2 * c2 / (m + 2)
     skew = c3 / c2**1.5 * jnp.sqrt(8 * (m + 2)) / (m + 4)
     excess = 12 * ((m + 2) * c4 / c2**2 - 2 * m - 6) / (m + 4) / (m + 6)
@@ -101,8 +110,28 @@ def _beta_tails(x: Scalar, sums: Array, m: Scalar) -> Array:
     return jnp.where(position <= 0, jnp.array([-jnp.inf, 0], x.dtype), tails)
 
 
-def _exact_tails(x: Scalar, sums: Array, m: Scalar) -> Array:
-    """The same by Imhof's integral. The m power sums fix the polynomial whose roots are the m eigenvalues."""
+def _imhof_tails(x: Scalar, sums: Array, m: Scalar) -> Array:
+    """The same by Imhof's integral, of the product of 1 + i u (lambda - x) over the m eigenvalues."""
+    u = jnp.exp(_STEP * jnp.arange(-80, 81, dtype=x.dtype))
+    exact, approximate = _exact_product(u, x, sums, jnp.minimum(m, _EXACT_DF)), _gauss_product(u, x, sums, m)
+    angle, log_size = jnp.where(m <= _EXACT_DF, exact, approximate)
+    offset = _STEP / math.pi * jnp.sum(jnp.sin(angle / 2) * jnp.exp(-jnp.maximum(log_size, 0) / 2))
+    return jnp.log(jnp.clip(0.5 + jnp.stack([-offset, offset]), max(1e-7, tolerances(x).noise), 1))
+
+
+def _gauss_product(u: Array, x: Scalar, sums: Array, m: Scalar) -> Array:
+    """The product's angle and log size, for five weighted eigenvalues with the same first nine power sums."""
+    moments, k = jnp.append(m, sums) / m, np.arange(_EXACT_DF // 2)
+    polynomials = sweep(moments[k[:, None] + k], jnp.zeros(len(k), x.dtype)).inverse
+    # Golub and Welsch's matrix, shifted so that its eigenvalues are its singular values.
+    jacobi = polynomials.T @ moments[k[:, None] + k + 1] @ polynomials + 3 * jnp.eye(len(k), dtype=x.dtype)
+    squares, vectors = right_singular(jacobi)
+    terms = u[:, None] * (sqrt(squares) - 3 - x)
+    return jnp.stack([jnp.arctan(terms), jnp.log1p(terms**2) / 2]) @ (m * vectors[0] ** 2)
+
+
+def _exact_product(u: Array, x: Scalar, sums: Array, m: Scalar) -> Array:
+    """The product's angle and log size. The m power sums fix the polynomial whose roots are the m eigenvalues."""
     k, signs = jnp.arange(_EXACT_DF + 1), (-1) ** jnp.arange(_EXACT_DF)
 
     def newton(j: Array, symmetric: Array) -> Array:
@@ -110,12 +139,7 @@ def _exact_tails(x: Scalar, sums: Array, m: Scalar) -> Array:
         return symmetric.at[j].set(jnp.where(j <= m, jnp.sum(signs * earlier * sums) / j, 0))
 
     symmetric = lax.fori_loop(1, _EXACT_DF + 1, newton, (k == 0) + jnp.zeros_like(x))
-    # The integral is over log u, where the trapezoid rule converges geometrically.
-    step = 0.2
-    u = jnp.exp(step * jnp.arange(-80, 81, dtype=x.dtype))
     z = u / (1 + (u * x) ** 2) * lax.complex(-u * x, jnp.ones_like(u))  # i u / (1 - i u x)
-    value = jnp.polyval(symmetric[::-1].astype(z.dtype), z, unroll=1)  # times (1 - i u x)^m: prod 1 + i u (lambda - x)
+    value = jnp.polyval(symmetric[::-1].astype(z.dtype), z, unroll=1)  # the product, over (1 - i u x)^m
     angle = jnp.unwrap(jnp.angle(value * jnp.exp(-1j * m * jnp.arctan(u * x))))
-    size = sqrt(jnp.abs(value)) * (1 + (u * x) ** 2) ** (m / 4)
-    offset = step / math.pi * jnp.sum(jnp.sin(angle / 2) / jnp.maximum(size, 1))
-    return jnp.log(jnp.clip(0.5 + jnp.stack([-offset, offset]), max(1e-7, tolerances(x).noise), 1))
+    return jnp.stack([angle, jnp.log(positive(jnp.abs(value))) + m / 2 * jnp.log1p((u * x) ** 2)])

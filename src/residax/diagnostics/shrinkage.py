@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from residax.core.arguments import Numbers
-from residax.core.extension import centred_if_possible, kept_columns
+from residax.core.extension import centred_effects, centred_if_possible, kept_columns, without_noise
 from residax.core.kernel import kernel
 from residax.core.model import Fit, beyond_constant, weighted
 from residax.core.numerics import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
@@ -38,7 +38,7 @@ def _components(fit: Fit) -> _Components:
     variances, V = right_singular(R)
     present = jnp.arange(len(varies)) < fit.rank - fit.has_intercept
     coordinates = jnp.where(present, R @ V * inverse_sqrt(variances), 0)
-    effects = beyond_constant(fit._effects, fit._constant, fit.has_intercept) @ coordinates
+    effects = centred_effects(fit) @ coordinates
     return _Components(
         jnp.where(present, variances, 0), jnp.where(present, V, 0), coordinates, effects, present, varies
     )
@@ -79,7 +79,7 @@ def ridge_trace(fit: Fit, penalties: Float[Array, " m"] | None = None) -> RidgeT
 
     >>> rx.ridge_trace(savings, [0, 0.1]).vif.round(1)
     array([[nan, 5.9, 6.6, 2.9, 1.1],
-           [nan, 1.5, 1.5, 1.5, 0.8]])
+           [nan, 1.7, 1.7, 1.5, 0.8]])
     """
     if penalties is None:
         penalties = jnp.append(0, jnp.logspace(-4, 0, 41)).astype(fit.y.dtype)
@@ -127,7 +127,7 @@ def principal_components(fit: Fit) -> PrincipalComponents:
     """Principal-components regression on 1, 2, ... components of the standardized predictors."""
     parts, p = _components(fit), len(fit.coef)
     leading, present = jnp.tri(p, dtype=fit.y.dtype), parts.present
-    explained, sse = leading @ parts.effects**2, fit._sse + (1 - leading) @ parts.effects**2
+    explained, sse = leading @ parts.effects**2, fit._sse + without_noise(fit, (1 - leading) @ parts.effects**2)
     df = fit.nobs - fit.has_intercept - jnp.arange(1, p + 1)
     loadings = parts.loadings.T
     # The small tilt settles the tie between two loadings of equal size, which two predictors always give.

@@ -5,6 +5,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from residax.core.arguments import Flags, Numbers, Share
+from residax.core.extension import fitted_with_ties
 from residax.core.fitting import read_rows
 from residax.core.kernel import kernel
 from residax.core.model import Fit, used
@@ -55,7 +56,10 @@ def loess(
 
 def _grid(x: PerCase, mask: CaseFlags) -> Array:
     low, high = jnp.min(jnp.where(mask, x, jnp.inf)), jnp.max(jnp.where(mask, x, -jnp.inf))
-    return only(mask.any(), jnp.linspace(*jnp.where(mask.any(), jnp.stack([low, high]), 0), _GRID_POINTS))
+    low, high = jnp.where(mask.any(), jnp.stack([low, high]), 0)
+    # Unlike `linspace`, this stays exactly on a constant x.
+    inner = low + (high - low) * (jnp.arange(_GRID_POINTS - 1, dtype=x.dtype) / (_GRID_POINTS - 1))
+    return only(mask.any(), jnp.append(inner, high))
 
 
 def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, span: Scalar) -> Array:
@@ -71,7 +75,7 @@ def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, 
         radius = jnp.min(jnp.where(runs, jnp.maximum(point - ascending, ends - point), jnp.finfo(x.dtype).max))
         offset = (x - point) / positive(radius)
         tricube = (1 - jnp.minimum(jnp.abs(offset), 1) ** 3) ** 3
-        w = weights * jnp.where(radius > 0, tricube, x == point)
+        w = weights * jnp.where(jnp.abs(x - point) < radius, tricube, x == point)
         total = w.sum()
         w, offset = w / positive(total), jnp.where(w > 0, offset, 0)
         centre = w @ offset
@@ -91,7 +95,7 @@ def _divisor(total: int, most: int) -> int:
 
 
 class MarginalModel(Record):
-    """Smooths along `u`, each at 100 points. If the model is right, each curve of the model follows that of the data."""
+    """Smooths along `u`, each at 100 points. If the model is right, the model's curves follow the data's."""
 
     u: Array
     data_mean: Array
@@ -109,7 +113,7 @@ def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float =
 
     Reference: Cook and Weisberg (1997), Journal of the American Statistical Association 92.
     """
-    u, span = fit.fitted if u is None else u, jnp.asarray(span)
+    u, span = fitted_with_ties(fit) if u is None else u, jnp.asarray(span)
     mask = read_rows(u[:, None], fit.y, fit.weights, fit.mask, None).mask
     u, both, at = jnp.where(mask, u, 0), used(fit, jnp.stack([fit.y, fit.fitted], axis=1)), _grid(u, mask)
     means = _smooth(u, both, fit.weights, mask, at, span)
@@ -118,7 +122,8 @@ def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float =
     place = jnp.clip(jnp.nan_to_num((u - at[0]) / positive(at[1] - at[0])), 0, len(at) - 1)
     left = jnp.minimum(jnp.floor(place).astype(jnp.int32), len(at) - 2)
     known, part = jnp.nan_to_num(means), (place - left)[:, None]
-    squares = (both - known[left] * (1 - part) - known[left + 1] * part) ** 2
+    deviations = both - known[left] * (1 - part) - known[left + 1] * part
+    squares = jnp.where(jnp.abs(deviations) > 4 * tolerances(u).noise * jnp.abs(both), deviations, 0) ** 2
     noise = fit._sse / positive(fit.df_resid) / positive(used(fit, fit.weights))
     variances = _smooth(u, squares.at[:, 1].add(noise), fit.weights, mask, at, span)
     sd = only((variances >= 0) & (fit.df_resid > 0), sqrt(variances))

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from residax.core.arguments import Labels, Numbers, Share, one_of
 from residax.core.distributions import chi2_isf
-from residax.core.extension import auxiliary_span, centred_fitted, without_noise
+from residax.core.extension import auxiliary_span, centred_fitted
 from residax.core.kernel import kernel
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.numerics import nonzero, only, positive, sqrt, sum_squares, tolerances
@@ -41,10 +41,11 @@ class BoxCox(Record):
 
 @kernel(powers=Numbers("m"), level=Share())
 def boxcox(fit: Fit, powers: Float[Array, " m"] | None = None, level: Scalar | float = 0.95) -> BoxCox:
-    """The power for which (y^power - 1) / power best suits the model; 0 means the logarithm. R: `MASS::boxcox`.
+    """The power for which (y^power - 1) / power best suits the model; 0 means the logarithm.
 
     The profile is evaluated at `powers`, by default -3 to 3 in steps of 0.1, and the estimate and its limits are then
-    solved for between them. NaN if a response in use is not positive, in a perfect fit, and with fewer than rank + 2 cases.
+    solved for between them. NaN if a response in use is not positive, in a perfect fit, and with fewer than rank + 2
+    cases. R: `MASS::boxcox`, for a model with a constant and no weights.
 
     >>> print(rx.boxcox(savings).power.round(2))
     0.96
@@ -57,6 +58,9 @@ def boxcox(fit: Fit, powers: Float[Array, " m"] | None = None, level: Scalar | f
     best = jnp.argmax(jnp.nan_to_num(values, nan=-jnp.inf))
     near = powers[jnp.maximum(best - 1, 0)], powers[jnp.minimum(best + 1, len(powers) - 1)]
     power = _root(jax.grad(profile), *near)
+    # A maximum at the end of the range is no root of the slope, and does not move with the data.
+    margin = jnp.minimum(power - near[0], near[1] - power)
+    power = jnp.where(margin > tolerances(power).eps ** 0.5 * (near[1] - near[0]), power, powers[best])
     height = profile(power) - chi2_isf(1 - jnp.asarray(level), 1) / 2
 
     def limit(side: Array) -> Scalar:
@@ -143,8 +147,9 @@ def empirical_weights(fit: Fit, z: Float[Array, "n k"] | None = None, *, groups:
     if groups is not None:
         groups, y = group_numbers(groups), used(fit, fit.y)
         deviations = root_weights(fit) * (y - group_sums(weights * y, groups) / positive(group_sums(weights, groups)))
-        squares, df = without_noise(fit, group_sums(deviations**2, groups)), group_sums(fit.mask * 1, groups) - 1
-        return only(fit.mask & (df > 0) & (squares > 0), weights * df / positive(squares))
+        squares, df = group_sums(deviations**2, groups), group_sums(fit.mask * 1, groups) - 1
+        varies = squares > tolerances(y).noise ** 2 * group_sums(weights * y**2, groups)
+        return only(fit.mask & (df > 0) & varies, weights * df / positive(squares))
 
     z = centred_fitted(fit)[:, None] if z is None else z
     # A residual of zero, as at leverage 1, says nothing about the variance, and its logarithm would decide the fit.

@@ -7,7 +7,14 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.arguments import Numbers, one_of
-from residax.core.extension import auxiliary_span, centred, centred_fitted, kept_columns, resolution, without_noise
+from residax.core.extension import (
+    auxiliary_span,
+    centred,
+    centred_fitted,
+    fitted_with_ties,
+    kept_columns,
+    resolution,
+)
 from residax.core.kernel import kernel
 from residax.core.model import Fit, used, weighted
 from residax.core.numerics import count, norm, only, positive, sum_squares, tolerances, unit_range
@@ -36,7 +43,7 @@ def breusch_pagan(fit: Fit, z: Float[Array, "n k"] | None = None, *, studentize:
     if z is None:  # one column needs no factorisation
         u = unit_range(centred_fitted(fit))
         direction = used(fit, u - u.sum() / n)
-        df, finite = count(norm(direction) > resolution(fit) * norm(u)), True
+        df, finite = count(norm(direction) > resolution(fit) * norm(u)), jnp.array(True)
         explained = (direction @ excess) ** 2 / positive(sum_squares(direction))
     else:
         span, finite = auxiliary_span(fit, z)
@@ -67,20 +74,21 @@ def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
     `z` is by default the fitted values. Pass `np.arange(n)` for row order, as in R's `lmtest::gqtest`, and `-z` for
     a variance that falls. Ties go in row order. NaN if a half has no residual df, or `z` is NaN in a row in use.
     """
-    X = kept_columns(fit)
-    if z is None:  # summed row by row, so that equal rows tie exactly
-        z = jnp.sum(X * jnp.where(fit._span.kept, fit.coef, 0), axis=1)
+    X, z = kept_columns(fit), fitted_with_ties(fit) if z is None else z
     lower = jnp.zeros_like(fit.mask).at[order(only(fit.mask, z))].set(jnp.arange(len(z)) < fit.nobs // 2)
 
     def refit(half: CaseFlags) -> tuple[Array, Array]:
         span = orthonormalize(
             jnp.where(half[:, None], weighted(fit, X), 0), jnp.where(fit._span.kept, 0, jnp.inf).astype(X.dtype)
         )
-        residuals = regress(span.project, jnp.where(half, fit._pearson, 0)).residuals
-        return without_noise(fit, sum_squares(residuals)), count(half) - span.rank
+        # From y, because a gross response in one half swamps the whole fit's residuals in the other.
+        response = regress(span.project, jnp.where(half, weighted(fit, fit.y), 0))
+        sse, noise = sum_squares(response.residuals), tolerances(X).noise * span.size_of_terms(response.effects)
+        return jnp.where(sse > noise**2, sse, 0), count(half) - span.rank
 
     sse, df = jax.vmap(refit)(jnp.stack([~lower, lower]) & fit.mask)
-    return f_test(f_ratio(~jnp.isnan(used(fit, z)).any(), sse[0], df[0], sse[1], df[1]), df[0], df[1])
+    defined = (fit._sse > 0) & ~jnp.isnan(used(fit, z)).any()
+    return f_test(f_ratio(defined, sse[0], df[0], sse[1], df[1]), df[0], df[1])
 
 
 @kernel(kind=one_of("HC0", "HC1", "HC2", "HC3", "HC4"))

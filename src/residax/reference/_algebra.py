@@ -32,7 +32,7 @@ class Solution(NamedTuple):
 
     @property
     def sse(self) -> float:
-        return self.residuals @ self.residuals
+        return np.sum(self.residuals**2)
 
     @property
     def variance(self) -> float:

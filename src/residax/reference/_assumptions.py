@@ -89,11 +89,12 @@ def variance_predictors(fit: Fit, z: ArrayLike | None) -> Array:
 def breusch_pagan(fit: Fit, z: ArrayLike | None = None, *, studentize: bool = False) -> Result:
     """From regressing the squared residuals on `z`: half the explained sum of squares, or n R^2."""
     design, squares = variance_predictors(fit, z), fit._ols.residuals**2
-    if not (_testable(fit) and np.isfinite(design).all()):
-        return chi2_test(np.nan, 0)
+    df = max(least_squares(design, squares).rank - 1, 0) if np.isfinite(design).all() else 0
+    if not (df and _testable(fit)):
+        return chi2_test(np.nan, df)
     small, large = (least_squares(Z, squares / squares.mean()) for Z in (design[:, :1], design))
-    explained, df = np.sum((small.residuals - large.residuals) ** 2), large.rank - 1
-    if df == 0 or (studentize and (large.df == 0 or small.sse < 1e-16 * fit.nobs)):
+    explained = np.sum((small.residuals - large.residuals) ** 2)
+    if studentize and (large.df == 0 or small.sse < 1e-16 * fit.nobs):
         return chi2_test(np.nan, df)
     return chi2_test(fit.nobs * explained / small.sse if studentize else explained / 2, df)
 
@@ -134,7 +135,7 @@ def _normal_scores(fit: Fit) -> Array:
 
 
 def shapiro_wilk(fit: Fit) -> Result:
-    """Royston's algorithm (1995, Applied Statistics 44). Unlike SciPy's, it takes its normal scores in full precision."""
+    """Royston's algorithm (1995, Applied Statistics 44). SciPy's has only 7 digits in its normal scores."""
     x, n = _normal_scores(fit), fit.nobs
     if len(x) < 3:
         return outcome(np.nan, n, np.nan)

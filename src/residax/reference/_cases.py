@@ -188,7 +188,7 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Result:
     for step in range(size if fit._kept[column] else 0):
         refits = {case: _without(fit, [*cases, case]) for case in np.flatnonzero(fit.mask) if case not in cases}
         moves = {case: direction * refit.coef[j] for case, refit in refits.items() if refit.rank == fit.rank}
-        if not moves:
+        if not _without(fit, cases).sse:
             break
         cases[step] = max(moves, key=moves.__getitem__)
         refit = refits[cases[step]]

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize, special, stats
 
-from residax.reference._algebra import Array, Result, centre, choose, least_squares, or_nan
+from residax.reference._algebra import ROUNDING, Array, Result, centre, choose, least_squares, or_nan
 from residax.reference._assumptions import replicates, variance_predictors
 from residax.reference._model import Fit, expand, fitted_values, read_rows
 
@@ -49,7 +49,8 @@ def marginal_model(fit: Fit, u: ArrayLike | None = None, *, span: float = 2 / 3)
         known = ~np.isnan(curve.y)
         if not (fit.df_resid and known.any()):
             return np.full(len(known), np.nan)
-        variance = smooth((values - np.interp(along, curve.x[known], curve.y[known])) ** 2 + noise).y
+        deviations = values - np.interp(along, curve.x[known], curve.y[known])
+        variance = smooth(np.where(np.abs(deviations) < ROUNDING * np.abs(values), 0, deviations) ** 2 + noise).y
         return np.sqrt(np.where(variance >= 0, variance, np.nan))
 
     data, model = smooth(fit.y), smooth(fit.fitted)
@@ -61,7 +62,7 @@ def marginal_model(fit: Fit, u: ArrayLike | None = None, *, span: float = 2 / 3)
 def boxcox(fit: Fit, powers: ArrayLike | None = None, level: float = 0.95) -> Result:
     """The profile likelihood from a refit at each power, its maximum, and the likelihood-ratio interval."""
     grid = np.linspace(-3, 3, 61) if powers is None else np.sort(np.asarray(powers, float))
-    y, n = fit.y[fit.mask], fit.nobs
+    y = fit.y[fit.mask]
     if not (fit._ols.sse > 0 and fit.df_resid > 1 and (y > 0).all()):
         return Result(power=np.nan, lower=np.nan, upper=np.nan, powers=grid, log_likelihood=grid * np.nan)
     unit = stats.gmean(y) if fit.has_intercept else 1  # a constant absorbs the change of unit, which spares digits

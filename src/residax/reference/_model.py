@@ -11,9 +11,11 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from residax.reference._algebra import (
+    ROUNDING,
     Array,
     Result,
     Solution,
+    centre,
     f_test,
     in_span,
     least_squares,
@@ -154,7 +156,9 @@ def fit(
 
 def fitted_values(fit: Fit) -> Array:
     """For the rows in use. Equal rows have exactly equal values."""
-    return (fit.X[np.ix_(fit.mask, fit._kept)] * fit._ols.coef).sum(axis=1)
+    values = (fit.X[np.ix_(fit.mask, fit._kept)] * fit._ols.coef).sum(axis=1)
+    flat = lengths(centre(values, fit._root**2) * fit._root) <= ROUNDING * lengths(fit._z)
+    return np.repeat(values[:1], fit.nobs) if flat else values
 
 
 def coefficient_table(fit: Fit, level: float = 0.95) -> Result:
@@ -172,7 +176,8 @@ def anova(fit: Fit, terms: Sequence[int]) -> Result:
     Z = fit.X[fit.mask] * fit._root[:, None]
     steps = [least_squares(Z[:, on & (assign <= term)], fit._z) for term in range(assign.max() + 1)]
     df = np.diff([step.rank for step in steps])
-    sum_sq = -np.diff([step.sse for step in steps]) if fit.nobs else np.full(len(df), np.nan)
+    gains = lengths(np.diff([step.residuals for step in steps], axis=0).T)
+    sum_sq = np.where(gains > ROUNDING * lengths(fit._z), gains**2, 0 if fit.nobs else np.nan)
     mean_sq = sum_sq / or_nan(df)
     statistic = mean_sq / or_nan(fit._ols.variance)
     pvalue = stats.f.sf(statistic, df, fit.df_resid)
