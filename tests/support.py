@@ -10,7 +10,7 @@ def fields(result, prefix=""):
     if hasattr(result, "shape") or np.isscalar(result):
         return {prefix: result}
     items = result if isinstance(result, dict) else vars(result)
-    named = (fields(value, f"{prefix}.{name}".lstrip(".")) for name, value in items.items() if name[0] != "_")
+    named = (fields(value, f"{prefix}.{name}".lstrip(".")) for name, value in items.items() if name[:1] != "_")
     return {name: value for part in named for name, value in part.items()}
 
 

@@ -1,0 +1,75 @@
+"""Reverse-mode gradients with respect to the data are finite, and equal finite differences.
+
+The chain rule is applied by hand at the `Fit`, so that the factorisation's gradient compiles once for all kernels.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from kernels import KERNELS, MODELS, each, fit_of, prepare, prepared
+from support import fields
+
+SMOOTH = ("weighted", "masked", "missing", "aliased", "column off", "no intercept", "leverage 1", "few cases")
+STEP = 1e-6
+
+
+def is_real(array):
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def totals(result, xp):
+    """For each field, an uneven sum of the entries that are defined."""
+    arrays = (array.ravel() for array in fields(result).values() if is_real(array))
+    return [xp.where(xp.isfinite(a), a, 0) @ np.cos(np.arange(a.size)) for a in arrays]
+
+
+def gradient(function, arrays):
+    """With zeros for the integers and flags."""
+    found = jax.grad(function, allow_int=True)(arrays)
+    return jax.tree.map(lambda g, array: g if is_real(array) else jnp.zeros(array.shape), found, arrays)
+
+
+@jax.jit
+def through_fit(data, cotangent):
+    def pairing(data):
+        pairs = zip(jax.tree.leaves(fit_of(data)), jax.tree.leaves(cotangent), strict=True)
+        return sum(jnp.sum(jnp.where(jnp.isfinite(a), a, 0) * c) for a, c in pairs if is_real(a))
+
+    return gradient(pairing, data)
+
+
+@functools.cache
+def path(model):
+    """A direction that keeps the model's rank, constant and rows, and the inputs a step along it either way."""
+    data, rng = MODELS[model], np.random.default_rng(2)
+    direction = {name: rng.normal(size=a.shape) * (a != 0) for name, a in data.items() if is_real(a)}
+    direction["X"][:, 0] = 0
+    if model == "aliased":
+        direction["X"][:, 3] = direction["X"][:, 1] - 2 * direction["X"][:, 2]
+    moved = (data | {name: data[name] + step * d for name, d in direction.items()} for step in (STEP, -STEP))
+    return direction, [prepare(inputs) for inputs in moved]
+
+
+@each([kernel for kernel in KERNELS if kernel.name != "flag"])
+def test_gradient(kernel):
+    differentiate = jax.jit(lambda arrays: gradient(lambda a: sum(totals(kernel.run(a), jnp)), arrays))
+
+    def gradients(model):
+        data = MODELS[model]
+        for argument, found in differentiate(kernel.select(prepared(model))).items():
+            key = kernel.arrays[argument]
+            source = data | {"columns": data["columns"] & (np.arange(5) < 3)} if key == "reduced" else data
+            assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)), model
+            yield from through_fit(source, found).items() if key in ("fit", "reduced") else [(key, found)]
+
+    for model in MODELS:
+        parts = [(name, np.asarray(part)) for name, part in gradients(model)]
+        assert all(np.isfinite(part).all() for _, part in parts), model
+        if model in SMOOTH:
+            direction, ends = path(model)
+            ahead, behind = (np.array(totals(kernel(inputs), np)) for inputs in ends)
+            slope = sum(np.sum(part * direction[name]) for name, part in parts if name in direction)
+            rounding = 1e-13 * np.abs(ahead).sum() / STEP
+            np.testing.assert_allclose(slope, np.sum(ahead - behind) / (2 * STEP), 1e-5, rounding, err_msg=model)
