@@ -4,7 +4,8 @@ import os
 
 # The tests' arrays are tiny, so nearly all of their time goes on compiling.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
-# Two workers share one card.
+# Two workers share the cores, and the card.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 import jax

@@ -51,7 +51,7 @@ def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
     return Extension(effects, rank, sse, fit.df_resid - rank, (rank > 0) & (fit._sse > 0))
 
 
-def without_noise(fit: Fit, sse: Scalar) -> Scalar:
+def without_noise(fit: Fit, sse: Array) -> Array:
     """A sum of squares that came from this fit's response, or 0 if it is only rounding error."""
     noise = tolerances(sse).noise * (fit._span.size_of_terms(fit._effects) + sqrt(fit._sse))
     return jnp.where(sqrt(sse) > noise, sse, 0)

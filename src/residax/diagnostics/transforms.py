@@ -81,7 +81,7 @@ def _profile(fit: Fit, defined: Array) -> Callable[[Scalar], Scalar]:
     def profile(power: Scalar) -> Scalar:
         z = _power(relative, power) - _power(jnp.where(fit.has_intercept, 0, -log_mean), power)
         sse = sum_squares(regress(fit._span.project, weighted(fit, z), refine=False).residuals)
-        return constant - n / 2 * jnp.log(jnp.maximum(sse / n, jnp.finfo(n.dtype).tiny))
+        return constant - n / 2 * jnp.log(jnp.where(sse > 0, sse / n, jnp.finfo(n.dtype).tiny))
 
     return profile
 

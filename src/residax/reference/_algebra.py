@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, stats
+from scipy import stats
 
 Array: TypeAlias = NDArray[Any]
 Result: TypeAlias = SimpleNamespace
@@ -61,7 +61,8 @@ def least_squares(Z: Array, y: Array) -> Solution:
 
 def _full_rank(Z: Array, y: Array) -> tuple[Array, Array, Array]:
     Q, R = np.linalg.qr(Z)
-    inverse, left = linalg.solve_triangular(R, np.eye(len(R))), y - Q @ (Q.T @ y)
+    # SciPy's triangular solver starts threads, which makes thousands of tiny refits crawl on a busy machine.
+    inverse, left = np.linalg.inv(R), y - Q @ (Q.T @ y)
     return inverse @ (Q.T @ y), left - Q @ (Q.T @ left), inverse
 
 
