@@ -18,11 +18,14 @@ from residax.core import chunks, hardware
 from residax.core.arguments import Numbers, Option, Sizes
 from residax.core.arrays import Kind, accept, cast, snapshot
 from residax.core.model import Fit
+from residax.core.packing import Packed, unpack
 from residax.core.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
 from residax.core.programs import Bound, keep_order, once, restore_order
 
 R = TypeVar("R")
 Shape = tuple[int, ...]
+
+_TINY_ENTRIES = 20_000
 
 
 class Call(NamedTuple):
@@ -33,6 +36,7 @@ class Call(NamedTuple):
     options: dict[str, Any]
     kind: Kind
     dtype: np.dtype
+    entries: int  # of one model: the product of the lengths of its axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +59,12 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
         signature = inspect.signature(function)
         defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
         optional = {name for name, default in defaults.items() if default is None and name in specs}
+        blank = dict.fromkeys(signature.parameters) | defaults
         dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
 
         @functools.wraps(function)
         def public(*args: Any, **kwargs: Any) -> R:
-            given = signature.bind(*args, **kwargs).arguments
-            values = {name: given.get(name, defaults.get(name)) for name in signature.parameters}
+            values = blank | signature.bind(*args, **kwargs).arguments
             call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)
             with arithmetic(call.dtype):
                 return _run(Plan(function, tuple(call.options.items()), dropped), call, specs)
@@ -91,7 +95,7 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
     dtype = working_dtype(fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers), requested)
     if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
         warn_float32()
-    return Call(arrays, batches, options, Kind.of(originals), dtype)
+    return Call(arrays, batches, options, Kind.of(originals), dtype, math.prod(n for n, _ in sizes.values()))
 
 
 def _read_fit(fit: Any, name: str, sizes: Sizes) -> Fit:
@@ -121,23 +125,32 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
     for name in arrays.keys() & specs.keys():
         dtype = specs[name].dtype(call.dtype)
         arrays[name] = arrays[name] if dtype is None else cast(arrays[name], dtype)
-    if call.kind.namespace is np:  # a result must not change when the caller reuses a buffer
+    on_host = call.kind.namespace is np and not tracing()
+    if on_host:  # a result must not change when the caller reuses a buffer
         arrays.update({name: snapshot(arrays[name]) for name in plan.dropped})
+    kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
 
-    shared = {name: array for name, array in arrays.items() if not call.batches[name]}
-    own = {name: array for name, array in arrays.items() if call.batches[name]}
+    if on_host and not batch and call.entries <= _TINY_ENTRIES:
+        result = unpack(*once(Packed(plan, call.dtype), arrays, {}))
+        return result.replace(**kept) if kept else restore_order(result)
+    result = _compute(plan, call, batch)
+    return deliver(result.replace(**kept) if kept else result, call.kind)
+
+
+def _compute(plan: Plan, call: Call, batch: Shape) -> Any:
+    shared = {name: array for name, array in call.arrays.items() if not call.batches[name]}
+    own = {name: array for name, array in call.arrays.items() if call.batches[name]}
     if own and not tracing() and all(call.batches[name] == batch for name in own) and chunks.worthwhile(own):
         flat = jax.tree.map(lambda a: chunks.host_view(a).reshape(math.prod(batch), *a.shape[len(batch) :]), own)
         schedule = chunks.Schedule(devices=(hardware.default_device(),), progress=False)
         result = chunks.run([chunks.Route(plan)], shared, flat, schedule)
-        result = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
-    else:
-        result = once(Bound(_batched, (plan, tuple((name, call.batches[name]) for name in own))), shared, own)
+        return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
+    return once(Bound(_batched, (plan, tuple((name, call.batches[name]) for name in own))), shared, own)
 
-    if plan.dropped:
-        kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
-        result = result.replace(**kept)
-    return restore_order(result if tracing() else call.kind.wrap(result))
+
+def deliver(result: Any, kind: Kind) -> Any:
+    """Hand a result to the caller, as their kind of array unless it is being traced."""
+    return restore_order(result if tracing() else kind.wrap(result))
 
 
 def _broadcast(array: Any, batch: Shape, own: Shape) -> Any:

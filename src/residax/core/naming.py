@@ -62,5 +62,8 @@ def shorten(text: str, width: int) -> str:
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """' Did you mean ...?', or nothing if no name is close."""
     folded = {str(other).casefold(): other for other in known}
-    close = difflib.get_close_matches(str(name).casefold(), folded, 1, 0.5)
+    close = difflib.get_close_matches(wanted := str(name).casefold(), folded, 5, 0.5)
+    close.sort(
+        key=lambda other: -difflib.SequenceMatcher(None, wanted, other).quick_ratio()
+    )  # forgives swapped letters
     return f" Did you mean {folded[close[0]]!r}?" if close else ""

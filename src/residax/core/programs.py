@@ -79,10 +79,9 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
     """
     if tracing():
         return traced(function, *arguments)
-    small = all(leaf.size <= tuning.SMALL_ENTRIES for leaf in jax.tree.leaves(arguments))
-    return _tuned(jax.default_backend(), (tuning.BRIEF if brief else tuning.SMALL) if small else ())(
-        function, *arguments
-    )
+    small = max((leaf.size for leaf in jax.tree.leaves(arguments)), default=0) <= tuning.SMALL_ENTRIES
+    settings = (tuning.BRIEF if brief else tuning.SMALL) if small else ()
+    return _tuned(jax.default_backend(), settings)(function, *arguments)
 
 
 @functools.cache
@@ -130,4 +129,4 @@ def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...], one
     shared, own = signature.arguments()
     chunk = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((size, *leaf.shape), leaf.dtype), own)
     options = tuning.options(devices[0].platform, *tuning.GENERAL, *(tuning.ONE_THREAD if one_thread else ()))
-    return exact_products(program.lower)(shared, chunk).compile(options)
+    return program.lower(shared, chunk).compile(options)

@@ -6,15 +6,18 @@ from typing import Any
 import jax
 
 # The vector library is slower than XLA's own loops at the short reductions that we need; it keeps the products.
-GENERAL = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
+GENERAL = (
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+    ("xla_cpu_use_fusion_emitters", False),  # the older emitters compile faster, and their code runs as fast
+)
 
 # When each core has a chunk of its own, splitting single operations only makes the cores wait for each other.
 ONE_THREAD = (("xla_cpu_multi_thread_eigen", False), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
 
 
 # Small problems spend their time compiling, and next to none running.
-SMALL = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
-BRIEF = (*SMALL, ("xla_backend_optimization_level", 0))
+SMALL = (*ONE_THREAD, ("xla_backend_optimization_level", 1))
+BRIEF = (*ONE_THREAD, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
 
 

@@ -14,19 +14,19 @@ from jax import Array
 
 from residax.core.arguments import Share, choose
 from residax.core.arrays import Kind, accept
+from residax.core.kernel import deliver
 from residax.core.model import Fit
 from residax.core.numerics import count, only
 from residax.core.precision import arithmetic, tracing, working_dtype
 from residax.core.programs import Bound, once
 from residax.core.records import Record
 from residax.engines import intervals
-from residax.engines.mapping import Devices, deliver, numbered, read_schedule, reusable
+from residax.engines.mapping import Devices, numbered, read_schedule, reusable
 from residax.engines.resampling import each_model, jackknife, resample, source_of
 from residax.engines.routes import Statistic
 from residax.engines.simulation import read_key
 
-_EXACT_JACKKNIFE = 1000  # cases; beyond, rows are deleted in groups, so that the cost grows as n and not n^2
-_JACKKNIFE_GROUPS = 200
+_JACKKNIFE_FITS = 1000  # with more cases, rows are deleted in groups, so that the cost grows as n and not n^2
 
 
 class Bootstrap(Record):
@@ -90,7 +90,7 @@ def bootstrap(
     """`statistic` of resamples of `fit`, each an ordinary `Fit`. The last three options are `map_models`'s.
 
     Weights travel with their rows, and rows not in use are never drawn. It warns if resamples lose rank.
-    BCa's jackknife masks one row at a time, or one of 200 groups past 1,000 rows, so a statistic that reads `fit.X` or
+    BCa's jackknife masks one row at a time, or with more rows one of 1,000 groups, so a statistic that reads `fit.X` or
     `fit.y` itself should honour `fit.mask`.
 
     Args:
@@ -113,8 +113,7 @@ def bootstrap(
         source = source_of(key, fit)
         replicates = resample(source, multiplier if method == "wild" else method, observed, numbers, schedule)
         n = len(fit.y) if tracing() else max(int(fit.nobs), 1)
-        groups = n if n <= _EXACT_JACKKNIFE else _JACKKNIFE_GROUPS
-        deleted = jackknife(source, observed, groups, schedule._replace(progress=False))[0]
+        deleted = jackknife(source, observed, min(n, _JACKKNIFE_FITS), schedule._replace(progress=False))[0]
         result = once(Bound(_summarize, (statistic,)), fit, (replicates, deleted))
         return result.replace(replicates=replicates[0], status=replicates[1])
 

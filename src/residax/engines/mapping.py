@@ -12,8 +12,9 @@ from residax.core import chunks, hardware
 from residax.core.arguments import choose, whole
 from residax.core.arrays import Kind, accept, cast, numeric
 from residax.core.chunks import Route, Schedule
+from residax.core.kernel import deliver
 from residax.core.precision import FLOAT32, arithmetic, tracing, working_dtype
-from residax.core.programs import Bound, keep_order, restore_order, traced
+from residax.core.programs import Bound, keep_order, traced
 
 Devices = Sequence[Any] | None
 
@@ -109,7 +110,3 @@ def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule
     entries = sum(leaf[0].size for leaf in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
     size = schedule.chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
     return jax.lax.map(functools.partial(traced, routes[-1].function, shared), stacks, batch_size=size)
-
-
-def deliver(result: Any, kind: Kind) -> Any:
-    return restore_order(result if tracing() else kind.wrap(result))

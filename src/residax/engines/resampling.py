@@ -11,7 +11,7 @@ from jax import Array
 
 from residax.core.chunks import Schedule
 from residax.core.fitting import data_of, solve
-from residax.core.kernel import read_call
+from residax.core.kernel import deliver, read_call
 from residax.core.model import Fit, root_weights
 from residax.core.numerics import count, inverse_sqrt, nonzero, positive
 from residax.core.ordering import rows_in_use
@@ -20,7 +20,7 @@ from residax.core.programs import once
 from residax.core.shapes import Count, PerCase
 from residax.diagnostics.cases import predictable
 from residax.engines import shortcuts
-from residax.engines.mapping import deliver, launch
+from residax.engines.mapping import launch
 from residax.engines.routes import Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
 

@@ -13,13 +13,13 @@ from residax.core.arguments import Flags, Numbers
 from residax.core.arrays import cast
 from residax.core.chunks import Route, Schedule
 from residax.core.fitting import read_rows, solve
-from residax.core.kernel import Call, read_call
+from residax.core.kernel import Call, deliver, read_call
 from residax.core.model import Data, Fit, used
 from residax.core.precision import arithmetic
 from residax.core.programs import once
 from residax.diagnostics.summary import summarize
 from residax.engines import shortcuts
-from residax.engines.mapping import Devices, count_models, deliver, launch, read_schedule
+from residax.engines.mapping import Devices, count_models, launch, read_schedule
 from residax.engines.routes import Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
 

@@ -9,10 +9,11 @@ from jax import Array
 
 from residax.core.arrays import Kind
 from residax.core.fitting import fit
+from residax.core.kernel import deliver
 from residax.core.model import Fit
 from residax.core.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
 from residax.diagnostics.summary import summarize
-from residax.engines.mapping import Devices, deliver, launch, numbered, read_schedule, reusable
+from residax.engines.mapping import Devices, launch, numbered, read_schedule, reusable
 from residax.engines.routes import Statistic, routes
 
 

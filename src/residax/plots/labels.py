@@ -15,7 +15,7 @@ from residax.plots.style import GREY, INK, PLAIN, VERMILION
 from residax.plots.subject import Subject
 
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
-_DISTANCES = (3.5, 16, 27, 40)  # points
+_DISTANCES = (3.5, 16, 27, 40, 55, 72)  # points
 _MOST_OBSTACLES = 2000
 
 
@@ -97,7 +97,11 @@ class _Placer(Artist):
                 offset = direction * (half + (distance + radius) * pixels / np.hypot(*direction))
                 box = Bbox([anchor + offset - half, anchor + offset + half])
                 outside = not (ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max))
-                cost = 1000 * (box.count_overlaps(taken) + outside) + min(6 * box.count_contains(others), 30) + distance
+                cost = (
+                    1000 * (box.count_overlaps(taken) + 3 * outside)
+                    + min(6 * box.count_contains(others), 30)
+                    + distance
+                )
                 choices.append((cost, len(choices), distance, offset, box))
             *_, distance, offset, box = min(choices)
             note.arrow_patch.set_visible(distance > _DISTANCES[0])  # a short dash would read as a minus sign

@@ -100,7 +100,9 @@ def from_formula(formula: str, data: Any, weights: Any, labels: Any, scope: Mapp
         if not isinstance(parsed.rhs, formulaic.SimpleFormula):
             raise ValueError(f"The formula must have one right-hand side, without '|'; got {formula!r}.")
         _check_text(parsed, translation, columns)
-        clean = pandas.DataFrame({f"_rx{i}_": _series(c, complete, pandas) for i, c in enumerate(columns.values())})
+        factors = {translation.used[int(i)] for i in re.findall(r"\bC\(\s*_rx(\d+)_", translation.text)}
+        series = (_series(column, complete, name in factors, pandas) for name, column in columns.items())
+        clean = pandas.DataFrame({f"_rx{i}_": values for i, values in enumerate(series)})
         own = {name: value for name, value in scope.items() if name not in formulaic.transforms.TRANSFORMS}
         with np.errstate(all="ignore"):  # log(-1) becomes a missing row and log(0) an error, each with its name
             left, right = parsed.get_model_matrix(clean, context=own, na_action="ignore", output="numpy")
@@ -149,11 +151,10 @@ def _check_text(parsed: Any, translation: _Translation, columns: dict[str, Colum
                         as_numbers(columns[name], name)
 
 
-def _series(column: Column, rows: np.ndarray, pandas: Any) -> Any:
+def _series(column: Column, rows: np.ndarray, factor: bool, pandas: Any) -> Any:
     values = column.values[rows]
     if column.levels is not None:
         return pandas.Categorical(values, column.levels).remove_unused_categories()
     if column.is_text:
         return pandas.Series(values.astype(str), dtype=object)
-    # Small integers keep their look as levels of C(). Larger ones would overflow in I(x**4) without a word.
-    return values if values.dtype.kind == "i" and np.abs(values).max() < 100 else values.astype(float)
+    return values if factor else values.astype(float)  # integers would overflow in I(x**4) without a word

@@ -37,7 +37,7 @@ def is_pandas(value: Any, kind: str = "DataFrame") -> bool:
 
 
 def is_frame(value: Any) -> bool:
-    return isinstance(value, Mapping) or hasattr(value, "columns") or hasattr(value, "collect_schema")
+    return isinstance(value, Mapping) or hasattr(value, "collect_schema") or hasattr(value, "columns")
 
 
 class Frame:

@@ -1,0 +1,63 @@
+"""One device, four devices and two processes give the same results."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import numpy as np
+from support import assert_close
+
+SCRIPT = """
+import sys
+import jax, numpy as np
+jax.config.update("jax_platforms", "cpu")
+output, devices, *cluster = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", int(devices))
+if cluster:
+    jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
+import residax as rx
+
+X = rx.add_intercept(np.random.default_rng(0).normal(size=(20, 2)))
+Y = np.random.default_rng(1).normal(size=(23, 20))
+Y[[2, 17], 5] = np.nan
+
+def sigma(fit):
+    return fit.sigma
+
+np.savez(
+    output,
+    devices=jax.device_count(),
+    screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
+    bootstrap=rx.bootstrap(jax.random.key(0), rx.fit(X, Y[0]), sigma, n_resamples=13, chunk_size=6).replicates,
+    expected=[rx.reference.fit(X, y).sigma for y in Y],
+)
+"""
+
+
+def start(*arguments):
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    return subprocess.Popen([sys.executable, "-c", SCRIPT, *map(str, arguments)], env=environment)
+
+
+def finish(processes):
+    try:
+        assert [process.wait(300) for process in processes] == [0] * len(processes)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_devices_and_processes_change_nothing(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    paths = [tmp_path / f"{name}.npz" for name in ("one", "four", "first", "second")]
+    finish([start(paths[0], 1), start(paths[1], 4)])
+    finish([start(paths[2], 1, address, 0), start(paths[3], 1, address, 1)])
+
+    results = [dict(np.load(path)) for path in paths]
+    assert [result.pop("devices") for result in results] == [1, 4, 2, 2]
+    assert_close(results[0]["screen"], results[0]["expected"])
+    for result in results[1:]:
+        assert_close(result, results[0], 1e-12)

@@ -1,0 +1,118 @@
+"""Chunks, threads, memory maps and interrupts change nothing but the speed."""
+
+import os
+import signal
+import threading
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_close, regression
+
+import residax as rx
+from residax import reference
+from residax.core import hardware
+
+
+@pytest.mark.parametrize("chunk_size", [1, 4, 100])
+def test_every_model_gets_its_own_result(chunk_size):
+    a, b = np.arange(22.0).reshape(11, 2), np.arange(11)
+    result = rx.map_models(lambda a, b: {"z": a.sum() * b, "a": (a, b > 4)}, a, b, chunk_size=chunk_size)
+    assert list(result) == ["z", "a"]
+    np.testing.assert_array_equal(result["z"], a.sum(1) * b)
+    np.testing.assert_array_equal(result["a"][0], a)
+    np.testing.assert_array_equal(result["a"][1], b > 4)
+
+
+def test_one_trace_whatever_the_number_of_chunks_and_calls():
+    traces = []
+
+    def double(row):
+        traces.append(row.shape)
+        return 2 * row
+
+    for count in (23, 23, 57):
+        np.testing.assert_array_equal(rx.map_models(double, np.ones((count, 3)), chunk_size=5), np.full((count, 3), 2))
+    assert traces == [(3,)]
+
+
+def test_a_batch_of_fits_and_of_keys_are_stacks():
+    X, y = regression(batch=(5,))
+    expected = np.array([reference.leverage(reference.fit(*pair)) for pair in zip(X, y, strict=True)])
+    assert_close(rx.map_models(rx.leverage, rx.fit(X, y), chunk_size=2), expected)
+    keys = jax.random.split(jax.random.key(0), 5)
+    assert_close(rx.map_models(jax.random.uniform, keys, chunk_size=2), jax.vmap(jax.random.uniform)(keys))
+
+
+def test_a_large_batch_goes_through_chunks_by_itself(monkeypatch):
+    X, y = regression(batch=(3, 5))
+    whole = rx.influence(rx.fit(X, y))
+    monkeypatch.setattr(hardware, "CPU_CHUNK_ENTRIES", 400)
+    assert_close(rx.influence(rx.fit(X, y)), whole, 1e-11)
+
+
+def test_a_memory_map_is_streamed(tmp_path):
+    stack = np.lib.format.open_memmap(tmp_path / "stack.npy", "w+", ">i2", (20_000, 1000))
+    stack[:, 0] = np.arange(20_000)
+    stack = np.load(tmp_path / "stack.npy", mmap_mode="r")
+    rx.map_models(jnp.sum, stack, chunk_size=100)
+    tracemalloc.start()
+    sums = rx.map_models(jnp.sum, stack, chunk_size=100)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    np.testing.assert_array_equal(sums, np.arange(20_000))
+    assert peak < stack.nbytes / 4
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
+def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
+    from residax.core import chunks
+
+    read, started = chunks._Job._read, []
+
+    def interrupt_the_fifth(*arguments):
+        started.append(None)
+        if len(started) == 5:
+            os.kill(os.getpid(), signal.SIGINT)
+        return read(*arguments)
+
+    monkeypatch.setattr(chunks._Job, "_read", interrupt_the_fifth)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            rx.map_models(jnp.sum, np.ones((100_000, 3)), chunk_size=1)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert len(started) < 10_000
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("residax")]
+
+
+def test_progress_is_shown_only_when_asked_for_or_watched(capsys):
+    rx.map_models(jnp.sum, np.ones((10, 3)), chunk_size=2)
+    assert not capsys.readouterr().err
+    rx.map_models(jnp.sum, np.ones((10, 3)), chunk_size=2, progress=True)
+    assert "100%" in capsys.readouterr().err
+
+
+def test_an_accelerator_gets_far_larger_chunks_that_still_fit():
+    class Card:
+        platform = "gpu"
+
+        def memory_stats(self):
+            return {"bytes_limit": 30 * 2**30}
+
+    size = hardware.chunk_size(Card(), 5000, 5000)
+    assert size >= 10_000 > 100 * hardware.chunk_size(jax.devices("cpu")[0], 5000, 5000)
+    assert size * 5000 * 8 < 2**30 * 30 / 16
+    assert hardware.chunk_size(Card(), 10**10, 10**10) == 1
+
+
+@pytest.mark.parametrize(
+    ("stacks", "message"),
+    [((np.ones(3), np.ones(4)), "same length"), ((np.ones(0),), "empty"), ((), "no stack"), ((1.0,), "first axis")],
+)
+def test_bad_stacks(stacks, message):
+    with pytest.raises(ValueError, match=message):
+        rx.map_models(lambda *rows: rows, *stacks)

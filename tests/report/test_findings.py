@@ -1,0 +1,134 @@
+"""A planted fault is named, and a correct model is left in peace."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_close, regression
+
+import residax as rx
+from residax import reference
+
+X, y = regression(n=120)
+NOISE, ROWS = y - X @ np.linspace(1, 2, 4), np.arange(120)
+ANSCOMBE = rx.datasets.load("anscombe")
+
+
+def kinds(report):
+    return [finding.kind for finding in report.findings]
+
+
+@pytest.mark.parametrize(
+    ("design", "response", "kind", "evidence", "cases"),
+    [
+        (X, y + X[:, 2] ** 2, "curvature", "against x2", ()),
+        (X, y - NOISE + NOISE * np.exp(X[:, 3] / 2), "variance", "robust_covariance", ()),
+        (X, y - NOISE + np.abs(NOISE), "normality", "skewed to the right", ()),
+        (X, y + 2 * np.sin(ROWS / 5), "autocorrelation", "too small", ()),
+        (X, y + 7 * (ROWS == 9), "outlier", r"report.without([9])", (9,)),
+        (X, y + 1e9 * (ROWS == 9) + 9 * (ROWS == 40), "outlier", "Cases 9 and 40", (9, 40)),
+        (X + 12 * np.outer(ROWS == 3, [0, 1, 0, 0]), y, "influence", "coefficient of x1", (3,)),
+        (np.c_[X[:, :3], ROWS == 7], y, "leverage", "leverage 1", (7,)),
+        (np.c_[X[:, :3], X[:, 1] + X[:, 3] / 10], y, "collinearity", "VIF", ()),
+        (np.c_[X[:, :3], X[:, 1] - X[:, 2]], y, "collinearity", "x3 is an exact combination of x1 and x2", ()),
+        (X, y - NOISE, "data", "fitted exactly", ()),
+        (X, 0 * y + 3, "data", "is constant", ()),
+        (X[:5], y[:5], "data", "too few", ()),
+        (X[:2], y[:2], "data", "too few", ()),
+        (X, y + 1e13, "data", "three correct digits", ()),
+    ],
+)
+def test_a_planted_fault_is_found(design, response, kind, evidence, cases):
+    report = rx.diagnose(design, response)
+    finding = next(finding for finding in report.findings if finding.kind == kind)
+    assert evidence in finding.message and finding.cases == cases
+    assert "nan" not in str(report).split()
+
+
+def test_one_outlier_is_not_also_blamed_on_the_model():
+    report = rx.diagnose(X, y + 15 * (ROWS == 9))
+    assert rx.shapiro_wilk(report.fit).pvalue < 1e-6
+    assert kinds(report) == ["outlier", "influence"]
+
+
+def test_anscombes_quartet():
+    found = [kinds(rx.diagnose(f"y{i} ~ x{i}", ANSCOMBE)) for i in (1, 2, 3, 4)]
+    assert found == [[], ["curvature"], ["outlier", "influence"], ["leverage"]]
+
+
+@pytest.mark.parametrize("n", [7, 12, 30, 250])
+@pytest.mark.parametrize("predictors", ["normal", "lognormal"])
+def test_few_correct_models_get_any_finding(n, predictors):
+    rng, alarms = np.random.default_rng(n), []
+    for _ in range(200):
+        design = np.c_[np.ones(n), getattr(rng, predictors)(size=(n, 3))]
+        alarms.append(bool(rx.diagnose(design, design.sum(1) + rng.normal(size=n)).findings))
+    assert np.mean(alarms) <= 0.15
+
+
+def test_a_variable_and_its_square_are_not_called_collinear():
+    data = {"x": 10 + X[:, 1], "z": X[:, 2], "y": y - X[:, 3] * 2}
+    assert "collinearity" not in kinds(rx.diagnose("y ~ x + I(x**2) + z", data))
+
+
+def test_a_slight_departure_in_a_large_sample_is_called_slight():
+    design, response = regression(n=30_000, p=2)
+    (finding,) = rx.diagnose(design, response + 0.03 * design[:, 1] ** 2).findings
+    assert finding.kind == "curvature" and "too small to matter" in finding.message and "%" in finding.message
+
+
+def test_data_sets_of_different_lengths_share_their_programs():
+    rx.diagnose(X, y).cases  # noqa: B018
+    compiled = []
+
+    def listen(event, _, **details):
+        compiled.extend([event] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        for n in range(20, 120, 9):
+            assert len(rx.diagnose(X[:n], y[:n]).cases["leverage"]) == n
+        assert not compiled
+        jax.jit(lambda x: x + 1)(1)
+        assert compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_tables_hold_the_references_numbers():
+    report, fit = rx.diagnose(X, y, weights=1 + ROWS, rules="fox"), reference.fit(X, y, weights=1.0 + ROWS)
+    assert_close(report.cases["dfbetas[x2]"], reference.dfbetas(fit)[:, 2])
+    assert_close(report.cases["flagged"], reference.flag(fit, "fox").any)
+    assert_close(report.coefficients["upper"], reference.coefficient_table(fit).upper)
+    assert_close(report.collinearity["gvif"], reference.vif(fit)[1:])
+    pvalues = dict(zip(report.tests["test"], report.tests["pvalue"], strict=True))
+    assert_close(pvalues["reset_test"], reference.reset_test(fit).pvalue)
+    assert_close(pvalues["outlier_test (Bonferroni)"], reference.outlier_test(fit).pvalue_bonferroni.min())
+    assert_close(rx.cooks_distance(report.fit), reference.cooks_distance(fit))
+
+
+@pytest.mark.parametrize(
+    ("index", "cases", "rows"),
+    [
+        (None, [3, 5], [3, 5]),
+        (None, np.int64(3), [3]),
+        (None, ROWS < 2, [0, 1]),
+        ([f"r{i}" for i in ROWS], "r7", [7]),
+        (ROWS[::-1], (0, 1), [118, 119]),
+        (ROWS // 2, [4], [8, 9]),
+        (pd.MultiIndex.from_product([range(60), ["a", "b"]]), (1, "b"), [3]),
+        (pd.date_range("2020", periods=120), pd.Timestamp("2020-01-03"), [2]),
+    ],
+)
+def test_without_refits_by_label(index, cases, rows):
+    report = rx.diagnose(pd.DataFrame(X, index), y).without(cases)
+    expected = reference.fit(np.delete(X, rows, 0), np.delete(y, rows)).coef
+    assert_close(report.comparison["coef_without"].to_numpy(), expected)
+    assert_close(report.comparison["coef_with"].to_numpy(), reference.fit(X, y).coef)
+    assert f"{expected[1]:.4g}" in str(report) and np.isnan(report.cases["leverage"].iloc[rows]).all()
+
+
+def test_without_names_an_unknown_label():
+    report = rx.diagnose("sr ~ pop15 + pop75 + dpi", rx.datasets.load("savings"), labels="country")
+    with pytest.raises(ValueError, match="Did you mean 'Libya'"):
+        report.without("Lybia")

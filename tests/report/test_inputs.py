@@ -1,0 +1,219 @@
+"""Every form of input, however untidy, gives the clean frame's report."""
+
+import decimal
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from sklearn import linear_model, pipeline
+from support import assert_close
+
+import residax as rx
+from residax import reference
+
+RNG = np.random.default_rng(0)
+CLEAN = pd.DataFrame(
+    {"x": RNG.integers(1, 60, 40), "flag": RNG.random(40) < 0.5, "g": RNG.choice(["a", "b", "c"], 40)},
+    index=[f"r{i}" for i in range(40)],
+).assign(y=RNG.normal(10, 1, 40), w=RNG.uniform(1, 3, 40))
+FORMULA = "y ~ log(x) + flag + g"
+DESIGN = np.c_[np.ones(40), np.log(CLEAN.x), CLEAN.flag, CLEAN.g == "b", CLEAN.g == "c"].astype(float)
+COOKS = reference.cooks_distance(reference.fit(DESIGN, CLEAN.y.to_numpy()))
+WEIGHTED = reference.cooks_distance(reference.fit(DESIGN, CLEAN.y.to_numpy(), weights=CLEAN.w.to_numpy()))
+COLUMNS = {name: CLEAN[name].to_list() for name in CLEAN}
+
+
+def cooks(report):
+    return np.asarray(report.cases["cooks_distance"], float)
+
+
+FRAMES = {
+    "clean": CLEAN,
+    "nullable": CLEAN.convert_dtypes(),
+    "arrow-backed": CLEAN.convert_dtypes(dtype_backend="pyarrow"),
+    "objects": CLEAN.astype(object),
+    "decimals": CLEAN.assign(x=[decimal.Decimal(int(x)) for x in CLEAN.x]),
+    "levels": CLEAN.assign(g=pd.Categorical(CLEAN.g, ["unused", "c", "a", "b"], ordered=True)),
+    "repeated labels": CLEAN.set_axis(["same"] * 40),
+    "multi-level labels": CLEAN.set_axis(pd.MultiIndex.from_product([range(8), list("vwxyz")])),
+    "gaps elsewhere": CLEAN.assign(other=np.nan, when=pd.NaT, log=1),
+    "lists": COLUMNS,
+    "polars": pl.DataFrame(COLUMNS),
+    "polars lazy": pl.DataFrame(COLUMNS).lazy(),
+    "polars enum": pl.DataFrame(COLUMNS).with_columns(pl.col("g").cast(pl.Enum(["z", "c", "b", "a"]))),
+    "polars categorical": pl.DataFrame(COLUMNS).with_columns(pl.col("g").cast(pl.Categorical)),
+    "pyarrow": pa.table(COLUMNS),
+    "pyarrow dictionary": pa.table({**COLUMNS, "g": pa.array(COLUMNS["g"]).dictionary_encode()}),
+}
+
+
+@pytest.mark.parametrize("name", FRAMES)
+def test_frames_as_people_have_them(name):
+    data = FRAMES[name]
+    report = rx.diagnose(FORMULA, data)
+    assert_close(cooks(report), COOKS)
+    assert report.fit.status == 0
+    for table in (report.cases, report.coefficients, report.collinearity, report.tests):
+        assert type(table) is (pl.DataFrame if name == "polars lazy" else type(data))
+    if isinstance(data, pd.DataFrame):
+        assert report.cases.index.equals(data.index)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda d: pd.DataFrame(d).convert_dtypes(), pd.DataFrame, pl.DataFrame, pa.table, dict]
+)
+def test_rows_with_gaps_keep_their_place_and_are_counted(make):
+    extra = {
+        "x": [None, 3, 4, None],
+        "flag": [True, None, True, None],
+        "g": ["lonely", "a", None, None],
+        "y": [1.0] * 3 + [None],
+    }
+    report = rx.diagnose(FORMULA, make({name: extra[name] + COLUMNS[name] for name in extra}))
+    assert_close(cooks(report), np.r_[[np.nan] * 4, COOKS])
+    (finding,) = (f for f in report.findings if f.kind == "data")
+    assert finding.cases == (0, 1, 2, 3) and "4 of 44" in finding.message
+    assert report.fit.status == rx.Status.MISSING_ROWS
+
+
+@pytest.mark.parametrize(
+    ("name", "written"),
+    [
+        ("body weight", "`body weight`"),
+        ("body weight", "body weight"),
+        ("body weight", "Q('body weight')"),
+        ("cow.dens", "cow.dens"),
+        ("\u00b5g", "\u00b5g"),
+        (unicodedata.normalize("NFD", "\u00e2ge"), "\u00e2ge"),
+        ("price ($) ~ net", "`price ($) ~ net`"),
+        ("class", "class"),
+        ("C", "C"),
+        (7, "`7`"),
+    ],
+)
+def test_any_column_name_works_inside_a_transformation(name, written):
+    report = rx.diagnose(f"y ~ log({written}) + flag + C(g)", CLEAN.rename(columns={"x": name}))
+    assert_close(cooks(report), COOKS)
+    assert report.coefficients.index[1] == f"log({name})"
+
+
+def test_terms_interactions_and_the_callers_own_names():
+    def root(x):
+        return np.sqrt(x)
+
+    degree = 2  # noqa: F841
+    report = rx.diagnose("np.log(y) ~ poly(w, degree=degree) + g * root(x)", CLEAN)
+    assert list(report.collinearity.index) == ["poly(w, degree=degree)", "g", "root(x)", "g:root(x)"]
+    assert list(report.collinearity["df"]) == [2, 2, 1, 2]
+    expected = smf.ols("np.log(y) ~ w + I(w**2) + g * np.sqrt(x)", CLEAN).fit().fittedvalues
+    assert_close(report.cases["fitted"].to_numpy(), expected.to_numpy())
+
+
+def test_a_dot_is_every_other_column_and_powers_of_integers_do_not_overflow():
+    assert_close(cooks(rx.diagnose("y ~ .", CLEAN.assign(x=np.log(CLEAN.x)).drop(columns="w"))), COOKS)
+    for x in (CLEAN.x.astype("int8"), CLEAN.x * 10**5):
+        assert_close(rx.diagnose("y ~ I(x**12) + flag + g", CLEAN.assign(x=x)).fit.X[:, 1], x.to_numpy(float) ** 12)
+
+
+def test_weights_and_labels_by_name_or_by_value():
+    assert_close(cooks(rx.diagnose(FORMULA, CLEAN, weights="w")), WEIGHTED)
+    report = rx.diagnose(FORMULA, pl.DataFrame({**COLUMNS, "id": list(CLEAN.index)}), weights=COLUMNS["w"], labels="id")
+    assert_close(cooks(report), WEIGHTED)
+    assert report.cases["case"].to_list() == list(CLEAN.index)
+
+
+def test_arrays_and_fitted_models():
+    X = pd.DataFrame(DESIGN[:, 1:], CLEAN.index, list("pqrs"))
+    assert_close(cooks(rx.diagnose(DESIGN.tolist(), CLEAN.y.to_numpy()[:, None])), COOKS)
+    for report in (
+        rx.diagnose(sm.WLS(CLEAN.y, sm.add_constant(X), CLEAN.w).fit()),
+        rx.diagnose(linear_model.LinearRegression().fit(X, CLEAN.y, CLEAN.w), X, CLEAN.y, weights=CLEAN.w),
+    ):
+        assert_close(cooks(report), WEIGHTED)
+        assert list(report.coefficients.index[1:]) == list("pqrs") and report.cases.index.equals(CLEAN.index)
+        assert not [finding for finding in report.findings if finding.kind == "data"]
+
+
+def test_a_statsmodels_formula_keeps_its_terms_and_dropped_rows():
+    data = pd.concat([CLEAN[:1].assign(y=np.nan).set_axis(["gap"]), CLEAN])
+    report = rx.diagnose(smf.ols("y ~ np.log(x) + flag + g", data).fit())
+    assert_close(cooks(report), np.r_[np.nan, COOKS])
+    assert dict(report.collinearity["df"]) == {"flag": 1, "g": 2, "np.log(x)": 1}
+    assert report.cases.index[0] == "gap"
+
+
+def test_notes_for_a_missing_constant_and_for_other_training_data():
+    def notes(*arguments):
+        return " ".join(f.message for f in rx.diagnose(*arguments).findings if f.kind == "data")
+
+    assert "add_intercept" in notes(np.c_[DESIGN[:, 1:], CLEAN.w], CLEAN.y)
+    assert not notes(np.c_[DESIGN[:, 1:], CLEAN.g == "a"], CLEAN.y)
+    weighted = linear_model.LinearRegression().fit(DESIGN[:, 1:], CLEAN.y, CLEAN.w)
+    assert "sample_weight" in notes(weighted, DESIGN[:, 1:], CLEAN.y)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: sm.GLM(CLEAN.y, DESIGN).fit(), "GLM"),
+        (lambda: sm.RLM(CLEAN.y, DESIGN).fit(), "RLM"),
+        (lambda: sm.GLS(CLEAN.y, DESIGN).fit(), "GLS"),
+        (lambda: sm.OLS(CLEAN.y, DESIGN).fit_regularized(alpha=1), "Regularized"),
+        (linear_model.Lasso, "Lasso"),
+        (lambda: linear_model.LinearRegression(positive=True), "positive=True"),
+        (lambda: pipeline.make_pipeline(linear_model.LinearRegression()), "Pipeline"),
+    ],
+)
+def test_other_models_are_refused_by_name(make, name):
+    with pytest.raises(TypeError, match=name):
+        rx.diagnose(make(), DESIGN, CLEAN.y)
+
+
+def with_x(*values):
+    return CLEAN.assign(x=pd.Series([*values, *CLEAN.x[len(values) :]], CLEAN.index, object))
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "message"),
+    [
+        ("y ~ x", with_x("n/a"), "'x'.*'n/a'"),
+        ("y ~ x", with_x("oops").astype({"x": str}), "'x'.*'oops'"),
+        ("y ~ log(x)", CLEAN.assign(x=[f"{x},5" for x in CLEAN.x]), r"'x'.*'\d+,5'"),
+        ("y ~ x", CLEAN.assign(x=[f"${x}" for x in CLEAN.x]), r"C\(x\)"),
+        ("y ~ x", pl.DataFrame({**COLUMNS, "x": list(map(str, CLEAN.x))}), "stored as text"),
+        ("g ~ x", CLEAN, "'g' must hold numbers"),
+        ("y ~ flagg", CLEAN, "Did you mean 'flag'"),
+        ("y ~ log(X)", CLEAN, "Did you mean 'x'"),
+        ("y ~ RNG", CLEAN, "no column 'RNG'"),
+        ("y ~ lag2(x)", CLEAN, "lag2"),
+        ("y ~ x +", CLEAN, "cannot be evaluated"),
+        ("x + g", CLEAN, "response ~ predictors"),
+        ("y + w ~ x", CLEAN, "one numeric column"),
+        ("y ~ x | g", CLEAN, "one right-hand side"),
+        ("y ~ log(x)", with_x(5, 0), r"'log\(x\)' is -inf in row r1"),
+        ("y ~ x", CLEAN.assign(x=pd.Timestamp("2020-01-01")), "'x'.*days since"),
+        ("y ~ x", CLEAN.assign(x=np.nan), "'x' is empty"),
+        ("y ~ x", CLEAN[:0], "None of the 0 rows"),
+        ("y ~ x", CLEAN.rename(columns={"w": "x"}), "2 columns named 'x'"),
+    ],
+)
+def test_bad_frames_and_formulas_are_named(formula, data, message):
+    with pytest.raises(ValueError, match=message):
+        rx.diagnose(formula, data)
+
+
+def test_text_codes_are_a_factor_on_request():
+    coded = CLEAN.assign(g=CLEAN.g.map({"a": "01", "b": "02", "c": "03"}))
+    assert_close(cooks(rx.diagnose("y ~ log(x) + flag + C(g)", coded)), COOKS)
+
+
+def test_bad_weights_are_named():
+    with pytest.raises(ValueError, match=r"'weights' is -1 in row r2"):
+        rx.diagnose(FORMULA, CLEAN, weights=np.where(np.arange(40) == 2, -1, 1))
+    with pytest.raises(ValueError, match="other row labels"):
+        rx.diagnose(FORMULA, CLEAN, weights=CLEAN.w[::-1])
