@@ -70,7 +70,7 @@ def test_quantiles_near_zero_have_relative_accuracy():
     p, (df1, df2), x = grid("f")
     np.testing.assert_allclose(stats.f.cdf(x, df1, df2)[p > 0.5], 1 - p[p > 0.5], rtol=1e-9)
     p, (df,), x = grid("t")
-    np.testing.assert_allclose(stats.f.cdf(x**2, 1, df)[p > 0.5], 1 - p[p > 0.5], rtol=1e-9)
+    np.testing.assert_allclose(stats.f.cdf(x[p > 0.5] ** 2, 1, df[p > 0.5]), 1 - p[p > 0.5], rtol=1e-9)
 
 
 @families
