@@ -1,9 +1,12 @@
 """Settings that must be in place before JAX starts."""
 
 import os
+from importlib.metadata import version
 
 # The tests' arrays are tiny, so nearly all of their time goes on compiling.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+if version("jaxlib").startswith("0.10."):  # later releases refuse to start with this flag
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 # Two workers share the cores, and the card.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -11,5 +14,8 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 import pytest
 
+from residax.core import tuning
+
+tuning.SMALL = tuning.BRIEF
 jax.config.update("jax_enable_x64", True)
 pytest.register_assert_rewrite("support", "kernels")

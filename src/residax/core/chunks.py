@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from residax.core import hardware
+from residax.core import hardware, tuning
 from residax.core.arrays import allocate, cast, in_host_memory
 from residax.core.precision import x64_is_on
 from residax.core.programs import Function, Signature, compile_chunk, inspect, shardings
@@ -41,7 +41,7 @@ class Route(NamedTuple):
 def worthwhile(stacks: Any) -> bool:
     """Whether chunks beat one big call: only on a CPU, and only past the size of its cache."""
     leaves = jax.tree.leaves(stacks)
-    large = max(leaf.size for leaf in leaves) > 4 * hardware.CPU_CHUNK_ENTRIES
+    large = max(leaf.size for leaf in leaves) > 2 * hardware.CPU_CHUNK_ENTRIES
     return large and hardware.default_device().platform == "cpu" and all(map(in_host_memory, leaves))
 
 
@@ -87,7 +87,7 @@ class _Job:
         if self.results is None:
             self.results = self._allocate(shapes[0] if route.shortcut else shapes)
         busy = math.ceil(count / size) * len(self.devices) >= hardware.cores()
-        program = compile_chunk(signature, size, self.devices, busy)
+        program = compile_chunk(signature, size, self.devices, busy and largest <= tuning.ONE_THREAD_ENTRIES)
         outputs = jax.tree.leaves(self.results)
 
         def process(start: int) -> None:
@@ -115,7 +115,8 @@ class _Job:
         if not self.split.is_fully_addressable:
             return 1  # every process must launch the chunks in the same order
         if self.devices[0].platform == "cpu":
-            return math.ceil(hardware.cores() / len(self.devices))  # XLA hardly threads such small work by itself
+            # XLA hardly threads such small work by itself. One worker more keeps the cores busy between chunks.
+            return math.ceil(hardware.cores() / len(self.devices)) + 1
         return 2  # one chunk is copied while the other runs
 
     def _allocate(self, shapes: Any) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-CPU_CHUNK_ENTRIES = 100_000  # the few arrays of this size that a chunk touches stay in cache
+CPU_CHUNK_ENTRIES = 160_000  # the few arrays of this size that a chunk touches stay in cache
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30

@@ -60,11 +60,15 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
         defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
         optional = {name for name, default in defaults.items() if default is None and name in specs}
         blank = dict.fromkeys(signature.parameters) | defaults
+        required = len(blank) - len(defaults)
         dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
 
         @functools.wraps(function)
         def public(*args: Any, **kwargs: Any) -> R:
-            values = blank | signature.bind(*args, **kwargs).arguments
+            usual = not kwargs and len(args) == required  # `bind` takes a twentieth of a small model's whole time
+            values = blank | (
+                dict(zip(blank, args, strict=False)) if usual else signature.bind(*args, **kwargs).arguments
+            )
             call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)
             with arithmetic(call.dtype):
                 return _run(Plan(function, tuple(call.options.items()), dropped), call, specs)

@@ -82,10 +82,21 @@ def count(flags: Array, axis: int | None = None) -> Array:
     return jnp.sum(flags, axis=axis, dtype=jnp.int32)
 
 
+@jax.custom_jvp
 def largest(values: Array) -> Array:
-    """The largest of some values that are never negative, ignoring NaN; NaN if there is no other."""
-    top = jnp.max(jnp.where(jnp.isnan(values), -1, values))
-    return only(top >= 0, top)
+    """The largest of some values that are never negative, ignoring NaN; NaN if there is no other.
+
+    Such floats are in the order of their bits, and a CPU finds the largest integer faster.
+    """
+    bits = lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    top = jnp.max(jnp.where(jnp.isnan(values), -1, bits & jnp.iinfo(bits.dtype).max))
+    return lax.bitcast_convert_type(top, values.dtype)  # -1 is a NaN
+
+
+@largest.defjvp
+def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    top = largest(*primals)
+    return top, jnp.sum(jnp.where(primals[0] == top, tangents[0], 0)) / positive(count(primals[0] == top))
 
 
 def argmax(values: Array) -> Array:

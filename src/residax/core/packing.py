@@ -34,5 +34,5 @@ class Packed:
 
 def unpack(layout: Layout, packed: Array) -> Any:
     flat = np.array(packed)
-    leaves = [flat[place].reshape(shape).astype(dtype, copy=False) for place, shape, dtype in layout.leaves]
+    leaves = [np.asarray(flat[place], dtype).reshape(shape) for place, shape, dtype in layout.leaves]
     return layout.structure.unflatten(leaves)

@@ -16,7 +16,7 @@ from residax.core.numerics import anywhere, count, exact_products, norm, positiv
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
 
-_MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
+MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
 _MAX_PASSES = 8
 
 
@@ -110,7 +110,7 @@ def sweep(gram: Square, floor: PerColumn) -> Sweep:
     unit = jnp.eye(len(gram), dtype=gram.dtype) - jnp.triu(swept, 1)
     inverse = unit * jnp.where(kept, lax.rsqrt(positive(pivots)), 0)
     decided = kept | (resolution <= floor**2)
-    return Sweep(unit, inverse, kept, jnp.all(decided & (diagonal * sum_squares(inverse, 1) < _MAX_INFLATION)))
+    return Sweep(unit, inverse, kept, jnp.all(decided & (diagonal * sum_squares(inverse, 1) < MAX_INFLATION)))
 
 
 class _Passes(NamedTuple):

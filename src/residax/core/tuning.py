@@ -12,8 +12,12 @@ GENERAL = (
 )
 
 # When each core has a chunk of its own, splitting single operations only makes the cores wait for each other.
-ONE_THREAD = (("xla_cpu_multi_thread_eigen", False), ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"))
-
+# Summing in a tree keeps a sum from fusing with its terms, and only very long sums need its accuracy.
+ONE_THREAD = (
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
+)
+ONE_THREAD_ENTRIES = 1_000_000
 
 # Small problems spend their time compiling, and next to none running.
 SMALL = (*ONE_THREAD, ("xla_backend_optimization_level", 1))
@@ -22,7 +26,7 @@ SMALL_ENTRIES = 50_000
 
 
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
-    """Those of `settings` that this release of XLA has: its options come and go, and none affects a result."""
+    """Those of `settings` that this release of XLA has: its options come and go, and we only lose speed."""
     return {name: value for name, value in settings if platform == "cpu" and _exists(name, value)}
 
 

@@ -15,7 +15,7 @@ from residax.core.arguments import Numbers, Share
 from residax.core.distributions import t_critical, t_log_two_sided
 from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import argmax, integer_power, inverse_sqrt, norm, only, positive, sqrt, sum_squares
+from residax.core.numerics import argmax, integer_power, inverse_sqrt, largest, norm, only, positive, sqrt, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 
@@ -45,7 +45,8 @@ def prediction_errors(fit: Fit) -> PerCase:
 
 def _deleted_variance(fit: Fit) -> PerCase:
     # Deleting a case of leverage 1 takes a column with it, and so no degree of freedom.
-    return fit._deleted_sse * (1 / positive(fit.df_resid - (fit._slack > 0)).astype(fit._sse.dtype))
+    df = fit.df_resid.astype(fit._sse.dtype)
+    return fit._deleted_sse * jnp.where(fit._slack > 0, 1 / positive(df - 1), 1 / positive(df))
 
 
 def _over_deleted_sigma(fit: Fit, values: PerCase) -> PerCase:
@@ -90,6 +91,13 @@ def studentized_residuals(fit: Fit) -> PerCase:
     It is infinite for a case whose deletion leaves an exact fit.
     """
     return only(deletable(fit), _over_deleted_sigma(fit, fit._pearson * inverse_sqrt(fit._slack)))
+
+
+def largest_studentized(fit: Fit) -> Scalar:
+    """The largest |t|, with one root in place of n."""
+    deleted = fit._deleted_sse
+    ratios = jnp.where(deleted > 0, fit._pearson * prediction_errors(fit) / positive(deleted), jnp.inf)
+    return only((fit._sse > 0) & (fit.df_resid > 1), sqrt(largest(ratios) * (fit.df_resid - 1)))
 
 
 @kernel()

@@ -30,7 +30,7 @@ def summarize(fit: Fit) -> dict[str, Array]:
     48
     """
     goodness, cooks = goodness_of_fit(fit), cases.cooks_distance(fit)
-    t = largest(jnp.abs(cases.studentized_residuals(fit)))
+    t = cases.largest_studentized(fit)
     return {
         "status": fit.status,
         "nobs": fit.nobs,

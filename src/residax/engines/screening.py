@@ -123,7 +123,8 @@ def screen_subsets(
         shared, stacks = _split(call, only="columns")
         n, p = shared["X"].shape
         base = once(_subset_base, shared, stacks["columns"].all(axis=0))
-        return _run(call, routes(statistic, _separate, (_new_columns, n + p * p)), (shared, base), stacks, schedule)
+        shortcut = _orthogonal_columns if base.orthogonal else _new_columns
+        return _run(call, routes(statistic, _separate, (shortcut, n + p * p)), (shared, base), stacks, schedule)
 
 
 def _read(dtype: Any, **given: Any) -> Call:
@@ -190,4 +191,8 @@ def _new_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
 
 
 def _new_columns(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_columns(shared[1], own["columns"])
+    return shortcuts.with_columns(shared[1], own["columns"], orthogonal=False)
+
+
+def _orthogonal_columns(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
+    return shortcuts.with_columns(shared[1], own["columns"], orthogonal=True)

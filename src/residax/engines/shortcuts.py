@@ -9,14 +9,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from residax.core.deletion import cancels, downdate
 from residax.core.fitting import data_of
 from residax.core.model import Data, Fit, assemble, root_weights, used, weighted
 from residax.core.numerics import norm, positive, sum_squares, tolerances
+from residax.core.precision import tracing
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
-from residax.core.span import Regression, Span, orthonormalize, regress, sweep
+from residax.core.span import MAX_INFLATION, Regression, Span, orthonormalize, regress, sweep
 
 _MAX_PAIR_ENTRIES = 4_000_000
 
@@ -39,6 +40,14 @@ class Base(NamedTuple):
         left, right = np.triu_indices(len(basis))
         pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
         return Base(fit, coordinates, exact, pairs)
+
+    @property
+    def orthogonal(self) -> bool:
+        """Whether the columns are nearly so. The choice is made on the host, and is no if the values are traced."""
+        if tracing():
+            return False
+        scaled = np.asarray(self.fit._span.norms)[:, None] * np.asarray(self.fit._span.inverse)
+        return bool(np.max(np.sum(scaled**2, axis=1)) < MAX_INFLATION)
 
     def gram(self, weights: PerCase) -> Square:
         """Q' diag(weights) Q."""
@@ -73,16 +82,25 @@ def _attempt(
     return fit, sound & base._span.converged & _clear_of_rounding(base, sse, response.effects) & ~delicate
 
 
+def _split(base: Fit, values: PerCase) -> Regression:
+    """Project a vector of raw values, with the weights folded into the basis."""
+    root = root_weights(base)
+    values = lax.cond(base.mask.all(), lambda: values, lambda: used(base, values))  # a plain copy is the faster
+    effects = values @ (base._span.basis * root).T
+    fitted = effects @ base._span.basis
+    return Regression(effects, fitted, values * root - fitted)
+
+
 def with_response(base: Fit, y: PerCase) -> Attempt:
     """The same rows and design under another response: one projection."""
-    response = regress(base._span.project, weighted(base, y), refine=False)
+    response = _split(base, y)
     constant = regress(base._span.project, root_weights(base))
     return _attempt(base, data_of(base)._replace(y=y), base._span, base._leverage, response, constant, base.nobs > 0)
 
 
 def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
     """The design with one more column: a rank-one update."""
-    old, split = base._span, regress(base._span.project, weighted(base, candidate), refine=False)
+    old, split = base._span, _split(base, candidate)
     left = sum_squares(split.residuals)
     length = jnp.sqrt(positive(left))
     new = split.residuals * (1 / length)
@@ -112,10 +130,18 @@ def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
     return _attempt(base, data, span, base._leverage + new**2, response, constant, sound)
 
 
-def with_columns(base: Base, columns: ColumnFlags) -> Attempt:
-    """Some of the columns: the factorisation of p by p coordinates in place of n by p data."""
-    full, floor = base.fit._span, jnp.where(columns, 0, jnp.inf).astype(base.coordinates.dtype)
-    small = orthonormalize(jnp.where(columns, base.coordinates, 0), floor)
+def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
+    """Some of the columns: the factorisation of p by p coordinates in place of n by p data.
+
+    If the design is nearly `orthogonal`, so is every subset, and one pass over a shared Gram matrix does for each.
+    """
+    full, R = base.fit._span, base.coordinates
+    floor = jnp.where(columns, 0, jnp.inf).astype(R.dtype)
+    if orthogonal:
+        swept = sweep(R.T @ R, floor)
+        small = Span(swept.inverse.T @ R.T, swept.inverse, full.norms, swept.kept, swept.kept, swept.accurate)
+    else:
+        small = orthonormalize(jnp.where(columns, R, 0), floor)
     span = small.replace(basis=small.basis @ full.basis)
 
     def restrict(before: Regression) -> Regression:
