@@ -1,0 +1,37 @@
+"""A call of every public kernel, for the benchmarks that go through them all."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+import residax as rx
+
+_OF_A_FIT_ALONE = """
+    added_variable anderson_darling boxcox breusch_godfrey breusch_pagan coefficient_table condition_indices
+    cooks_distance correlations covratio curvature_test cutoffs deleted_residuals deleted_sigma dfbeta dfbetas dffits
+    durbin_watson empirical_weights flag goldfeld_quandt goodness_of_fit hadi influence jarque_bera leverage
+    marginal_model outlier_test partial_residuals pearson_residuals pena principal_components qq reset_test ridge_trace
+    robust_covariance semistudentized_residuals shapiro_wilk standardized_residuals studentized_residuals summarize
+    tukey_test vif white_test
+"""
+
+
+def _terms(fit: rx.Fit) -> tuple[int, ...]:
+    return tuple((j + 1) // 2 for j in range(len(fit.coef)))
+
+
+KERNELS: dict[str, Callable[[rx.Fit], Any]] = {
+    "fit": lambda fit: rx.fit(fit.X, fit.y, weights=fit.weights, dtype=fit.y.dtype),
+    **{name: getattr(rx, name) for name in _OF_A_FIT_ALONE.split()},
+    "add_intercept": lambda fit: rx.add_intercept(fit.X),
+    "anova": lambda fit: rx.anova(fit, _terms(fit)),
+    "compare": lambda fit: rx.compare(rx.fit(fit.X[:, :2], fit.y, dtype=fit.y.dtype), fit),
+    "gvif": lambda fit: rx.gvif(fit, _terms(fit)),
+    "influential_set": lambda fit: rx.influential_set(fit, 1, 3, 1),
+    "joint_influence": lambda fit: rx.joint_influence(fit, jnp.arange(3)),
+    "lack_of_fit_test": lambda fit: rx.lack_of_fit_test(fit, jnp.arange(len(fit.y)) % 50),
+    "leverage_at": lambda fit: rx.leverage_at(fit, fit.X),
+    "loess": lambda fit: rx.loess(fit.fitted, fit.residuals),
+    "stabilize": lambda fit: rx.stabilize(fit.y, "log"),
+}

@@ -1,0 +1,59 @@
+"""What one waits for: imports, compilation, a single small model, and plain calls on NumPy arrays with x64 off."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from kernels import KERNELS
+from measuring import compile_times, in_new_process, medians, table
+from workloads import STACKS, numpy_stack, our_case_statistics, regression
+
+import residax as rx
+
+IMPORT = """
+import jax, time
+start = time.perf_counter()
+import residax
+print(time.perf_counter() - start)
+"""
+DIAGNOSE = """
+import time
+times = [time.perf_counter()]
+import residax as rx
+data = rx.datasets.load("savings")
+for rows in (50, 50, 37):
+    str(rx.diagnose("sr ~ pop15 + pop75 + dpi + ddpi", {name: column[:rows] for name, column in data.items()}))
+    times.append(time.perf_counter())
+print([after - before for before, after in zip(times, times[1:])])
+"""
+
+
+def waits() -> Iterator[tuple[str, str]]:
+    yield "`import residax` after JAX", f"{np.median([in_new_process(IMPORT) for _ in range(3)]):.2f} s"
+    first, second, shorter = np.median([in_new_process(DIAGNOSE) for _ in range(3)], axis=0)
+    yield "first printed `diagnose` of a formula, with all imports", f"{first:.1f} s"
+    yield "the second; and one with fewer rows", f"{second:.3f} s; {shorter:.3f} s"
+    warm = medians(partial(our_case_statistics, *regression((100, 5))), rounds=2000)[0]
+    yield "warm `influence(fit(X, y))`, 100 x 5", f"{1000 * warm:.2f} ms"
+    for name, shape in list(STACKS.items())[:3]:
+        X, y = regression(shape)
+        np.testing.assert_allclose(our_case_statistics(X, y)[2], numpy_stack(X, y)[2], rtol=1e-7)
+        ours, numpy = medians(partial(our_case_statistics, X, y), partial(numpy_stack, X, y))
+        yield f"`influence(fit(X, y))` on NumPy arrays, {name}", f"{numpy / ours:.1f} times NumPy"
+
+
+def compilation() -> Iterator[tuple[str, ...]]:
+    for n, p in ((100, 5), (2000, 40)):
+        X, y = regression((n, p))
+        fit, times = rx.fit(X, y + 100), {}
+        for name, kernel in KERNELS.items():
+            with compile_times() as compiling:
+                kernel(fit)
+            times[name] = max(compiling, default=0)
+        slowest = ", ".join(f"`{name}` {times[name]:.1f}" for name in sorted(times, key=times.get)[:-4:-1])
+        yield f"{n:,} x {p}", f"{times['fit']:.1f}", f"{np.median(list(times.values())):.1f}", slowest
+
+
+if __name__ == "__main__":
+    table(["wait", "measured"], waits())
+    table(["seconds to compile", "`fit`", "median kernel", "slowest"], compilation())

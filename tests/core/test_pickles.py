@@ -1,0 +1,70 @@
+"""Results survive pickling, and what an earlier release stored still opens.
+
+Never regenerate a file in `stored/`. For a new format, run this file as a script, which adds one.
+"""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import assert_close, savings
+
+import residax as rx
+from residax.core import records
+
+STORED = Path(__file__).parent / "stored"
+
+
+def results():
+    X, y = savings()
+    fit = rx.fit(X, y)
+    return {
+        "fit": fit,
+        "influence": rx.influence(fit),
+        "test": rx.reset_test(fit),
+        "cutoffs": rx.cutoffs(fit, "fox"),
+        "bootstrap": rx.bootstrap(jax.random.key(0), fit, lambda fit: fit.coef, n_resamples=20),
+        "report": rx.diagnose(X, y + 20 * (np.arange(50) == 3)).without([48]),
+        "finding": rx.Finding("outlier", "A message.", (3,)),
+        "status": rx.Status.ALIASED,
+    }
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return results()
+
+
+@pytest.mark.parametrize("source", ["now", *sorted(path.name for path in STORED.glob("*.pickle"))])
+def test_results_open_whole(fresh, source):
+    stored = pickle.loads(pickle.dumps(fresh) if source == "now" else (STORED / source).read_bytes())
+    for name in ("fit", "influence", "test", "cutoffs"):
+        assert_close(stored[name], fresh[name])
+    assert_close(rx.influence(stored["fit"]), fresh["influence"])
+    assert_close(
+        stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(stored["bootstrap"].replicates, 0.1, 0)
+    )
+    assert str(stored["report"]) == str(fresh["report"])
+    assert (stored["finding"], stored["status"]) == (fresh["finding"], fresh["status"])
+
+
+def test_the_stored_fields_of_every_record_are_those_of_this_format():
+    expected = (STORED / f"format-{records.FORMAT}.txt").read_text().splitlines()
+    assert set(expected) <= set(layout()), "a stored record changed: raise FORMAT and migrate in `restore`"
+
+
+def test_a_later_format_is_refused():
+    with pytest.raises(ValueError, match="Upgrade"):
+        records.restore("Fit", records.FORMAT + 1, {})
+
+
+def layout():
+    return sorted(f"{name}: {' '.join(cls.__dataclass_fields__)}" for name, cls in records._CLASSES.items())
+
+
+if __name__ == "__main__":
+    with (STORED / f"format-{records.FORMAT}.pickle").open("xb") as file:
+        pickle.dump(results(), file, protocol=4)
+    (STORED / f"format-{records.FORMAT}.txt").write_text("\n".join(layout()) + "\n")
