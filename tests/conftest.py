@@ -1,5 +1,6 @@
 """Settings that must be in place before JAX starts."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -17,5 +18,17 @@ import pytest
 from residax.core import tuning
 
 tuning.SMALL = tuning.BRIEF
+gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time
 jax.config.update("jax_enable_x64", True)
 pytest.register_assert_rewrite("support", "kernels")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled programs go to the same worker."""
+    for item in items:
+        folder = item.path.parent.name
+        if hasattr(item.module, "prepared"):
+            item.add_marker(pytest.mark.xdist_group("table"))
+        else:
+            item.add_marker(pytest.mark.xdist_group("report" if folder in ("report", "plots") else item.path.stem))

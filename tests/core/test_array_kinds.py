@@ -158,3 +158,8 @@ for feature in (report.plot, report.to_html, lambda: rx.diagnose("y ~ x", {})):
         sys.exit("no error")
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+def test_pandas_rows_in_another_order_are_refused():
+    with pytest.raises(ValueError, match="other row labels"):
+        rx.fit(pd.DataFrame(X), pd.Series(y)[::-1])

@@ -12,10 +12,18 @@ from residax.core import distributions as d
 
 DF = np.array([1, 2, 3, 7, 19, 20, 21, 100, 1e3, 1e4, 1e5, 1e6])
 P = np.array([1 - 1e-9, 0.999, 0.9, 0.6, 0.5, 0.4, 0.3, 0.1, 0.05, 1e-3, 1e-8, 1e-20, 1e-50, 1e-150, 1e-300])
+
+
+def f_sf(f, df1, df2):
+    """`stats.f.sf` loses digits at a million df in older SciPy, where its incomplete beta does not."""
+    x, y = df1 * f / (df1 * f + df2), df2 / (df1 * f + df2)
+    return np.where(x < 0.5, special.betaincc(df1 / 2, df2 / 2, x), special.betainc(df2 / 2, df1 / 2, y))
+
+
 FAMILIES = {
     "t": (d.t_log_two_sided, d.t_critical, lambda t, df: 2 * stats.t.sf(t, df), [DF]),
     "chi2": (d.chi2_log_sf, d.chi2_isf, stats.chi2.sf, [DF]),
-    "f": (d.f_log_sf, d.f_isf, stats.f.sf, [DF, DF]),
+    "f": (d.f_log_sf, d.f_isf, f_sf, [DF, DF]),
 }
 families = pytest.mark.parametrize("family", FAMILIES)
 jit = functools.cache(jax.jit)

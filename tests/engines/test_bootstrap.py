@@ -148,3 +148,11 @@ def test_a_batch_of_fits_with_an_invalid_one_and_a_pytree_statistic():
 def test_mistakes(options, error, message):
     with pytest.raises(error, match=message):
         rx.bootstrap(**{"key": KEY, "fit": rx.fit(X, y), "statistic": coefficients, **options})
+
+
+def test_losing_the_baseline_level_does_not_pass_off_other_contrasts_as_estimates():
+    level = np.r_[0, 0, np.arange(28) % 3 + 1]
+    fit = rx.fit(np.c_[np.ones(30), np.eye(4)[level, 1:]], 10 * level + np.random.default_rng(0).normal(size=30))
+    with pytest.warns(UserWarning, match="lost rank"):
+        result = rx.bootstrap(KEY, fit, coefficients, n_resamples=2000)
+    assert np.all(result.n_valid == 2000 - result.n_rank_lost) and np.all(result.standard_error < 1)

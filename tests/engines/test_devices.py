@@ -17,6 +17,7 @@ jax.config.update("jax_num_cpu_devices", int(devices))
 if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 import residax as rx
+rx.core.tuning.SMALL = rx.core.tuning.BRIEF
 
 X = rx.add_intercept(np.random.default_rng(0).normal(size=(20, 2)))
 Y = np.random.default_rng(1).normal(size=(23, 20))
@@ -25,11 +26,15 @@ Y[[2, 17], 5] = np.nan
 def sigma(fit):
     return fit.sigma
 
+def generate(key):
+    return X, jax.random.normal(key, (20,))
+
 np.savez(
     output,
     devices=jax.device_count(),
     screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
-    bootstrap=rx.bootstrap(jax.random.key(0), rx.fit(X, Y[0]), sigma, n_resamples=13, chunk_size=6).replicates,
+    draws=rx.map_models(jax.random.normal, jax.random.split(jax.random.key(0), 7), chunk_size=4),
+    simulate=rx.simulate(jax.random.key(0), generate, sigma, n_replicates=13, chunk_size=6, dtype="float64"),
     expected=[rx.reference.fit(X, y).sigma for y in Y],
 )
 """

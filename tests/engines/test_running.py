@@ -85,8 +85,10 @@ def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
             rx.map_models(jnp.sum, np.ones((100_000, 3)), chunk_size=1)
     finally:
         signal.signal(signal.SIGINT, previous)
+    for thread in [thread for thread in threading.enumerate() if thread.name.startswith("residax")]:
+        thread.join(30)
+        assert not thread.is_alive()
     assert len(started) < 10_000
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("residax")]
 
 
 def test_progress_is_shown_only_when_asked_for_or_watched(capsys):

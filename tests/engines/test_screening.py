@@ -149,3 +149,8 @@ def test_all_subsets():
 def test_mistakes_say_what_to_do(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_boolean_stacks_are_numbers():
+    result = rx.screen_candidates(X, y, DRAWS > 0, weights=WEIGHTS, statistic=statistic, chunk_size=4)
+    assert_loop(result, [reference.fit(np.c_[X, z > 0], y, weights=WEIGHTS) for z in DRAWS])

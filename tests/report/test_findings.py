@@ -1,5 +1,7 @@
 """A planted fault is named, and a correct model is left in peace."""
 
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -31,6 +33,8 @@ def kinds(report):
         (np.c_[X[:, :3], ROWS == 7], y, "leverage", "leverage 1", (7,)),
         (np.c_[X[:, :3], X[:, 1] + X[:, 3] / 10], y, "collinearity", "VIF", ()),
         (np.c_[X[:, :3], X[:, 1] - X[:, 2]], y, "collinearity", "x3 is an exact combination of x1 and x2", ()),
+        (np.where(np.outer(ROWS % 40 == 4, [0, 1, 0, 0]), -999, X), y, "leverage", "mask each other", (4, 44, 84)),
+        (np.c_[X[:, :3], ROWS < 2], y + 20 * (ROWS == 0), "outlier", "x3 can no longer be estimated", (0, 1)),
         (X, y - NOISE, "data", "fitted exactly", ()),
         (X, 0 * y + 3, "data", "is constant", ()),
         (X[:5], y[:5], "data", "too few", ()),
@@ -41,7 +45,7 @@ def kinds(report):
 def test_a_planted_fault_is_found(design, response, kind, evidence, cases):
     report = rx.diagnose(design, response)
     finding = next(finding for finding in report.findings if finding.kind == kind)
-    assert evidence in finding.message and finding.cases == cases
+    assert evidence in finding.message and sorted(finding.cases) == list(cases)
     assert "nan" not in str(report).split()
 
 
@@ -69,6 +73,14 @@ def test_few_correct_models_get_any_finding(n, predictors):
 def test_a_variable_and_its_square_are_not_called_collinear():
     data = {"x": 10 + X[:, 1], "z": X[:, 2], "y": y - X[:, 3] * 2}
     assert "collinearity" not in kinds(rx.diagnose("y ~ x + I(x**2) + z", data))
+    assert "collinearity" in kinds(rx.diagnose("y ~ x * z", data | {"z": data["x"] + data["z"] / 50}))
+
+
+def test_the_size_of_unequal_variance_between_weighted_groups():
+    group, weights = ROWS >= 100, 1 + ROWS % 7 / 7
+    report = rx.diagnose(np.c_[X[:, 0], group], group + NOISE * (1 + 2 * group) / np.sqrt(weights), weights=weights)
+    spread = float(re.search(r"spread (\S+) times", " ".join(map(str, report.findings)))[1])
+    assert 2 < spread < 4.5
 
 
 def test_a_slight_departure_in_a_large_sample_is_called_slight():
@@ -132,3 +144,15 @@ def test_without_names_an_unknown_label():
     report = rx.diagnose("sr ~ pop15 + pop75 + dpi", rx.datasets.load("savings"), labels="country")
     with pytest.raises(ValueError, match="Did you mean 'Libya'"):
         report.without("Lybia")
+
+
+def test_without_refuses_booleans_that_do_not_line_up_with_the_rows():
+    report = rx.diagnose(pd.DataFrame(X), y)
+    for flags in ([True, False], pd.Series(ROWS < 2)[::-1]):
+        with pytest.raises(ValueError, match="ooleans"):
+            report.without(flags)
+
+
+def test_the_advice_for_a_repeated_label_goes_by_position():
+    finding = rx.diagnose(pd.DataFrame(X, ROWS // 2), y + 9 * (ROWS == 9)).findings[0]
+    assert "4 (row 9)" in finding.message and "np.isin(np.arange(120), [9])" in finding.message

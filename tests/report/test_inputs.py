@@ -186,6 +186,8 @@ def with_x(*values):
         ("y ~ log(x)", CLEAN.assign(x=[f"{x},5" for x in CLEAN.x]), r"'x'.*'\d+,5'"),
         ("y ~ x", CLEAN.assign(x=[f"${x}" for x in CLEAN.x]), r"C\(x\)"),
         ("y ~ x", pl.DataFrame({**COLUMNS, "x": list(map(str, CLEAN.x))}), "stored as text"),
+        ("y ~ x", CLEAN.assign(x=[f"{w} kg" for w in CLEAN.w]), "'x' holds 40 different texts"),
+        ("y ~ center(log(x))", with_x(-1), "undefined in every row"),
         ("g ~ x", CLEAN, "'g' must hold numbers"),
         ("y ~ flagg", CLEAN, "Did you mean 'flag'"),
         ("y ~ log(X)", CLEAN, "Did you mean 'x'"),
@@ -217,3 +219,28 @@ def test_bad_weights_are_named():
         rx.diagnose(FORMULA, CLEAN, weights=np.where(np.arange(40) == 2, -1, 1))
     with pytest.raises(ValueError, match="other row labels"):
         rx.diagnose(FORMULA, CLEAN, weights=CLEAN.w[::-1])
+
+
+def test_a_gap_in_a_factor_that_the_formula_makes_is_a_missing_row():
+    report = rx.diagnose("y ~ w + flag + C(pd.cut(x, [10, 20, 30, 50]))", CLEAN)
+    np.testing.assert_array_equal(report.fit.mask, (CLEAN.x > 10) & (CLEAN.x <= 50))
+    with pytest.raises(ValueError, match="'c'"):
+        rx.diagnose("y ~ C(g, levels=['a', 'b'])", CLEAN)
+
+
+def test_lags_and_fills_see_the_rows_with_gaps():
+    data = CLEAN.assign(y=CLEAN.y.mask(CLEAN.index == "r5"), w=CLEAN.w.mask(CLEAN.index == "r9"))
+    fit = rx.diagnose("y ~ lag(x) + w.fillna(0) + g", data).fit
+    assert list(np.flatnonzero(~fit.mask)) == [0, 5] and fit.X[6, 1] == CLEAN.x.iloc[5] and fit.X[9, 2] == 0
+
+
+def test_a_dot_leaves_out_weights_labels_and_what_is_subtracted():
+    data = CLEAN.assign(x=np.log(CLEAN.x), id=CLEAN.index, notes=[None] * 39 + ["late"], when=pd.Timestamp("2020"))
+    assert_close(cooks(rx.diagnose("y ~ . - notes - when", data, weights="w", labels="id")), WEIGHTED)
+
+
+def test_declared_order_and_flags_work_inside_a_formula():
+    levels = pa.DictionaryArray.from_arrays(["cab".index(g) for g in CLEAN.g], list("cab"), ordered=True)
+    report = rx.diagnose("y ~ I(flag & (g > 'c')) + x + g", pa.table({**COLUMNS, "g": levels}))
+    assert report.coefficients["column"].to_pylist()[-2:] == ["g[T.a]", "g[T.b]"]
+    np.testing.assert_array_equal(report.fit.X[:, 1], CLEAN.flag & (CLEAN.g != "c"))

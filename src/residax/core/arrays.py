@@ -38,13 +38,11 @@ class Kind:
 
     def wrap(self, tree: Any) -> Any:
         """Hand fresh results over as arrays of this kind, sharing their memory where possible."""
-        return jax.tree.map(self._wrap, tree)
+        return jax.tree.map(_writable if self.namespace is np else self._wrap, tree)
 
     def _wrap(self, array: Any) -> Any:
         if self.namespace is jax.numpy:
             return array if isinstance(array, jax.Array) else jax.device_put(array, self.device)
-        if self.namespace is np:
-            return _writable(array)
         if "cuda" in str(self.device).lower() and not _on_host(array):
             return self.namespace.from_dlpack(array)
         host = np.require(_writable(array), requirements="W")

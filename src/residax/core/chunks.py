@@ -50,9 +50,9 @@ def host_view(array: Any) -> Any:
     return np.asarray(array) if isinstance(array, jax.Array) and in_host_memory(array) else array
 
 
-def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtype: Any = None) -> Any:
-    """Each model's result, from the first route that trusts it. `dtype` is for stacks that are not boolean."""
-    job = _Job(shared, jax.tree.map(host_view, stacks), schedule, dtype)
+def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtypes: Any = None) -> Any:
+    """Each model's result, from the first route that trusts it. By default, stacks keep their own `dtypes`."""
+    job = _Job(shared, jax.tree.map(host_view, stacks), schedule, dtypes)
     pending = None
     with _progress_bar(job.count, schedule.progress) as advance:
         for route in routes:
@@ -66,11 +66,12 @@ def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, d
 class _Job:
     """The inputs of a run, and its results as they fill."""
 
-    def __init__(self, shared: Any, stacks: Any, schedule: Schedule, dtype: Any) -> None:
+    def __init__(self, shared: Any, stacks: Any, schedule: Schedule, dtypes: Any) -> None:
         self.devices = schedule.devices or tuple(jax.devices())
         self.chunk_size = schedule.chunk_size
         self.stacks, self.count = stacks, len(jax.tree.leaves(stacks)[0])
-        self.one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], _chunk_dtype(a, dtype)), stacks)
+        dtypes = dtypes or jax.tree.map(_own_dtype, stacks)
+        self.one = jax.tree.map(lambda stack, dtype: jax.ShapeDtypeStruct(stack.shape[1:], dtype), stacks, dtypes)
         self.whole, self.split = shardings(self.devices)
         self.shared = jax.tree.map(self._replicate, shared)
         self.results: Any = None
@@ -146,9 +147,7 @@ class _Job:
         return jax.tree.map(read, self.stacks, self.one)
 
 
-def _chunk_dtype(stack: Any, dtype: Any) -> Any:
-    if dtype is not None and stack.dtype != bool:
-        return dtype
+def _own_dtype(stack: Any) -> Any:
     if isinstance(stack, jax.Array):
         return stack.dtype
     gaps = np.ma.isMaskedArray(stack) and stack.dtype.kind in "iu"

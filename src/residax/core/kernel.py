@@ -96,10 +96,21 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
             array = arrays[name] = spec.read(value, name, sizes, next(iter(batches.values()), ()))
             batches[name] = array.shape[: array.ndim - spec.ndim]
             originals.append(value)
+    _check_row_labels(values, batches)
     dtype = working_dtype(fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers), requested)
     if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
         warn_float32()
     return Call(arrays, batches, options, Kind.of(originals), dtype, math.prod(n for n, _ in sizes.values()))
+
+
+def _check_row_labels(values: dict[str, Any], batches: dict[str, Shape]) -> None:
+    """Rows are matched by position, which would silently pair the wrong ones if pandas labels differed."""
+    labelled = [
+        name for name in ("X", "y", "weights", "mask") if hasattr(values.get(name), "loc") and not batches[name]
+    ]
+    for name in labelled[1:]:
+        if not values[name].index.equals(values[labelled[0]].index):
+            raise ValueError(f"`{name}` has other row labels than `{labelled[0]}`. Align them, or pass `.to_numpy()`.")
 
 
 def _read_fit(fit: Any, name: str, sizes: Sizes) -> Fit:
@@ -129,15 +140,15 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
     for name in arrays.keys() & specs.keys():
         dtype = specs[name].dtype(call.dtype)
         arrays[name] = arrays[name] if dtype is None else cast(arrays[name], dtype)
-    on_host = call.kind.namespace is np and not tracing()
-    if on_host:  # a result must not change when the caller reuses a buffer
+    eager = not tracing()
+    if eager and call.kind.namespace is np:  # a result must not change when the caller reuses a buffer
         arrays.update({name: snapshot(arrays[name]) for name in plan.dropped})
     kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
 
-    if on_host and not batch and call.entries <= _TINY_ENTRIES:
+    if eager and call.kind.namespace is not jnp and not batch and call.entries <= _TINY_ENTRIES:
         result = unpack(*once(Packed(plan, call.dtype), arrays, {}))
-        return result.replace(**kept) if kept else restore_order(result)
-    result = _compute(plan, call, batch)
+    else:
+        result = _compute(plan, call, batch)
     return deliver(result.replace(**kept) if kept else result, call.kind)
 
 

@@ -40,7 +40,10 @@ class Names:
         """A row's label as text, with its position if the label alone would not identify it."""
         label = self.label(row)
         text = shorten(", ".join(map(str, label)) if isinstance(label, tuple) else str(label), width)
-        return f"{text} (row {row})" if label in self._repeated else text
+        return f"{text} (row {row})" if self.is_repeated(row) else text
+
+    def is_repeated(self, row: Any) -> bool:
+        return self.label(row) in self._repeated
 
     @functools.cached_property
     def _repeated(self) -> set[Hashable]:

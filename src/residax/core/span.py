@@ -150,7 +150,9 @@ def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
     scaling, extreme = _rescaling(jnp.where(floor == jnp.inf, 1, lengths))
     rescale = extreme & (state.number == 0)
     converged = old.converged | (swept.accurate & ~rescale)
-    step = jnp.where(converged | (state.number == _MAX_PASSES - 1), swept.inverse, swept.unit)
+    # Slight terms wait for the next pass, since adding them to that mean would round.
+    unit = jnp.where(jnp.abs(swept.unit) * lengths[:, None] < tol.eps**0.5 * lengths, 0, swept.unit)
+    step = jnp.where(converged | (state.number == _MAX_PASSES - 1), swept.inverse, unit)
     step = jnp.where(old.converged | rescale, jnp.diag(jnp.where(old.converged, 1, scaling)), step)
     inverse, basis = old.inverse @ step, lax.optimization_barrier(step.T) @ W  # folded in, the transpose is slower
 

@@ -32,8 +32,8 @@ _JACKKNIFE_FITS = 1000  # with more cases, rows are deleted in groups, so that t
 class Bootstrap(Record):
     """A bootstrap distribution. Fields marked * are pytrees like the statistic.
 
-    A resample that loses rank is kept, and what it cannot estimate is NaN. Each entry's summaries are over the
-    replicates in which it is not NaN, and `n_valid` counts those.
+    A resample that loses rank is kept, with NaN in `coef` and `stderr` for every column that it cannot estimate. Each
+    entry's summaries are over the replicates in which it is not NaN, and `n_valid` counts those.
 
     Attributes:
         estimate: * the statistic of the original fit.
@@ -101,7 +101,7 @@ def bootstrap(
 
     >>> result = rx.bootstrap(jax.random.key(0), savings, lambda fit: fit.coef[1])
     >>> np.round(result.interval(), 1)
-    array([-0.7, -0.1])
+    array([-0.8, -0.2])
     """
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")
     method = choose(method, "method", ("case", "residual", "wild", "parametric"))

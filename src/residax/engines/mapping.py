@@ -102,11 +102,11 @@ def numbered(count: int, name: str) -> np.ndarray:
     return np.arange(whole(count, name, 1, 2**32 - 1), dtype=np.uint32)
 
 
-def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtype: Any = None) -> Any:
+def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtypes: Any = None) -> Any:
     """Run in chunks. Inside a transformation there is no host to steer, so the last, general route does everything."""
     if not tracing():
-        return chunks.run(routes, shared, stacks, schedule, dtype)
-    stacks = jax.tree.map(lambda a: cast(a, a.dtype if dtype is None or a.dtype == bool else dtype), stacks)
+        return chunks.run(routes, shared, stacks, schedule, dtypes)
+    stacks = stacks if dtypes is None else jax.tree.map(cast, stacks, dtypes)
     entries = sum(leaf[0].size for leaf in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
     size = schedule.chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
     return jax.lax.map(functools.partial(traced, routes[-1].function, shared), stacks, batch_size=size)

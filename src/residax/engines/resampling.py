@@ -13,7 +13,7 @@ from residax.core.chunks import Schedule
 from residax.core.fitting import data_of, solve
 from residax.core.kernel import deliver, read_call
 from residax.core.model import Fit, root_weights
-from residax.core.numerics import count, inverse_sqrt, nonzero, positive
+from residax.core.numerics import count, inverse_sqrt, nonzero, only, positive
 from residax.core.ordering import rows_in_use
 from residax.core.precision import arithmetic, tracing
 from residax.core.programs import once
@@ -101,7 +101,7 @@ def _without_group(shared: tuple[Base, Array], group: Array) -> Attempt:
 
 def _without_group_separately(shared: tuple[Base, Array], group: Array) -> Fit:
     base, labels = shared
-    return solve(data_of(base.fit)._replace(mask=base.fit.mask & (labels != group)))
+    return _comparable(base.fit, solve(data_of(base.fit)._replace(mask=base.fit.mask & (labels != group))))
 
 
 def _draw_below(key: Array, limit: Count, n: int) -> Array:
@@ -125,7 +125,13 @@ def _new_rows(source: Source, number: Array) -> Attempt:
 
 
 def _new_rows_separately(source: Source, number: Array) -> Fit:
-    return solve(shortcuts.resampled(source.base.fit, draw_rows(source, number)))
+    return _comparable(source.base.fit, solve(shortcuts.resampled(source.base.fit, draw_rows(source, number))))
+
+
+def _comparable(original: Fit, refit: Fit) -> Fit:
+    """When a factor's baseline is lost, the other levels' coefficients change their meaning. Those become NaN too."""
+    same = refit.estimable | ~original.estimable
+    return refit.replace(coef=only(same, refit.coef), stderr=only(same, refit.stderr))
 
 
 def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:

@@ -154,7 +154,8 @@ def _split(call: Call, only: str | None = None) -> tuple[Arrays, Arrays]:
 
 
 def _run(call: Call, ways: list[Route], shared: Any, stacks: Arrays, schedule: Schedule) -> Any:
-    return deliver(launch(ways, shared, stacks, schedule, call.dtype), call.kind)
+    dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
+    return deliver(launch(ways, shared, stacks, schedule, dtypes), call.kind)
 
 
 def _data(arrays: Arrays) -> Data:

@@ -66,7 +66,10 @@ class Subject:
             if len(chosen) > _MOST_PANELS:
                 raise ValueError(f"{len(chosen)} columns are too many for one figure. Choose some with `columns=`.")
         else:
-            chosen = [self._position(column) for column in ([columns] if isinstance(columns, int | str) else columns)]
+            chosen = [
+                self._position(column)
+                for column in ([columns] if isinstance(columns, int | np.integer | str) else columns)
+            ]
         if not chosen:
             raise ValueError("There is no predictor to plot.")
         return chosen

@@ -17,6 +17,8 @@ _REMOTE = 0.001
 _UNMASKING_ROUNDS = 3
 _LARGE_COOK = 0.5
 _MOST_CANDIDATES = 3
+_ALONE = 0.01  # with less than this left of 1 - h, the other cases have no say
+_LARGEST_GROUP = 20
 
 
 def find_outliers(analysis: Analysis) -> tuple[np.ndarray, Analysis]:
@@ -38,6 +40,7 @@ def case_findings(analysis: Analysis, outliers: np.ndarray, rest: Analysis) -> I
         yield _outliers(analysis, outliers, rest, explained)
     yield from influential
     yield from _leverage(analysis)
+    yield from _remote_group(analysis)
 
 
 def _outliers(analysis: Analysis, rows: np.ndarray, rest: Analysis, explained: bool) -> Ranked:
@@ -61,7 +64,7 @@ def _leverage(analysis: Analysis) -> Iterator[Ranked]:
     fit = analysis.fit
     if fit.df_resid < 2:
         return
-    rows = np.flatnonzero(fit.mask & ((fit._slack == 0) | ((fit._slack < 0.01) & _remote(analysis))))
+    rows = np.flatnonzero(fit.mask & ((fit._slack == 0) | ((fit._slack < _ALONE) & _remote(analysis))))
     if len(rows):
         rows = rows[np.argsort(fit._slack[rows], kind="stable")]
         worst = "1" if fit._slack[rows[0]] == 0 else f"{min(fit._leverage[rows[0]], 0.9999):.4f}"
@@ -72,6 +75,27 @@ def _leverage(analysis: Analysis) -> Iterator[Ranked]:
             f"the average is {number(fit.rank / fit.nobs, 2)}. The fit follows such a case whatever its response, so "
             "part of the model rests on it alone and no residual can reveal an error. Look for a mistyped predictor "
             f"or a level with one case, and see what is left with {_without(analysis, rows)}.",
+            rows,
+        )
+
+
+def _remote_group(analysis: Analysis) -> Iterator[Ranked]:
+    """A few cases at one remote place, such as a code for missing, share their leverage and so mask each other."""
+    fit, most = analysis.fit, min(_LARGEST_GROUP, int(analysis.fit.nobs) // 10)
+    rows = np.argsort(-np.where(fit._slack > _ALONE, fit._leverage, 0))[:most]
+    if most < 2 or fit.df_resid <= most or not fit.rank:
+        return
+    _, values, vectors = np.linalg.svd(fit._span.basis[:, rows], full_matrices=False)
+    rows = rows[vectors[0] ** 2 > _ALONE]
+    # A share of exactly 1 is a small level of a factor, which its own cases can check.
+    if len(rows) > 1 and 1e-13 < 1 - values[0] ** 2 < _ALONE and np.all(fit._slack[rows] > _ALONE):
+        rest = analysis.without(rows)
+        yield Ranked(
+            86,
+            "leverage",
+            f"{case_list(analysis.names, rows)} are far from all the others in their predictors, and mask each other: "
+            f"together they have leverage above {1 - _ALONE}. Without them, {_largest_change(analysis, rest)[1]}. "
+            f"Look for a code such as -999 that stands for a gap, and compare with {_without(analysis, rows)}.",
             rows,
         )
 
@@ -118,6 +142,13 @@ def _chance_of_cook(analysis: Analysis, distance: float) -> float:
 def _largest_change(analysis: Analysis, rest: Analysis) -> tuple[float, str]:
     """The most that a coefficient moves, in standard errors of the fit without the cases, and that in words."""
     before, after = analysis.fit, rest.fit
+    lost = before.estimable & ~after.estimable
+    if lost.any():  # the others may now stand for different contrasts
+        columns = np.array(analysis.names.columns)[lost].tolist()
+        return (
+            np.inf,
+            f"the {agree(columns, 'coefficient', 'coefficients')} of {listing(columns)} can no longer be estimated",
+        )
     unit = after.stderr if after.sigma > 0 else before.stderr
     shifts = np.nan_to_num(np.abs(after.coef - before.coef) / unit)
     slopes = np.where(analysis.names.terms, shifts, 0)
@@ -142,5 +173,8 @@ def _overturned(analysis: Analysis, rest: Analysis) -> str:
 
 
 def _without(analysis: Analysis, rows: np.ndarray | list[int]) -> str:
+    if any(analysis.names.is_repeated(row) for row in rows):  # a label would take its namesakes too
+        places = [int(row) for row in rows]
+        return f"report.without(np.isin(np.arange({len(analysis.mask)}), {places if len(rows) <= 10 else 'rows'}))"
     labels = repr([analysis.names.label(row) for row in rows[:6]])
     return f"report.without({labels if len(rows) <= 5 and len(labels) <= 60 else 'finding.cases'})"

@@ -1,5 +1,6 @@
 """Findings about the data and the design, which involve no chance."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -80,6 +81,11 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
     fit, names, vif = analysis.fit, analysis.names, analysis.numbers["vif"]
     if not np.any(np.isfinite(vif) & (vif > _VIF_LIMIT)) or fit.df_resid < 1:
         return
+    if derived := analysis.problem.derived:
+        # A variable and its own square or interaction are collinear by construction, and centring would undo that.
+        X = np.where(np.isin(names.terms, derived), 0 * analysis.problem.X, analysis.problem.X)
+        analysis = Analysis(dataclasses.replace(analysis.problem, X=X), analysis.mask)
+        fit, vif = analysis.fit, analysis.numbers["vif"]
     if len(names.term_names) == np.count_nonzero(names.terms):
         inflation = vif[np.flatnonzero(names.terms)]
     else:  # the VIFs of a factor's columns depend on its coding
@@ -87,8 +93,7 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
     others = max(fit.rank - fit.has_intercept - 1, 1)
     chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))
     serious = np.isfinite(inflation) & (inflation > _VIF_LIMIT) & (chance < _CHANCE_COLLINEARITY)
-    # A variable and its own square or interaction are collinear by construction, and centring would undo it.
-    terms = [j for j in np.argsort(-inflation) if serious[j] and j + 1 not in analysis.problem.related]
+    terms = [j for j in np.argsort(-inflation) if serious[j]]
     if terms:
         shown = listing([f"{names.term_names[j]} (VIF {number(inflation[j])})" for j in terms])
         yield Ranked(

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from residax.core.naming import Names
-from residax.report.formulas import related_terms
 from residax.report.frames import is_frame
-from residax.report.problem import Problem, from_arrays, read_labels
+from residax.report.problem import Problem, derived_terms, from_arrays, read_labels
 
 
 def is_estimator(model: Any) -> bool:
@@ -84,7 +83,7 @@ def _from_statsmodels(model: Any, labels: Any) -> Problem:
     X[present], y[present], weights[present] = model.exog, model.endog, model.weights
 
     names = Names.for_design(X, read_labels(labels, n, None, index), model.exog_names, model.endog_names)
-    spec, related = getattr(data, "model_spec", None) or getattr(data, "design_info", None), tuple[int, ...]()
+    spec, derived = getattr(data, "model_spec", None) or getattr(data, "design_info", None), tuple[int, ...]()
     if spec is not None:
         slices = getattr(spec, "term_name_slices", None) or {str(term): s for term, s in spec.term_slices.items()}
         slices = {term: s for term, s in slices.items() if s.stop > s.start and term not in ("Intercept", "1")}
@@ -92,7 +91,7 @@ def _from_statsmodels(model: Any, labels: Any) -> Problem:
         for number, columns in enumerate(slices.values(), 1):
             terms[columns] = number
         names = dataclasses.replace(names, terms=tuple(terms.tolist()), term_names=tuple(slices))
-        related = related_terms([set(re.findall(r"[^\W\d]\w*+(?![\w.]*\(|=)", term)) for term in slices])
+        derived = derived_terms([set(re.findall(r"[^\W\d]\w*+(?![\w.]*\(|=)", term)) for term in slices])
     title = getattr(model, "formula", None)
     title = title if isinstance(title, str) else f"{names.response} on {X.shape[1]} columns"
-    return Problem(X, y, weights, names, title, "dict" if index is None else "pandas", spec is None, related, notes)
+    return Problem(X, y, weights, names, title, "dict" if index is None else "pandas", spec is None, derived, notes)

@@ -33,7 +33,7 @@ class Column(NamedTuple):
 
 
 def is_pandas(value: Any, kind: str = "DataFrame") -> bool:
-    return "pandas" in sys.modules and isinstance(value, getattr(sys.modules["pandas"], kind))
+    return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
 
 
 def is_frame(value: Any) -> bool:
@@ -89,8 +89,11 @@ def read_column(raw: Any, name: str) -> Column:
     levels, kind = None, str(getattr(raw, "dtype", ""))
     if kind == "category":
         levels, raw = list(raw.cat.categories if hasattr(raw, "cat") else raw.categories), raw.astype(object)
-    elif kind.startswith(("Categorical", "Enum")):
-        levels, raw = list(getattr(raw.dtype, "categories", ())), raw.to_list()
+    elif kind.startswith("Enum"):
+        levels, raw = list(raw.dtype.categories), raw.to_list()
+    elif kind.startswith("Categorical"):
+        ordered = require("narwhals", "A categorical column").is_ordered_categorical(raw)
+        levels, raw = raw.cat.get_categories().to_list() if ordered else [], raw.to_list()
     elif hasattr(raw, "is_null") and not kind.startswith(("Float", "Date", "Duration")):
         raw = raw.to_list() if raw.is_null().any() else raw.to_numpy()
     values = np.array(raw, object) if isinstance(raw, list | tuple) else accept(raw, name)
@@ -127,8 +130,8 @@ def _is_gap(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
 
 
-def refuse_numbers_as_text(column: Column, name: str) -> None:
-    """Text that is mostly numbers is a column that failed to parse, and as a factor it would give nonsense."""
+def refuse_accidental_factor(column: Column, name: str) -> None:
+    """Text that is mostly numbers, or hardly ever repeats, is a column that failed to parse."""
     if not column.is_text or column.levels is not None:
         return
     distinct = [
@@ -141,6 +144,11 @@ def refuse_numbers_as_text(column: Column, name: str) -> None:
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
             f"NaN for gaps. If it really is a factor, write C({name}) in the formula."
+        )
+    if len(distinct) > max(10, 0.8 * np.count_nonzero(~column.missing)):
+        raise ValueError(
+            f"Column {name!r} holds {len(distinct)} different texts, such as {distinct[0]!r}: nearly one for each row. "
+            f"Convert it to numbers, or leave it out. If it really is a factor, write C({name}) in the formula."
         )
 
 
@@ -168,7 +176,7 @@ def as_numbers(column: Column, name: str) -> np.ndarray:
 def table(library: str, title: str, rows: Any, columns: dict[str, Any]) -> Any:
     """A table in the user's library. `rows` becomes a pandas index, or else a first column named `title`."""
     if library == "pandas":
-        pandas = sys.modules.get("pandas") or require("pandas", "A pandas table")
+        pandas = require("pandas", "A pandas table")
         return pandas.DataFrame(columns, index=rows if is_pandas(rows, "Index") else pandas.Index(rows, name=title))
     labels = np.asarray(rows)
     if library == "dict":

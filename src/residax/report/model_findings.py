@@ -23,12 +23,14 @@ class Check(NamedTuple):
 
 def model_findings(analysis: Analysis, rest: Analysis) -> Iterator[Ranked]:
     """`rest` is the analysis without the outliers. What they alone cause is theirs, and what they hide is reported."""
+    outliers = analysis.fit.nobs - rest.fit.nobs
     for check in _CHECKS:
         with_all, without = check.pvalue(analysis), check.pvalue(rest)
-        if without < check.alpha or (with_all < check.alpha and without < _STILL_SUSPECT):
-            hidden = not with_all < check.alpha
-            severity, fault, remedy = check.describe(rest if hidden else analysis)
-            fault = f"Once the outliers are left out, {fault}" if hidden else fault[0].upper() + fault[1:]
+        # Several outliers may be the fault itself, such as a heavy tail, and taking them out then weakens its test.
+        if without < check.alpha or (outliers > 1 and with_all < check.alpha and without < _STILL_SUSPECT):
+            apart = outliers > 0 and without < check.alpha
+            severity, fault, remedy = check.describe(rest if apart else analysis)
+            fault = f"With the outliers left out, {fault}" if apart else fault[0].upper() + fault[1:]
             yield Ranked(severity, check.kind, f"{fault}{'' if severity else _NEGLIGIBLE} {remedy}")
 
 
@@ -74,9 +76,9 @@ def _variance_pvalues(analysis: Analysis) -> np.ndarray:
 def _variance(analysis: Analysis) -> tuple[float, str, str]:
     fit, pvalues = analysis.fit, _variance_pvalues(analysis)
     squares = fit._pearson[fit.mask] ** 2
-    name, along = "the fitted values", fit.fitted[fit.mask]
+    X = np.where(fit._span.kept, fit.X[fit.mask], 0)
+    name, along = "the fitted values", np.sum(X * np.nan_to_num(fit.coef), axis=1)  # row by row, so that equal rows tie
     if np.nanargmin(pvalues) == 1:
-        X = np.where(fit._span.kept, fit.X[fit.mask], 0)
         X -= X.mean(axis=0)
         spread = np.linalg.norm(X, axis=0)
         j = np.argmax(

@@ -20,7 +20,7 @@ class Problem:
     title: str
     library: str  # of the tables that go back
     expects_constant: bool = False  # its absence is more likely an oversight than a choice
-    related: tuple[int, ...] = ()  # terms that share a variable with another, as x and its square do
+    derived: tuple[int, ...] = ()  # terms that only reuse earlier terms' variables, as a square or an interaction does
     notes: tuple[str, ...] = ()
 
     def check(self) -> None:
@@ -42,6 +42,11 @@ class Problem:
                     f"{f' and unusable in {bad.sum() - 1} more' if bad.sum() > 1 else ''}. "
                     "Correct the value or its transformation, or set it to NaN to leave the row out."
                 )
+
+
+def derived_terms(variables: list[set[str]]) -> tuple[int, ...]:
+    """Given the variables of each term, the terms from 1 that add no new one."""
+    return tuple(i + 1 for i, term in enumerate(variables) if term <= set().union(*variables[:i]))
 
 
 def read_vector(value: Any, name: str, n: int, frame: Frame | None, index: Any) -> np.ndarray:
@@ -72,6 +77,7 @@ def read_labels(labels: Any, n: int, frame: Frame | None, index: Any) -> Any:
     labels = frame.raw(labels) if isinstance(labels, str) and frame is not None else labels
     if isinstance(labels, str) or len(labels) != n:
         raise ValueError(f"`labels` must be the name of a column, or a label for each of the {n} rows.")
+    check_aligned(labels, index, "`labels`")
     if is_pandas(labels, "Index"):
         return labels
     return np.fromiter(labels.to_list() if hasattr(labels, "to_list") else labels, object, n)

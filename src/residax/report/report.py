@@ -190,7 +190,14 @@ def _select(names: Names, cases: Any) -> np.ndarray:
         label.item() if getattr(label, "ndim", 1) == 0 and not isinstance(label, np.datetime64) else label
         for label in wanted
     ]
-    if len(wanted) == len(labels) and all(isinstance(label, bool) for label in wanted):
+    if wanted and all(isinstance(label, bool) for label in wanted):
+        if len(wanted) != len(labels):
+            raise ValueError(f"Booleans need one entry for each of the {len(labels)} rows; got {len(wanted)}.")
+        index = names.cases if frames.is_pandas(names.cases, "Index") else np.arange(len(labels))
+        if frames.is_pandas(cases, "Series") and not np.array_equal(cases.index, index):
+            raise ValueError(
+                "The booleans are not in the order of the data's rows. Pass the labels of those that are true."
+            )
         return np.array(wanted)
     for label in wanted:
         if label not in known:
