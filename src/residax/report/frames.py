@@ -92,8 +92,8 @@ def read_column(raw: Any, name: str) -> Column:
     elif kind.startswith("Enum"):
         levels, raw = list(raw.dtype.categories), raw.to_list()
     elif kind.startswith("Categorical"):
-        ordered = require("narwhals", "A categorical column").is_ordered_categorical(raw)
-        levels, raw = raw.cat.get_categories().to_list() if ordered else [], raw.to_list()
+        ordered = raw.implementation.is_pyarrow() and raw.to_native().type.ordered
+        levels, raw = raw.to_arrow().dictionary.to_pylist() if ordered else [], raw.to_list()
     elif hasattr(raw, "is_null") and not kind.startswith(("Float", "Date", "Duration")):
         raw = raw.to_list() if raw.is_null().any() else raw.to_numpy()
     values = np.array(raw, object) if isinstance(raw, list | tuple) else accept(raw, name)
