@@ -1,6 +1,7 @@
 """Clocks, memory and tables for the benchmarks."""
 
 import contextlib
+import gc
 import json
 import re
 import subprocess
@@ -35,6 +36,8 @@ def peak_bytes(function: Callable[[], Any]) -> float:
         return np.nan
     import ctypes
 
+    jax.block_until_ready(jax.device_put(0))  # JAX frees the last results at its next call
+    gc.collect()
     with contextlib.suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)  # or freed memory would be reused unseen
     Path("/proc/self/clear_refs").write_text("5")

@@ -26,6 +26,7 @@ R = TypeVar("R")
 Shape = tuple[int, ...]
 
 _TINY_ENTRIES = 20_000
+_COPIED_BYTES = 32_000_000
 
 
 class Call(NamedTuple):
@@ -141,8 +142,9 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
         dtype = specs[name].dtype(call.dtype)
         arrays[name] = arrays[name] if dtype is None else cast(arrays[name], dtype)
     eager = not tracing()
-    if eager and call.kind.namespace is np:  # a result must not change when the caller reuses a buffer
-        arrays.update({name: snapshot(arrays[name]) for name in plan.dropped})
+    for name in plan.dropped if eager and call.kind.namespace is np else ():
+        if arrays[name].nbytes <= _COPIED_BYTES:  # so that the result does not change when the caller reuses a buffer
+            arrays[name] = snapshot(arrays[name])
     kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
 
     if eager and call.kind.namespace is not jnp and not batch and call.entries <= _TINY_ENTRIES:

@@ -20,6 +20,7 @@ class Fit(Record):
 
     Attributes:
         X, y, weights: the data as given; (n, p), (n) and (n). `weights` is all ones by default.
+            An `X` over 32 MB, or not of NumPy, is the caller's own array and not a copy.
         mask: (n) the rows in use: not masked, not missing, and of positive weight.
         coef, stderr: (p); NaN for a column that is aliased or switched off.
         fitted, residuals: (n), on the scale of `y`; NaN in rows not in use.

@@ -36,6 +36,7 @@ class Base(NamedTuple):
     def of(fit: Fit) -> "Base":
         basis, Z = fit._span.basis, weighted(fit, jnp.where(data_of(fit).columns, fit.X, 0))
         coordinates = basis @ Z
+        coordinates += basis @ (Z - basis.T @ coordinates)
         exact = data_of(fit).columns & (norm(Z - basis.T @ coordinates) <= 4 * tolerances(Z).noise * norm(Z))
         left, right = np.triu_indices(len(basis))
         pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
