@@ -58,6 +58,7 @@ def compare(reduced: Fit, full: Fit) -> FTest:
     same = (reduced.mask == full.mask) & (used(full, reduced.y) == used(full, full.y))
     same &= used(full, reduced.weights) == used(full, full.weights)
     outside = reduced._span.basis - (reduced._span.basis @ full._span.basis.T) @ full._span.basis
-    nested = jnp.all(sum_squares(outside, 1) <= (16 * (resolution(reduced) + resolution(full))) ** 2)
+    lengths = outside**2 @ jnp.ones_like(full.y)  # a plain sum would fuse with the products, and repeat the first
+    nested = jnp.all(lengths <= (16 * (resolution(reduced) + resolution(full))) ** 2)
     df, gain = full.rank - reduced.rank, sum_squares(reduced._pearson - full._pearson)
     return f_test(f_ratio(same.all() & nested, gain, df, full._sse, full.df_resid), df, full.df_resid)

@@ -130,5 +130,7 @@ def pena(fit: Fit) -> PerCase:
     Reference: Pena (2005), Technometrics 47.
     """
     basis = fit._span.basis
-    moved = jnp.sum(basis * (((basis * prediction_errors(fit) ** 2) @ basis.T) @ basis), axis=0)
+    spread = (basis * prediction_errors(fit) ** 2) @ basis.T
+    # As a plain sum XLA fuses both products into it, and redoes the first for every tile of cases.
+    moved = jnp.ones_like(fit.coef) @ (basis * (spread @ basis))
     return only(scalable(fit) & (fit._leverage > 0), moved / positive(fit.rank * variance(fit) * fit._leverage))
