@@ -1,7 +1,7 @@
 """Linear-regression diagnostics in JAX, for one model or a million.
 
-A model is factorised once, into a `Fit`. A diagnostic is a pure function of a `Fit`, so `jit`, `vmap` and `grad` apply
-to it. An engine runs any such function over many fits.
+Start with `diagnose` for one model, `fit` and the functions of its result for single diagnostics, and `screen`,
+`bootstrap` or `simulate` for many models.
 """
 
 import importlib
