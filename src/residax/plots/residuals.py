@@ -99,6 +99,6 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
             align = "bottom" if distance == 1 else "top"
             ax.text(*place, f"Cook {distance}  ", fontsize=7, color=style.GREY, ha="right", va=align, clip_on=True)
     note_hidden(ax, subject, r)
-    in_view = np.sqrt(0.5 * subject.fit.rank * (1 - right) / right) < top
+    in_view = np.sqrt(0.5 * subject.fit.rank * (1 - right) / right) < top or np.any(h == 1)
     title = "Residuals against leverage" if in_view else "Residuals against leverage (Cook's D far below 0.5)"
     return style.finish(ax, title, "leverage", "standardized residual")
