@@ -12,7 +12,7 @@ from jax import Array
 from residax.core.chunks import Schedule
 from residax.core.fitting import data_of, solve
 from residax.core.kernel import deliver, read_call
-from residax.core.model import Fit, root_weights
+from residax.core.model import Data, Fit, root_weights
 from residax.core.numerics import count, inverse_sqrt, nonzero, only, positive
 from residax.core.ordering import rows_in_use
 from residax.core.precision import arithmetic, tracing
@@ -94,14 +94,17 @@ def _deal(source: Source, groups: Array) -> Array:
     return (source.places + jnp.where(rounds > 0, shifts.astype(jnp.int32), 0)) % groups
 
 
-def _without_group(shared: tuple[Base, Array], group: Array) -> Attempt:
+def _masked(shared: tuple[Base, Array], group: Array) -> Data:
     base, labels = shared
-    return shortcuts.with_weights(base, data_of(base.fit)._replace(mask=base.fit.mask & (labels != group)))
+    return data_of(base.fit)._replace(mask=base.fit.mask & (labels != group))
+
+
+def _without_group(shared: tuple[Base, Array], group: Array) -> Attempt:
+    return shortcuts.with_weights(shared[0], _masked(shared, group))
 
 
 def _without_group_separately(shared: tuple[Base, Array], group: Array) -> Fit:
-    base, labels = shared
-    return _comparable(base.fit, solve(data_of(base.fit)._replace(mask=base.fit.mask & (labels != group))))
+    return _comparable(shared[0].fit, solve(_masked(shared, group)))
 
 
 def _draw_below(key: Array, limit: Count, n: int) -> Array:

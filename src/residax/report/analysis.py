@@ -58,7 +58,7 @@ class Analysis:
             t = np.where(self.fit.stderr > 0, self.fit.coef / self.fit.stderr, np.nan)
         return two_sided(t, self.fit.df_resid)
 
-    @property
+    @functools.cached_property
     def outlier_pvalues(self) -> np.ndarray:
         return np.minimum(1, self.fit.nobs * two_sided(self.per_case("studentized"), self.fit.df_resid - 1))
 

@@ -68,18 +68,20 @@ def collinearity_table(analysis: Analysis) -> Table:
     return Table("term", names.term_names, vars(collinearity.gvif(analysis.padded, names.terms)))
 
 
+def _estimates(analysis: Analysis) -> dict[str, np.ndarray]:
+    return {"coef": analysis.fit.coef, "stderr": analysis.fit.stderr, "pvalue": analysis.coefficient_pvalues}
+
+
 def comparison_table(before: Analysis, after: Analysis) -> Table:
     columns: dict[str, np.ndarray] = {}
     for suffix, analysis in (("with", before), ("without", after)):
-        values = {"coef": analysis.fit.coef, "stderr": analysis.fit.stderr, "pvalue": analysis.coefficient_pvalues}
-        columns |= {f"{name}_{suffix}": column for name, column in values.items()}
+        columns |= {f"{name}_{suffix}": column for name, column in _estimates(analysis).items()}
     return Table("column", before.names.columns, columns)
 
 
 def brief_coefficients(analysis: Analysis) -> Table:
     """For the printed summary, which should not wait for another program to compile."""
-    columns = {"coef": analysis.fit.coef, "stderr": analysis.fit.stderr, "pvalue": analysis.coefficient_pvalues}
-    return Table("", analysis.names.columns, columns | {"vif": analysis.numbers["vif"]})
+    return Table("", analysis.names.columns, _estimates(analysis) | {"vif": analysis.numbers["vif"]})
 
 
 def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
