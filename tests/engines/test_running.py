@@ -1,5 +1,6 @@
 """Chunks, threads, memory maps and interrupts change nothing but the speed."""
 
+import itertools
 import os
 import signal
 import threading
@@ -70,11 +71,11 @@ def test_a_memory_map_is_streamed(tmp_path):
 def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
     from residax.core import chunks
 
-    read, started = chunks._Job._read, []
+    read, numbers, started = chunks._Job._read, itertools.count(1), []
 
     def interrupt_the_fifth(*arguments):
-        started.append(None)
-        if len(started) == 5:
+        started.append(number := next(numbers))
+        if number == 5:
             os.kill(os.getpid(), signal.SIGINT)
         return read(*arguments)
 
@@ -85,9 +86,7 @@ def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
             rx.map_models(jnp.sum, np.ones((100_000, 3)), chunk_size=1)
     finally:
         signal.signal(signal.SIGINT, previous)
-    for thread in [thread for thread in threading.enumerate() if thread.name.startswith("residax")]:
-        thread.join(30)
-        assert not thread.is_alive()
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("residax")]
     assert len(started) < 10_000
 
 

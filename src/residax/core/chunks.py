@@ -158,21 +158,22 @@ def _in_threads(process: Callable[[int], None], starts: range, workers: int) -> 
     """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest."""
     queue, lock, stop, x64 = iter(starts), threading.Lock(), threading.Event(), x64_is_on()
 
+    def take() -> int | None:
+        with lock:
+            return None if stop.is_set() else next(queue, None)
+
     def work() -> None:
         try:
             with jax.enable_x64(x64):  # the setting belongs to a thread
-                while not stop.is_set():
-                    with lock:
-                        start = next(queue, None)
-                    if start is None:
-                        return
+                while (start := take()) is not None:
                     process(start)
         finally:
             stop.set()
 
     with ThreadPoolExecutor(max(1, workers - 1), thread_name_prefix="residax") as pool:
         try:
-            helpers = [pool.submit(work) for _ in range(min(workers, len(starts)) - 1)]
+            with lock:  # the pool would not wait for a thread whose start was interrupted, so no chunk begins before
+                helpers = [pool.submit(work) for _ in range(min(workers, len(starts)) - 1)]
             work()
         finally:
             stop.set()
