@@ -40,7 +40,7 @@ N, P, MODELS = 200, 6, 4096
 
 
 def describe(name: str, size: int, signature: programs.Signature) -> list[Any]:
-    program = programs.compile_chunk(signature, size, (CARD,), False)
+    program = programs.compile_chunk(signature, size, 1, (CARD,), False)
     text = program.as_text()
     trips = {int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)}
     faults = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))

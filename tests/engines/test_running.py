@@ -27,6 +27,18 @@ def test_every_model_gets_its_own_result(chunk_size):
     np.testing.assert_array_equal(result["a"][1], b > 4)
 
 
+@pytest.mark.parametrize("count", [5000, 5001])
+def test_a_long_run_in_tiles_keeps_every_model_in_its_place(count, monkeypatch):
+    tilings, tiling = [], hardware.tiling
+    monkeypatch.setattr(hardware, "tiling", lambda *arguments: tilings.append(tiling(*arguments)) or tilings[-1])
+    monkeypatch.setattr(hardware, "cores", lambda: 2)
+    stack = np.random.default_rng(0).normal(size=(count, 1000))
+    sums, ends = rx.map_models(lambda row: (row.sum(), row[::999]), stack, devices=jax.devices("cpu")[:1])
+    assert tilings[0][1] > 1
+    assert_close(sums, stack.sum(1), atol=1e-11)
+    np.testing.assert_array_equal(ends, stack[:, ::999])
+
+
 def test_one_trace_whatever_the_number_of_chunks_and_calls():
     traces = []
 

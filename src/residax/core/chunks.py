@@ -83,12 +83,13 @@ class _Job:
         shapes, largest = inspect(signature)
         count = self.count if pending is None else len(pending)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
-        size = self._size(count if pending is None else 8 ** math.ceil(math.log(count + 1, 8)), route, largest)
+        rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
+        size, tiles = self._size(rounded, route.entries or largest, largest, shapes)
         direct = size == count == self.count and not route.shortcut and len(self.devices) == 1
         if self.results is None:
             self.results = self._allocate(shapes[0] if route.shortcut else shapes)
         busy = math.ceil(count / size) * len(self.devices) >= hardware.cores()
-        program = compile_chunk(signature, size, self.devices, busy and largest <= tuning.ONE_THREAD_ENTRIES)
+        program = compile_chunk(signature, size, tiles, self.devices, busy and largest <= tuning.ONE_THREAD_ENTRIES)
         outputs = jax.tree.leaves(self.results)
 
         def process(start: int) -> None:
@@ -107,10 +108,17 @@ class _Job:
         _in_threads(process, range(0, count, size), self._workers())
         return self.done
 
-    def _size(self, count: int, route: Route, largest: int) -> int:
-        devices = len(self.devices)
-        size = self.chunk_size or devices * hardware.chunk_size(self.devices[0], route.entries or largest, largest)
-        return devices * math.ceil(min(size, count) / devices)
+    def _size(self, count: int, hot: int, largest: int, shapes: Any) -> tuple[int, int]:
+        """Models for each chunk, and the number of tiles in which a device takes its share."""
+        devices, tiles = len(self.devices), 1
+        if self.chunk_size is not None:
+            return devices * math.ceil(min(self.chunk_size, count) / devices), tiles
+        size = min(hardware.chunk_size(self.devices[0], hot, largest), math.ceil(count / devices))
+        if self.devices[0].platform == "cpu":
+            size, tiles = hardware.tiling(
+                size, count // devices, hot, sum(a.size for a in jax.tree.leaves(shapes)) or 1
+            )
+        return devices * size * tiles, tiles
 
     def _workers(self) -> int:
         if not self.split.is_fully_addressable:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from residax.core.numerics import anywhere, positive, sqrt, sum_squares, tolerances
-from residax.core.shapes import CaseFlags, PerCase, Scalar
+from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span, regress
 
 
@@ -30,6 +30,11 @@ def downdate(leverage: PerCase, residuals: PerCase, sse: Scalar) -> Deletion:
 def cancels(leverage: PerCase, residuals: PerCase, sse: Scalar) -> CaseFlags:
     """Where the shortcut loses digits: the case has leverage near 1 in the design with y appended."""
     return leverage + residuals**2 * (1 / positive(sse)) > 1 - tolerances(sse).cancellation
+
+
+def none_cancels(deletion: Deletion, sse: Scalar) -> Flag:
+    """A bound on `cancels` for every case at once, from two minima that statistics often need anyway."""
+    return jnp.min(deletion.slack) * jnp.maximum(jnp.min(deletion.sse), 0) > tolerances(sse).cancellation * sse
 
 
 def repair(span: Span, y: PerCase, deletion: Deletion, pending: CaseFlags) -> Deletion:

@@ -10,7 +10,7 @@ from residax.core.deletion import cancels, downdate, repair
 from residax.core.kernel import kernel
 from residax.core.model import Data, Fit, assemble, root_weights, weighted
 from residax.core.numerics import rarely, sqrt, sum_squares, tolerances
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
+from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase
 from residax.core.span import leverage_of, orthonormalize, regress
 from residax.core.status import Status
 
@@ -61,14 +61,15 @@ def read_rows(X: Design, y: PerCase, weights: Array | None, mask: Array | None, 
     def fault(values: Array) -> Array:
         return jnp.where(jnp.isnan(values), _MISSING, jnp.isinf(values) * jnp.int8(_INFINITE)).astype(jnp.int8)
 
-    def scan() -> Array:
-        return jnp.max(jnp.where(columns, fault(X), 0), axis=1)
+    def scan() -> tuple[CaseFlags, Flag, Flag]:
+        faults = jnp.max(jnp.where(columns, fault(X), 0), axis=1) | fault(y) | fault(weights) | (weights < 0)
+        missing, invalid = wanted & (faults >= _MISSING), jnp.any(wanted & (faults == _INFINITE))
+        return wanted & ~missing & ~invalid, missing.any(), invalid
 
-    # A row's sum is finite if its entries are, and a product finds that out faster than looking at each.
-    suspect = ~jnp.isfinite(X @ jnp.ones(X.shape[1], X.dtype)).all()
-    faults = rarely(suspect, scan, jnp.zeros(len(y), jnp.int8)) | fault(y) | fault(weights) | (weights < 0)
-    missing, invalid = wanted & (faults >= _MISSING), jnp.any(wanted & (faults == _INFINITE))
-    return Data(X, y, weights, wanted & ~missing & ~invalid, columns, missing.any(), invalid)
+    # A sum is finite only if its terms are, and a product finds that out faster than looking at each.
+    suspect = ~jnp.isfinite(jnp.sum(X @ jnp.ones(X.shape[1], X.dtype) + y + weights)) | jnp.any(weights < 0)
+    mask, missing, invalid = rarely(suspect, scan, (wanted, jnp.array(False), jnp.array(False)))
+    return Data(X, y, weights, mask, columns, missing, invalid)
 
 
 def solve(data: Data) -> Fit:

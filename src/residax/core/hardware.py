@@ -9,6 +9,8 @@ from typing import Any
 import jax
 
 CPU_CHUNK_ENTRIES = 160_000  # the few arrays of this size that a chunk touches stay in cache
+_TILE_ENTRIES = 40_000
+_MAX_TILES = 16
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30
@@ -33,6 +35,17 @@ def chunk_size(device: Any, hot: int, largest: int) -> int:
     else:
         size = _device_bytes(device) // (8 * _LIVE_ARRAYS * largest)
     return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
+
+
+def tiling(size: int, count: int, hot: int, results: int) -> tuple[int, int]:
+    """Models for each tile and tiles for each chunk, in place of a CPU's chunks of `size` out of `count` models.
+
+    A call from the host costs as much as a light chunk's arithmetic. So a long run gives each call more models, which
+    the program takes a small tile at a time, unless their `results` (entries each) would then leave the cache.
+    """
+    tile = min(size, max(1, _TILE_ENTRIES // hot))
+    tiles = min(_MAX_TILES, _MAX_TILES * _TILE_ENTRIES // (tile * hot), CPU_CHUNK_ENTRIES // (tile * results))
+    return (tile, tiles) if size < tile * tiles <= count / (2 * cores()) else (size, 1)
 
 
 def _device_bytes(device: Any) -> int:

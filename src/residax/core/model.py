@@ -112,14 +112,14 @@ def assemble(
     explained = jnp.where((rank > has_intercept) & (sqrt(explained) > tol.noise * size), explained, 0)
 
     aliased = data.columns & ~span.kept & (nobs > 0)
-    unit = data.mask & (deletion.slack == 0)
+    least_slack = jnp.min(deletion.slack)  # rows not in use have 1
     amplification = jnp.maximum(
         span.condition / sqrt(jnp.min(positive(deletion.slack))), jnp.where(sse > 0, size / positive(sqrt(sse)), 0)
     )
     flags = {
         Status.MISSING_ROWS: data.missing,
         Status.ALIASED: aliased.any(),
-        Status.UNIT_LEVERAGE: unit.any(),
+        Status.UNIT_LEVERAGE: least_slack == 0,
         Status.PERFECT_FIT: (sse == 0) & (nobs > 0) & representable,
         Status.TOO_FEW_CASES: (df < 2) & ~data.invalid,
         Status.ILL_CONDITIONED: ~span.converged | ~representable | (amplification * tol.eps > _MAX_ERROR),
@@ -147,7 +147,7 @@ def assemble(
         _effects=effects,
         _constant=constant.effects,
         _slack=deletion.slack,
-        _leverage=jnp.where(unit, 1, jnp.minimum(leverage, 1)),
+        _leverage=jnp.where(deletion.slack == 0, 1, jnp.minimum(leverage, 1)),
         _pearson=deletion.residuals,
         _sse=sse,
         _deleted_sse=deletion.sse,

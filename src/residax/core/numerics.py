@@ -11,6 +11,8 @@ from jax import Array, lax
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_BLOCK_ENTRIES = 160_000  # stay in cache
+
 
 class Tolerances(NamedTuple):
     """Every threshold that depends on the dtype, each relative to the size of the quantity tested."""
@@ -67,6 +69,24 @@ def sum_squares(x: Array, axis: int = 0) -> Array:
     return jnp.sum(x * x, axis=axis)
 
 
+def inner_products(rows: Array) -> Array:
+    """`rows @ rows.T`. A CPU would first transpose the whole of a long matrix, so there it is summed in blocks."""
+    height, length = rows.shape
+    block = _BLOCK_ENTRIES // height
+
+    def whole(rows: Array) -> Array:
+        return rows @ rows.T
+
+    def add_block(i: Array, total: Array) -> Array:
+        return total + whole(lax.dynamic_slice_in_dim(rows, i * block, block, axis=1))
+
+    def in_blocks(rows: Array) -> Array:
+        return lax.fori_loop(0, length // block, add_block, whole(rows[:, length - length % block :]))
+
+    slender = 32 * height <= block < length / 4
+    return lax.platform_dependent(rows, cpu=in_blocks, default=whole) if slender else whole(rows)
+
+
 def norm(x: Array, axis: int = 0) -> Array:
     """The Euclidean norm, even where the squares would overflow."""
     scale = lax.stop_gradient(positive(jnp.max(jnp.abs(x), axis=axis, keepdims=True)))
@@ -89,8 +109,8 @@ def largest(values: Array) -> Array:
     Such floats are in the order of their bits, and a CPU finds the largest integer faster.
     """
     bits = lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
-    top = jnp.max(jnp.where(jnp.isnan(values), -1, bits & jnp.iinfo(bits.dtype).max))
-    return lax.bitcast_convert_type(top, values.dtype)  # -1 is a NaN
+    wrap = 2 ** jnp.finfo(values.dtype).nmant - 1  # takes infinity to the largest integer, and so NaN below zero
+    return lax.bitcast_convert_type(jnp.max((bits & jnp.iinfo(bits.dtype).max) + wrap) - wrap, values.dtype)
 
 
 @largest.defjvp
@@ -127,6 +147,15 @@ def anywhere(flags: Array) -> Array:
 @anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     return anywhere(flags), False
+
+
+def stored(compute: Callable[[], T]) -> T:
+    """`compute()`, written to memory once. XLA's CPU compiler would repeat its arithmetic in every sum that reads it.
+
+    That compiler drops a plain barrier before it fuses, but it never fuses across a branch.
+    """
+    shapes = jax.eval_shape(compute)
+    return lax.cond(lax.optimization_barrier(True), compute, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
 
 def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:

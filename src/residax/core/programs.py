@@ -115,11 +115,18 @@ def shardings(devices: tuple[Any, ...]) -> tuple[NamedSharding, NamedSharding]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("models"))
 
 
+def _in_tiles(function: Function, tiles: int, shared: Any, own: Any) -> Any:
+    own = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), own)
+    return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), jax.lax.map(functools.partial(function, shared), own))
+
+
 @functools.lru_cache(maxsize=256)
-def compile_chunk(signature: Signature, size: int, devices: tuple[Any, ...], one_thread: bool) -> Any:
-    """The program for `size` models, which the devices share equally."""
+def compile_chunk(signature: Signature, size: int, tiles: int, devices: tuple[Any, ...], one_thread: bool) -> Any:
+    """The program for `size` models. The devices share them equally, and each takes its own in `tiles` steps."""
     whole, split = shardings(devices)
     function = jax.vmap(functools.partial(traced, signature.function), in_axes=(None, 0))
+    if tiles > 1:
+        function = functools.partial(_in_tiles, function, tiles)
     if len(devices) > 1:  # each device loops and branches for its own models, with no communication
         function = jax.shard_map(
             function, mesh=split.mesh, in_specs=(whole.spec, split.spec), out_specs=split.spec, check_vma=False

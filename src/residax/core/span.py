@@ -12,7 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.numerics import anywhere, count, exact_products, norm, positive, sum_squares, tolerances
+from residax.core.numerics import (
+    anywhere,
+    count,
+    exact_products,
+    inner_products,
+    norm,
+    positive,
+    sum_squares,
+    tolerances,
+)
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
 
@@ -139,7 +148,7 @@ def orthonormalize(Z: Design, floor: PerColumn) -> Span:
 def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
     old, tol = state.span, tolerances(floor)
     W = old.basis.reshape(len(floor), -1)
-    gram = W @ W.T
+    gram = inner_products(W)
     lengths, scales = jnp.sqrt(jnp.diagonal(gram)), jnp.diagonal(old.inverse)
     norms = jnp.where(state.untouched, lengths / scales, old.norms)
     terms = jnp.where(state.untouched, lengths, state.terms)

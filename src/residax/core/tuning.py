@@ -19,8 +19,13 @@ ONE_THREAD = (
 )
 ONE_THREAD_ENTRIES = 1_000_000
 
-# Small problems spend their time compiling, and next to none running.
-SMALL = (*ONE_THREAD, ("xla_backend_optimization_level", 1))
+# Small problems spend their time compiling, and next to none running. A schedule that saves memory also runs the
+# operations in sequence, and waking a second thread takes longer than any of them.
+SMALL = (
+    *ONE_THREAD,
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
 BRIEF = (*ONE_THREAD, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
 

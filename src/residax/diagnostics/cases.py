@@ -94,10 +94,10 @@ def studentized_residuals(fit: Fit) -> PerCase:
 
 
 def largest_studentized(fit: Fit) -> Scalar:
-    """The largest |t|, with one root in place of n."""
-    deleted = fit._deleted_sse
-    ratios = jnp.where(deleted > 0, fit._pearson * prediction_errors(fit) / positive(deleted), jnp.inf)
-    return only((fit._sse > 0) & (fit.df_resid > 1), sqrt(largest(ratios) * (fit.df_resid - 1)))
+    """The largest |t|, with one root and one division: the case that takes most from the SSE also leaves least."""
+    taken, left = largest(fit._pearson * prediction_errors(fit)), jnp.min(fit._deleted_sse)
+    t = jnp.where(left > 0, sqrt(taken / positive(left) * (fit.df_resid - 1)), jnp.inf)
+    return only((fit._sse > 0) & (fit.df_resid > 1), t)
 
 
 @kernel()
@@ -115,8 +115,16 @@ def deleted_sigma(fit: Fit) -> PerCase:
 @kernel()
 def cooks_distance(fit: Fit) -> PerCase:
     """r^2 h / (p (1 - h)): how far deleting a case moves all the fitted values. R: `cooks.distance`."""
-    scale = 1 / (positive(fit.rank) * variance(fit))
-    return only(scalable(fit) & (fit.rank > 0), prediction_errors(fit) ** 2 * fit._leverage * scale)
+    return only(predictable(fit), _in_cook_units(fit, prediction_errors(fit) ** 2 * fit._leverage))
+
+
+def largest_cooks_distance(fit: Fit) -> Scalar:
+    """A case whose distance is undefined moves nothing, so it need not be picked out."""
+    return _in_cook_units(fit, largest(prediction_errors(fit) ** 2 * fit._leverage))
+
+
+def _in_cook_units(fit: Fit, movement: Array) -> Array:
+    return only((fit._sse > 0) & (fit.rank > 0), movement * (1 / (positive(fit.rank) * variance(fit))))
 
 
 @kernel()

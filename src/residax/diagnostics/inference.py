@@ -12,7 +12,7 @@ from residax.core.model import Fit, beyond_constant
 from residax.core.numerics import only, positive, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import Scalar
-from residax.diagnostics.cases import predictable, prediction_errors, variance
+from residax.diagnostics.cases import prediction_errors, variance
 
 
 class CoefficientTable(Record):
@@ -68,7 +68,7 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
     f = only((df_model > 0) & (fit._sse > 0), explained / positive(df_model) / variance(fit))
     log_weights = jnp.sum(jnp.log(jnp.where(fit.mask, fit.weights, 1)))
     deviance = only(fit._sse > 0, n * (math.log(2 * math.pi) + 1 + jnp.log(positive(fit._sse) / n)) - log_weights)
-    predicted = (fit.nobs > 0) & jnp.all(predictable(fit) == fit.mask)
+    predicted = (fit.nobs > 0) & (jnp.min(fit._slack) > 0)
     return GoodnessOfFit(
         r_squared=fit.r_squared,
         adj_r_squared=only(fit.df_resid > 0, 1 - (1 - fit.r_squared) * inflation),

@@ -29,8 +29,7 @@ def summarize(fit: Fit) -> dict[str, Array]:
     >>> print(rx.summarize(savings)["max_cooks_case"])
     48
     """
-    goodness, cooks = goodness_of_fit(fit), cases.cooks_distance(fit)
-    t = cases.largest_studentized(fit)
+    goodness, t = goodness_of_fit(fit), cases.largest_studentized(fit)
     return {
         "status": fit.status,
         "nobs": fit.nobs,
@@ -41,8 +40,8 @@ def summarize(fit: Fit) -> dict[str, Array]:
         "bic": goodness.bic,
         "press": goodness.press,
         "max_leverage": largest(cases.leverage(fit)),
-        "max_cooks_distance": largest(cooks),
-        "max_cooks_case": argmax(cooks),
+        "max_cooks_distance": cases.largest_cooks_distance(fit),
+        "max_cooks_case": argmax(cases.cooks_distance(fit)),
         "max_abs_studentized": t,
         "outlier_pvalue": cases.bonferroni(fit, jnp.exp(t_log_two_sided(t, fit.df_resid - 1))),
         "max_vif": largest(vif(fit)),

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from residax.core.deletion import cancels, downdate
+from residax.core.deletion import downdate, none_cancels
 from residax.core.fitting import data_of
 from residax.core.model import Data, Fit, assemble, root_weights, used, weighted
-from residax.core.numerics import norm, positive, sum_squares, tolerances
+from residax.core.numerics import norm, positive, stored, sum_squares, tolerances
 from residax.core.precision import tracing
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
 from residax.core.span import MAX_INFLATION, Regression, Span, orthonormalize, regress, sweep
@@ -78,18 +78,17 @@ def _attempt(
     base: Fit, data: Data, span: Span, leverage: PerCase, response: Regression, constant: Regression, sound: Flag
 ) -> Attempt:
     sse = sum_squares(response.residuals)
-    fit = assemble(data, span, leverage, response, constant, downdate(leverage, response.residuals, sse))
-    delicate = cancels(leverage, response.residuals, sse).any()
-    return fit, sound & base._span.converged & _clear_of_rounding(base, sse, response.effects) & ~delicate
+    deletion = downdate(leverage, response.residuals, sse)
+    sound &= base._span.converged & _clear_of_rounding(base, sse, response.effects) & none_cancels(deletion, sse)
+    return assemble(data, span, leverage, response, constant, deletion), sound
 
 
 def _split(base: Fit, values: PerCase) -> Regression:
-    """Project a vector of raw values, with the weights folded into the basis."""
-    root = root_weights(base)
-    values = lax.cond(base.mask.all(), lambda: values, lambda: used(base, values))  # a plain copy is the faster
-    effects = values @ (base._span.basis * root).T
+    """Project a vector of raw values. With the models as the rows of both products, neither needs a transpose."""
+    values = weighted(base, values)
+    effects = values @ base._span.basis.T
     fitted = effects @ base._span.basis
-    return Regression(effects, fitted, values * root - fitted)
+    return Regression(effects, fitted, stored(lambda: values - fitted))
 
 
 def with_response(base: Fit, y: PerCase) -> Attempt:
@@ -117,9 +116,8 @@ def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
 
     def update(before: Regression) -> Regression:
         effect = jnp.sum(new * before.residuals)
-        return Regression(
-            jnp.append(before.effects, effect), before.fitted + effect * new, before.residuals - effect * new
-        )
+        residuals = stored(lambda: before.residuals - effect * new)
+        return Regression(jnp.append(before.effects, effect), before.fitted + effect * new, residuals)
 
     data = data_of(base)
     data = data._replace(
