@@ -151,6 +151,12 @@ def test_the_units_of_the_columns_do_not_matter(kernel):
         assert_close(kernel(scaled), kernel(prepared("weighted")), skip=COLUMN_UNITS, label=str(scale))
 
 
+def test_a_response_that_the_design_hardly_explains_is_not_taken_for_underflow():
+    fit = rx.fit(np.eye(4)[:, :1], [1e-17, 1, -1, 1], dtype="float32")
+    assert fit.status == rx.Status.UNIT_LEVERAGE
+    assert fit.sigma == pytest.approx(1)
+
+
 def test_coefficients_follow_extreme_units():
     scale = np.array([1e200, 1e-200, 1e12, 1e-9, 1])
     fit, usual = fit_of(PLAIN | {"X": X * scale}), prepared("weighted")["fit"]

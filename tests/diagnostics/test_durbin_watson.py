@@ -37,7 +37,7 @@ def exact(eigenvalues, d):
     return 0.5 - 0.1 / np.pi * np.sin(np.arctan(terms).sum(1) / 2) @ np.exp(-np.log1p(terms**2).sum(1) / 4)
 
 
-def errors(X):
+def errors(X, dtype):
     """Ours less the exact p-value, for residuals made to give statistics throughout the null distribution."""
     space, (n, p) = linalg.null_space(X.T * 1.0), X.shape
     steps = np.diff(space, axis=0)
@@ -52,13 +52,15 @@ def errors(X):
         np.arange(ROWS) < n,
         np.arange(COLUMNS) < p,
     )
-    tests = [rx.durbin_watson(rx.fit(design, np.pad(y, (0, ROWS - n)), mask=mask, columns=columns)) for y in responses]
-    np.testing.assert_allclose([test.statistic for test in tests], d, rtol=1e-9)
+    fits = (rx.fit(design, np.pad(y, (0, ROWS - n)), mask=mask, columns=columns, dtype=dtype) for y in responses)
+    tests = [rx.durbin_watson(fit) for fit in fits]
+    np.testing.assert_allclose([test.statistic for test in tests], d, rtol=1e-9 if dtype == "float64" else 1e-3)
     return np.array([test.pvalue - exact(values, value) for test, value in zip(tests, d, strict=True)])
 
 
+@pytest.mark.parametrize(("dtype", "rounding"), [("float64", 1e-5), ("float32", 1e-3)])
 @pytest.mark.parametrize("name", DESIGNS)
-def test_within_a_hundredth_of_the_exact_pvalue(name):
+def test_within_a_hundredth_of_the_exact_pvalue(name, dtype, rounding):
     p, design = DESIGNS[name]
-    worst = {df: np.abs(errors(design(np.arange(p + df)))).max() for df in DFS}
-    assert all(error < (1e-5 if df <= 10 else 0.01) for df, error in worst.items()), worst
+    worst = {df: np.abs(errors(design(np.arange(p + df)), dtype)).max() for df in DFS}
+    assert all(error < (rounding if df <= 10 else 0.01) for df, error in worst.items()), worst

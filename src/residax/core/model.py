@@ -102,7 +102,8 @@ def assemble(
     nobs, rank = count(data.mask), span.rank
     df = nobs - rank
     size = span.size_of_terms(effects)
-    representable = jnp.isfinite(sse) & ((size == 0) | ((size * tol.eps) ** 2 > jnp.finfo(sse.dtype).tiny))
+    underflows = (size > 0) & (((size + sqrt(sse)) * tol.eps) ** 2 <= jnp.finfo(sse.dtype).tiny)
+    representable = jnp.isfinite(sse) & ~jnp.isnan(size) & ~underflows
     sse = jnp.where(representable, sse, 0)
     sigma = only((df > 0) & representable, sqrt(sse / positive(df)))
 

@@ -11,7 +11,7 @@ from residax.core.distributions import f_log_sf
 from residax.core.extension import extend
 from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import only, positive, rarely, sqrt, sum_squares, tolerances
+from residax.core.numerics import inverse_sqrt, only, positive, rarely, sqrt, sum_squares, tolerances
 from residax.core.ordering import rows_in_use
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
@@ -40,8 +40,7 @@ def durbin_watson(fit: Fit, alternative: str = "greater") -> HypothesisTest:
 
     "greater" looks for positive autocorrelation, a small statistic; "less" and "two-sided" are the others.
     The p-value is exact up to 10 residual df. Beyond, it is approximated from the statistic's moments, and is within
-    0.01; float32 can miss by more if a design of many smooth columns leaves 10 df or fewer. NaN in a perfect fit, and
-    with fewer than rank + 2 cases.
+    0.01. NaN in a perfect fit, and with fewer than rank + 2 cases.
     """
     rows, present = rows_in_use(fit.mask), jnp.arange(len(fit.y)) < fit.nobs
     e, basis = (jnp.where(present, values[..., rows], 0) for values in (fit._pearson, fit._span.basis))
@@ -51,7 +50,7 @@ def durbin_watson(fit: Fit, alternative: str = "greater") -> HypothesisTest:
     lopsided = c4 > (2 + 0.02 * m) * c2**2  # a few eigenvalues lie far from the rest, and no beta fits
     tails = rarely(
         (m <= _EXACT_DF) | lopsided,
-        lambda: _imhof_tails(d - 2, _power_sums(basis, present, _EXACT_DF), m),
+        lambda: _imhof_tails(d - 2, basis, present, m),
         _beta_tails(d - 2, m, mean, c2, c3, c4),
     )
     log_p = {"greater": tails[0], "less": tails[1], "two-sided": math.log(2) + tails.min()}[alternative]
@@ -110,36 +109,35 @@ def _beta_tails(x: Scalar, m: Scalar, mean: Scalar, c2: Scalar, c3: Scalar, c4: 
     return jnp.where(position <= 0, jnp.array([-jnp.inf, 0], x.dtype), tails)
 
 
-def _imhof_tails(x: Scalar, sums: Array, m: Scalar) -> Array:
-    """The same by Imhof's integral, of the product of 1 + i u (lambda - x) over the m eigenvalues."""
-    u = jnp.exp(_STEP * jnp.arange(-80, 81, dtype=x.dtype))
-    exact, approximate = _exact_product(u, x, sums, jnp.minimum(m, _EXACT_DF)), _gauss_product(u, x, sums, m)
-    angle, log_size = jnp.where(m <= _EXACT_DF, exact, approximate)
-    offset = _STEP / math.pi * jnp.sum(jnp.sin(angle / 2) * jnp.exp(-jnp.maximum(log_size, 0) / 2))
+def _imhof_tails(x: Scalar, basis: Array, present: Array, m: Scalar) -> Array:
+    """The same by Imhof's integral over the eigenvalues: all m of them if they are few, or else five weighted ones."""
+    few, space = m <= _EXACT_DF, _residual_space(basis, present, m)
+    steps, real = _steps(space, present), jnp.arange(_EXACT_DF) < m
+    # With the eigenvalues shifted by 3 they are singular values, and those of the padding are zero and come last.
+    exact = steps @ steps.T + jnp.diag(real).astype(x.dtype)
+    gauss = jnp.pad(_gauss_matrix(_power_sums(basis, present, _EXACT_DF - 1) / m), (0, _EXACT_DF // 2))
+    squares, vectors = right_singular(jnp.where(few, exact, gauss))
+    weights = jnp.where(few, real, m * vectors[0] ** 2)
+
+    terms = jnp.exp(_STEP * jnp.arange(-80, 81, dtype=x.dtype))[:, None] * (sqrt(squares) - 3 - x)
+    angle, log_size = jnp.arctan(terms) @ weights / 2, jnp.log1p(terms**2) @ weights / 4
+    offset = _STEP / math.pi * jnp.sum(jnp.sin(angle) * jnp.exp(-log_size))
     return jnp.log(jnp.clip(0.5 + jnp.stack([-offset, offset]), max(1e-7, tolerances(x).noise), 1))
 
 
-def _gauss_product(u: Array, x: Scalar, sums: Array, m: Scalar) -> Array:
-    """The product's angle and log size, for five weighted eigenvalues with the same first nine power sums."""
-    moments, k = jnp.append(m, sums) / m, np.arange(_EXACT_DF // 2)
-    polynomials = sweep(moments[k[:, None] + k], jnp.zeros(len(k), x.dtype)).inverse
-    # Golub and Welsch's matrix, shifted so that its eigenvalues are its singular values.
-    jacobi = polynomials.T @ moments[k[:, None] + k + 1] @ polynomials + 3 * jnp.eye(len(k), dtype=x.dtype)
-    squares, vectors = right_singular(jacobi)
-    terms = u[:, None] * (sqrt(squares) - 3 - x)
-    return jnp.stack([jnp.arctan(terms), jnp.log1p(terms**2) / 2]) @ (m * vectors[0] ** 2)
+def _residual_space(basis: Array, present: Array, m: Scalar) -> Array:
+    """Orthonormal rows that span the residuals, if m is small: a pivoted Cholesky factor of their projection."""
+
+    def add_row(k: Array, rows: Array) -> Array:
+        case = jnp.argmax(present - sum_squares(basis) - sum_squares(rows))
+        row = (jnp.arange(len(present)) == case) - basis[:, case] @ basis - rows[:, case] @ rows
+        return rows.at[k].set(jnp.where(k < m, row * inverse_sqrt(sum_squares(row)), 0))
+
+    return lax.fori_loop(0, _EXACT_DF, add_row, jnp.zeros((_EXACT_DF, len(present)), basis.dtype))
 
 
-def _exact_product(u: Array, x: Scalar, sums: Array, m: Scalar) -> Array:
-    """The product's angle and log size. The m power sums fix the polynomial whose roots are the m eigenvalues."""
-    k, signs = jnp.arange(_EXACT_DF + 1), (-1) ** jnp.arange(_EXACT_DF)
-
-    def newton(j: Array, symmetric: Array) -> Array:
-        earlier = jnp.where(k[1:] <= j, symmetric[j - k[1:]], 0)
-        return symmetric.at[j].set(jnp.where(j <= m, jnp.sum(signs * earlier * sums) / j, 0))
-
-    symmetric = lax.fori_loop(1, _EXACT_DF + 1, newton, (k == 0) + jnp.zeros_like(x))
-    z = u / (1 + (u * x) ** 2) * lax.complex(-u * x, jnp.ones_like(u))  # i u / (1 - i u x)
-    value = jnp.polyval(symmetric[::-1].astype(z.dtype), z, unroll=1)  # the product, over (1 - i u x)^m
-    angle = jnp.unwrap(jnp.angle(value * jnp.exp(-1j * m * jnp.arctan(u * x))))
-    return jnp.stack([angle, jnp.log(positive(jnp.abs(value))) + m / 2 * jnp.log1p((u * x) ** 2)])
+def _gauss_matrix(moments: Array) -> Array:
+    """Golub and Welsch's matrix, plus 3. Its five eigenvalues, suitably weighted, have these first nine moments."""
+    moments, k = jnp.append(1, moments), np.arange(_EXACT_DF // 2)
+    polynomials = sweep(moments[k[:, None] + k], jnp.zeros(len(k), moments.dtype)).inverse
+    return polynomials.T @ moments[k[:, None] + k + 1] @ polynomials + 3 * jnp.eye(len(k), dtype=moments.dtype)
