@@ -101,6 +101,18 @@ def test_an_ordinary_shared_design_is_never_refitted(monkeypatch):
     assert np.isfinite(rx.screen_subsets(X, y, rx.all_subsets(4), statistic=sigma)).all()
 
 
+def test_a_level_with_one_case_costs_no_refit(monkeypatch):
+    from residax.engines import screening
+
+    monkeypatch.setattr(screening, "_separate", lambda *_: pytest.fail("took the general route"))
+    design, Y = np.c_[X[:, :3], ROWS == 5], y + DRAWS
+    result = rx.screen(design, Y, weights=WEIGHTS, statistic=statistic)
+    assert_loop(result, [reference.fit(design, response, weights=WEIGHTS) for response in Y])
+    assert set(result["status"]) == {rx.Status.UNIT_LEVERAGE}
+    result = rx.screen_candidates(design, y, DRAWS, weights=WEIGHTS, statistic=statistic)
+    assert_loop(result, [reference.fit(np.c_[design, z], y, weights=WEIGHTS) for z in DRAWS])
+
+
 def test_a_design_too_large_for_the_table_of_products(monkeypatch):
     from residax.engines import shortcuts
 

@@ -92,7 +92,7 @@ def screen_candidates(
     with arithmetic(call.dtype):
         shared, stacks = _split(call, only="candidates")
         ways = routes(statistic, _separate, (_new_candidate, len(shared["y"])))
-        return _run(call, ways, (shared, once(_base, shared)), stacks, schedule)
+        return _run(call, ways, (shared, once(_shared_fit, shared)), stacks, schedule)
 
 
 def screen_subsets(
@@ -165,8 +165,12 @@ def _data(arrays: Arrays) -> Data:
     return read_rows(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"))
 
 
+def _shared_fit(shared: Arrays) -> Fit:
+    return solve(_data({"y": jnp.zeros_like(shared["X"][:, 0]), **shared}))
+
+
 def _base(shared: Arrays) -> Base:
-    return Base.of(solve(_data({"y": jnp.zeros_like(shared["X"][:, 0]), **shared})))
+    return Base.of(_shared_fit(shared))
 
 
 def _subset_base(shared: Arrays, always: Array) -> Base:
@@ -175,7 +179,7 @@ def _subset_base(shared: Arrays, always: Array) -> Base:
     return Base.of(solve(data._replace(columns=jnp.isfinite(used(data, data.X)).all(axis=0))))
 
 
-def _separate(shared: tuple[Arrays, Base | None], own: Arrays) -> Fit:
+def _separate(shared: tuple[Arrays, Any], own: Arrays) -> Fit:
     return solve(_data(shared[0] | own))
 
 
@@ -187,8 +191,8 @@ def _new_weights(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
     return shortcuts.with_weights(shared[1], _data(shared[0] | own))
 
 
-def _new_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_candidate(shared[1].fit, own["candidates"])
+def _new_candidate(shared: tuple[Arrays, Fit], own: Arrays) -> Attempt:
+    return shortcuts.with_candidate(shared[1], own["candidates"])
 
 
 def _new_columns(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:

@@ -1,11 +1,11 @@
 """Fits that reuse one factorisation, so that a chunk of models becomes a few large matrix products.
 
 Each returns a `Fit` and whether to trust it. A shortcut handles the ordinary model only. Anything delicate (lost rank,
-leverage near 1, a near-perfect fit, bad conditioning) is not trusted, and the engine refits it from its own data.
+a new leverage near 1, a near-perfect fit, bad conditioning) is not trusted, and the engine refits it from its own data.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -75,11 +75,20 @@ def _clear_of_rounding(base: Fit, left: Array, effects: Array) -> Flag:
 
 
 def _attempt(
-    base: Fit, data: Data, span: Span, leverage: PerCase, response: Regression, constant: Regression, sound: Flag
+    base: Fit,
+    data: Data,
+    span: Span,
+    leverage: PerCase,
+    response: Regression,
+    constant: Regression,
+    sound: Flag,
+    settled: Any = 0,
 ) -> Attempt:
+    """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
     sse = sum_squares(response.residuals)
     deletion = downdate(leverage, response.residuals, sse)
-    sound &= base._span.converged & _clear_of_rounding(base, sse, response.effects) & none_cancels(deletion, sse)
+    sound &= base._span.converged & _clear_of_rounding(base, sse, response.effects)
+    sound &= none_cancels(deletion.slack + settled, deletion.sse, sse)
     return assemble(data, span, leverage, response, constant, deletion), sound
 
 
@@ -88,14 +97,16 @@ def _split(base: Fit, values: PerCase) -> Regression:
     values = weighted(base, values)
     effects = values @ base._span.basis.T
     fitted = effects @ base._span.basis
-    return Regression(effects, fitted, stored(lambda: values - fitted))
+    # At leverage 1 the residual is exactly zero.
+    return Regression(effects, fitted, stored(lambda: (values - fitted) * jnp.sign(base._slack)))
 
 
 def with_response(base: Fit, y: PerCase) -> Attempt:
     """The same rows and design under another response: one projection."""
     response = _split(base, y)
     constant = regress(base._span.project, root_weights(base))
-    return _attempt(base, data_of(base)._replace(y=y), base._span, base._leverage, response, constant, base.nobs > 0)
+    data = data_of(base)._replace(y=y)
+    return _attempt(base, data, base._span, base._leverage, response, constant, base.nobs > 0, base._slack == 0)
 
 
 def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
@@ -126,7 +137,7 @@ def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
     response = update(Regression(base._effects, base._effects @ old.basis, base._pearson))
     constant = update(regress(old.project, root_weights(base)))
     sound = _clear_of_rounding(base, left, split.effects)
-    return _attempt(base, data, span, base._leverage + new**2, response, constant, sound)
+    return _attempt(base, data, span, base._leverage + new**2, response, constant, sound, base._slack == 0)
 
 
 def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
@@ -143,12 +154,12 @@ def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
         small = orthonormalize(jnp.where(columns, R, 0), floor)
     span = small.replace(basis=small.basis @ full.basis)
 
-    def restrict(before: Regression) -> Regression:
-        effects, retained = small.project(before.effects)
-        return Regression(effects, retained @ full.basis, before.residuals + (before.effects - retained) @ full.basis)
+    def restrict(full_effects: Array, full_residuals: PerCase) -> Regression:
+        effects, retained = small.project(full_effects)
+        return Regression(effects, retained @ full.basis, full_residuals + (full_effects - retained) @ full.basis)
 
-    response = restrict(Regression(base.fit._effects, base.fit.fitted, base.fit._pearson))
-    constant = restrict(regress(full.project, root_weights(base.fit)))
+    ones = regress(full.project, root_weights(base.fit))
+    response, constant = restrict(base.fit._effects, base.fit._pearson), restrict(ones.effects, ones.residuals)
     faithful = jnp.all((small.kept == columns) & (base.exact | ~columns))
     sound = faithful & small.converged & (small.condition * tolerances(floor).cancellation < 1)
     # The residuals start from the full model's, so they carry the rounding error of its effects.
