@@ -54,7 +54,7 @@ def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, d
     """Each model's result, from the first route that trusts it. By default, stacks keep their own `dtypes`."""
     job = _Job(shared, jax.tree.map(host_view, stacks), schedule, dtypes)
     pending = None
-    with _progress_bar(job.count, schedule.progress) as advance:
+    with jax.disable_jit(False), _progress_bar(job.count, schedule.progress) as advance:
         for route in routes:
             trusted = job.take(route, pending, advance)
             if trusted.all():

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
-from residax.core.numerics import only, positive, tolerances
+from residax.core.numerics import fixed_semantics, only, positive, tolerances
 
 _MAX_TERMS = 50_000  # the fraction needs a few times sqrt(df) at the centre, and far fewer in a tail
 _MAX_NEWTON_STEPS = 100
@@ -86,6 +86,7 @@ def _log_tail(u: Array, a: Array, b: Array) -> Array:
     return jnp.where(lower, jnp.log1p(-jnp.exp(near)), near)
 
 
+@fixed_semantics
 def _log_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (u, a, b), (du, *others) = primals, tangents
     tail = _log_tail(u, a, b)

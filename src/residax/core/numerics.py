@@ -29,12 +29,19 @@ def tolerances(array: Array) -> Tolerances:
     return Tolerances(eps=2.0**-23, noise=2.0**-22, alias=2e-6, cancellation=1e-2)
 
 
-def exact_products(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with full-precision matrix products. NVIDIA cards otherwise round float32 to TF32."""
+def fixed_semantics(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with NumPy's promotion and full-precision products, whatever the caller has configured.
+
+    NVIDIA cards otherwise round float32 to TF32. A derivative rule is traced later, so it needs this for itself.
+    """
 
     @functools.wraps(function)
     def traced(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return traced
@@ -114,6 +121,7 @@ def largest(values: Array) -> Array:
 
 
 @largest.defjvp
+@fixed_semantics
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     top = largest(*primals)
     return top, jnp.sum(jnp.where(primals[0] == top, tangents[0], 0)) / positive(count(primals[0] == top))

@@ -13,7 +13,7 @@ from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from residax.core import tuning
-from residax.core.numerics import exact_products
+from residax.core.numerics import fixed_semantics
 from residax.core.precision import tracing, x64_is_on
 
 Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
@@ -63,7 +63,7 @@ def restore_order(result: Any) -> Any:
     return dict(result) if type(result) is collections.OrderedDict else result
 
 
-@exact_products
+@fixed_semantics
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
@@ -73,7 +73,7 @@ traced = jax.jit(_call, static_argnums=0)
 
 
 def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
-    """`jax.jit(function)(*arguments)`, with exact products and the compiler options that suit the arguments' size.
+    """`jax.jit(function)(*arguments)`, with fixed semantics and the compiler options that suit the arguments' size.
 
     `brief` says that the program will run only a few times, so that a small one is not worth optimising at all.
     """

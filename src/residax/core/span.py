@@ -15,7 +15,7 @@ from jax import Array, lax
 from residax.core.numerics import (
     anywhere,
     count,
-    exact_products,
+    fixed_semantics,
     inner_products,
     norm,
     positive,
@@ -132,7 +132,7 @@ class _Passes(NamedTuple):
 
 
 @jax.custom_jvp
-@exact_products
+@fixed_semantics
 def orthonormalize(Z: Design, floor: PerColumn) -> Span:
     """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
     zeros, none, false = jnp.zeros_like(Z[0]), jnp.zeros_like(Z[0], bool), jnp.zeros_like(Z[0, 0], bool)
@@ -182,7 +182,7 @@ def _rescaling(lengths: PerColumn) -> tuple[PerColumn, Flag]:
 
 
 @orthonormalize.defjvp
-@exact_products
+@fixed_semantics
 def _orthonormalize_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Span, Span]:
     """The derivative of QR with the rank held fixed."""
     span = orthonormalize(*primals)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.numerics import exact_products, nonzero, sum_squares, tolerances
+from residax.core.numerics import fixed_semantics, nonzero, sum_squares, tolerances
 from residax.core.shapes import PerColumn, Square
 
 _MAX_SWEEPS = 30
@@ -46,7 +46,7 @@ def right_singular(A: Square) -> tuple[PerColumn, Square]:
 
 
 @right_singular.defjvp
-@exact_products
+@fixed_semantics
 def _right_singular_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
