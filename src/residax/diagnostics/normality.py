@@ -8,7 +8,7 @@ from jax.scipy.special import log_ndtr, ndtri
 
 from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import count, inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
+from residax.core.numerics import count, inverse_sqrt, only, positive, rarely, sqrt, sum_squares, tolerances
 from residax.core.ordering import order, sort
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
@@ -113,6 +113,13 @@ def _smallest_statistic(rank: PerCase, n: Scalar, present: CaseFlags) -> Scalar:
     direct = (rank**2 * jnp.log1p(0.5 / x) - (rank - 1) ** 2 * jnp.log(positive(rank - 1) / x) - x) / 2
     series = _polynomial(1 / x**2, 1 / 24, 1 / 960, 1 / 13440, 1 / 129024, 1 / 1013760) / x
     return 4 / n * jnp.sum(jnp.where(present, jnp.where(rank < 8, direct, series), 0))
+
+
+def normality_test(fit: Fit) -> HypothesisTest:
+    """Shapiro-Wilk as far as its p-value holds, and Anderson-Darling beyond."""
+    if len(fit.y) <= SHAPIRO_WILK_LIMIT:
+        return shapiro_wilk(fit)
+    return rarely(fit.nobs > SHAPIRO_WILK_LIMIT, lambda: anderson_darling(fit), shapiro_wilk(fit))
 
 
 @kernel()

@@ -6,13 +6,12 @@ from jax import Array
 from residax.core.distributions import t_log_two_sided
 from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import argmax, largest, rarely
-from residax.core.shapes import Scalar
+from residax.core.numerics import argmax, largest
 from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
 from residax.diagnostics.curvature import tukey_test
 from residax.diagnostics.inference import goodness_of_fit
-from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT, anderson_darling, shapiro_wilk
+from residax.diagnostics.normality import normality_test
 from residax.diagnostics.variance import breusch_pagan
 
 
@@ -47,12 +46,5 @@ def summarize(fit: Fit) -> dict[str, Array]:
         "max_vif": largest(vif(fit)),
         "variance_pvalue": breusch_pagan(fit).pvalue,
         "tukey_pvalue": tukey_test(fit).pvalue,
-        "normality_pvalue": _normality_pvalue(fit),
+        "normality_pvalue": normality_test(fit).pvalue,
     }
-
-
-def _normality_pvalue(fit: Fit) -> Scalar:
-    pvalue = shapiro_wilk(fit).pvalue
-    if len(fit.y) <= SHAPIRO_WILK_LIMIT:
-        return pvalue
-    return rarely(fit.nobs > SHAPIRO_WILK_LIMIT, lambda: anderson_darling(fit).pvalue, pvalue)

@@ -89,10 +89,7 @@ def _numbers(fit: Fit) -> dict[str, Any]:
     columns = kept_columns(fit)
     by_fitted, by_columns = (variance.breusch_pagan(fit, z, studentize=True) for z in (None, columns))
     directions = jnp.concatenate([columns.T, centred_fitted(fit)[None]])
-    shape = normality.shapiro_wilk(fit)
-    if len(fit.y) > normality.SHAPIRO_WILK_LIMIT:
-        many = fit.nobs > normality.SHAPIRO_WILK_LIMIT
-        shape = jax.tree.map(functools.partial(jnp.where, many), normality.anderson_darling(fit), shape)
+    shape = normality.normality_test(fit)
     return {
         "studentized": cases.studentized_residuals(fit),
         "cooks": cases.cooks_distance(fit),
