@@ -100,6 +100,13 @@ def test_a_panel_for_each_predictor(report):
     assert_points(plots.scatter_matrix(report, [1, 4]).axes[-1], X[:, 4], y)
 
 
+def test_a_scatter_matrix_of_a_wide_model_shows_its_first_eight_predictors():
+    design, response = regression(n=60, p=40)
+    figure = plots.scatter_matrix(rx.fit(design, response))
+    assert len(figure.axes) == 8 * 9 // 2
+    assert_points(figure.axes[-1], design[:, 8], response)
+
+
 def test_collinearity_and_remedies(report):
     assert_close(np.array([bar.get_width() for bar in plots.vif(report).axes[0].patches]), reference.vif(FIT)[1:])
     shares = np.asarray(plots.variance_proportions(report).axes[0].images[0].get_array())

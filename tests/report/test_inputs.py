@@ -239,8 +239,9 @@ def test_a_dot_leaves_out_weights_labels_and_what_is_subtracted():
     assert_close(cooks(rx.diagnose("y ~ . - notes - when", data, weights="w", labels="id")), WEIGHTED)
 
 
-def test_declared_order_and_flags_work_inside_a_formula():
+@pytest.mark.parametrize("convert", [lambda table: table, lambda table: table.to_pandas(types_mapper=pd.ArrowDtype)])
+def test_declared_order_and_flags_work_inside_a_formula(convert):
     levels = pa.DictionaryArray.from_arrays(["cab".index(g) for g in CLEAN.g], list("cab"), ordered=True)
-    report = rx.diagnose("y ~ I(flag & (g > 'c')) + x + g", pa.table({**COLUMNS, "g": levels}))
-    assert report.coefficients["column"].to_pylist()[-2:] == ["g[T.a]", "g[T.b]"]
+    report = rx.diagnose("y ~ I(flag & (g > 'c')) + x + g", convert(pa.table({**COLUMNS, "g": levels})))
+    assert pa.table(report.coefficients)["column"].to_pylist()[-2:] == ["g[T.a]", "g[T.b]"]
     np.testing.assert_array_equal(report.fit.X[:, 1], CLEAN.flag & (CLEAN.g != "c"))

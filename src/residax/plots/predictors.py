@@ -112,7 +112,7 @@ def scatter_matrix(model: Any, columns: Columns = None, *, figure: Figure | None
     By default there are at most eight predictors: the first of those that are not dummies.
     """
     subject = Subject.of(model)
-    chosen = subject.columns(columns)
+    chosen = subject.columns(columns, most=np.inf)
     if columns is None and len(chosen) > _MOST_IN_MATRIX:
         chosen = sorted(sorted(chosen, key=lambda j: not subject.can_smooth(_column(subject, j)))[:_MOST_IN_MATRIX])
     views = [(subject.name(j, 16), _column(subject, j)) for j in chosen]

@@ -59,11 +59,11 @@ class Subject:
     def name(self, column: Any, width: int = 28) -> str:
         return shorten(self.names.columns[column], width)
 
-    def columns(self, columns: Columns, *, constant: bool = False) -> list[int]:
+    def columns(self, columns: Columns, *, constant: bool = False, most: float = _MOST_PANELS) -> list[int]:
         """Positions for a user's choice. By default, the columns that were fitted, without the intercept."""
         if columns is None:
             chosen = [j for j, term in enumerate(self.names.terms) if self.fit._span.kept[j] and (term or constant)]
-            if len(chosen) > _MOST_PANELS:
+            if len(chosen) > most:
                 raise ValueError(f"{len(chosen)} columns are too many for one figure. Choose some with `columns=`.")
         else:
             chosen = [

@@ -89,6 +89,9 @@ def read_column(raw: Any, name: str) -> Column:
     levels, kind = None, str(getattr(raw, "dtype", ""))
     if kind == "category":
         levels, raw = list(raw.cat.categories if hasattr(raw, "cat") else raw.categories), raw.astype(object)
+    elif kind.startswith("dictionary"):  # pandas, backed by pyarrow
+        stored = raw.array.__arrow_array__().combine_chunks()
+        levels, raw = stored.dictionary.to_pylist() if stored.type.ordered else [], stored.to_pylist()
     elif kind.startswith("Enum"):
         levels, raw = list(raw.dtype.categories), raw.to_list()
     elif kind.startswith("Categorical"):
