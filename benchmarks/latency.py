@@ -43,7 +43,7 @@ def waits() -> Iterator[tuple[str, str]]:
 
 
 def compilation() -> Iterator[tuple[str, ...]]:
-    for n, p in ((100, 5), (2000, 40)):
+    for n, p in ((100, 5), (10_000, 10), (10_000, 40)):
         X, y = regression((n, p))
         fit, times = rx.fit(X, y + 100), {}
         for name, kernel in KERNELS.items():

@@ -1,8 +1,10 @@
 """The p-value stays near the exact one, over the whole range of the statistic and for awkward designs."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import linalg
+from support import regression
 
 import residax as rx
 
@@ -64,3 +66,11 @@ def test_within_a_hundredth_of_the_exact_pvalue(name, dtype, rounding):
     p, design = DESIGNS[name]
     worst = {df: np.abs(errors(design(np.arange(p + df)), dtype)).max() for df in DFS}
     assert all(error < (rounding if df <= 10 else 0.01) for df, error in worst.items()), worst
+
+
+def test_the_exact_pvalue_has_a_gradient_in_the_design():
+    X, y = regression(n=10)
+    direction, step = np.random.default_rng(1).normal(size=X.shape), 1e-6
+    evaluate = jax.jit(jax.value_and_grad(lambda X: rx.durbin_watson(rx.fit(X, y)).pvalue))
+    slope = (evaluate(X + step * direction)[0] - evaluate(X - step * direction)[0]) / (2 * step)
+    assert np.sum(evaluate(X)[1] * direction) == pytest.approx(slope, rel=1e-5)

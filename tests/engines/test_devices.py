@@ -18,6 +18,7 @@ if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 import residax as rx
 rx.core.tuning.SMALL = rx.core.tuning.BRIEF
+rx.core.hardware.cores = lambda: 2  # so that the long run is taken in tiles on any machine
 
 X = rx.add_intercept(np.random.default_rng(0).normal(size=(20, 2)))
 Y = np.random.default_rng(1).normal(size=(23, 20))
@@ -35,6 +36,7 @@ np.savez(
     screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
     draws=rx.map_models(jax.random.normal, jax.random.split(jax.random.key(0), 7), chunk_size=4),
     simulate=rx.simulate(jax.random.key(0), generate, sigma, n_replicates=13, chunk_size=6, dtype="float64"),
+    long=rx.map_models(lambda row: row[-1], np.broadcast_to(np.arange(11_001.0)[:, None], (11_001, 1000))),
     expected=[rx.reference.fit(X, y).sigma for y in Y],
 )
 """
@@ -54,15 +56,16 @@ def finish(processes):
 
 
 def test_devices_and_processes_change_nothing(tmp_path):
+    paths = [tmp_path / f"{name}.npz" for name in ("one", "four", "first", "second")]
+    finish([start(paths[0], 1), start(paths[1], 4)])
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    paths = [tmp_path / f"{name}.npz" for name in ("one", "four", "first", "second")]
-    finish([start(paths[0], 1), start(paths[1], 4)])
     finish([start(paths[2], 1, address, 0), start(paths[3], 1, address, 1)])
 
     results = [dict(np.load(path)) for path in paths]
     assert [result.pop("devices") for result in results] == [1, 4, 2, 2]
     assert_close(results[0]["screen"], results[0]["expected"])
+    np.testing.assert_array_equal(results[0]["long"], np.arange(11_001))
     for result in results[1:]:
         assert_close(result, results[0], 1e-12)
