@@ -21,10 +21,10 @@ candidates[3:6, 17] = 40  # 3, 4 and 5 only share a spike with the response
 
 def strength(fit: rx.Fit) -> dict[str, jax.Array]:
     """The candidate's t, and its t without the case that supports it most."""
-    t = fit.coef[-1] / fit.stderr[-1]
+    t = rx.coefficient_table(fit).statistic[-1]
     case = jnp.nanargmax(jnp.sign(t) * rx.dfbeta(fit)[:, -1])
     rest = rx.fit(fit.X, fit.y, mask=jnp.arange(n) != case)
-    return {"t": t, "case": case, "t_without": rest.coef[-1] / rest.stderr[-1]}
+    return {"t": t, "case": case, "t_without": rx.coefficient_table(rest).statistic[-1]}
 
 
 results = rx.screen_candidates(X, y, candidates, statistic=strength)

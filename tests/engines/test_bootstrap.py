@@ -123,6 +123,14 @@ def test_lost_rank_is_counted_and_announced():
     assert np.isnan(result.replicates[lost, 3]).all() and np.isfinite(result.interval()).all()
 
 
+def test_a_method_that_cannot_vary_a_lone_case_says_so(recwarn):
+    fit = rx.fit(np.c_[X[:, :3], np.arange(30) == 0], y)
+    residual = rx.bootstrap(KEY, fit, coefficients, n_resamples=2000, method="residual")
+    assert not recwarn and residual.standard_error[3] == pytest.approx(fit.stderr[3], rel=0.1)
+    with pytest.warns(UserWarning, match="leverage 1"):
+        rx.bootstrap(KEY, fit, coefficients, n_resamples=2000, method="wild")
+
+
 def test_a_batch_of_fits_with_an_invalid_one_and_a_pytree_statistic():
     def statistic(fit):
         return {"slope": fit.coef[1], "rank": fit.rank}

@@ -34,7 +34,12 @@ def test_generate_may_return_a_fit_and_keys_may_be_of_any_kind():
     assert_close(run(jax.random.PRNGKey(0), 2), run(KEY, 6))
     assert_close(run(jax.random.key(0, impl="rbg"), 2), run(jax.random.key(0, impl="rbg"), 6))
     with pytest.raises(TypeError, match=r"\(X, y\)"):
-        rx.simulate(KEY, lambda key: X, n_replicates=2)
+        rx.simulate(KEY, lambda key: generate(key)[1], n_replicates=2)
+
+
+def test_drawing_with_numpy_is_noticed():
+    with pytest.warns(UserWarning, match="ignores its key"):
+        rx.simulate(KEY, lambda key: (X, np.random.default_rng(0).normal(size=30)), _first_response, n_replicates=2)
 
 
 def _first_response(fit):

@@ -3,7 +3,7 @@
 Reference: Davison and Hinkley (1997), Bootstrap Methods and their Application, chapters 5 and 6.
 """
 
-import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -13,15 +13,17 @@ import numpy as np
 from jax import Array
 
 from residax.core.arguments import Share, choose
-from residax.core.arrays import Kind, accept
+from residax.core.arrays import Kind, accept, to_numpy
 from residax.core.kernel import deliver
 from residax.core.model import Fit
 from residax.core.numerics import count, only
 from residax.core.precision import arithmetic, tracing, working_dtype
 from residax.core.programs import Bound, once
 from residax.core.records import Record
+from residax.core.status import Status
 from residax.engines import intervals
-from residax.engines.mapping import Devices, numbered, read_schedule, reusable
+from residax.engines.functions import reusable
+from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, jackknife, resample, source_of
 from residax.engines.routes import Statistic
 from residax.engines.simulation import read_key
@@ -89,7 +91,8 @@ def bootstrap(
 ) -> Bootstrap:
     """`statistic` of resamples of `fit`, each an ordinary `Fit`. The last three options are `map_models`'s.
 
-    Weights travel with their rows, and rows not in use are never drawn. It warns if resamples lose rank.
+    Weights travel with their rows, and rows not in use are never drawn. It warns if resamples lose rank, and
+    if a case of leverage 1 would make intervals too narrow.
     BCa's jackknife masks one row at a time, or with more rows one of 1,000 groups, so a statistic that reads `fit.X` or
     `fit.y` itself should honour `fit.mask`.
 
@@ -107,7 +110,7 @@ def bootstrap(
     method = choose(method, "method", ("case", "residual", "wild", "parametric"))
     multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
     key, statistic = read_key(key), reusable(statistic, "statistic")
-    observed = _WithStatus(statistic)
+    observed = functools.partial(_with_status, statistic)
 
     def run(fit: Fit) -> Bootstrap:
         source = source_of(key, fit)
@@ -118,21 +121,28 @@ def bootstrap(
         return result.replace(replicates=replicates[0], status=replicates[1])
 
     result = each_model(run, fit)
-    if not tracing() and (lost := int(np.sum(accept(result.n_rank_lost, "result")))):
-        warnings.warn(
-            f"{lost} resamples lost rank, as when none of a level's few cases is drawn. What they cannot estimate is "
-            'NaN: see `n_valid` and `status`. method="wild" keeps the design fixed.',
-            stacklevel=2,
-        )
+    if not tracing():
+        _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
     return result
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithStatus:
-    statistic: Statistic
+def _with_status(statistic: Statistic, fit: Fit) -> tuple[Any, Array, Array]:
+    return statistic(fit), fit.status, fit.rank
 
-    def __call__(self, fit: Fit) -> tuple[Any, Array, Array]:
-        return self.statistic(fit), fit.status, fit.rank
+
+def _warn_of_blind_spots(status: Any, method: str, lost: int) -> None:
+    if lost:
+        warnings.warn(
+            f"{lost} resamples lost rank, as when none of a level's few cases is drawn. What they cannot estimate is "
+            "NaN: see `n_valid` and `status`. The other methods keep the design fixed.",
+            stacklevel=3,
+        )
+    if method in ("case", "wild") and np.any(to_numpy(status) & Status.UNIT_LEVERAGE.value):
+        warnings.warn(
+            f'A case has leverage 1, so method="{method}" never varies its error, and intervals are too narrow for '
+            'whatever rests on it. "residual" and "parametric" give it the variance of the other cases.',
+            stacklevel=3,
+        )
 
 
 def _summarize(fit: Fit, results: tuple[Any, Any], statistic: Statistic) -> Bootstrap:

@@ -15,6 +15,7 @@ from residax.core.chunks import Route, Schedule
 from residax.core.kernel import deliver
 from residax.core.precision import FLOAT32, arithmetic, tracing, working_dtype
 from residax.core.programs import Bound, keep_order, traced
+from residax.engines.functions import reusable
 
 Devices = Sequence[Any] | None
 
@@ -28,7 +29,8 @@ def map_models(
 ) -> Any:
     """`jax.vmap(function)(*stacks)`, in chunks that fit, on every core or device.
 
-    As with `jax.jit`, a function is traced once and then reused, so it must not read a variable that changes.
+    A function is traced once, and again when a variable that it reads has been assigned a new value. A change inside
+    an array, dict or other object goes unseen, as under `jax.jit`.
 
     Args:
         function: takes one model's slice of each stack, and returns a pytree of arrays.
@@ -61,17 +63,6 @@ def _read_stack(stack: Any) -> Any:
 
 def _apply(_: tuple[()], own: tuple[Any, ...], function: Callable[..., Any]) -> Any:
     return keep_order(function(*own))
-
-
-def reusable(function: Any, name: str) -> Callable[..., Any]:
-    """A user's function, in a form that can be a cache key."""
-    if not callable(function):
-        raise TypeError(f"`{name}` must be a function, such as `lambda fit: fit.coef`; got {type(function).__name__}.")
-    try:
-        hash(function)
-    except TypeError:
-        return functools.partial(function)
-    return function
 
 
 def read_schedule(chunk_size: int | None, devices: Devices, progress: bool | None) -> Schedule:

@@ -6,7 +6,7 @@ from typing import Any
 from residax.core.chunks import Route
 from residax.core.model import Fit
 from residax.core.programs import Bound, keep_order
-from residax.engines.mapping import reusable
+from residax.engines.functions import reusable
 
 Statistic = Callable[[Fit], Any]
 

@@ -83,8 +83,9 @@ def screen_candidates(
     """`statistic` of the model that has `X`, and one row of `candidates` (B, n) as its last column.
 
     >>> Z = np.random.default_rng(0).normal(size=(1000, 50))
-    >>> t = rx.screen_candidates(savings.X, savings.y, Z, statistic=lambda fit: fit.coef[-1] / fit.stderr[-1])
-    >>> t.shape
+    >>> def t(fit):
+    ...     return rx.coefficient_table(fit).statistic[-1]
+    >>> rx.screen_candidates(savings.X, savings.y, Z, statistic=t).shape
     (1000,)
     """
     schedule = read_schedule(chunk_size, devices, progress)

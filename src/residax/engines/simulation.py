@@ -1,5 +1,6 @@
 """Models whose data are made on the device."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,10 @@ from residax.core.fitting import fit
 from residax.core.kernel import deliver
 from residax.core.model import Fit
 from residax.core.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
+from residax.core.programs import traced
 from residax.diagnostics.summary import summarize
-from residax.engines.mapping import Devices, launch, numbered, read_schedule, reusable
+from residax.engines.functions import reusable
+from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.routes import Statistic, routes
 
 
@@ -34,7 +37,8 @@ def simulate(
 
     Args:
         key: a `jax.random.key`. Replicate i gets `jax.random.fold_in(key, i)`, whatever the chunks and devices.
-        generate: a JAX function from a key to `(X, y)`; or to a `Fit`, if it needs weights or a mask.
+        generate: a JAX function from a key to `(X, y)`; or to a `Fit`, if it needs weights or a mask. It is
+            traced as `map_models` describes.
         dtype: by default JAX's own, which is float32 with a warning unless x64 is on. "float64" turns x64 on for this
             call alone, and if it is otherwise off the results are NumPy arrays, which can hold them.
 
@@ -55,12 +59,20 @@ def simulate(
 
 
 def _generated(key: Array, number: Array, generate: Callable[[Array], Any], dtype: Any) -> Fit:
-    data = generate(jax.random.fold_in(key, number))
+    if not _reads_its_argument(traced.trace(generate, key).jaxpr.jaxpr):
+        warnings.warn(
+            "`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.", stacklevel=1
+        )
+    data = traced(generate, jax.random.fold_in(key, number))
     if not isinstance(data, Fit):
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
         data = fit(*data, dtype=dtype)
     return data
+
+
+def _reads_its_argument(jaxpr: Any) -> bool:
+    return any(variable is jaxpr.invars[0] for equation in jaxpr.eqns for variable in equation.invars)
 
 
 def read_key(key: Any) -> Array:
