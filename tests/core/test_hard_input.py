@@ -61,6 +61,23 @@ def test_a_perfect_fit_leaves_nothing_scaled_by_sigma(kernel):
                 assert np.isnan(values).all(), (model, name)
 
 
+@each([kernel for kernel in KERNELS if kernel.name not in UNSCALED and "groups" not in kernel.arrays])
+def test_a_response_whose_squares_overflow_or_underflow_leaves_nothing_scaled_by_sigma(kernel):
+    for scale in (1e200, 1e-200):
+        inputs = prepare(PLAIN | {"y": Y * scale})
+        assert inputs["fit"].status == Status.ILL_CONDITIONED
+        for name, values in fields(kernel(inputs)).items():
+            if values.dtype == float and name not in UNSCALED | {"powers"}:
+                assert np.isnan(values).all(), (scale, name)
+
+
+def test_the_reference_keeps_the_sandwich_of_a_remote_predictor():
+    design = np.where(np.outer(ROW == 0, np.arange(P) == 1), 1e9, X)
+    for kind in ("HC2", "HC3"):
+        expected = reference.robust_covariance(reference.fit(design, Y), kind)
+        assert_close(rx.robust_covariance(rx.fit(design, Y), kind), expected, 1e-5)
+
+
 @each(TESTS)
 def test_one_residual_df_allows_no_test(kernel):
     assert np.isnan(kernel(prepared("one df")).pvalue).all()

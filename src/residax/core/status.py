@@ -26,9 +26,10 @@ _ADVICE = {
     Status.ALIASED: "A column is a combination of earlier ones and was dropped. "
     "`fit.estimable` is false for every column involved: remove or merge one of them.",
     Status.UNIT_LEVERAGE: "A case has leverage 1, so the fit passes through it whatever its response, and its deletion "
-    "statistics are NaN. Look for a level with one case, or a lone extreme predictor.",
+    "statistics are NaN. Look for a level with one case, or a lone extreme predictor. "
+    "In float32, confirm it in float64.",
     Status.PERFECT_FIT: "The residuals are zero to rounding, so whatever is scaled by sigma is NaN. "
-    "Check that the response varies and was not computed from the predictors.",
+    "Check that the response varies and was not computed from the predictors. In float32, confirm it in float64.",
     Status.TOO_FEW_CASES: "There are fewer than rank + 2 cases, so statistics that delete one are NaN. "
     "Use fewer columns or more cases.",
     Status.ILL_CONDITIONED: "Rounding may have left fewer than three correct digits. "

@@ -61,4 +61,6 @@ def compare(reduced: Fit, full: Fit) -> FTest:
     lengths = outside**2 @ jnp.ones_like(full.y)  # a plain sum would fuse with the products, and repeat the first
     nested = jnp.all(lengths <= (16 * (resolution(reduced) + resolution(full))) ** 2)
     df, gain = full.rank - reduced.rank, sum_squares(reduced._pearson - full._pearson)
-    return f_test(f_ratio(same.all() & nested, gain, df, full._sse, full.df_resid), df, full.df_resid)
+    return f_test(
+        f_ratio(same.all() & nested & (reduced._sse > 0), gain, df, full._sse, full.df_resid), df, full.df_resid
+    )

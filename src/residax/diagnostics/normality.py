@@ -28,7 +28,7 @@ def _scores(fit: Fit) -> tuple[PerCase, Scalar, Flag]:
     n = positive(fit.nobs).astype(fit.y.dtype)
     e = used(fit, fit._pearson - fit._pearson.sum() / n)
     varies = sum_squares(e) > tolerances(e).eps * fit._sse
-    return e * inverse_sqrt(sum_squares(e) / n), n, varies & (fit.df_resid > 1)
+    return e * inverse_sqrt(sum_squares(e) / n), n, varies & (fit._sse > 0) & (fit.df_resid > 1)
 
 
 def _ascending(fit: Fit, values: PerCase) -> tuple[PerCase, PerCase, CaseFlags]:

@@ -21,9 +21,10 @@ def summarize(fit: Fit) -> dict[str, Array]:
 
     The keys are `status`, `nobs`, `rank`, `sigma`, `r_squared`, `aic`, `bic`, `press`, `max_leverage`,
     `max_cooks_distance`, `max_cooks_case`, `max_abs_studentized`, `max_vif`, and the p-values `outlier_pvalue`
-    (Bonferroni), `variance_pvalue` (`breusch_pagan`), `tukey_pvalue` and `normality_pvalue` (`shapiro_wilk`, or
-    `anderson_darling` past 5,000 cases). A maximum is over the entries that are defined; with none it is NaN, and the
-    case is -1. Under `jit` and in an engine, a statistic that reads only some of the keys pays only for those.
+    (Bonferroni), `variance_pvalue` (`breusch_pagan`, which heavy tails also set off), `tukey_pvalue` and
+    `normality_pvalue` (`shapiro_wilk`, or `anderson_darling` past 5,000 cases). A maximum is over the entries that are
+    defined; with none it is NaN, and the case is -1. Under `jit` and in an engine, a statistic that reads only some of
+    the keys pays only for those.
 
     >>> print(rx.summarize(savings)["max_cooks_case"])
     48

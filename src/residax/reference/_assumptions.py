@@ -24,7 +24,7 @@ from residax.reference._algebra import (
     projection,
     to_unit,
 )
-from residax.reference._cases import leverage, studentized_residuals
+from residax.reference._cases import deleted_residuals, leverage, prediction_variance, studentized_residuals
 from residax.reference._model import Fit, add_intercept, expand, fitted_values
 
 
@@ -118,12 +118,15 @@ def robust_covariance(fit: Fit, kind: str = "HC3") -> Array:
     """(p, p) the sandwich (X'X)^-1 X' Omega X (X'X)^-1, with Omega by "HC0" to "HC4"."""
     h, n = leverage(fit)[fit.mask], fit.nobs
     powers = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2, "HC4": np.minimum(4, n * h / max(fit.rank, 1))}
-    omega = fit._ols.residuals**2 / np.where(h < 1, 1 - h, 1) ** choose(powers, kind, "kind")
+    # From refits, since e and 1 - h both cancel at a remote predictor.
+    errors, inflation = deleted_residuals(fit)[fit.mask], prediction_variance(fit)[fit.mask]
+    alone = np.isnan(inflation)
+    omega = np.where(alone, 0, errors**2 * inflation ** (choose(powers, kind, "kind") - 2))
     omega *= n / or_nan(fit.df_resid) if kind == "HC1" else 1
     bread = fit._ols.root @ (fit._Z @ fit._ols.root).T
     undefined = np.full(fit.rank, fit._ols.sse == 0)
     if kind not in ("HC0", "HC1"):
-        undefined |= (np.abs(to_unit(bread.T)[h == 1]) > 1e-10).any(axis=0)
+        undefined |= (np.abs(to_unit(bread.T)[alone]) > 1e-10).any(axis=0)
     covariance = np.where(undefined[:, None] | undefined, np.nan, bread @ np.diag(omega) @ bread.T)
     return expand(covariance, fit._kept, fit._kept)
 

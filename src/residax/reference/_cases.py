@@ -33,7 +33,7 @@ def _each(fit: Fit, statistic: Callable[[int, Solution], Any], *columns: Array) 
     return expand(values, fit.mask, *columns)
 
 
-def _prediction_variance(fit: Fit) -> Array:
+def prediction_variance(fit: Fit) -> Array:
     """Of the error in predicting each case from the others, over sigma^2."""
     return _each(fit, lambda i, refit: 1 + lengths(fit._Z[i] @ refit.root) ** 2)
 
@@ -77,12 +77,12 @@ def deleted_sigma(fit: Fit) -> Array:
 
 def standardized_residuals(fit: Fit) -> Array:
     """Each prediction error over its standard error, with sigma from all the cases."""
-    return deleted_residuals(fit) / np.sqrt(_prediction_variance(fit)) / sigma(fit)
+    return deleted_residuals(fit) / np.sqrt(prediction_variance(fit)) / sigma(fit)
 
 
 def studentized_residuals(fit: Fit) -> Array:
     """Each prediction error over its standard error, with sigma from the other cases."""
-    return divide(deleted_residuals(fit) / np.sqrt(_prediction_variance(fit)), deleted_sigma(fit))
+    return divide(deleted_residuals(fit) / np.sqrt(prediction_variance(fit)), deleted_sigma(fit))
 
 
 def dfbeta(fit: Fit) -> Array:
@@ -147,7 +147,7 @@ def outlier_test(fit: Fit, alpha: float = 0.05) -> Result:
 
 def hadi(fit: Fit) -> Array:
     """Hadi's measure: the potential h / (1 - h), plus a function of the case's share of the residual sum of squares."""
-    e, inflation = fit._ols.residuals, _prediction_variance(fit)
+    e, inflation = fit._ols.residuals, prediction_variance(fit)
     odds = expand([divide(e[i] ** 2, np.sum(np.delete(e, i) ** 2)) for i in range(fit.nobs)], fit.mask)
     return inflation - 1 + fit.rank * inflation * odds
 
