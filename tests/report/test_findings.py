@@ -140,6 +140,35 @@ def test_without_refits_by_label(index, cases, rows):
     assert f"{expected[1]:.4g}" in str(report) and np.isnan(report.cases["leverage"].iloc[rows]).all()
 
 
+@pytest.mark.parametrize(("lone", "lost"), [("a", [0, 2, 3]), ("d", [3])])
+def test_without_a_whole_level_passes_off_no_other_contrast(lone, lost):
+    data = {"y": y, "x": X[:, 1], "g": np.where(ROWS == 0, lone, np.where(ROWS % 2, "b", "c"))}
+    report = rx.diagnose("y ~ x + g", data).without([0])
+    for column in (report.comparison["coef_without"], report.coefficients["pvalue"]):
+        assert list(np.flatnonzero(np.isnan(column))) == lost
+    assert_close(report.comparison["coef_without"][1], report.comparison["coef_with"][1])
+    assert "collinearity" not in kinds(report) and "cannot be estimated" in str(report.findings)
+
+
+def test_robust_errors_that_are_undefined_are_not_compared():
+    design = np.c_[np.ones(120), (ROWS > 0) & (ROWS < 60), ROWS >= 60]  # every coefficient rests on case 0
+    report = rx.diagnose(design, np.where(ROWS < 60, NOISE, 9 + 3 * NOISE))
+    finding = next(finding for finding in report.findings if finding.kind == "variance")
+    assert "Robust standard errors differ" not in finding.message
+
+
+def test_a_finding_has_positions_for_the_functions_of_a_fit():
+    finding = rx.diagnose(pd.DataFrame(X, ROWS + 10), y + 9 * (ROWS == 9)).findings[0]
+    assert (finding.cases, finding.positions) == ((19,), (9,))
+
+
+def test_a_square_is_advised_as_a_formula_needs_it():
+    for idle in ("x2**2", "x2 ^ 2"):
+        note, curvature = rx.diagnose(f"y2 ~ x2 + {idle}", ANSCOMBE).findings
+        assert "adds nothing" in note.message and "I(x2**2)" in curvature.message
+    assert "adds nothing" not in str(rx.diagnose("y2 ~ x2 + I(x2**2)", ANSCOMBE))
+
+
 def test_without_names_an_unknown_label():
     report = rx.diagnose("sr ~ pop15 + pop75 + dpi", rx.datasets.load("savings"), labels="country")
     with pytest.raises(ValueError, match="Did you mean 'Libya'"):

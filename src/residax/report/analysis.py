@@ -42,6 +42,10 @@ class Analysis:
         mask[rows] = False
         return Analysis(self.problem, mask)
 
+    def lost_from(self, before: "Analysis | None") -> np.ndarray:
+        """The columns that `before` could estimate and this cannot. Any coefficient left there is another contrast."""
+        return (before or self).fit.estimable & ~self.fit.estimable
+
     @functools.cached_property
     def numbers(self) -> dict[str, Any]:
         with arithmetic(FLOAT64):

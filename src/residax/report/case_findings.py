@@ -142,7 +142,7 @@ def _chance_of_cook(analysis: Analysis, distance: float) -> float:
 def _largest_change(analysis: Analysis, rest: Analysis) -> tuple[float, str]:
     """The most that a coefficient moves, in standard errors of the fit without the cases, and that in words."""
     before, after = analysis.fit, rest.fit
-    lost = before.estimable & ~after.estimable
+    lost = rest.lost_from(analysis)
     if lost.any():  # the others may now stand for different contrasts
         columns = np.array(analysis.names.columns)[lost].tolist()
         return (
@@ -174,7 +174,7 @@ def _overturned(analysis: Analysis, rest: Analysis) -> str:
 
 def _without(analysis: Analysis, rows: np.ndarray | list[int]) -> str:
     if any(analysis.names.is_repeated(row) for row in rows):  # a label would take its namesakes too
-        places = [int(row) for row in rows]
-        return f"report.without(np.isin(np.arange({len(analysis.mask)}), {places if len(rows) <= 10 else 'rows'}))"
+        places = [int(row) for row in rows] if len(rows) <= 10 else "finding.positions"
+        return f"report.without(np.isin(np.arange({len(analysis.mask)}), {places}))"
     labels = repr([analysis.names.label(row) for row in rows[:6]])
     return f"report.without({labels if len(rows) <= 5 and len(labels) <= 60 else 'finding.cases'})"

@@ -16,7 +16,7 @@ _VIF_LIMIT = 10
 _CHANCE_COLLINEARITY = 0.005  # with few cases, unrelated predictors reach a VIF of 10 by chance
 
 
-def data_findings(analysis: Analysis) -> Iterator[Ranked]:
+def data_findings(analysis: Analysis, before: Analysis | None) -> Iterator[Ranked]:
     fit, problem, status = analysis.fit, analysis.problem, Status(int(analysis.fit.status))
     yield from (Ranked(88, "data", note) for note in problem.notes)
     if Status.TOO_FEW_CASES in status:
@@ -59,14 +59,23 @@ def data_findings(analysis: Analysis) -> Iterator[Ranked]:
             "The results describe the complete rows; check that those are typical.",
             rows,
         )
-    yield from _dependencies(analysis)
+    yield from _dependencies(analysis, analysis.lost_from(before))
     yield from _collinearity(analysis)
 
 
-def _dependencies(analysis: Analysis) -> Iterator[Ranked]:
+def _dependencies(analysis: Analysis, lost: np.ndarray) -> Iterator[Ranked]:
+    """`lost` marks the columns whose dependency comes only from leaving cases out."""
     fit, columns = analysis.fit, np.array(analysis.names.columns)
-    if fit.aliased.any():
-        dropped, others = columns[fit.aliased].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
+    if gone := columns[lost].tolist():
+        baseline = " If that was a factor's baseline, drop the rows from the data to get a new one." * (len(gone) > 1)
+        yield Ranked(
+            90 if baseline else 25,
+            "data",
+            f"The {agree(gone, 'coefficient', 'coefficients')} of {listing(gone)} cannot be estimated without the "
+            f"cases left out, as when they were all of a level.{baseline}",
+        )
+    if dropped := columns[fit.aliased & ~lost].tolist():
+        others = columns[~fit.estimable & ~fit.aliased].tolist()
         cause = f"an exact combination of {listing(others)}" if others else "zero in every row that is used"
         yield Ranked(
             90,
@@ -101,6 +110,6 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
             "collinearity",
             f"{shown} {agree(terms, 'is', 'are')} nearly determined by the other predictors, which makes standard "
             f"errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large. Predictions are unharmed, but "
-            "the separate effects are poorly known. Test them together with rx.compare, combine or drop some, or try "
-            "rx.ridge_trace.",
+            "the separate effects are poorly known. Test them together with rx.compare, on the same rows; combine or "
+            "drop some; or try rx.ridge_trace.",
         )

@@ -24,12 +24,14 @@ class Finding:
         kind: "outlier", "leverage", "influence", "curvature", "variance", "normality", "autocorrelation",
             "collinearity" or "data".
         message: what is wrong, the evidence, how much it matters, and what to try. The wording may change.
-        cases: the labels of the rows concerned, worst first.
+        cases: the labels of the rows concerned, worst first, as `Report.without` takes them.
+        positions: the same rows counted from 0, as the functions of a `Fit` take them.
     """
 
     kind: Kind
     message: str
     cases: tuple[Hashable, ...] = ()
+    positions: tuple[int, ...] = ()
 
     def __str__(self) -> str:
         return self.message
@@ -44,4 +46,4 @@ class Ranked(NamedTuple):
     rows: Any = ()
 
     def finding(self, names: Names) -> Finding:
-        return Finding(self.kind, self.message, tuple(map(names.label, self.rows)))
+        return Finding(self.kind, self.message, tuple(map(names.label, self.rows)), tuple(map(int, self.rows)))

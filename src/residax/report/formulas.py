@@ -63,6 +63,11 @@ def from_formula(formula: str, data: Any, weights: Any, labels: Any, scope: Mapp
         for term, width in widths.items()
         if not width
     )
+    notes += tuple(
+        f"In a formula, {name}**{power} and {name}^{power} cross {name} with itself, which adds nothing. "
+        f"For its power, write I({name}**{power})."
+        for name, power in translation.idle_powers()
+    )
     derived = derived_terms([set(translation.columns_in(term)) for term in terms])
     return Problem(X, y, weights, names, formula.strip(), frame.library, derived=derived, notes=notes)
 

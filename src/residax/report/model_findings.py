@@ -28,9 +28,10 @@ def model_findings(analysis: Analysis, rest: Analysis) -> Iterator[Ranked]:
         with_all, without = check.pvalue(analysis), check.pvalue(rest)
         # Several outliers may be the fault itself, such as a heavy tail, and taking them out then weakens its test.
         if without < check.alpha or (outliers > 1 and with_all < check.alpha and without < _STILL_SUSPECT):
-            apart = outliers > 0 and without < check.alpha
+            apart = bool(outliers > 0 and without < check.alpha)
             severity, fault, remedy = check.describe(rest if apart else analysis)
             fault = f"With the outliers left out, {fault}" if apart else fault[0].upper() + fault[1:]
+            remedy += " Start from the fit without the outliers." * apart
             yield Ranked(severity, check.kind, f"{fault}{'' if severity else _NEGLIGIBLE} {remedy}")
 
 
@@ -55,7 +56,10 @@ def _curvature(analysis: Analysis) -> tuple[float, str, str]:
     share = 1 / (1 + test.df / t**2)
     also = f" It also shows against {listing([names[j] for j in curved], most=3)}." if curved else ""
     columns = [names[j] for j in [order[0], *curved] if j < len(names) - 1]
-    remedy = f"Add the square of {columns[0]} or transform it" if columns else "Add an interaction"
+    remedy = "Add an interaction"
+    if columns:
+        spelling = f", as I({columns[0]}**2) in a formula," if columns[0].isidentifier() else ""
+        remedy = f"Add the square of {columns[0]}{spelling} or transform it"
     return (
         0 if share < 0.01 else 70 if share < 0.3 else 84,
         f"the residuals curve against {names[order[0]]}: its square would explain {percent(share)} of the residual "
@@ -92,13 +96,13 @@ def _variance(analysis: Analysis) -> tuple[float, str, str]:
         ratio = np.sqrt(squares[along >= high].mean() / squares[along <= low].mean())
         robust = np.sqrt(analysis.numbers["robust_variance"]) / fit.stderr
     robust = robust[np.isfinite(robust) & (robust > 0)]
-    worst = robust[np.argmax(np.abs(np.log(robust)))] if len(robust) else 1
+    gap = abs(robust[np.argmax(np.abs(np.log(robust)))] - 1) if len(robust) else 0
+    effect = f" Robust standard errors differ from the classical ones by up to {percent(gap)}." if len(robust) else ""
     size, more, less = (ratio, "high", "low") if ratio >= 1 else (1 / max(ratio, 1e-16), "low", "high")
     return (
-        0 if size < 1.15 and abs(worst - 1) < 0.1 else 55,
+        0 if size < 1.15 and gap < 0.1 else 55,
         f"the variance is not constant: the residuals spread {number(size)} times as widely at {more} as at {less} "
-        f"values of {name} (Koenker's test, {pvalue(np.nanmin(pvalues))}). Robust standard errors differ from the "
-        f"classical ones by up to {percent(abs(worst - 1))}.",
+        f"values of {name} (Koenker's test, {pvalue(np.nanmin(pvalues))}).{effect}",
         f"Use rx.robust_covariance, or refit with rx.empirical_weights{_boxcox(analysis, ' or')}.",
     )
 

@@ -23,7 +23,7 @@ def render(report: "Report", *, whole_page: bool) -> str:
     analysis, before = report._analysis, report._before
     named = [row for finding in report._ranked if finding.kind != "data" for row in finding.rows[:_MOST_ROWS]]
     shown = {
-        "Coefficients": tables.coefficient_table(analysis),
+        "Coefficients": tables.coefficient_table(analysis, before),
         "Noteworthy cases": tables.noteworthy_cases(analysis, _MOST_ROWS, named),
         "Tests": tables.test_table(analysis),
         "Collinearity": tables.collinearity_table(analysis),

@@ -91,7 +91,7 @@ class Report:
         self._analysis, self._rules, self._before, self._names = analysis, rules, before, analysis.names
         outliers, rest = find_outliers(analysis)
         found = [
-            *data_findings(analysis),
+            *data_findings(analysis, before),
             *case_findings(analysis, outliers, rest),
             *model_findings(analysis, rest),
         ]
@@ -107,7 +107,7 @@ class Report:
     @functools.cached_property
     def coefficients(self) -> Any:
         """`coef`, `stderr`, the fields of `coefficient_table` at 95%, and HC3 `robust_stderr`, for each column."""
-        return self._table(tables.coefficient_table(self._analysis))
+        return self._table(tables.coefficient_table(self._analysis, self._before))
 
     @functools.cached_property
     def tests(self) -> Any:
@@ -128,7 +128,7 @@ class Report:
         """The report of the model without these cases, which shows both fits side by side.
 
         `cases` is a row label or several, as in a finding; a repeated label means all its rows. A boolean for each row
-        picks them by position.
+        picks them by position. A coefficient that needs these cases is NaN in the tables.
         """
         mask = self._analysis.mask & ~_select(self._names, cases)
         if not np.any(mask & self.fit.mask):

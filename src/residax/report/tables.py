@@ -26,15 +26,15 @@ def case_table(analysis: Analysis, rules: str | Cutoffs) -> Table:
     return Table("case", names.cases, columns)
 
 
-def coefficient_table(analysis: Analysis) -> Table:
-    columns = {
-        "coef": analysis.fit.coef,
-        "stderr": analysis.fit.stderr,
-        **vars(inference.coefficient_table(analysis.padded)),
-    }
-    return Table(
-        "column", analysis.names.columns, columns | {"robust_stderr": np.sqrt(analysis.numbers["robust_variance"])}
-    )
+def coefficient_table(analysis: Analysis, before: Analysis | None) -> Table:
+    fit, tests = analysis.fit, vars(inference.coefficient_table(analysis.padded))
+    columns = {"coef": fit.coef, "stderr": fit.stderr, **tests}
+    columns["robust_stderr"] = np.sqrt(analysis.numbers["robust_variance"])
+    return Table("column", analysis.names.columns, _blanked(columns, analysis.lost_from(before)))
+
+
+def _blanked(columns: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: np.where(rows, np.nan, column) for name, column in columns.items()}
 
 
 def test_table(analysis: Analysis) -> Table:
@@ -75,7 +75,8 @@ def _estimates(analysis: Analysis) -> dict[str, np.ndarray]:
 def comparison_table(before: Analysis, after: Analysis) -> Table:
     columns: dict[str, np.ndarray] = {}
     for suffix, analysis in (("with", before), ("without", after)):
-        columns |= {f"{name}_{suffix}": column for name, column in _estimates(analysis).items()}
+        estimates = _blanked(_estimates(analysis), analysis.lost_from(before))
+        columns |= {f"{name}_{suffix}": column for name, column in estimates.items()}
     return Table("column", before.names.columns, columns)
 
 

@@ -53,8 +53,7 @@ class Translation:
             return self._stand_in(name)
         if dot and head in self.spelling and after.startswith("("):  # a method of a column
             return f"{self._stand_in(head)}.{attribute}"
-        depth = len(re.findall(r"[({]", before)) - len(re.findall(r"[)}]", before))
-        inside_call = depth > 0 and re.search(r"\w\(|\{", before)
+        inside_call = _depth(before) > 0 and re.search(r"\w\(|\{", before)
         known = head in self.scope or hasattr(builtins, head) or keyword.iskeyword(head)
         if not after.startswith("(") and not (inside_call and known):
             return self._stand_in(name)
@@ -65,8 +64,18 @@ class Translation:
         """The columns that a piece of the translated formula uses, and their stand-ins."""
         return {self.used[int(match[1])]: match[0] for match in _STAND_IN.finditer(str(text))}
 
+    def idle_powers(self) -> list[tuple[str, str]]:
+        """Each column that is raised to a power outside all brackets, where that is no arithmetic, and the power."""
+        powers = re.finditer(rf"{_STAND_IN.pattern}\s*(?:\*\*|\^)\s*(\d+)", self.text)
+        return [(self.used[int(match[1])], match[2]) for match in powers if not _depth(self.text[: match.start()])]
+
     def restore(self, text: Any) -> str:
         return _STAND_IN.sub(lambda match: self.used[int(match[1])], str(text))
+
+
+def _depth(text: str) -> int:
+    """The number of brackets that `text` leaves open."""
+    return len(re.findall(r"[({]", text)) - len(re.findall(r"[)}]", text))
 
 
 def _normal(text: str) -> str:
