@@ -93,12 +93,14 @@ def _attempt(
 
 
 def _split(base: Fit, values: PerCase) -> Regression:
-    """Project a vector of raw values. With the models as the rows of both products, neither needs a transpose."""
+    """Project a vector of raw values, leaving exactly nothing at leverage 1.
+
+    With the models as the rows of both products, neither needs a transpose.
+    """
     values = weighted(base, values)
     effects = values @ base._span.basis.T
     fitted = effects @ base._span.basis
-    # At leverage 1 the residual is exactly zero.
-    return Regression(effects, fitted, stored(lambda: (values - fitted) * jnp.sign(base._slack)))
+    return Regression(effects, fitted, stored(lambda: jnp.where(base._slack > 0, values - fitted, 0)))
 
 
 def with_response(base: Fit, y: PerCase) -> Attempt:
