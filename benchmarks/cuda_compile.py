@@ -10,6 +10,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 
 import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -40,8 +41,9 @@ N, P, MODELS = 200, 6, 4096
 
 
 def describe(name: str, size: int, signature: programs.Signature) -> list[Any]:
+    start = time.perf_counter()
     program = programs.compile_chunk(signature, size, 1, (CARD,), False)
-    text = program.as_text()
+    seconds, text = time.perf_counter() - start, program.as_text()
     trips = {int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)}
     faults = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))
     faults |= set(re.findall(r" (infeed|outfeed|send|recv)\(", text)) | {f"loop of {n}" for n in trips if n >= size}
@@ -49,7 +51,15 @@ def describe(name: str, size: int, signature: programs.Signature) -> list[Any]:
     # The host reads one flag from the card at each branch, and in each round of a loop of unknown length.
     waits = len(re.findall(r" conditional\(| while\((?!.*known_trip_count)", text))
     temporary = program.memory_analysis().temp_size_in_bytes
-    return [name, f"{size:,}", f"{temporary / 1e6:,.0f}", launches, waits, ", ".join(sorted(faults)) or "none"]
+    return [
+        name,
+        f"{size:,}",
+        f"{temporary / 1e6:,.0f}",
+        launches,
+        waits,
+        f"{seconds:.0f}",
+        ", ".join(sorted(faults)) or "none",
+    ]
 
 
 def kernel_row(name: str, kernel: Callable[[rx.Fit], Any], fit: rx.Fit) -> list[Any]:
@@ -96,6 +106,7 @@ if __name__ == "__main__":
         "temporary MB",
         "kernels",
         "branches",
+        "compile, s",
         "solver calls, host transfers, loops over models",
     ]
     table([f"{N} x {P}, float32", *header], rows(sys.argv[1:]))

@@ -76,7 +76,7 @@ def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, 
         offset = (x - point) / positive(radius)
         tricube = (1 - jnp.minimum(jnp.abs(offset), 1) ** 3) ** 3
         w = weights * jnp.where(jnp.abs(x - point) < radius, tricube, x == point)
-        total = w.sum()
+        total = lax.optimization_barrier(w.sum())  # as one CUDA kernel, all these sums take minutes to compile
         w, offset = w / positive(total), jnp.where(w > 0, offset, 0)
         centre = w @ offset
         spread = w @ (offset - centre) ** 2
