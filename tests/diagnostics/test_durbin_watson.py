@@ -73,4 +73,4 @@ def test_the_exact_pvalue_has_a_gradient_in_the_design():
     direction, step = np.random.default_rng(1).normal(size=X.shape), 1e-6
     evaluate = jax.jit(jax.value_and_grad(lambda X: rx.durbin_watson(rx.fit(X, y)).pvalue))
     slope = (evaluate(X + step * direction)[0] - evaluate(X - step * direction)[0]) / (2 * step)
-    assert np.sum(evaluate(X)[1] * direction) == pytest.approx(slope, rel=1e-5)
+    np.testing.assert_allclose(np.sum(evaluate(X)[1] * direction), slope, rtol=1e-5)

@@ -147,10 +147,10 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
             arrays[name] = snapshot(arrays[name])
     kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
 
-    tiny = eager and call.kind.namespace is np and not batch and call.entries <= _TINY_ENTRIES
+    tiny = eager and call.kind.namespace is not jnp and not batch and call.entries <= _TINY_ENTRIES
     result = unpack(*once(Packed(plan, call.dtype), arrays, {})) if tiny else _compute(plan, call, batch)
     result = result.replace(**kept) if kept else result
-    return restore_order(result) if tiny else deliver(result, call.kind)
+    return restore_order(result) if tiny and call.kind.namespace is np else deliver(result, call.kind)
 
 
 def _compute(plan: Plan, call: Call, batch: Shape) -> Any:
