@@ -79,8 +79,7 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
     """
     if tracing():
         return traced(function, *arguments)
-    small = max((leaf.size for leaf in jax.tree.leaves(arguments)), default=0) <= tuning.SMALL_ENTRIES
-    settings = (tuning.BRIEF if brief else tuning.SMALL) if small else ()
+    settings = tuning.for_shapes({leaf.shape for leaf in jax.tree.leaves(arguments)}, brief)
     return _tuned(jax.default_backend(), settings)(function, *arguments)
 
 

@@ -1,6 +1,7 @@
 """Compiler options for the CPU. They apply to one program at a time, and change no global setting."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -11,8 +12,10 @@ GENERAL = (
     ("xla_cpu_use_fusion_emitters", False),  # the older emitters compile faster, and their code runs as fast
 )
 
+# Summing in a tree doubles the time to compile and keeps a sum from fusing with its terms. Only long sums need it.
+SHORT_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
+
 # When each core has a chunk of its own, splitting single operations only makes the cores wait for each other.
-# Summing in a tree keeps a sum from fusing with its terms, and only very long sums need its accuracy.
 ONE_THREAD = (
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
@@ -28,6 +31,13 @@ SMALL = (
 )
 BRIEF = (*ONE_THREAD, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
+
+
+def for_shapes(shapes: set[tuple[int, ...]], brief: bool) -> tuple[tuple[str, Any], ...]:
+    """The settings for a single call with arguments of these shapes."""
+    if all(math.prod(shape) <= SMALL_ENTRIES for shape in shapes):
+        return BRIEF if brief else SMALL
+    return SHORT_SUMS if all(length <= SMALL_ENTRIES for shape in shapes for length in shape) else ()
 
 
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
