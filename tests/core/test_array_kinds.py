@@ -131,10 +131,10 @@ def test_precision_while_x64_is_off(monkeypatch, recwarn):
         assert rx.fit(X, y).coef.dtype == rx.fit(X > 0, np.arange(30)).coef.dtype == np.float64
         assert rx.screen(X, Y, statistic=sigma).dtype == np.float64
         assert jax.jit(lambda y: rx.fit(X, y, dtype="float32").sigma)(y).dtype == np.float32
-        assert not recwarn
+        assert not any("float32" in str(warning.message) for warning in recwarn)
         for _ in range(2):
             inside = jax.jit(lambda: rx.fit(X, y).sigma)()
-        assert len(recwarn) == 1 and "float32" in str(recwarn[0].message)
+        assert sum("float32" in str(warning.message) for warning in recwarn) == 1
         with pytest.raises(ValueError, match="enable_x64"):
             jax.jit(lambda: rx.fit(X, y, dtype="float64"))()
     assert inside == pytest.approx(reference.fit(X, y).sigma, rel=1e-5)

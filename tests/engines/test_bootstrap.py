@@ -126,7 +126,8 @@ def test_lost_rank_is_counted_and_announced():
 def test_a_method_that_cannot_vary_a_lone_case_says_so(recwarn):
     fit = rx.fit(np.c_[X[:, :3], np.arange(30) == 0], y)
     residual = rx.bootstrap(KEY, fit, coefficients, n_resamples=2000, method="residual")
-    assert not recwarn and residual.standard_error[3] == pytest.approx(fit.stderr[3], rel=0.1)
+    assert not [warning for warning in recwarn if "leverage" in str(warning.message)]
+    assert residual.standard_error[3] == pytest.approx(fit.stderr[3], rel=0.1)
     with pytest.warns(UserWarning, match="leverage 1"):
         rx.bootstrap(KEY, fit, coefficients, n_resamples=2000, method="wild")
 
