@@ -23,7 +23,7 @@ from kernels import KERNELS
 from measuring import table
 
 import residax as rx
-from residax.core import chunks, hardware, programs
+from residax.runtime import chunks, hardware, programs, traces
 
 A100 = """
 gpu_device_info {
@@ -40,9 +40,9 @@ N, P, MODELS = 200, 6, 4096
 (CARD,) = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices
 
 
-def describe(name: str, size: int, signature: programs.Signature) -> list[Any]:
+def describe(name: str, size: int, traced: traces.Trace, own: Any) -> list[Any]:
     start = time.perf_counter()
-    program = programs.compile_chunk(signature, size, 1, (CARD,), False)
+    program = programs.compile_chunk(traced, len(jax.tree.leaves(own)), size, 1, programs.Placement.on((CARD,)), False)
     seconds, text = time.perf_counter() - start, program.as_text()
     trips = {int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)}
     faults = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))
@@ -63,7 +63,7 @@ def describe(name: str, size: int, signature: programs.Signature) -> list[Any]:
 
 
 def kernel_row(name: str, kernel: Callable[[rx.Fit], Any], fit: rx.Fit) -> list[Any]:
-    return describe(f"`{name}`", MODELS, programs.Signature.of(lambda _, fit: kernel(fit), (), fit))
+    return describe(f"`{name}`", MODELS, traces.trace(kernel, fit), fit)
 
 
 def engine_rows(name: str, call: Callable[[], Any]) -> Iterator[list[Any]]:
@@ -72,9 +72,9 @@ def engine_rows(name: str, call: Callable[[], Any]) -> Iterator[list[Any]]:
         call()
     routes, shared, stacks, *_ = run.call_args_list[0].args
     for route in routes:
-        signature = programs.Signature.of(route.function, shared, jax.tree.map(lambda stack: stack[0], stacks))
-        size = hardware.chunk_size(CARD, 1, programs.inspect(signature)[1])
-        yield describe(f"`{name}`{', shortcut' if route.shortcut else ''}", size, signature)
+        traced = traces.trace(route.function, shared, jax.tree.map(lambda stack: stack[0], stacks))
+        size = hardware.chunk_size(CARD, 1, traced.fingerprint.largest)
+        yield describe(f"`{name}`{', shortcut' if route.shortcut else ''}", size, traced, stacks)
 
 
 def rows(names: list[str]) -> Iterator[list[Any]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+import jax
 import numpy as np
 from kernels import KERNELS
 from measuring import compile_times, in_new_process, medians, table
@@ -35,6 +36,15 @@ def waits() -> Iterator[tuple[str, str]]:
     yield "the second; and one with fewer rows", f"{second:.3f} s; {shorter:.3f} s"
     warm = medians(partial(our_case_statistics, *regression((100, 5))), rounds=2000)[0]
     yield "warm `influence(fit(X, y))`, 100 x 5", f"{1000 * warm:.2f} ms"
+    X, Y = regression((50, 4))[0], regression((100, 50, 4))[1]
+    fit, key = rx.fit(X, Y[0]), jax.random.key(0)
+    engines = {
+        "screen": lambda: rx.screen(X, Y),
+        "simulate": lambda: rx.simulate(key, lambda k: (X, jax.random.normal(k, (50,))), n_replicates=100, dtype=float),
+        "bootstrap": lambda: rx.bootstrap(key, fit, rx.summarize, n_resamples=100),
+    }
+    for name, call in engines.items():
+        yield f"a repeated `{name}` of 100 models, 50 x 4", f"{1000 * medians(call, rounds=101)[0]:.1f} ms"
     for name, shape in list(STACKS.items())[:3]:
         X, y = regression(shape)
         np.testing.assert_allclose(our_case_statistics(X, y)[2], numpy_stack(X, y)[2], rtol=1e-7)

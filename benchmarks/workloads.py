@@ -10,7 +10,7 @@ import numpy as np
 from rivals import case_statistics, chunked, extremes, factorise
 
 import residax as rx
-from residax.core.hardware import cores
+from residax.runtime.hardware import cores
 
 RNG = np.random.default_rng(0)
 N, P, MANY = 500, 10, 50_000

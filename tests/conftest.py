@@ -15,7 +15,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 import pytest
 
-from residax.core import tuning
+from residax.runtime import tuning
 
 tuning.SMALL = tuning.BRIEF
 gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time

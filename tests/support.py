@@ -1,5 +1,8 @@
 """Comparisons and data that the tests share."""
 
+import contextlib
+
+import jax
 import numpy as np
 
 import residax as rx
@@ -41,3 +44,18 @@ def savings():
     """The design and response of sr ~ pop15 + pop75 + dpi + ddpi."""
     data = rx.datasets.load("savings")
     return np.column_stack([np.ones(50), *(data[name] for name in ("pop15", "pop75", "dpi", "ddpi"))]), data["sr"]
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the time of each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        seen.extend([duration] if event.endswith("backend_compile_duration") else [])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

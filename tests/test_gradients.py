@@ -4,12 +4,16 @@ The chain rule is applied by hand at the `Fit`, so that the factorisation's grad
 """
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from kernels import KERNELS, MODELS, each, fit_of, prepare, prepared
 from support import fields
+
+import residax as rx
 
 SMOOTH = ("weighted", "masked", "missing", "aliased", "column off", "no intercept", "leverage 1", "few cases")
 STEP = 1e-6
@@ -73,3 +77,19 @@ def test_gradient(kernel):
             slope = sum(np.sum(part * direction[name]) for name, part in parts if name in direction)
             rounding = 1e-13 * np.abs(ahead).sum() / STEP
             np.testing.assert_allclose(slope, np.sum(ahead - behind) / (2 * STEP), 1e-5, rounding, err_msg=model)
+
+
+@pytest.mark.parametrize("nudge", [0, 1e-13, 1e-6])
+def test_gradients_at_equal_singular_values(nudge):
+    """A factorial design's columns are orthogonal and equally long."""
+    rng = np.random.default_rng(0)
+    X, y = rx.add_intercept(list(itertools.product([-1.0, 1.0], repeat=3))), rng.normal(size=8)
+    direction, offset = rng.normal(size=(2, 8, 4)) * [0, 1, 1, 1]
+
+    def numbers(t):
+        fit = rx.fit(X + nudge * offset + t * direction, y)
+        ridge, full = rx.ridge_trace(fit, [0, 0.1]), rx.principal_components(fit)
+        return jnp.stack([*totals(ridge, jnp), full.coef[2].sum(), full.sigma[2]])
+
+    first = jax.jit(jax.jacrev(numbers))
+    np.testing.assert_allclose(first(0.0), (numbers(STEP) - numbers(-STEP)) / (2 * STEP), rtol=1e-6, atol=1e-7)

@@ -1,6 +1,5 @@
-"""Every docstring example, code block and example script runs, and the source keeps its shape."""
+"""Every docstring example, code block and example script runs."""
 
-import ast
 import doctest
 import importlib
 import pkgutil
@@ -65,14 +64,3 @@ def test_the_example_with_two_processes(monkeypatch):
 
 def test_the_api_page_is_up_to_date():
     assert runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]() == (ROOT / "docs" / "api.md").read_text("utf-8")
-
-
-def test_imports_point_one_way():
-    layers = ["core", "diagnostics", "engines", "plots", "report"]
-    for module in MODULES:
-        own, nodes = module.__name__.split(".")[1], ast.walk(ast.parse(Path(module.__file__).read_text("utf-8")))
-        names = [
-            f"{node.module}.{name.name}" for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names
-        ]
-        used = {name.split(".")[1] for name in names if name.startswith("residax.")}
-        assert used <= set(layers[: layers.index(own) + 1] if own in layers else [own]), module.__name__

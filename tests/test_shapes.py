@@ -20,7 +20,7 @@ def test_annotated_shapes():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    modules = ["residax.diagnostics", "residax.core.extension", "residax.core.ordering", "residax.core.svd"]
+    modules = ["residax.diagnostics", "residax.core.extension", "residax.numerics.ordering", "residax.numerics.svd"]
     with jaxtyping.install_import_hook(modules, "test_shapes.check"):
         from kernels import KERNELS, plain, prepare
 

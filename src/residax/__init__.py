@@ -8,9 +8,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from residax import datasets
-from residax.core.fitting import add_intercept, fit
 from residax.core.model import Fit
-from residax.core.status import Status, explain
+from residax.core.status import Status
 from residax.diagnostics.anova import anova, compare
 from residax.diagnostics.cases import (
     cooks_distance,
@@ -50,6 +49,8 @@ from residax.engines.mapping import map_models
 from residax.engines.screening import screen, screen_candidates, screen_subsets
 from residax.engines.simulation import simulate
 from residax.engines.subsets import all_subsets
+from residax.models.explanation import explain
+from residax.models.least_squares import add_intercept, fit
 
 if TYPE_CHECKING:
     from residax import plots as plots

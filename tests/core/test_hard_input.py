@@ -188,3 +188,15 @@ def test_a_timestamp_is_as_good_as_its_offsets(name):
     assert (stamped.rank, stamped.status) == (P, 0)
     # sqrt(w) times 1.7e9 is rounded by 1e-9 of the column's spread.
     assert_close(getattr(rx, name)(stamped), getattr(rx, name)(offsets), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "weight"), [("float64", 1e-310), ("float32", 1e-40), ("float32", 1e-60)])
+def test_a_weight_too_small_for_the_dtype_is_a_missing_row(dtype, weight):
+    weights = np.stack([put(np.ones(N), 3, value) for value in (weight, -weight, 0)])
+    for fits in (
+        fields(rx.fit(X, Y, weights=weights, dtype=dtype)),
+        rx.screen(X, Y, weights=weights, dtype=dtype, statistic=lambda fit: {"status": fit.status, "nobs": fit.nobs}),
+    ):
+        assert fits["status"].tolist() == [Status.MISSING_ROWS, Status.INVALID_INPUT, 0]
+        assert fits["nobs"].tolist() == [N - 1, 0, N - 1]
+    assert reference.fit(X, Y, weights=put(np.ones(N), 3, 1e-310)).status == Status.MISSING_ROWS

@@ -165,3 +165,11 @@ def test_losing_the_baseline_level_does_not_pass_off_other_contrasts_as_estimate
     with pytest.warns(UserWarning, match="lost rank"):
         result = rx.bootstrap(KEY, fit, coefficients, n_resamples=2000)
     assert np.all(result.n_valid == 2000 - result.n_rank_lost) and np.all(result.standard_error < 1)
+
+
+@pytest.mark.parametrize(("dtype", "shift"), [("float64", 0), ("float64", -0.5), ("float64", 1000), ("float32", 0)])
+def test_bca_takes_replicates_within_rounding_of_the_estimate_for_ties(dtype, shift):
+    """The mean of ten zeros and ten ones has a symmetric bootstrap distribution, with a sixth of it on the estimate."""
+    fit = rx.fit(np.ones((20, 1)), (np.arange(20) < 10) + shift, dtype=dtype)
+    limits = rx.bootstrap(jax.random.key(0), fit, lambda fit: fit.coef[0]).interval()
+    np.testing.assert_allclose(np.array(limits) - shift, [0.3, 0.7], atol=1e-5)

@@ -1,4 +1,4 @@
-"""One device, four devices and two processes give the same results."""
+"""One device, four devices and two processes give the same results. Processes that disagree give none."""
 
 import os
 import socket
@@ -17,8 +17,8 @@ jax.config.update("jax_num_cpu_devices", int(devices))
 if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 import residax as rx
-rx.core.tuning.SMALL = rx.core.tuning.BRIEF
-rx.core.hardware.cores = lambda: 2  # so that the long run is taken in tiles on any machine
+rx.runtime.tuning.SMALL = rx.runtime.tuning.BRIEF
+rx.runtime.hardware.cores = lambda: 2  # so that the long run is taken in tiles on any machine
 
 X = rx.add_intercept(np.random.default_rng(0).normal(size=(20, 2)))
 Y = np.random.default_rng(1).normal(size=(23, 20))
@@ -29,6 +29,27 @@ def sigma(fit):
 
 def generate(key):
     return X, jax.random.normal(key, (20,))
+
+def refused(call):
+    try:
+        call()
+    except ValueError as error:
+        return "processes" in str(error)
+    return False
+
+me, key = jax.process_index(), jax.random.key(0)
+if cluster:
+    assert refused(lambda: rx.screen(X + me, Y, statistic=sigma))
+    assert refused(lambda: rx.screen(X, Y + me, statistic=sigma))
+    assert refused(lambda: rx.map_models(lambda row: row + me, Y))
+    assert refused(lambda: rx.map_models(lambda row: row + Y[me], Y))
+    assert refused(lambda: rx.map_models(lambda row: row, Y[me:]))
+    assert refused(lambda: rx.bootstrap(key, rx.fit(X, Y[me]), sigma))
+    assert refused(lambda: rx.simulate(jax.random.key(me), generate, sigma, n_replicates=2, dtype="float64"))
+    assert rx.map_models(lambda row: row[0] + me, Y, devices=jax.local_devices())[0] == Y[0, 0] + me
+if me == 1:  # none of this may wait for the other process
+    from matplotlib.figure import Figure
+    assert rx.plots.qq(rx.diagnose(X, Y[0]), ax=Figure().subplots()).axes
 
 np.savez(
     output,

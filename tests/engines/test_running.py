@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_close, regression
+from support import assert_close, compilations, regression
 
 import residax as rx
 from residax import reference
-from residax.core import hardware
+from residax.runtime import hardware
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 100])
@@ -39,16 +39,20 @@ def test_a_long_run_in_tiles_keeps_every_model_in_its_place(count, monkeypatch):
     np.testing.assert_array_equal(ends, stack[:, ::999])
 
 
-def test_one_trace_whatever_the_number_of_chunks_and_calls():
+def test_one_trace_a_call_and_one_program_whatever_the_number_of_chunks():
     traces = []
 
     def double(row):
         traces.append(row.shape)
         return 2 * row
 
-    for count in (23, 23, 57):
-        np.testing.assert_array_equal(rx.map_models(double, np.ones((count, 3)), chunk_size=5), np.full((count, 3), 2))
-    assert traces == [(3,)]
+    with compilations() as seen:
+        for count in (23, 23, 57):
+            np.testing.assert_array_equal(
+                rx.map_models(double, np.ones((count, 3)), chunk_size=5), np.full((count, 3), 2)
+            )
+            seen[:] = seen if len(traces) > 1 else []
+    assert (traces, seen) == ([(3,)] * 3, [])
 
 
 def test_a_batch_of_fits_and_of_keys_are_stacks():
@@ -81,7 +85,7 @@ def test_a_memory_map_is_streamed(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
 def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
-    from residax.core import chunks
+    from residax.runtime import chunks
 
     read, numbers, started = chunks._Job._read, itertools.count(1), []
 

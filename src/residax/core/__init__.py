@@ -1,1 +1,1 @@
-"""The fit, its numerics, and the boundary between users' arrays and JAX."""
+"""One model's mathematics: the fit, its factorisation, and deleting cases or adding columns."""

@@ -8,11 +8,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from residax.core.numerics import anywhere, positive, sqrt, sum_squares, tolerances
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span, regress
+from residax.numerics.control import anywhere, cond, repeat
+from residax.numerics.guards import positive, sqrt, sum_squares, tolerances
 
 
 class Deletion(NamedTuple):
@@ -49,11 +50,11 @@ def repair(span: Span, y: PerCase, deletion: Deletion, pending: CaseFlags) -> De
         return Deletion(*(jnp.where(here, new, old) for new, old in zip(exact, deletion, strict=True))), pending & ~here
 
     def step(_: Array, state: State) -> State:
-        return lax.cond(anywhere(state[1]), repair_next, lambda state: state, state)
+        return cond(anywhere(state[1]), lambda: repair_next(state), lambda: state)
 
     # The leverages that `cancels` tests add up to at most p + 1, which bounds the number of cases.
     most = min(len(y), math.ceil((len(span.kept) + 1) / (1 - tolerances(y).cancellation)))
-    return lax.cond(anywhere(pending), lambda: lax.fori_loop(0, most, step, (deletion, pending))[0], lambda: deletion)
+    return cond(anywhere(pending), lambda: repeat(most, step, (deletion, pending))[0], lambda: deletion)
 
 
 def _delete(span: Span, y: PerCase, residuals: PerCase, case: Array) -> tuple[Scalar, Scalar, Scalar]:

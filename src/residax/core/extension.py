@@ -8,9 +8,9 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.model import Fit, beyond_constant, root_weights, used
-from residax.core.numerics import nonzero, norm, positive, sqrt, sum_squares, tolerances
 from residax.core.shapes import Count, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Span, orthonormalize, regress
+from residax.numerics.guards import nonzero, norm, positive, sqrt, sum_squares, tolerances
 
 
 class Extension(NamedTuple):

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.deletion import Deletion
-from residax.core.numerics import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn
 from residax.core.span import Regression, Span
 from residax.core.status import Status
+from residax.numerics.guards import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
 
 _MAX_ERROR = 2e-4  # an estimated relative error beyond which three digits are in doubt
 

@@ -12,18 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.numerics import (
-    anywhere,
-    count,
-    fixed_semantics,
-    inner_products,
-    norm,
-    positive,
-    sum_squares,
-    tolerances,
-)
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
+from residax.numerics.control import anywhere, repeat, while_loop
+from residax.numerics.guards import count, fixed_semantics, inner_products, norm, positive, sum_squares, tolerances
 
 MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
 _MAX_PASSES = 8
@@ -102,7 +94,7 @@ def eliminate(gram: Square, threshold: PerColumn) -> Square:
         factors = jnp.where(usable & (index > k), row / jnp.where(usable, row[k], 1), 0)
         return jnp.where((index == k)[:, None] & (index > k), factors, A - column[:, None] * factors)
 
-    return lax.fori_loop(0, len(gram), step, gram)
+    return repeat(len(gram), step, gram)
 
 
 def sweep(gram: Square, floor: PerColumn) -> Sweep:
@@ -137,7 +129,7 @@ def orthonormalize(Z: Design, floor: PerColumn) -> Span:
     """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
     zeros, none, false = jnp.zeros_like(Z[0]), jnp.zeros_like(Z[0], bool), jnp.zeros_like(Z[0, 0], bool)
     start = Span(Z.T.ravel(), jnp.diag(zeros + 1), zeros, none, none, false)
-    span = lax.while_loop(
+    span = while_loop(
         lambda state: anywhere(~state.span.converged) & (state.number < _MAX_PASSES),
         lambda state: _one_pass(state, floor),
         _Passes(start, zeros, ~false, jnp.int32(0)),

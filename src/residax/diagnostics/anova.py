@@ -4,14 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.arguments import TERMS
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of, solve
-from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import count, only, positive, sum_squares
 from residax.core.records import Record
 from residax.diagnostics.hypothesis import FTest, f_ratio, f_test
+from residax.numerics.guards import count, only, positive, sum_squares
+from residax.runtime.arguments import TERMS
+from residax.runtime.kernel import kernel
 
 
 class Anova(Record):

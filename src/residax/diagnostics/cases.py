@@ -11,13 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from residax.core.arguments import Numbers, Share
-from residax.core.distributions import t_critical, t_log_two_sided
-from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import argmax, integer_power, inverse_sqrt, largest, norm, only, positive, sqrt, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
+from residax.numerics.distributions import t_critical, t_log_two_sided
+from residax.numerics.guards import (
+    argmax,
+    integer_power,
+    inverse_sqrt,
+    largest,
+    norm,
+    only,
+    positive,
+    sqrt,
+    sum_squares,
+)
+from residax.runtime.arguments import Numbers, Share
+from residax.runtime.kernel import kernel
 
 
 def variance(fit: Fit) -> Scalar:

@@ -4,16 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.arguments import TERMS
 from residax.core.extension import centred, kept_columns, resolution
-from residax.core.kernel import kernel
 from residax.core.model import Fit, root_weights, used, weighted
-from residax.core.numerics import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate, regress
-from residax.core.svd import right_singular
 from residax.diagnostics.anova import membership
+from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
+from residax.numerics.svd import right_singular
+from residax.runtime.arguments import TERMS
+from residax.runtime.kernel import kernel
 
 
 def _deviations(fit: Fit) -> tuple[Design, ColumnFlags]:

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from residax.core.arguments import Labels, Numbers
-from residax.core.distributions import t_log_two_sided
 from residax.core.extension import centred_fitted, centred_if_possible, extend, kept_columns, resolution, without_noise
-from residax.core.kernel import kernel
 from residax.core.model import Fit, root_weights, weighted
-from residax.core.numerics import count, positive, sum_squares, unit_range
-from residax.core.ordering import group_numbers, group_sums
 from residax.core.shapes import PerCase, Scalar
 from residax.core.span import orthonormalize, regress
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
+from residax.numerics.distributions import t_log_two_sided
+from residax.numerics.guards import count, positive, sum_squares, unit_range
+from residax.numerics.ordering import group_numbers, group_sums
+from residax.runtime.arguments import Labels, Numbers
+from residax.runtime.kernel import kernel
 
 
 def _t_of_square(fit: Fit, u: PerCase) -> Scalar:

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.arguments import Numbers, Sizes, one_of
-from residax.core.distributions import f_isf
-from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import only, positive, sqrt, tolerances
 from residax.core.records import Record
 from residax.diagnostics import cases
+from residax.numerics.distributions import f_isf
+from residax.numerics.guards import only, positive, sqrt, tolerances
+from residax.runtime.arguments import Numbers, Sizes, one_of
+from residax.runtime.kernel import kernel
 
 RULES = ("kutner", "kutner_small", "fox", "heiberger", "r")
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.distributions import chi2_log_sf, f_log_sf
 from residax.core.extension import Extension
-from residax.core.numerics import inverse_sqrt, only, positive
 from residax.core.records import Record
+from residax.numerics.distributions import chi2_log_sf, f_log_sf
+from residax.numerics.guards import inverse_sqrt, only, positive
 
 
 class HypothesisTest(Record):

@@ -5,14 +5,14 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.arguments import Share
-from residax.core.distributions import f_log_sf, t_critical, t_log_two_sided
-from residax.core.kernel import kernel
 from residax.core.model import Fit, beyond_constant
-from residax.core.numerics import only, positive, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import Scalar
 from residax.diagnostics.cases import prediction_errors, variance
+from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
+from residax.numerics.guards import only, positive, sum_squares
+from residax.runtime.arguments import Share
+from residax.runtime.kernel import kernel
 
 
 class CoefficientTable(Record):

@@ -1,18 +1,19 @@
 """The influence of cases together, which deleting one at a time can miss."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
-from residax.core.arguments import Positions, integer, one_of
 from residax.core.fitting import data_of, solve
-from residax.core.kernel import kernel
 from residax.core.model import Fit, used, weighted
-from residax.core.numerics import argmax, only, positive, sum_squares
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase
 from residax.diagnostics.cases import prediction_errors, scalable, variance
 from residax.diagnostics.hypothesis import f_ratio, f_test
+from residax.numerics.control import unfold
+from residax.numerics.guards import argmax, only, positive, sum_squares
+from residax.runtime.arguments import Positions, integer, one_of
+from residax.runtime.kernel import kernel
 
 
 class JointInfluence(Record):
@@ -95,13 +96,13 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Influen
     array([48, 46], dtype=int32)
     """
 
-    def step(mask: CaseFlags, _: None) -> tuple[CaseFlags, tuple[Array, ...]]:
+    def step(mask: CaseFlags) -> tuple[CaseFlags, tuple[Array, ...]]:
         current = _on_rows(fit, mask)
         change = -(current._span.inverse[column] @ current._span.basis) * prediction_errors(current)
         case = argmax(only(scalable(current) & current._span.kept[column], direction * change))
         return mask & (jnp.arange(len(mask)) != case), (case, current.coef[column], current.stderr[column])
 
-    cases, coef, stderr = lax.scan(step, fit.mask, length=size + 1)[1]
+    cases, coef, stderr = unfold(size + 1, step, fit.mask)
     found = cases[:-1] >= 0
     return InfluentialSet(cases[:-1], only(found, coef[1:]), only(found, stderr[1:]))
 

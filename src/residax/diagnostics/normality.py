@@ -6,14 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
-from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import count, inverse_sqrt, only, positive, rarely, sqrt, sum_squares, tolerances
-from residax.core.ordering import order, sort
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.diagnostics.cases import studentized_residuals
 from residax.diagnostics.hypothesis import HypothesisTest, result
+from residax.numerics.control import rarely
+from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
+from residax.numerics.ordering import order, sort
+from residax.runtime.kernel import kernel
 
 SHAPIRO_WILK_LIMIT = 5000
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.extension import centred, kept_columns
-from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import norm, only, positive
 from residax.core.records import Record
 from residax.core.shapes import Design
+from residax.numerics.guards import norm, only, positive
+from residax.runtime.kernel import kernel
 
 
 class AddedVariable(Record):

@@ -4,19 +4,20 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from residax.core.arguments import integer, one_of
-from residax.core.distributions import f_log_sf
 from residax.core.extension import extend
-from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import inverse_sqrt, only, positive, rarely, sqrt, sum_squares, tolerances
-from residax.core.ordering import rows_in_use
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
-from residax.core.svd import right_singular
 from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, result
+from residax.numerics.control import rarely, repeat, unfold
+from residax.numerics.distributions import f_log_sf
+from residax.numerics.guards import inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
+from residax.numerics.ordering import rows_in_use
+from residax.numerics.svd import right_singular
+from residax.runtime.arguments import integer, one_of
+from residax.runtime.kernel import kernel
 
 _EXACT_DF = 10  # up to this many residual df, moments alone do not give the p-value within 0.01
 _STEP = 0.2  # Imhof's integral is taken over log u, where the trapezoid rule converges geometrically
@@ -70,7 +71,7 @@ def _power_sums(basis: Array, present: Array, most: int) -> Array:
     def apply(rows: Array) -> Array:
         return -jnp.diff(jnp.pad(_steps(rows, present), ((0, 0), (1, 1)))) - 2 * rows
 
-    def advance(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Scalar]:
+    def advance(state: tuple[Array, Array]) -> tuple[tuple[Array, Array], Scalar]:
         AS, power = map(apply, state)
         inner = AS @ basis.T
         return (AS - inner @ basis + power, power), jnp.trace(inner)
@@ -78,7 +79,7 @@ def _power_sums(basis: Array, present: Array, most: int) -> Array:
     angles = jnp.arange(len(present), dtype=basis.dtype) * math.pi / positive(present.sum()).astype(basis.dtype)
     eigenvalues = jnp.where(present, -2 * jnp.cos(angles), 0)
     whole = jnp.stack([jnp.sum(eigenvalues**k) for k in range(1, most + 1)])
-    return whole - lax.scan(advance, (basis, basis), length=most)[1]
+    return whole - unfold(most, advance, (basis, basis))
 
 
 def _central_moments(moments: Array) -> tuple[Scalar, Scalar, Scalar, Scalar]:
@@ -133,7 +134,7 @@ def _residual_space(basis: Array, present: Array, m: Scalar) -> Array:
         row = (jnp.arange(len(present)) == case) - basis[:, case] @ basis - rows[:, case] @ rows
         return rows.at[k].set(jnp.where(k < m, row * inverse_sqrt(sum_squares(row)), 0))
 
-    return lax.fori_loop(0, _EXACT_DF, add_row, jnp.zeros((_EXACT_DF, len(present)), basis.dtype))
+    return repeat(_EXACT_DF, add_row, jnp.zeros((_EXACT_DF, len(present)), basis.dtype))
 
 
 def _gauss_matrix(moments: Array) -> Array:

@@ -6,18 +6,19 @@ to unit length, so that their cross-products are correlations. The constant is n
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from residax.core.arguments import Numbers
 from residax.core.extension import centred_effects, centred_if_possible, kept_columns, without_noise
-from residax.core.kernel import kernel
 from residax.core.model import Fit, beyond_constant, weighted
-from residax.core.numerics import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, PerColumn, Scalar, Square
-from residax.core.svd import right_singular
+from residax.numerics.guards import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
+from residax.numerics.svd import right_singular, solve_shifted
+from residax.runtime.arguments import Numbers
+from residax.runtime.kernel import kernel
 
 
 class _Components(NamedTuple):
@@ -25,8 +26,7 @@ class _Components(NamedTuple):
 
     variances: PerColumn  # eigenvalues of the correlation matrix
     loadings: Square
-    coordinates: Square  # column k is component k at unit length, in the fit's basis
-    effects: PerColumn  # the response along each
+    coordinates: Square  # column k is component k, in the fit's basis
     present: ColumnFlags
     varies: ColumnFlags  # of the columns of the design
 
@@ -37,17 +37,19 @@ def _components(fit: Fit) -> _Components:
     R = fit._span.basis @ jnp.where(varies, deviations / positive(norm(deviations)), 0)
     variances, V = right_singular(R)
     present = jnp.arange(len(varies)) < fit.rank - fit.has_intercept
-    coordinates = jnp.where(present, R @ V * inverse_sqrt(variances), 0)
-    effects = centred_effects(fit) @ coordinates
-    return _Components(
-        jnp.where(present, variances, 0), jnp.where(present, V, 0), coordinates, effects, present, varies
-    )
+    V = jnp.where(present, V, 0)
+    return _Components(jnp.where(present, variances, 0), V, R @ V, present, varies)
 
 
-def _coefficients(fit: Fit, components: _Components, retained: Array) -> Array:
-    """On the original scale, for each row of shares retained of each component."""
+def _gram(components: _Components) -> Square:
+    """The components' cross-products, with 1 on the diagonal for one that is absent."""
+    return components.coordinates.T @ components.coordinates + jnp.diag(~components.present)
+
+
+def _coefficients(fit: Fit, components: _Components, slopes: Array) -> Array:
+    """On the original scale, for each row of slopes on the components."""
     mean = fit._effects - beyond_constant(fit._effects, fit._constant, fit.has_intercept)
-    effects = mean + (retained * components.effects) @ components.coordinates.T
+    effects = mean + slopes @ components.coordinates.T
     return only(fit._span.kept, effects @ fit._span.inverse.T)
 
 
@@ -84,24 +86,28 @@ def ridge_trace(fit: Fit, penalties: Float[Array, " m"] | None = None) -> RidgeT
     if penalties is None:
         penalties = jnp.append(0, jnp.logspace(-4, 0, 41)).astype(fit.y.dtype)
     parts, valid = _components(fit), (penalties >= 0) & (fit.nobs > 0)
-    penalty = jnp.where(valid, penalties, 0)[:, None]
-    inverse = jnp.where(parts.present, 1 / positive(parts.variances + penalty), 0)
-    retained, scores = parts.variances * inverse, parts.coordinates.T @ fit._span.basis
+    penalty, gram, A = jnp.where(valid, penalties, 0), _gram(parts), parts.coordinates
 
-    def press(lost: PerColumn) -> Scalar:
-        slack = fit._slack + lost @ scores**2
-        errors = (fit._pearson + (lost * parts.effects) @ scores) / positive(slack)
+    def solve(right: Array) -> Array:
+        return jax.vmap(solve_shifted, (None, 0, None))(gram, penalty, right)
+
+    effects, scores = centred_effects(fit), A.T @ fit._span.basis
+    slopes, unshrunk = solve((effects @ A)[:, None])[..., 0], solve_shifted(gram, jnp.zeros_like(fit._sse), scores)
+
+    def press(ridge: tuple[Scalar, PerColumn]) -> Scalar:
+        penalty, slopes = ridge
+        slack = fit._slack + penalty * jnp.sum(unshrunk * solve_shifted(gram, penalty, scores), axis=0)
+        errors = (fit._pearson + penalty * slopes @ unshrunk) / positive(slack)
         return only(jnp.all(slack > 0), sum_squares(errors))
 
-    total = sum_squares(parts.effects) + fit._sse
-    standardized = (sqrt(parts.variances) * inverse * parts.effects) @ parts.loadings.T * inverse_sqrt(total)
+    standardized = slopes @ parts.loadings.T * inverse_sqrt(sum_squares(effects) + fit._sse)
     return RidgeTrace(
         penalties=penalties,
-        coef=only(valid[:, None], _coefficients(fit, parts, retained)),
+        coef=only(valid[:, None], _coefficients(fit, parts, slopes)),
         standardized_coef=only(valid[:, None] & parts.varies & ~jnp.isnan(fit.r_squared), standardized),
-        vif=only(valid[:, None] & parts.varies, (retained * inverse) @ parts.loadings.T**2),
-        df=only(valid, retained.sum(1) + fit.has_intercept),
-        press=only(valid, lax.map(press, penalty * inverse)),
+        vif=only(valid[:, None] & parts.varies, sum_squares(A @ solve(parts.loadings.T), 1)),
+        df=only(valid, jnp.trace(solve(A.T @ A), axis1=1, axis2=2) + fit.has_intercept),
+        press=only(valid, lax.map(press, (penalty, slopes))),
     )
 
 
@@ -127,14 +133,16 @@ def principal_components(fit: Fit) -> PrincipalComponents:
     """Principal-components regression on 1, 2, ... components of the standardized predictors."""
     parts, p = _components(fit), len(fit.coef)
     leading, present = jnp.tri(p, dtype=fit.y.dtype), parts.present
-    explained, sse = leading @ parts.effects**2, fit._sse + without_noise(fit, (1 - leading) @ parts.effects**2)
+    products = centred_effects(fit) @ parts.coordinates
+    slopes = solve_shifted(_gram(parts), jnp.zeros_like(fit._sse), products[:, None])[:, 0]
+    explained, sse = leading @ (slopes * products), fit._sse + without_noise(fit, (1 - leading) @ (slopes * products))
     df = fit.nobs - fit.has_intercept - jnp.arange(1, p + 1)
     loadings = parts.loadings.T
     # The small tilt settles the tie between two loadings of equal size, which two predictors always give.
     largest = jnp.argmax(jnp.abs(loadings) * (1 - 1e-4 * jnp.arange(p, dtype=loadings.dtype)), axis=1)
     signs = jnp.sign(loadings[jnp.arange(p), largest])
     return PrincipalComponents(
-        coef=only(present[:, None], _coefficients(fit, parts, leading)),
+        coef=only(present[:, None], _coefficients(fit, parts, leading * slopes)),
         r_squared=only(present & ~jnp.isnan(fit.r_squared), explained / positive(explained + sse)),
         sigma=only(present & (df > 0), sqrt(sse / positive(df))),
         eigenvalues=only(present, parts.variances),

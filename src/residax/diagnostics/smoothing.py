@@ -4,15 +4,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from residax.core.arguments import Flags, Numbers, Share
 from residax.core.extension import fitted_with_ties
 from residax.core.fitting import read_rows
-from residax.core.kernel import kernel
 from residax.core.model import Fit, used
-from residax.core.numerics import count, only, positive, sqrt, tolerances
-from residax.core.ordering import sort
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase, Scalar
+from residax.numerics.guards import count, only, positive, sqrt, tolerances
+from residax.numerics.ordering import sort
+from residax.runtime.arguments import Flags, Numbers, Share
+from residax.runtime.kernel import kernel
 
 _GRID_POINTS = 100
 _ENTRIES_AT_ONCE = 2**16

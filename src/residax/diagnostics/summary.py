@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.distributions import t_log_two_sided
-from residax.core.kernel import kernel
 from residax.core.model import Fit
-from residax.core.numerics import argmax, largest
 from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
 from residax.diagnostics.curvature import tukey_test
 from residax.diagnostics.inference import goodness_of_fit
 from residax.diagnostics.normality import normality_test
 from residax.diagnostics.variance import breusch_pagan
+from residax.numerics.distributions import t_log_two_sided
+from residax.numerics.guards import argmax, largest
+from residax.runtime.kernel import kernel
 
 
 @kernel()

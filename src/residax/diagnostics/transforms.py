@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from residax.core.arguments import Labels, Numbers, Share, one_of
-from residax.core.distributions import chi2_isf
 from residax.core.extension import auxiliary_span, centred_fitted
-from residax.core.kernel import kernel
 from residax.core.model import Fit, root_weights, used, weighted
-from residax.core.numerics import nonzero, only, positive, sqrt, sum_squares, tolerances
-from residax.core.ordering import group_numbers, group_sums
 from residax.core.records import Record
 from residax.core.shapes import PerCase, Scalar
 from residax.core.span import regress
 from residax.diagnostics.cases import scalable, variance
+from residax.numerics.control import repeat
+from residax.numerics.distributions import chi2_isf
+from residax.numerics.guards import nonzero, only, positive, sqrt, sum_squares, tolerances
+from residax.numerics.ordering import group_numbers, group_sums
+from residax.runtime.arguments import Labels, Numbers, Share, one_of
+from residax.runtime.kernel import kernel
 
 _MEAN_LOG_CHI2 = -1.2703628454614782  # of a squared standard normal
 
@@ -101,7 +102,7 @@ def _root(function: Callable[[Scalar], Scalar], high: Scalar, low: Scalar) -> Sc
             middle = ends.mean()
             return jnp.where(function(middle) > 0, ends.at[0].set(middle), ends.at[1].set(middle))
 
-        return lax.fori_loop(0, jnp.finfo(high.dtype).nmant * 3 // 4, halve, jnp.stack([high, low])).mean()
+        return repeat(jnp.finfo(high.dtype).nmant * 3 // 4, halve, jnp.stack([high, low])).mean()
 
     return lax.custom_root(function, high, bisect, lambda slope, y: y / nonzero(slope(jnp.ones_like(y))))
 

@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from residax.core.arguments import Numbers, one_of
 from residax.core.extension import (
     auxiliary_span,
     centred,
@@ -15,13 +14,14 @@ from residax.core.extension import (
     kept_columns,
     resolution,
 )
-from residax.core.kernel import kernel
 from residax.core.model import Fit, used, weighted
-from residax.core.numerics import count, norm, only, positive, sum_squares, tolerances, unit_range
-from residax.core.ordering import order
 from residax.core.shapes import CaseFlags, PerCase, Square
 from residax.core.span import orthonormalize, regress
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
+from residax.numerics.guards import count, norm, only, positive, sum_squares, tolerances, unit_range
+from residax.numerics.ordering import order
+from residax.runtime.arguments import Numbers, one_of
+from residax.runtime.kernel import kernel
 
 
 @kernel(z=Numbers("n k", vector=True), studentize=one_of(False, True))

@@ -12,21 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.arguments import Share, choose
-from residax.core.arrays import Kind, accept, to_numpy
-from residax.core.kernel import deliver
 from residax.core.model import Fit
-from residax.core.numerics import count, only
-from residax.core.precision import arithmetic, tracing, working_dtype
-from residax.core.programs import Bound, once
 from residax.core.records import Record
 from residax.core.status import Status
 from residax.engines import intervals
-from residax.engines.functions import reusable
 from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, jackknife, resample, source_of
-from residax.engines.routes import Statistic
+from residax.engines.routes import Statistic, read_function
 from residax.engines.simulation import read_key
+from residax.numerics.guards import count, only
+from residax.runtime.arguments import Share, choose
+from residax.runtime.arrays import Kind, accept, to_numpy
+from residax.runtime.kernel import deliver
+from residax.runtime.precision import arithmetic, tracing, working_dtype
+from residax.runtime.programs import Bound, once, once_afresh
 
 _JACKKNIFE_FITS = 1000  # with more cases, rows are deleted in groups, so that the cost grows as n and not n^2
 
@@ -109,7 +108,7 @@ def bootstrap(
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")
     method = choose(method, "method", ("case", "residual", "wild", "parametric"))
     multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
-    key, statistic = read_key(key), reusable(statistic, "statistic")
+    key, statistic = read_key(key), read_function(statistic, "statistic")
     observed = functools.partial(_with_status, statistic)
 
     def run(fit: Fit) -> Bootstrap:
@@ -117,10 +116,16 @@ def bootstrap(
         replicates = resample(source, multiplier if method == "wild" else method, observed, numbers, schedule)
         n = len(fit.y) if tracing() else max(int(fit.nobs), 1)
         deleted = jackknife(source, observed, min(n, _JACKKNIFE_FITS), schedule._replace(progress=False))[0]
-        result = once(Bound(_summarize, (statistic,)), fit, (replicates, deleted))
+        result = once(
+            _summarize,
+            fit,
+            once_afresh(lambda fit: jax.tree.map(jnp.asarray, statistic(fit)), fit),
+            replicates,
+            deleted,
+        )
         return result.replace(replicates=replicates[0], status=replicates[1])
 
-    result = each_model(run, fit)
+    result = each_model(run, fit, key, schedule)
     if not tracing():
         _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
     return result
@@ -145,9 +150,8 @@ def _warn_of_blind_spots(status: Any, method: str, lost: int) -> None:
         )
 
 
-def _summarize(fit: Fit, results: tuple[Any, Any], statistic: Statistic) -> Bootstrap:
-    (replicates, _, ranks), deleted = results
-    estimate = jax.tree.map(jnp.asarray, statistic(fit))
+def _summarize(fit: Fit, estimate: Any, resampled: tuple[Any, Array, Array], deleted: Any) -> Bootstrap:
+    replicates, _, ranks = resampled
     replicates = jax.tree.map(lambda a: a.astype(fit.y.dtype), replicates)
 
     def acceleration(values: Array) -> Array:

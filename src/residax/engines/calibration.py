@@ -1,5 +1,6 @@
 """Cut-offs with a stated error rate, for the user's own design."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.arguments import Share
-from residax.core.chunks import Route
 from residax.core.model import Fit
-from residax.core.numerics import largest, only, positive
-from residax.core.precision import tracing
-from residax.core.programs import once
 from residax.diagnostics.cutoffs import Cutoffs, magnitudes
 from residax.engines import intervals
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import draw_rows, each_model, resample, source_of
 from residax.engines.simulation import read_key
+from residax.numerics.guards import largest, only, positive
+from residax.runtime.arguments import Share
+from residax.runtime.chunks import Route
+from residax.runtime.precision import tracing
+from residax.runtime.programs import once
 
 _BLOCKS = 1024
 
@@ -66,7 +67,7 @@ def calibrate(
     def run(fit: Fit) -> Cutoffs:
         return once(_cutoffs, fit, resample(source_of(key, fit), "null", _extremes, numbers, schedule), rate)
 
-    return each_model(run, fit)
+    return each_model(run, fit, key, schedule)
 
 
 def _extremes(fit: Fit) -> Cutoffs:
@@ -106,11 +107,11 @@ def jackknife_after_bootstrap(
         source = source_of(key, fit)
         sizes = resample(source, "case", magnitudes, numbers, schedule)
         absent = np.tile(np.asarray(fit.mask), (len(numbers), 1))
-        rows = launch([Route(draw_rows)], source, numbers, schedule._replace(progress=False))
+        rows = launch([Route(functools.partial(once, draw_rows))], source, numbers, schedule._replace(progress=False))
         np.put_along_axis(absent, np.asarray(rows), False, axis=1)
         return jax.tree.map(lambda values: _pooled_quantiles(np.asarray(values), absent, rate), sizes)
 
-    return each_model(run, fit)
+    return each_model(run, fit, key, schedule)
 
 
 def _pooled_quantiles(values: np.ndarray, absent: np.ndarray, alpha: float) -> np.ndarray:

@@ -1,17 +1,14 @@
 """A simultaneous band for the normal quantile plot."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from residax.core.chunks import Route
 from residax.core.model import Fit
-from residax.core.numerics import count, largest, positive, sqrt, sum_squares
-from residax.core.ordering import sort
-from residax.core.precision import tracing
-from residax.core.programs import once
 from residax.core.records import Record
 from residax.diagnostics.cases import predictable, studentized_residuals
 from residax.diagnostics.normality import normal_quantiles
@@ -20,6 +17,11 @@ from residax.engines.calibration import read_rate, upper_quantile
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import each_model, resample, source_of
 from residax.engines.simulation import read_key
+from residax.numerics.guards import count, largest, positive, sqrt, sum_squares
+from residax.numerics.ordering import sort
+from residax.runtime.chunks import Route
+from residax.runtime.precision import tracing
+from residax.runtime.programs import once
 
 _LARGE = 2000  # cases
 _CASES_PER_COLUMN = 50
@@ -62,10 +64,12 @@ def envelope(
         if n <= _LARGE or n < _CASES_PER_COLUMN * int(fit.rank):
             return once(_band, resample(source_of(key, fit), "null", _sorted, numbers, schedule), share)
         ranks = _grid(n)
-        draws = launch([Route(_order_statistics)], (key, ranks, once(_centring, fit)), numbers, schedule)
+        draws = launch(
+            [Route(functools.partial(once, _order_statistics))], (key, ranks, once(_centring, fit)), numbers, schedule
+        )
         return once(_fill, once(_band, draws, share), ranks, fit.y)
 
-    return each_model(run, fit)
+    return each_model(run, fit, key, schedule)
 
 
 def _sorted(fit: Fit) -> Array:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from residax.core.numerics import count, only, positive
-from residax.core.ordering import sort
+from residax.numerics.guards import count, only, positive, tolerances
+from residax.numerics.ordering import sort
 
 
 def mean_and_deviations(values: Array) -> tuple[Array, Array, Array]:
@@ -46,7 +46,10 @@ def limits(estimate: Array, replicates: Array, skew: Array, level: Array, method
         return quantiles(replicates, shares)
     if method == "basic":
         return 2 * estimate - quantiles(replicates, shares)[::-1]
-    below = (count(replicates < estimate, 0) + count(replicates <= estimate, 0)).astype(shares.dtype)
+    # A tie counts half. Equal values come by different sums, so whatever is within rounding of the estimate is one.
+    eps, spread = tolerances(estimate).eps, jnp.ptp(quantiles(replicates, jnp.array([0.05, 0.95], shares.dtype)), 0)
+    margin = jnp.nan_to_num(16 * eps * jnp.abs(estimate) + eps**0.5 * spread, posinf=0)
+    below = (count(replicates < estimate - margin, 0) + count(replicates <= estimate + margin, 0)).astype(shares.dtype)
     bias = ndtri(below / (2 * count(~jnp.isnan(replicates), 0)))
     z = bias + ndtri(shares).reshape(2, *(1,) * estimate.ndim)
     return quantiles(replicates, only(jnp.isfinite(bias) & (skew * z < 1), ndtr(bias + z / (1 - skew * z))))

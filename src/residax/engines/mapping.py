@@ -6,16 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from residax.core import chunks, hardware
-from residax.core.arguments import choose, whole
-from residax.core.arrays import Kind, accept, cast, numeric
-from residax.core.chunks import Route, Schedule
-from residax.core.kernel import deliver
-from residax.core.precision import FLOAT32, arithmetic, tracing, working_dtype
-from residax.core.programs import Bound, keep_order, traced
-from residax.engines.functions import reusable
+from residax.engines.routes import read_function
+from residax.numerics.guards import fixed_semantics
+from residax.runtime import chunks, hardware, labels, meshes
+from residax.runtime.arguments import choose, whole
+from residax.runtime.arrays import Kind, accept, cast, fresh, numeric
+from residax.runtime.chunks import Route, Schedule
+from residax.runtime.kernel import deliver
+from residax.runtime.precision import FLOAT32, arithmetic, tracing, working_dtype
+from residax.runtime.programs import keep_order
 
 Devices = Sequence[Any] | None
 
@@ -29,8 +31,8 @@ def map_models(
 ) -> Any:
     """`jax.vmap(function)(*stacks)`, in chunks that fit, on every core or device.
 
-    A function is traced once, and again when a variable that it reads has been assigned a new value. A change inside
-    an array, dict or other object goes unseen, as under `jax.jit`.
+    The function is traced on every call, so it sees the present value of whatever it reads. It is compiled again only
+    if that changes what it does: new values in an array do not, and a new Python number does.
 
     Args:
         function: takes one model's slice of each stack, and returns a pytree of arrays.
@@ -44,25 +46,24 @@ def map_models(
     >>> rx.map_models(lambda X, y: rx.fit(X, y).coef[0], X, Y)
     array([1.5, 5.5, 9.5])
     """
-    schedule = read_schedule(chunk_size, devices, progress)
+    schedule, function = read_schedule(chunk_size, devices, progress), read_function(function, "function")
     arrays = tuple(jax.tree.map(_read_stack, stack, is_leaf=lambda node: isinstance(node, list)) for stack in stacks)
     leaves = jax.tree.leaves(arrays)
     count_models({f"stack {i}": leaf.shape for i, leaf in enumerate(leaves, 1)})
-    dtype = FLOAT32 if tracing() else working_dtype(leaves)
+    given = jax.tree.leaves(stacks, is_leaf=lambda node: isinstance(node, list))
+    labels.check([axis for i, a in enumerate(given, 1) for axis in labels.labels_of(a, f"stack {i}", ["any"], 1)])
+    kind = Kind.of(jax.tree.leaves(stacks))
+    dtype = FLOAT32 if tracing() else working_dtype(leaves, for_jax=kind.namespace is jnp)
     # With no floating-point stack, float32 would be nobody's choice, and `fit` should still warn of it.
     chosen = not tracing() and (dtype != FLOAT32 or any(leaf.dtype == FLOAT32 for leaf in leaves))
     with arithmetic(dtype) if chosen else contextlib.nullcontext():
-        routes = [Route(Bound(_apply, (reusable(function, "function"),)))]
-        return deliver(launch(routes, (), arrays, schedule), Kind.of(jax.tree.leaves(stacks)))
+        route = Route(lambda _, own: keep_order(function(*own)))
+        return deliver(meshes.apart(lambda arrays: launch([route], (), arrays, schedule), arrays), kind)
 
 
 def _read_stack(stack: Any) -> Any:
     array = accept(stack, "stacks")
     return array if isinstance(array, jax.Array) else numeric(array, "stacks")
-
-
-def _apply(_: tuple[()], own: tuple[Any, ...], function: Callable[..., Any]) -> Any:
-    return keep_order(function(*own))
 
 
 def read_schedule(chunk_size: int | None, devices: Devices, progress: bool | None) -> Schedule:
@@ -98,6 +99,7 @@ def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule
     if not tracing():
         return chunks.run(routes, shared, stacks, schedule, dtypes)
     stacks = stacks if dtypes is None else jax.tree.map(cast, stacks, dtypes)
-    entries = sum(leaf[0].size for leaf in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
+    shared, stacks = jax.tree.map(fresh, (shared, stacks))
+    entries = sum(a.size // len(a) for a in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
     size = schedule.chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
-    return jax.lax.map(functools.partial(traced, routes[-1].function, shared), stacks, batch_size=size)
+    return jax.lax.map(functools.partial(fixed_semantics(routes[-1].function), shared), stacks, batch_size=size)

@@ -9,20 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.chunks import Schedule
 from residax.core.fitting import data_of, solve
-from residax.core.kernel import deliver, read_call
 from residax.core.model import Data, Fit, root_weights
-from residax.core.numerics import count, inverse_sqrt, nonzero, only, positive
-from residax.core.ordering import rows_in_use
-from residax.core.precision import arithmetic, tracing
-from residax.core.programs import once
 from residax.core.shapes import Count, PerCase
 from residax.diagnostics.cases import predictable
 from residax.engines import shortcuts
 from residax.engines.mapping import launch
 from residax.engines.routes import Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
+from residax.numerics.control import cond
+from residax.numerics.guards import count, inverse_sqrt, nonzero, only, positive
+from residax.numerics.ordering import rows_in_use
+from residax.runtime import meshes, processes
+from residax.runtime.chunks import Schedule
+from residax.runtime.kernel import deliver, read_call
+from residax.runtime.precision import arithmetic, tracing
+from residax.runtime.programs import once
 
 R = TypeVar("R")
 
@@ -52,18 +54,24 @@ def _source_of(key: Array, fit: Fit) -> Source:
     return Source(key, Base.of(fit), rows_in_use(fit.mask).astype(jnp.int32), places, adjusted, pool, size)
 
 
-def each_model(function: Callable[[Fit], R], fit: Fit) -> R:
+def each_model(function: Callable[[Fit], R], fit: Fit, key: Array, schedule: Schedule) -> R:
     """Run an engine on a user's fit, or on each of a batch in turn, and return the user's kind of array."""
     call = read_call({"fit": fit}, {})
-    fits, batch = call.arrays["fit"], call.batches["fit"]
+    batch = call.batches["fit"]
     if not math.prod(batch):
         raise ValueError("The batch of fits is empty. Pass at least one model.")
     xp = jnp if tracing() else np
-    with arithmetic(call.dtype):
+
+    def run(fits: Fit) -> Any:
+        processes.require_same(schedule.devices, "fits or keys", (fits, key))
         if not batch:
-            return deliver(function(fits), call.kind)
+            return function(fits)
         results = [function(jax.tree.map(lambda a, i=index: a[i], fits)) for index in np.ndindex(batch)]
-        return deliver(jax.tree.map(lambda *a: xp.stack(a).reshape(batch + a[0].shape), *results), call.kind)
+        return jax.tree.map(lambda *a: xp.stack(a).reshape(batch + a[0].shape), *results)
+
+    with arithmetic(call.dtype):
+        result: R = deliver(meshes.apart(run, call.arrays["fit"]), call.kind)
+    return result
 
 
 def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndarray, schedule: Schedule) -> Any:
@@ -118,9 +126,7 @@ def draw_rows(source: Source, number: Array) -> Array:
     fit = source.base.fit
     draws = _draw_below(jax.random.fold_in(source.key, number), fit.nobs, len(fit.y))
     own = jnp.arange(len(fit.y), dtype=jnp.int32)
-    return jax.lax.cond(
-        fit.mask.all(), lambda: draws, lambda: jnp.where(fit.mask, source.rows[draws[source.places]], own)
-    )
+    return cond(fit.mask.all(), lambda: draws, lambda: jnp.where(fit.mask, source.rows[draws[source.places]], own))
 
 
 def _new_rows(source: Source, number: Array) -> Attempt:

@@ -1,35 +1,42 @@
 """Turn ways of making a `Fit` into routes for the chunked runner."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from residax.core.chunks import Route
 from residax.core.model import Fit
-from residax.core.programs import Bound, keep_order
-from residax.engines.functions import reusable
+from residax.runtime.chunks import Route
+from residax.runtime.programs import Bound, Function, keep_order, once
 
 Statistic = Callable[[Fit], Any]
+Shortcut = tuple[Callable[..., Any], int]  # makes a fit and says whether to trust it; the entries that it works on
+
+
+def read_function(function: Any, name: str) -> Callable[..., Any]:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function, such as `lambda fit: fit.coef`; got {type(function).__name__}.")
+    return function
 
 
 def routes(
     statistic: Statistic,
     general: Callable[..., Fit],
-    *shortcuts: tuple[Callable[..., Any], int],
+    *shortcuts: Shortcut,
     static: tuple[Hashable, ...] = (),
 ) -> list[Route]:
-    """The shortcuts in turn, each with the entries that it works on for one model, and then the general way.
+    """The shortcuts in turn, and then the general way.
 
-    Each is called as `make(shared, own, *static)`.
+    Each is called as `make(shared, own, *static)`. Their traces are kept, and the statistic's never is.
     """
-    bound = reusable(statistic, "statistic"), *static
-    quick = [Route(Bound(_attempted, (make, *bound)), True, entries) for make, entries in shortcuts]
-    return [*quick, Route(Bound(_fitted, (general, *bound)))]
+    statistic = read_function(statistic, "statistic")
+    quick = [Route(functools.partial(_attempted, Bound(make, static), statistic), True, n) for make, n in shortcuts]
+    return [*quick, Route(functools.partial(_fitted, Bound(general, static), statistic))]
 
 
-def _fitted(shared: Any, own: Any, make: Callable[..., Fit], statistic: Statistic, *static: Any) -> Any:
-    return keep_order(statistic(make(shared, own, *static)))
+def _fitted(make: Function, statistic: Statistic, shared: Any, own: Any) -> Any:
+    return keep_order(statistic(once(make, shared, own)))
 
 
-def _attempted(shared: Any, own: Any, make: Callable[..., Any], statistic: Statistic, *static: Any) -> Any:
-    fit, trusted = make(shared, own, *static)
+def _attempted(make: Function, statistic: Statistic, shared: Any, own: Any) -> Any:
+    fit, trusted = once(make, shared, own)
     return keep_order(statistic(fit)), trusted

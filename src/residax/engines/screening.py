@@ -4,24 +4,27 @@ All three take `weights`, `mask` and `dtype` as `fit` does, and `chunk_size`, `d
 does. Every model gets what a separate `fit` would give it, with its own missing rows, rank and status.
 """
 
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.arguments import Flags, Numbers
-from residax.core.arrays import cast
-from residax.core.chunks import Route, Schedule
 from residax.core.fitting import read_rows, solve
-from residax.core.kernel import Call, deliver, read_call
 from residax.core.model import Data, Fit, used
-from residax.core.precision import arithmetic
-from residax.core.programs import once
 from residax.diagnostics.summary import summarize
 from residax.engines import shortcuts
 from residax.engines.mapping import Devices, count_models, launch, read_schedule
-from residax.engines.routes import Statistic, routes
+from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
+from residax.runtime import meshes, processes
+from residax.runtime.arguments import Flags, Numbers
+from residax.runtime.arrays import cast
+from residax.runtime.kernel import Call, deliver, read_call
+from residax.runtime.precision import arithmetic
+from residax.runtime.programs import once
 
 Arrays = dict[str, Any]
 
@@ -35,18 +38,50 @@ _SPECS = {
 }
 
 
-def screen(
-    X: Any,
-    y: Any,
-    *,
-    weights: Any = None,
-    mask: Any = None,
-    statistic: Statistic = summarize,
-    dtype: Any = None,
-    chunk_size: int | None = None,
-    devices: Devices = None,
-    progress: bool | None = None,
-) -> Any:
+class _Screen(NamedTuple):
+    """What sets one kind of screen apart."""
+
+    arrays: Arrays
+    varying: str | None  # the one argument that may differ between models, if not any
+    prepare: Callable[[Arrays, Arrays], tuple[Any, list[Shortcut]]]  # (shared, stacks) -> a base fit, its shortcuts
+
+
+def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
+    """Make a public screen: the arguments of `describe`, and then the options that all screens have."""
+
+    def run(
+        *args: Any,
+        weights: Any = None,
+        mask: Any = None,
+        statistic: Statistic = summarize,
+        dtype: Any = None,
+        chunk_size: int | None = None,
+        devices: Devices = None,
+        progress: bool | None = None,
+        **named: Any,
+    ) -> Any:
+        screen, schedule = describe(*args, **named), read_schedule(chunk_size, devices, progress)
+        optional = {name: value for name, value in (("weights", weights), ("mask", mask)) if value is not None}
+        call = read_call({**screen.arrays, **optional, "dtype": dtype}, _SPECS)
+
+        def on_arrays(*arrays: Any) -> Any:
+            shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), screen.varying)
+            processes.require_same(schedule.devices, "shared data", shared)
+            base, ways = screen.prepare(shared, stacks)
+            dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
+            return launch(routes(statistic, _separate, *ways), (shared, base), stacks, schedule, dtypes)
+
+        with arithmetic(call.dtype):
+            return deliver(meshes.apart(on_arrays, *call.arrays.values()), call.kind)
+
+    options = [p for p in inspect.signature(run).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    public: Any = functools.wraps(describe)(run)
+    public.__signature__ = inspect.Signature([*inspect.signature(describe).parameters.values(), *options])
+    return run
+
+
+@_engine
+def screen(X: Any, y: Any) -> _Screen:
     """`statistic` of each of B models. Any of `X`, `y`, `weights` and `mask` may have a first axis of length B.
 
     One design (n, p) under many responses, weights or masks is factorised once. Stacks may be memory maps.
@@ -55,31 +90,19 @@ def screen(
     >>> rx.screen(savings.X, Y)["max_cooks_distance"].shape
     (1000,)
     """
-    schedule = read_schedule(chunk_size, devices, progress)
-    call = _read(dtype, X=X, y=y, weights=weights, mask=mask)
-    with arithmetic(call.dtype):
-        shared, stacks = _split(call)
+
+    def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
         if "X" in stacks:
-            return _run(call, routes(statistic, _separate), (shared, None), stacks, schedule)
+            return None, []
         n, p = shared["X"].shape
-        ways = [(_new_response, n)] if set(stacks) == {"y"} else []
-        ways.append((_new_weights, n + p * p))
-        return _run(call, routes(statistic, _separate, *ways), (shared, once(_base, shared)), stacks, schedule)
+        ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} else []
+        return once(_base, shared), [*ways, (_new_weights, n + p * p)]
+
+    return _Screen({"X": X, "y": y}, None, prepare)
 
 
-def screen_candidates(
-    X: Any,
-    y: Any,
-    candidates: Any,
-    *,
-    weights: Any = None,
-    mask: Any = None,
-    statistic: Statistic = summarize,
-    dtype: Any = None,
-    chunk_size: int | None = None,
-    devices: Devices = None,
-    progress: bool | None = None,
-) -> Any:
+@_engine
+def screen_candidates(X: Any, y: Any, candidates: Any) -> _Screen:
     """`statistic` of the model that has `X`, and one row of `candidates` (B, n) as its last column.
 
     >>> Z = np.random.default_rng(0).normal(size=(1000, 50))
@@ -88,27 +111,15 @@ def screen_candidates(
     >>> rx.screen_candidates(savings.X, savings.y, Z, statistic=t).shape
     (1000,)
     """
-    schedule = read_schedule(chunk_size, devices, progress)
-    call = _read(dtype, X=X, y=y, candidates=candidates, weights=weights, mask=mask)
-    with arithmetic(call.dtype):
-        shared, stacks = _split(call, only="candidates")
-        ways = routes(statistic, _separate, (_new_candidate, len(shared["y"])))
-        return _run(call, ways, (shared, once(_shared_fit, shared)), stacks, schedule)
+
+    def prepare(shared: Arrays, _: Arrays) -> tuple[Any, list[Shortcut]]:
+        return once(_shared_fit, shared), [(_new_candidate, len(shared["y"]))]
+
+    return _Screen({"X": X, "y": y, "candidates": candidates}, "candidates", prepare)
 
 
-def screen_subsets(
-    X: Any,
-    y: Any,
-    columns: Any,
-    *,
-    weights: Any = None,
-    mask: Any = None,
-    statistic: Statistic = summarize,
-    dtype: Any = None,
-    chunk_size: int | None = None,
-    devices: Devices = None,
-    progress: bool | None = None,
-) -> Any:
+@_engine
+def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
     """`statistic` of the model that has the columns marked in each row of `columns` (B, p). See `all_subsets`.
 
     A subset uses every row that is complete in its own columns. To compare AIC between subsets of data with gaps,
@@ -118,22 +129,15 @@ def screen_subsets(
     >>> columns[rx.screen_subsets(savings.X, savings.y, columns)["aic"].argmin()]
     array([ True,  True,  True, False,  True])
     """
-    schedule = read_schedule(chunk_size, devices, progress)
-    call = _read(dtype, X=X, y=y, columns=columns, weights=weights, mask=mask)
-    with arithmetic(call.dtype):
-        shared, stacks = _split(call, only="columns")
-        n, p = shared["X"].shape
-        base = once(_subset_base, shared, stacks["columns"].all(axis=0))
-        shortcut = _orthogonal_columns if base.orthogonal else _new_columns
-        return _run(call, routes(statistic, _separate, (shortcut, n + p * p)), (shared, base), stacks, schedule)
+
+    def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
+        (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0))
+        return base, [(_orthogonal_columns if base.orthogonal else _new_columns, n + p * p)]
+
+    return _Screen({"X": X, "y": y, "columns": columns}, "columns", prepare)
 
 
-def _read(dtype: Any, **given: Any) -> Call:
-    optional = ("weights", "mask")
-    return read_call({**{k: v for k, v in given.items() if v is not None or k not in optional}, "dtype": dtype}, _SPECS)
-
-
-def _split(call: Call, only: str | None = None) -> tuple[Arrays, Arrays]:
+def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     """What the models share, and the stacks, which are not read here."""
     for name, batch in call.batches.items():
         axes = ", ".join(_SPECS[name].axes.split())
@@ -152,11 +156,6 @@ def _split(call: Call, only: str | None = None) -> tuple[Arrays, Arrays]:
     count_models({f"`{name}`": stack.shape for name, stack in stacks.items()})
     shared = {k: a[0] if call.batches[k] else a for k, a in call.arrays.items() if k not in stacks}
     return {name: cast(array, _SPECS[name].dtype(call.dtype)) for name, array in shared.items()}, stacks
-
-
-def _run(call: Call, ways: list[Route], shared: Any, stacks: Arrays, schedule: Schedule) -> Any:
-    dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
-    return deliver(launch(ways, shared, stacks, schedule, dtypes), call.kind)
 
 
 def _data(arrays: Arrays) -> Data:

@@ -14,10 +14,11 @@ from jax import Array
 from residax.core.deletion import downdate, none_cancels
 from residax.core.fitting import data_of
 from residax.core.model import Data, Fit, assemble, root_weights, used, weighted
-from residax.core.numerics import norm, positive, stored, sum_squares, tolerances
-from residax.core.precision import tracing
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
 from residax.core.span import MAX_INFLATION, Regression, Span, orthonormalize, regress, sweep
+from residax.numerics.control import stored
+from residax.numerics.guards import norm, positive, sum_squares, tolerances
+from residax.runtime.precision import tracing
 
 _MAX_PAIR_ENTRIES = 4_000_000
 

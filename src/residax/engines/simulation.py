@@ -1,31 +1,36 @@
 """Models whose data are made on the device."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.extend.core import jaxpr_as_fun
 
-from residax.core.arrays import Kind
-from residax.core.fitting import fit
-from residax.core.kernel import deliver
 from residax.core.model import Fit
-from residax.core.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
-from residax.core.programs import traced
 from residax.diagnostics.summary import summarize
-from residax.engines.functions import reusable
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
-from residax.engines.routes import Statistic, routes
+from residax.engines.routes import Statistic, read_function
+from residax.models.least_squares import fit
+from residax.runtime import meshes, processes
+from residax.runtime.arrays import Kind, cast, fresh, numeric
+from residax.runtime.chunks import Route
+from residax.runtime.kernel import deliver
+from residax.runtime.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
+from residax.runtime.programs import keep_order
+from residax.runtime.traces import stage
 
 
 def simulate(
     key: Array,
-    generate: Callable[[Array], Any],
+    generate: Callable[..., Any],
     statistic: Statistic = summarize,
     *,
     n_replicates: int,
+    args: Sequence[Any] = (),
     dtype: Any = None,
     chunk_size: int | None = None,
     devices: Devices = None,
@@ -37,8 +42,10 @@ def simulate(
 
     Args:
         key: a `jax.random.key`. Replicate i gets `jax.random.fold_in(key, i)`, whatever the chunks and devices.
-        generate: a JAX function from a key to `(X, y)`; or to a `Fit`, if it needs weights or a mask. It is
-            traced as `map_models` describes.
+        generate: a JAX function from a key, and then `args`, to `(X, y)`; or to a `Fit`, if it needs weights or a
+            mask. It is traced as `map_models` describes.
+        args: numbers, arrays or pytrees of them. New values compile nothing, so pass an effect size here. A sample
+            size decides shapes, so `generate` has to close over it.
         dtype: by default JAX's own, which is float32 with a warning unless x64 is on. "float64" turns x64 on for this
             call alone, and if it is otherwise off the results are NumPy arrays, which can hold them.
 
@@ -53,17 +60,36 @@ def simulate(
     if dtype is None and working == FLOAT32:
         warn_float32('Pass dtype="float64" or dtype="float32" to `simulate`.')
     kind = Kind() if working == FLOAT64 and not x64_is_on() else Kind(jnp)
-    ways = routes(statistic, _generated, static=(reusable(generate, "generate"), dtype and working))
+    generate, statistic = read_function(generate, "generate"), read_function(statistic, "statistic")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"`args` must be a tuple, such as `(effect,)`; got {type(args).__name__}.")
+    route = Route(lambda shared, i: keep_order(statistic(_generated(generate, dtype and working, shared, i))))
+
+    def run(*shared: Any) -> Any:
+        processes.require_same(schedule.devices, "keys or `args`", shared)
+        return launch([route], shared, numbers, schedule)
+
     with arithmetic(working):
-        return deliver(launch(ways, read_key(key), numbers, schedule), kind)
+        arrays = jax.tree.map(lambda value: _read_argument(value, working), tuple(args))
+        return deliver(meshes.apart(run, read_key(key), arrays), kind)
 
 
-def _generated(key: Array, number: Array, generate: Callable[[Array], Any], dtype: Any) -> Fit:
-    if not _reads_its_argument(traced.trace(generate, key).jaxpr.jaxpr):
+def _read_argument(value: Any, dtype: np.dtype) -> Any:
+    array = value if isinstance(value, jax.Array) else numeric(value, "args")
+    if jax.dtypes.issubdtype(array.dtype, np.floating):
+        return cast(array, dtype)
+    return array if isinstance(array, jax.Array) else cast(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, Any], number: Array) -> Fit:
+    key, args = shared
+    # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
+    made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)
+    if not any(variable is made.jaxpr.invars[0] for equation in made.eqns for variable in equation.invars):
         warnings.warn(
             "`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.", stacklevel=1
         )
-    data = traced(generate, jax.random.fold_in(key, number))
+    data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(jax.random.fold_in(key, number)))
     if not isinstance(data, Fit):
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
@@ -71,14 +97,11 @@ def _generated(key: Array, number: Array, generate: Callable[[Array], Any], dtyp
     return data
 
 
-def _reads_its_argument(jaxpr: Any) -> bool:
-    return any(variable is jaxpr.invars[0] for equation in jaxpr.eqns for variable in equation.invars)
-
-
 def read_key(key: Any) -> Array:
     """A typed Threefry key. JAX's other generators give a key different numbers in different batches."""
     if getattr(key, "dtype", None) == "uint32":
-        key = jax.random.wrap_key_data(key)
+        key = jax.random.wrap_key_data(fresh(key))
+    key = meshes.gather(key)
     if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(f"The first argument must be one random key, such as `jax.random.key(0)`; got {key!r:.80}.")
     if "threefry" in str(jax.random.key_impl(key)):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from residax.core import hardware
-from residax.core.arguments import TERMS, whole
+from residax.runtime import hardware
+from residax.runtime.arguments import TERMS, whole
 
 _SUMMARY_BYTES = 128  # the subsets are of no use unless their results fit too
 

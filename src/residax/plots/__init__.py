@@ -6,7 +6,7 @@ are more, so that no outlier is lost; and smooths use a random 20,000 cases.
 """
 
 # ruff: noqa: E402
-from residax.core.extras import require
+from residax.runtime.extras import require
 
 require("matplotlib", "Plotting")
 

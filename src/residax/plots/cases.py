@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from residax.core.arguments import choose
 from residax.core.shapes import AnyArray
 from residax.diagnostics.cutoffs import Cutoffs
 from residax.plots import style
 from residax.plots.labels import label_cases, largest, note_hidden
 from residax.plots.subject import Columns, Subject
+from residax.runtime.arguments import choose
 
 Rules = str | Cutoffs | None
 

@@ -35,7 +35,7 @@ def vif(model: Any, *, ax: Axes | None = None) -> Figure:
 def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
     """Belsley's table. Columns that have large shares at one index above 30 form a near dependency."""
     subject = Subject.of(model)
-    result, columns = collinearity.condition_indices(subject.fit), np.flatnonzero(subject.fit._span.kept)
+    result, columns = collinearity.condition_indices(subject.fit), np.flatnonzero(subject.fitted_columns)
     indices, shares = result.indices[: len(columns)], result.proportions[: len(columns), columns].T
     ax = style.panel(ax, (max(5, 2.6 + 0.4 * len(columns)), 1.5 + 0.3 * len(columns)))
     ax.imshow(shares, cmap=style.SHADES, vmin=0, vmax=1, aspect="auto")

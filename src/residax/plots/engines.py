@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from residax.core.arguments import whole
-from residax.core.arrays import to_numpy
-from residax.core.naming import shorten
 from residax.core.shapes import AnyArray
 from residax.core.status import Status
 from residax.engines.bootstrapping import Bootstrap
+from residax.frames.naming import shorten
 from residax.plots import style
+from residax.runtime.arguments import whole
+from residax.runtime.arrays import to_numpy
 
 _OVERVIEW = (
     "r_squared", "max_leverage", "max_cooks_distance", "max_abs_studentized",

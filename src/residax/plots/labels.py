@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 
-from residax.core.naming import Names
 from residax.core.shapes import AnyArray
+from residax.frames.naming import Names
 from residax.plots.style import GREY, INK, PLAIN, VERMILION
 from residax.plots.subject import Subject
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from residax.core.naming import shorten
 from residax.core.padding import take_rows
 from residax.core.shapes import AnyArray
 from residax.diagnostics import curvature, partial, smoothing
+from residax.frames.naming import shorten
 from residax.plots import style
 from residax.plots.labels import label_cases, largest
 from residax.plots.residuals import residual_name

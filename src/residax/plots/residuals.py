@@ -13,6 +13,7 @@ from residax.engines.envelopes import envelope
 from residax.plots import style
 from residax.plots.labels import label_cases, largest, note_hidden
 from residax.plots.subject import Subject
+from residax.runtime.hardware import default_device
 
 _GROSS = 20
 
@@ -56,9 +57,8 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     """Studentized residuals against normal quantiles, in a band that holds a correct model with chance `level`."""
     subject, ax = Subject.of(model), style.panel(ax)
     points = normality.qq(subject.fit)
-    band = envelope(
-        jax.random.key(0), subject.fit, level, n_replicates=max(1999, round(20 / (1 - level))), progress=False
-    )
+    replicates, here = max(1999, round(20 / (1 - level))), [default_device()]  # no other process takes part
+    band = envelope(jax.random.key(0), subject.fit, level, n_replicates=replicates, devices=here, progress=False)
     along = style.visible(points.theoretical, points.theoretical)[0]
     along = np.union1d(along, np.flatnonzero(np.isfinite(points.theoretical))[:1])
     ax.fill_between(

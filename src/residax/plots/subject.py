@@ -7,15 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.core.arguments import whole
-from residax.core.arrays import to_numpy
 from residax.core.model import Fit
-from residax.core.naming import Names, shorten, suggestion
 from residax.core.padding import pad, pad_fit
 from residax.core.shapes import AnyArray
 from residax.diagnostics import cases
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs
 from residax.diagnostics.smoothing import Curve, loess
+from residax.frames.naming import Names, shorten, suggestion
+from residax.runtime.arguments import whole
+from residax.runtime.arrays import to_numpy
 
 Columns = Sequence[int | str] | int | str | None
 
@@ -50,6 +50,11 @@ class Subject:
     def cases(self) -> cases.Influence:
         return cases.influence(self.fit)
 
+    @property
+    def fitted_columns(self) -> np.ndarray:
+        """Which columns have a coefficient."""
+        return ~np.isnan(self.fit.coef)
+
     def cutoffs(self, rules: str | Cutoffs | None) -> Cutoffs:
         """As NumPy arrays: a number for the model, or one for each padded row."""
         limits = vars(cutoffs(self.fit, self.rules if rules is None else rules))
@@ -62,7 +67,7 @@ class Subject:
     def columns(self, columns: Columns, *, constant: bool = False, most: float = _MOST_PANELS) -> list[int]:
         """Positions for a user's choice. By default, the columns that were fitted, without the intercept."""
         if columns is None:
-            chosen = [j for j, term in enumerate(self.names.terms) if self.fit._span.kept[j] and (term or constant)]
+            chosen = [j for j, term in enumerate(self.names.terms) if self.fitted_columns[j] and (term or constant)]
             if len(chosen) > most:
                 raise ValueError(f"{len(chosen)} columns are too many for one figure. Choose some with `columns=`.")
         else:

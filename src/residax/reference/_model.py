@@ -81,7 +81,7 @@ def expand(values: Any, *present: Array) -> Array:
 def read_rows(X: Array, y: Array, weights: Array, mask: ArrayLike | None) -> tuple[Array, bool, bool]:
     """The rows to use, whether any were missing, and whether any were invalid."""
     wanted, table = (weights != 0) & (True if mask is None else np.asarray(mask)), np.column_stack([X, y, weights])
-    rows = wanted & ~np.isnan(table).any(axis=1)
+    rows = wanted & ~np.isnan(table).any(axis=1) & ~((weights > 0) & (weights < np.finfo(float).smallest_normal))
     invalid = bool(np.isinf(table[rows]).any() or (weights[rows] < 0).any())
     return rows & (not invalid), bool((rows != wanted).any()), invalid
 

@@ -1,1 +1,1 @@
-"""One model, for a person: data frames and fitted models in; findings, text and HTML out."""
+"""One model, for a person: findings, text and HTML. It reads diagnostics, and computes none."""

@@ -4,19 +4,18 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
-from residax.core import fitting
-from residax.core.extension import centred_fitted, kept_columns
 from residax.core.model import Fit
 from residax.core.padding import pad, take_rows
-from residax.core.precision import FLOAT64, arithmetic
-from residax.core.programs import once
-from residax.diagnostics import cases, collinearity, curvature, normality, serial, variance
-from residax.report.problem import Problem
+from residax.diagnostics.evidence import evidence
+from residax.frames.problem import Problem
+from residax.models import least_squares
+from residax.runtime import labels
+from residax.runtime.precision import FLOAT64, arithmetic
+from residax.runtime.programs import once
 
 
 class Evidence(NamedTuple):
@@ -36,6 +35,8 @@ class Analysis:
         with arithmetic(FLOAT64):
             self.padded: Fit = jax.tree.map(np.array, once(_fit, *data, brief=True))
         self.fit = take_rows(self.padded, slice(len(mask)))
+        if problem.index is not None:
+            labels.remember(self.fit, [labels.Labelled("data", "n", problem.index)])
 
     def without(self, rows: Any) -> "Analysis":
         mask = self.mask.copy()
@@ -49,7 +50,7 @@ class Analysis:
     @functools.cached_property
     def numbers(self) -> dict[str, Any]:
         with arithmetic(FLOAT64):
-            return jax.tree.map(np.asarray, once(_numbers, self.padded, brief=True))
+            return jax.tree.map(np.asarray, once(evidence, self.padded, brief=True))
 
     def per_case(self, name: str) -> np.ndarray:
         return self.numbers[name][: len(self.mask)]
@@ -86,24 +87,4 @@ def two_sided(t: Any, df: Any) -> Any:
 
 
 def _fit(X: Array, y: Array, weights: Array, mask: Array) -> Fit:
-    return fitting.fit(X, y, weights=weights, mask=mask)
-
-
-def _numbers(fit: Fit) -> dict[str, Any]:
-    columns = kept_columns(fit)
-    by_fitted, by_columns = (variance.breusch_pagan(fit, z, studentize=True) for z in (None, columns))
-    directions = jnp.concatenate([columns.T, centred_fitted(fit)[None]])
-    shape = normality.normality_test(fit)
-    return {
-        "studentized": cases.studentized_residuals(fit),
-        "cooks": cases.cooks_distance(fit),
-        "vif": collinearity.vif(fit),
-        "robust_variance": jnp.diagonal(variance.robust_covariance(fit)),
-        "squares": jax.lax.map(lambda u: curvature.curvature_test(fit, u).statistic, directions),
-        "lag": serial.breusch_godfrey(fit).statistic,
-        "normality": (shape.statistic, shape.df, shape.pvalue),
-        "variance": {
-            "fitted": (by_fitted.statistic, by_fitted.df),
-            "columns": (by_columns.statistic, by_columns.df),
-        },
-    }
+    return least_squares.fit(X, y, weights=weights, mask=mask)

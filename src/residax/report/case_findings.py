@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from residax.diagnostics.evidence import joint_leverage
+from residax.frames.wording import agree, case_list, listing, number, pvalue
 from residax.report.analysis import Analysis, two_sided
 from residax.report.findings import Ranked
-from residax.report.wording import agree, case_list, listing, number, pvalue
 
 # False-alarm rates
 _OUTLIER = 0.025
@@ -61,13 +62,13 @@ def _outliers(analysis: Analysis, rows: np.ndarray, rest: Analysis, explained: b
 
 
 def _leverage(analysis: Analysis) -> Iterator[Ranked]:
-    fit = analysis.fit
+    fit, h, slack = analysis.fit, analysis.per_case("leverage"), analysis.per_case("slack")
     if fit.df_resid < 2:
         return
-    rows = np.flatnonzero(fit.mask & ((fit._slack == 0) | ((fit._slack < _ALONE) & _remote(analysis))))
+    rows = np.flatnonzero(fit.mask & ((slack == 0) | ((slack < _ALONE) & _remote(analysis))))
     if len(rows):
-        rows = rows[np.argsort(fit._slack[rows], kind="stable")]
-        worst = "1" if fit._slack[rows[0]] == 0 else f"{min(fit._leverage[rows[0]], 0.9999):.4f}"
+        rows = rows[np.argsort(slack[rows], kind="stable")]
+        worst = "1" if slack[rows[0]] == 0 else f"{min(h[rows[0]], 0.9999):.4f}"
         yield Ranked(
             75,
             "leverage",
@@ -82,13 +83,14 @@ def _leverage(analysis: Analysis) -> Iterator[Ranked]:
 def _remote_group(analysis: Analysis) -> Iterator[Ranked]:
     """A few cases at one remote place, such as a code for missing, share their leverage and so mask each other."""
     fit, most = analysis.fit, min(_LARGEST_GROUP, int(analysis.fit.nobs) // 10)
-    rows = np.argsort(-np.where(fit._slack > _ALONE, fit._leverage, 0))[:most]
+    h, slack = analysis.per_case("leverage"), analysis.per_case("slack")
+    rows = np.argsort(-np.where(slack > _ALONE, h, 0))[:most]
     if most < 2 or fit.df_resid <= most or not fit.rank:
         return
-    _, values, vectors = np.linalg.svd(fit._span.basis[:, rows], full_matrices=False)
-    rows = rows[vectors[0] ** 2 > _ALONE]
+    together, shares = joint_leverage(fit, rows)
+    rows = rows[shares > _ALONE]
     # A share of exactly 1 is a small level of a factor, which its own cases can check.
-    if len(rows) > 1 and 1e-13 < 1 - values[0] ** 2 < _ALONE and np.all(fit._slack[rows] > _ALONE):
+    if len(rows) > 1 and 1e-13 < 1 - together < _ALONE and np.all(slack[rows] > _ALONE):
         rest = analysis.without(rows)
         yield Ranked(
             86,
@@ -115,7 +117,7 @@ def _influence(analysis: Analysis) -> Iterator[Ranked]:
                 82 if overturned else 65,
                 "influence",
                 f"{case_list(analysis.names, [row])} is influential (Cook's distance {number(cooks[row], 2)}, leverage "
-                f"{number(analysis.fit._leverage[row], 2)}). Without it, {_largest_change(analysis, rest)[1]}"
+                f"{number(analysis.per_case('leverage')[row], 2)}). Without it, {_largest_change(analysis, rest)[1]}"
                 f"{overturned}. Check its values, and report both fits: {_without(analysis, [row])}.",
                 [row],
             )
@@ -123,18 +125,18 @@ def _influence(analysis: Analysis) -> Iterator[Ranked]:
 
 def _remote(analysis: Analysis) -> np.ndarray:
     """Leverage above 1/2, and beyond any that normally distributed predictors would give."""
-    fit = analysis.fit
-    high, predictors = fit._leverage > 0.5, max(fit.rank - fit.has_intercept, 1)
-    share = np.minimum(fit._slack[high] / (1 - fit.has_intercept / fit.nobs), 1)
+    fit, h, slack = analysis.fit, analysis.per_case("leverage"), analysis.per_case("slack")
+    high, predictors = h > 0.5, max(fit.rank - fit.has_intercept, 1)
+    share = np.minimum(slack[high] / (1 - fit.has_intercept / fit.nobs), 1)
     high[high] = fit.nobs * special.betainc(fit.df_resid / 2, predictors / 2, share) < _REMOTE
     return high
 
 
 def _chance_of_cook(analysis: Analysis, distance: float) -> float:
     """A Bonferroni bound on the chance that any case of this design has so large a Cook's distance."""
-    fit = analysis.fit
-    rows = (fit._leverage > 0) & (fit._slack > 0)
-    needed = distance * fit.rank * fit._slack[rows] / fit._leverage[rows]  # the squared standardized residual
+    fit, h, slack = analysis.fit, analysis.per_case("leverage"), analysis.per_case("slack")
+    rows = (h > 0) & (slack > 0)
+    needed = distance * fit.rank * slack[rows] / h[rows]  # the squared standardized residual
     needed = needed[needed < fit.df_resid]
     return float(two_sided(np.sqrt(needed * (fit.df_resid - 1) / (fit.df_resid - needed)), fit.df_resid - 1).sum())
 

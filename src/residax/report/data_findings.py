@@ -8,9 +8,9 @@ from scipy import special
 
 from residax.core.status import Status
 from residax.diagnostics.collinearity import gvif
+from residax.frames.wording import agree, case_list, listing, number, percent
 from residax.report.analysis import Analysis
 from residax.report.findings import Ranked
-from residax.report.wording import agree, case_list, listing, number, percent
 
 _VIF_LIMIT = 10
 _CHANCE_COLLINEARITY = 0.005  # with few cases, unrelated predictors reach a VIF of 10 by chance

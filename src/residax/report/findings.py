@@ -9,7 +9,7 @@ import dataclasses
 from collections.abc import Hashable
 from typing import Any, Literal, NamedTuple
 
-from residax.core.naming import Names
+from residax.frames.naming import Names
 
 Kind = Literal[
     "outlier", "leverage", "influence", "curvature", "variance", "normality", "autocorrelation", "collinearity", "data"

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT
+from residax.frames.wording import listing, number, percent, pvalue
 from residax.report.analysis import Analysis
 from residax.report.findings import Kind, Ranked
-from residax.report.wording import listing, number, percent, pvalue
 
 _STILL_SUSPECT = 0.1
 _NEGLIGIBLE = " With this many cases even a slight departure is detected, and this one is too small to matter much."
@@ -79,15 +79,14 @@ def _variance_pvalues(analysis: Analysis) -> np.ndarray:
 
 def _variance(analysis: Analysis) -> tuple[float, str, str]:
     fit, pvalues = analysis.fit, _variance_pvalues(analysis)
-    squares = fit._pearson[fit.mask] ** 2
-    X = np.where(fit._span.kept, fit.X[fit.mask], 0)
+    squares = analysis.per_case("pearson")[fit.mask] ** 2
+    X = np.where(fit.aliased, 0, fit.X[fit.mask])
     name, along = "the fitted values", np.sum(X * np.nan_to_num(fit.coef), axis=1)  # row by row, so that equal rows tie
     if np.nanargmin(pvalues) == 1:
+        lengths = np.linalg.norm(X, axis=0)
         X -= X.mean(axis=0)
         spread = np.linalg.norm(X, axis=0)
-        j = np.argmax(
-            np.abs((squares - squares.mean()) @ X) / np.where(spread > 1e-10 * fit._span.norms, spread, np.inf)
-        )
+        j = np.argmax(np.abs((squares - squares.mean()) @ X) / np.where(spread > 1e-10 * lengths, spread, np.inf))
         name, along = analysis.names.columns[j], X[:, j]
     low, high = np.quantile(along, [1 / 3, 2 / 3], method="nearest")
     if low == high:  # one value fills the middle third
@@ -109,7 +108,7 @@ def _variance(analysis: Analysis) -> tuple[float, str, str]:
 
 def _normality(analysis: Analysis) -> tuple[float, str, str]:
     fit, test = analysis.fit, analysis.tests["normality"]
-    e = fit._pearson[fit.mask]
+    e = analysis.per_case("pearson")[fit.mask]
     z = (e - e.mean()) / e.std()
     skewness, kurtosis = np.mean(z * z * z), np.mean((z * z) ** 2) - 3
     if abs(skewness) > max(0.1, abs(kurtosis) / 6):
@@ -127,7 +126,7 @@ def _normality(analysis: Analysis) -> tuple[float, str, str]:
 
 
 def _autocorrelation(analysis: Analysis) -> tuple[float, str, str]:
-    e = analysis.fit._pearson[analysis.fit.mask]
+    e = analysis.per_case("pearson")[analysis.fit.mask]
     correlation = e[1:] @ e[:-1] / (e @ e)
     return (
         0 if abs(correlation) < 0.05 else 50,

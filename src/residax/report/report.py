@@ -10,23 +10,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.core.arguments import choose
-from residax.core.arrays import to_numpy
 from residax.core.model import Fit
-from residax.core.naming import Names, suggestion
-from residax.core.precision import tracing
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
-from residax.report import frames, page, tables, text
+from residax.frames.columns import is_pandas, library_table
+from residax.frames.estimators import from_estimator, is_estimator
+from residax.frames.formulas import from_formula
+from residax.frames.naming import Names, suggestion
+from residax.frames.problem import Problem, from_arrays
+from residax.frames.wording import case_list
+from residax.report import page, tables, text
 from residax.report.analysis import Analysis
 from residax.report.case_findings import case_findings, find_outliers
 from residax.report.data_findings import data_findings
-from residax.report.estimators import from_estimator, is_estimator
 from residax.report.findings import Finding
-from residax.report.formulas import from_formula
 from residax.report.model_findings import model_findings
-from residax.report.problem import Problem, from_arrays
-from residax.report.wording import case_list
+from residax.runtime.arguments import choose
+from residax.runtime.arrays import to_numpy
+from residax.runtime.precision import tracing
 
 
 def diagnose(
@@ -143,7 +144,7 @@ class Report:
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """One self-contained page with the findings, plots and tables. It is also written to `path`, if given."""
-        html = page.render(self, whole_page=True)
+        html = self._page(whole_page=True)
         if path is not None:
             Path(path).write_text(html, encoding="utf-8", errors="replace")
         return html
@@ -153,24 +154,28 @@ class Report:
         title, rows = self._analysis.problem.title, np.flatnonzero(~self._analysis.mask)
         return f"{title}, without {case_list(self._names, rows, 'case')}" if len(rows) else title
 
+    def _page(self, *, whole_page: bool) -> str:
+        return page.render(self, self._analysis, self._before, self._ranked, self._title, whole_page=whole_page)
+
     def _table(self, table: tables.Table) -> Any:
         columns = {name: np.array(values) for name, values in table.columns.items()}
-        return frames.table(self._analysis.problem.library, table.title, table.rows, columns)
+        return library_table(self._analysis.problem.library, table.title, table.rows, columns)
 
     def __repr__(self) -> str:
         return text.render(self._analysis, self.findings, self._before, self._title)
 
     def _repr_html_(self) -> str | None:
         try:
-            return page.render(self, whole_page=False)
+            return self._page(whole_page=False)
         except ImportError:  # without the extra, a notebook shows the text
             return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         problem = self._analysis.problem
         names = {name: value for name, value in vars(problem.names).items() if not name.startswith("_")}
+        fields = {name: value for name, value in vars(problem).items() if name != "index"}
         mask = None if self._before is None else self._analysis.mask
-        return restore, (FORMAT, {**vars(problem), "names": names}, self._rules, mask)
+        return restore, (FORMAT, {**fields, "names": names}, self._rules, mask)
 
 
 def restore(version: int, problem: dict[str, Any], rules: str | Cutoffs, mask: np.ndarray | None) -> Report:
@@ -193,8 +198,8 @@ def _select(names: Names, cases: Any) -> np.ndarray:
     if wanted and all(isinstance(label, bool) for label in wanted):
         if len(wanted) != len(labels):
             raise ValueError(f"Booleans need one entry for each of the {len(labels)} rows; got {len(wanted)}.")
-        index = names.cases if frames.is_pandas(names.cases, "Index") else np.arange(len(labels))
-        if frames.is_pandas(cases, "Series") and not np.array_equal(cases.index, index):
+        index = names.cases if is_pandas(names.cases, "Index") else np.arange(len(labels))
+        if is_pandas(cases, "Series") and not np.array_equal(cases.index, index):
             raise ValueError(
                 "The booleans are not in the order of the data's rows. Pass the labels of those that are true."
             )

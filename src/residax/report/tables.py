@@ -88,7 +88,7 @@ def brief_coefficients(analysis: Analysis) -> Table:
 def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
     """The rows that findings name, then those of largest Cook's distance. Leverage 1 outranks any distance."""
     fit, cooks = analysis.fit, analysis.per_case("cooks")
-    score = np.where(fit.mask & (fit._slack == 0), np.inf, np.nan_to_num(cooks, nan=-1))
+    score = np.where(fit.mask & (analysis.per_case("slack") == 0), np.inf, np.nan_to_num(cooks, nan=-1))
     top = np.argpartition(-score, min(most, len(score)) - 1)[:most]
     rows = [
         row
@@ -96,7 +96,7 @@ def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
         if fit.mask[row] and score[row] >= 0
     ]
     rows = sorted(rows[:most], key=lambda row: -score[row])
-    columns = {"cooks_distance": cooks, "leverage": fit._leverage, "studentized": analysis.per_case("studentized")}
+    columns = {"cooks_distance": cooks} | {name: analysis.per_case(name) for name in ("leverage", "studentized")}
     return Table(
         "", [analysis.names.case(row) for row in rows], {name: values[rows] for name, values in columns.items()}
     )

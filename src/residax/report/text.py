@@ -3,11 +3,11 @@
 import textwrap
 from collections.abc import Sequence
 
-from residax.core.naming import shorten
+from residax.frames.naming import shorten
+from residax.frames.wording import counted, number
 from residax.report.analysis import Analysis
 from residax.report.findings import Finding
 from residax.report.tables import Table, brief_coefficients, comparison_table, noteworthy_cases
-from residax.report.wording import counted, number
 
 _WIDTH = 100
 NO_FINDINGS = "No findings: nothing here is more than a correct model would show by chance."

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.core.arrays import accept, numeric
+from residax.runtime.arrays import accept, numeric
 
 Sizes = dict[str, tuple[int, str]]  # an axis's name -> its length, and the argument that set it
 
@@ -45,15 +45,20 @@ class Numbers:
         for axis, length in zip(axes, array.shape[array.ndim - len(axes) :], strict=True):
             expected, source = sizes.setdefault(axis, (length, name))
             if length != expected:
-                column = axes == ["n"] and array.shape[-2:] == (expected, 1)
                 raise ValueError(
                     f"`{source}` has {expected} {_AXES.get(axis, 'entries')}, so `{name}` must have shape "
                     f"(..., {', '.join(str(sizes.get(a, (a,))[0]) for a in axes)}), but it has shape {array.shape}. "
-                    + (f"Pass `{name}[..., 0]`." if column else "Axes that count models come first.")
+                    + _advice(name, array.shape, axes == ["n"] and array.shape[-2:-1] == (expected,))
                 )
             if length == 0 and not (self.vector and axis == "p"):
                 raise ValueError(f"`{name}` has no {_AXES.get(axis, 'entries')}: its shape is {array.shape}.")
         return array
+
+
+def _advice(name: str, shape: tuple[int, ...], rows_first: bool) -> str:
+    if rows_first and shape[-1] == 1:
+        return f"Pass `{name}[..., 0]`."
+    return "Axes that count models come first" + (f": pass `{name}.T`." if rows_first and len(shape) == 2 else ".")
 
 
 def _is_vector(shape: tuple[int, ...], sizes: Sizes, batch: tuple[int, ...]) -> bool:

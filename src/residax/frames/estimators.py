@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from residax.core.naming import Names
-from residax.report.frames import is_frame
-from residax.report.problem import Problem, derived_terms, from_arrays, read_labels
+from residax.frames.columns import is_frame
+from residax.frames.naming import Names
+from residax.frames.problem import Problem, derived_terms, from_arrays, read_labels
 
 
 def is_estimator(model: Any) -> bool:
@@ -94,4 +94,5 @@ def _from_statsmodels(model: Any, labels: Any) -> Problem:
         derived = derived_terms([set(re.findall(r"[^\W\d]\w*+(?![\w.]*\(|=)", term)) for term in slices])
     title = getattr(model, "formula", None)
     title = title if isinstance(title, str) else f"{names.response} on {X.shape[1]} columns"
-    return Problem(X, y, weights, names, title, "dict" if index is None else "pandas", spec is None, derived, notes)
+    library = "dict" if index is None else "pandas"
+    return Problem(X, y, weights, names, title, library, spec is None, derived, notes, index)

@@ -14,7 +14,7 @@ from support import assert_close, regression
 
 import residax as rx
 from residax import reference
-from residax.core import arrays
+from residax.runtime import arrays
 
 X, y = regression()
 Y = y + np.random.default_rng(1).normal(size=(5, 30))
@@ -126,7 +126,7 @@ def test_calls_from_many_threads():
 
 
 def test_precision_while_x64_is_off(monkeypatch, recwarn):
-    monkeypatch.setattr(rx.core.precision, "_warned", False)
+    monkeypatch.setattr(rx.runtime.precision, "_warned", False)
     with jax.enable_x64(False):
         assert rx.fit(X, y).coef.dtype == rx.fit(X > 0, np.arange(30)).coef.dtype == np.float64
         assert rx.screen(X, Y, statistic=sigma).dtype == np.float64

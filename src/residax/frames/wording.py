@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from residax.core.naming import Names
+from residax.frames.naming import Names
 
 
 def number(value: Any, digits: int = 3) -> str:

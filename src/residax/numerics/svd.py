@@ -5,16 +5,17 @@ Like the factorisation, it calls no LAPACK routine. It also gives small singular
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float
 
-from residax.core.numerics import fixed_semantics, nonzero, sum_squares, tolerances
-from residax.core.shapes import PerColumn, Square
+from residax.numerics.control import repeat, while_loop
+from residax.numerics.guards import fixed_semantics, nonzero, sum_squares, tolerances
 
 _MAX_SWEEPS = 30
 
 
 @jax.custom_jvp
-def right_singular(A: Square) -> tuple[PerColumn, Square]:
+def right_singular(A: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
     """The squared singular values in descending order, and the right singular vectors as columns."""
     p = len(A)
     half = (p + 1) // 2
@@ -35,11 +36,11 @@ def right_singular(A: Square) -> tuple[PerColumn, Square]:
 
     def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, moved, sweeps = state
-        rows, moved = lax.fori_loop(0, 2 * half - 1, rotate, (rows, jnp.zeros_like(moved)))
+        rows, moved = repeat(2 * half - 1, rotate, (rows, jnp.zeros_like(moved)))
         return rows, moved, sweeps + 1
 
     start = rows, jnp.ones_like(A[0, 0], bool), jnp.int32(0)
-    rows = lax.while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)[0][:p]
+    rows = while_loop(lambda state: state[1] & (state[2] < _MAX_SWEEPS), sweep, start)[0][:p]
     squares = sum_squares(rows[:, :p], 1)
     descending = jnp.argsort(-squares)
     return squares[descending], rows[descending, p:].T
@@ -50,8 +51,26 @@ def right_singular(A: Square) -> tuple[PerColumn, Square]:
 def _right_singular_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Perturbation theory for the eigenvectors of A'A. Vectors with equal values are held still."""
+    """Perturbation theory for the eigenvectors of A'A.
+
+    Vectors with equal values have no derivative, and are held still among themselves. A'A then leaves the diagonal in
+    their basis, which `solve_shifted` allows for.
+    """
     squares, V = right_singular(*primals)
     M = (primals[0] @ V).T @ (tangents[0] @ V)
     gaps = squares - squares[:, None]
-    return (squares, V), (2 * jnp.diagonal(M), V @ jnp.where(gaps == 0, 0, (M + M.T) / nonzero(gaps)))
+    tied = jnp.abs(gaps) <= tolerances(gaps).eps ** 0.5 * jnp.maximum(squares, squares[:, None])
+    return (squares, V), (2 * jnp.diagonal(M), V @ jnp.where(tied, 0, (M + M.T) / jnp.where(tied, 1, gaps)))
+
+
+@jax.custom_jvp
+def solve_shifted(gram: Float[Array, "p p"], shift: Array, right: Float[Array, "p k"]) -> Float[Array, "p k"]:
+    """(gram + shift I)^-1 right, for the Gram matrix of A V. It is diagonal, but its derivative need not be."""
+    return right / (jnp.diagonal(gram) + shift)[:, None]
+
+
+@solve_shifted.defjvp
+@fixed_semantics
+def _solve_shifted_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    x = solve_shifted(*primals)
+    return x, solve_shifted(*primals[:2], tangents[2] - tangents[0] @ x - tangents[1] * x)

@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from residax.report.frames import Frame
+from residax.frames.columns import Frame
 
 _STAND_IN = re.compile(r"_rx(\d+)_")
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from residax.core import distributions as d
+from residax.numerics import distributions as d
 
 DF = np.array([1, 2, 3, 7, 19, 20, 21, 100, 1e3, 1e4, 1e5, 1e6])
 P = np.array([1 - 1e-9, 0.999, 0.9, 0.6, 0.5, 0.4, 0.3, 0.1, 0.05, 1e-3, 1e-8, 1e-20, 1e-50, 1e-150, 1e-300])
@@ -121,3 +121,16 @@ def test_gradients():
     for slope, step in zip(slopes, 1e-5 * np.eye(3)[:, :, None] * [x, df1, df2], strict=True):
         change = stats.f.logsf(*([x, df1, df2] + step)) - stats.f.logsf(*([x, df1, df2] - step))  # noqa: RUF005
         np.testing.assert_allclose(slope, change / 2 / step.sum(0), rtol=1e-5)
+
+
+@pytest.mark.parametrize("p", [1e-6, 0.05, 0.5, 0.9])
+def test_second_derivatives_of_quantiles(p):
+    """For the upper quantile x of a density f, they are -f'(x) / f(x)^3."""
+    for function, law in (
+        (lambda p: d.f_isf(p, 3, 12), stats.f(3, 12)),
+        (lambda p: d.chi2_isf(p, 4), stats.chi2(4)),
+        (lambda p: d.t_critical(p, 7) ** 2, stats.f(1, 7)),
+    ):
+        x = law.isf(p)
+        log_slope = (law.logpdf(x * (1 + 1e-6)) - law.logpdf(x * (1 - 1e-6))) / (2e-6 * x)
+        assert jax.grad(jax.grad(function))(np.array(p)) == pytest.approx(-log_slope / law.pdf(x) ** 2, rel=1e-6)

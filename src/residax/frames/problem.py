@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from residax.core.arrays import accept, cast, numeric
-from residax.core.naming import Names
-from residax.report.frames import Frame, as_numbers, check_aligned, is_frame, is_pandas, read_column
-from residax.report.wording import counted
+from residax.frames.columns import Frame, as_numbers, check_aligned, is_frame, is_pandas, read_column
+from residax.frames.naming import Names
+from residax.frames.wording import counted
+from residax.runtime.arrays import accept, cast, numeric
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Problem:
     expects_constant: bool = False  # its absence is more likely an oversight than a choice
     derived: tuple[int, ...] = ()  # terms that only reuse earlier terms' variables, as a square or an interaction does
     notes: tuple[str, ...] = ()
+    index: Any = None  # of the user's pandas rows, which later arguments must match. It is not stored
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -116,4 +117,5 @@ def from_arrays(X: Any, y: Any, weights: Any, labels: Any, *, add_constant: bool
         title=f"{response} on {counted(design.shape[1], 'column')}",
         library=frame.library if frame is not None else "dict" if index is None else "pandas",
         expects_constant=True,
+        index=index,
     )

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.core.arrays import accept, cast
-from residax.core.extras import require
-from residax.core.naming import suggestion
-from residax.report.wording import listing
+from residax.frames.naming import suggestion
+from residax.frames.wording import listing
+from residax.runtime.arrays import accept, cast
+from residax.runtime.extras import require
 
 _NUMBER_AS_TEXT = re.compile(
     r"[<>~]?\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?\s*[%$€£)]?", re.IGNORECASE
@@ -176,7 +176,7 @@ def as_numbers(column: Column, name: str) -> np.ndarray:
     return np.where(column.missing, np.nan, cast(column.values, np.float64))
 
 
-def table(library: str, title: str, rows: Any, columns: dict[str, Any]) -> Any:
+def library_table(library: str, title: str, rows: Any, columns: dict[str, Any]) -> Any:
     """A table in the user's library. `rows` becomes a pandas index, or else a first column named `title`."""
     if library == "pandas":
         pandas = require("pandas", "A pandas table")

@@ -13,11 +13,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
-from residax.core import hardware, tuning
-from residax.core.arrays import allocate, cast, in_host_memory
-from residax.core.precision import x64_is_on
-from residax.core.programs import Function, Signature, compile_chunk, inspect, shardings
+from residax.runtime import hardware, processes, tuning
+from residax.runtime.arrays import allocate, cast, fresh, in_host_memory
+from residax.runtime.meshes import is_spread
+from residax.runtime.precision import x64_is_on
+from residax.runtime.programs import Function, Placement, compile_chunk
+from residax.runtime.traces import trace
 
 Rows = slice | np.ndarray
 
@@ -72,30 +75,34 @@ class _Job:
         self.stacks, self.count = stacks, len(jax.tree.leaves(stacks)[0])
         dtypes = dtypes or jax.tree.map(_own_dtype, stacks)
         self.one = jax.tree.map(lambda stack, dtype: jax.ShapeDtypeStruct(stack.shape[1:], dtype), stacks, dtypes)
-        self.whole, self.split = shardings(self.devices)
-        self.shared = jax.tree.map(self._replicate, shared)
+        self.shared, self.place = shared, Placement.on(self.devices)
         self.results: Any = None
         self.done = np.zeros(self.count, bool)
 
     def take(self, route: Route, pending: np.ndarray | None, advance: Callable[[int], Any]) -> np.ndarray:
         """Run `route` on the pending models, or on all of them, and say which models are now done."""
-        signature = Signature.of(route.function, self.shared, self.one)
-        shapes, largest = inspect(signature)
+        traced = trace(route.function, self.shared, self.one)
+        processes.require_same_work(self.devices, traced, self.stacks)
+        for constant in filter(is_spread, traced.constants):  # the trace is tied to its mesh, so the models go there
+            self.place = Placement(*[NamedSharding(constant.sharding.mesh, PartitionSpec())] * 2)
+        shapes, largest = traced.shapes, traced.fingerprint.largest
         count = self.count if pending is None else len(pending)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
         rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
         size, tiles = self._size(rounded, route.entries or largest, largest, shapes)
-        direct = size == count == self.count and not route.shortcut and len(self.devices) == 1
+        direct = size == count == self.count and not route.shortcut and self.place.whole.mesh.size == 1
         if self.results is None:
             self.results = self._allocate(shapes[0] if route.shortcut else shapes)
-        busy = math.ceil(count / size) * len(self.devices) >= hardware.cores()
-        program = compile_chunk(signature, size, tiles, self.devices, busy and largest <= tuning.ONE_THREAD_ENTRIES)
+        busy = math.ceil(count / size) * self.place.shares >= hardware.cores()
+        one_thread = busy and largest <= tuning.ONE_THREAD_ENTRIES
+        program = compile_chunk(traced, len(jax.tree.leaves(self.one)), size, tiles, self.place, one_thread)
+        constants, shared = self._replicate(traced.constants), self._replicate(jax.tree.leaves(self.shared))
         outputs = jax.tree.leaves(self.results)
 
         def process(start: int) -> None:
             length = min(size, count - start)
             rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
-            result = program(self.shared, self._read(rows, length, size))
+            result = traced.unflatten(program(constants, shared, jax.tree.leaves(self._read(rows, length, size))))
             result, trusted = result if route.shortcut else (result, None)
             if direct:
                 self.results = jax.block_until_ready(result)
@@ -110,7 +117,7 @@ class _Job:
 
     def _size(self, count: int, hot: int, largest: int, shapes: Any) -> tuple[int, int]:
         """Models for each chunk, and the number of tiles in which a device takes its share."""
-        devices, tiles = len(self.devices), 1
+        devices, tiles = self.place.shares, 1
         if self.chunk_size is not None:
             return devices * math.ceil(min(self.chunk_size, count) / devices), tiles
         size = min(hardware.chunk_size(self.devices[0], hot, largest), math.ceil(count / devices))
@@ -121,8 +128,8 @@ class _Job:
         return devices * size * tiles, tiles
 
     def _workers(self) -> int:
-        if not self.split.is_fully_addressable:
-            return 1  # every process must launch the chunks in the same order
+        if not self.place.whole.is_fully_addressable or self.place.shares < self.place.whole.mesh.size:
+            return 1  # devices that may communicate must get the chunks in the same order
         if self.devices[0].platform == "cpu":
             # XLA hardly threads such small work by itself. One worker more keeps the cores busy between chunks.
             return math.ceil(hardware.cores() / len(self.devices)) + 1
@@ -134,22 +141,29 @@ class _Job:
         hardware.require_memory(size, f"The results of {self.count:,} models", advice)
         return jax.tree.map(lambda leaf: allocate((self.count, *leaf.shape), leaf.dtype), shapes)
 
-    def _replicate(self, array: Any) -> jax.Array:
-        if self.whole.is_fully_addressable:
-            return jax.device_put(array, self.whole)
-        return jax.make_array_from_callback(array.shape, self.whole, lambda _: array)
+    def _replicate(self, arrays: list[Any]) -> list[Any]:
+        whole = self.place.whole
+
+        def replicate(array: Any) -> Any:
+            if is_spread(array) or (isinstance(array, jax.Array) and array.devices() == whole.device_set):
+                return array
+            if not whole.is_fully_addressable:
+                return jax.make_array_from_callback(array.shape, whole, lambda _: fresh(array))
+            return jax.device_put(fresh(array), whole)
+
+        return list(map(replicate, arrays))
 
     def _read(self, rows: Rows, length: int, size: int) -> Any:
         if length < size:  # repeat the last model, so that the program's shape never changes
             rows = np.pad(np.r_[rows], (0, size - length), mode="edge")
 
         def read(stack: Any, one: jax.ShapeDtypeStruct) -> Any:
-            if len(self.devices) == 1:
+            if self.place.whole.mesh.size == 1:
                 part = cast(stack[rows], one.dtype)
-                return part if isinstance(part, np.ndarray) else jax.device_put(part, self.split)
+                return part if isinstance(part, np.ndarray) else jax.device_put(part, self.place.split)
             numbers = np.r_[rows]  # a process reads only what its own devices need
             return jax.make_array_from_callback(
-                (size, *one.shape), self.split, lambda index: cast(stack[numbers[(index or ())[:1]]], one.dtype)
+                (size, *one.shape), self.place.split, lambda index: cast(stack[numbers[(index or ())[:1]]], one.dtype)
             )
 
         return jax.tree.map(read, self.stacks, self.one)

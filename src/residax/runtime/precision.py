@@ -35,8 +35,11 @@ def confined() -> bool:
     return not x64_is_on() and tracing()
 
 
-def working_dtype(arrays: Iterable[Any], requested: Any = None) -> np.dtype:
-    """`requested`, or else float32 if every array is float32 or narrower, and float64 if not."""
+def working_dtype(arrays: Iterable[Any], requested: Any = None, *, for_jax: bool = True) -> np.dtype:
+    """`requested`, or else float32 if every array is float32 or narrower, and float64 if not.
+
+    `for_jax` says that the JAX arrays among them are the caller's own, and not another library's on a device.
+    """
     if requested is not None:
         dtype = _parse(requested)
         if dtype == FLOAT64 and confined():
@@ -47,7 +50,7 @@ def working_dtype(arrays: Iterable[Any], requested: Any = None) -> np.dtype:
         return dtype
     if confined():
         return FLOAT32
-    return FLOAT64 if any(map(_is_double, arrays)) else FLOAT32
+    return FLOAT64 if any(_is_double(array, for_jax) for array in arrays) else FLOAT32
 
 
 def _parse(requested: Any) -> np.dtype:
@@ -57,11 +60,11 @@ def _parse(requested: Any) -> np.dtype:
     raise ValueError(f'dtype must be "float32", "float64" or None; got {requested!r}.')
 
 
-def _is_double(array: Any) -> bool:
+def _is_double(array: Any, for_jax: bool) -> bool:
     if jax.dtypes.issubdtype(array.dtype, np.floating):
         return bool(array.dtype.itemsize >= 8)
     # A JAX user with x64 off could do nothing with a float64 result.
-    return x64_is_on() or not isinstance(array, jax.Array)
+    return x64_is_on() or not (for_jax and isinstance(array, jax.Array))
 
 
 def warn_float32(advice: str = _INSIDE_ADVICE) -> None:

@@ -3,6 +3,7 @@
 Inside the library an array is a NumPy array, if it lives in host memory, or a JAX array.
 """
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterable
@@ -12,6 +13,8 @@ from typing import Any
 import array_api_compat as compat
 import jax
 import numpy as np
+
+from residax.runtime.precision import tracing
 
 _ALIGNMENT = 64  # XLA shares host memory that is aligned to this many bytes, and copies any other
 _DLPACK_CPU = 1
@@ -42,7 +45,7 @@ class Kind:
 
     def _wrap(self, array: Any) -> Any:
         if self.namespace is jax.numpy:
-            return array if isinstance(array, jax.Array) else jax.device_put(array, self.device)
+            return array if isinstance(array, jax.Array) else jax.device_put(fresh(array), self.device)
         if "cuda" in str(self.device).lower() and not _on_host(array):
             return self.namespace.from_dlpack(array)
         host = np.require(_writable(array), requirements="W")
@@ -76,6 +79,11 @@ def _writable(array: Any) -> np.ndarray:
     return np.asarray(SimpleNamespace(__array_interface__=interface, owner=view))
 
 
+def fresh(array: Any) -> Any:
+    """A new view of a NumPy array. JAX remembers how it converted an array by identity, whatever the x64 mode."""
+    return array.view() if isinstance(array, np.ndarray) else array
+
+
 def accept(value: Any, name: str) -> Any:
     """Any array-like as a NumPy or JAX array. Memory maps are not read, and DLPack spares a copy."""
     if isinstance(value, jax.Array):
@@ -84,9 +92,9 @@ def accept(value: Any, name: str) -> Any:
         return _from_foreign(value)
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, whose nullable types hold pd.NA
         plain = value.to_numpy()
-        return value.to_numpy(dtype=object, na_value=np.nan) if plain.dtype == object else plain
+        return value.to_numpy(dtype=object, na_value=np.nan) if plain.dtype == object else fresh(plain)
     try:
-        return np.asanyarray(value) if np.ma.isMaskedArray(value) else np.asarray(value)
+        return np.asanyarray(value) if np.ma.isMaskedArray(value) else fresh(np.asarray(value))
     except jax.errors.TracerArrayConversionError:
         return jax.numpy.asarray(value)
     except ValueError as error:
@@ -98,7 +106,18 @@ def _from_foreign(value: Any) -> Any:
         value = value.detach()
         if value.is_floating_point() and value.element_size() < 4:
             value = value.float()  # NumPy has no bfloat16
-    return np.from_dlpack(value) if _on_host(value) else jax.dlpack.from_dlpack(value)
+    return np.from_dlpack(value) if _on_host(value) else _from_device(value)
+
+
+def _from_device(value: Any) -> jax.Array:
+    """JAX takes only arrays without gaps between their entries, and cuts them to 32 bits unless x64 is on."""
+    with contextlib.nullcontext() if tracing() else jax.enable_x64(True):
+        try:
+            return jax.dlpack.from_dlpack(value)
+        except (jax.errors.JaxRuntimeError, BufferError):
+            xp = compat.array_namespace(value)
+            compact = xp.asarray(xp.reshape(value, (-1,)), copy=True)
+            return jax.dlpack.from_dlpack(xp.reshape(compact, value.shape))
 
 
 def numeric(value: Any, name: str) -> Any:
@@ -126,7 +145,21 @@ def cast(array: Any, dtype: Any) -> Any:
     """`array` in `dtype` and native byte order. A masked entry becomes NaN, or false."""
     if isinstance(array, np.ma.MaskedArray):
         return np.ma.filled(array.astype(dtype), np.nan if np.dtype(dtype).kind == "f" else 0)
-    return array if array.dtype == dtype else array.astype(dtype)
+    if array.dtype == dtype:
+        return array
+    try:
+        with np.errstate(under="raise"):
+            return array.astype(dtype)
+    except FloatingPointError:  # a weight that became 0 would delete its row without a word
+        least = np.finfo(dtype).smallest_subnormal
+        return (np.sign(array) * np.maximum(np.abs(array), least)).astype(dtype)
+
+
+def bytes_of(array: Any) -> Any:
+    """The contents of an array of numbers or keys, for a hash."""
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
 
 
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

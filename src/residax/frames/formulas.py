@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from residax.core.extras import require
-from residax.core.naming import Names
-from residax.report.frames import Column, Frame, as_numbers, refuse_accidental_factor
-from residax.report.problem import Problem, derived_terms, read_labels, read_weights
-from residax.report.translation import Translation
+from residax.frames.columns import Column, Frame, as_numbers, refuse_accidental_factor
+from residax.frames.naming import Names
+from residax.frames.problem import Problem, derived_terms, read_labels, read_weights
+from residax.frames.translation import Translation
+from residax.runtime.extras import require
 
 # These look at neighbouring rows, or at the gaps themselves.
 _NEEDS_EVERY_ROW = re.compile(r"\b(lag|shift|diff|pct_change|rolling|cum\w+|fillna|[fb]fill|(is|not)(na|nan|null))\(")
@@ -69,7 +69,9 @@ def from_formula(formula: str, data: Any, weights: Any, labels: Any, scope: Mapp
         for name, power in translation.idle_powers()
     )
     derived = derived_terms([set(translation.columns_in(term)) for term in terms])
-    return Problem(X, y, weights, names, formula.strip(), frame.library, derived=derived, notes=notes)
+    return Problem(
+        X, y, weights, names, formula.strip(), frame.library, derived=derived, notes=notes, index=frame.index
+    )
 
 
 def _check_text(parsed: Any, translation: Translation, columns: dict[str, Column]) -> None:

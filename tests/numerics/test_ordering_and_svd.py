@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from residax.core.ordering import group_numbers, order, sort
-from residax.core.svd import right_singular
+from residax.numerics.ordering import group_numbers, order, sort
+from residax.numerics.svd import right_singular
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -1,12 +1,14 @@
 """What the machine offers: cores, memory, and so the size of a chunk of models."""
 
 import contextlib
+import functools
 import math
 import os
-from pathlib import Path
 from typing import Any
 
 import jax
+
+from residax.runtime import cgroups
 
 CPU_CHUNK_ENTRIES = 160_000  # the few arrays of this size that a chunk touches stay in cache
 _TILE_ENTRIES = 40_000
@@ -16,8 +18,13 @@ _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30
 
 
+_cpu_quota = functools.cache(cgroups.cpu_quota)
+
+
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or as many as its container's quota keeps busy if that is fewer."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _cpu_quota()))
 
 
 def default_device() -> Any:
@@ -56,11 +63,9 @@ def _device_bytes(device: Any) -> int:
 
 def host_bytes() -> float:
     """The machine's memory, or its container's if that is less."""
-    limits = [math.inf]
+    limits = [cgroups.memory_limit()]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
 
 
@@ -68,5 +73,5 @@ def require_memory(size: int, what: str, advice: str) -> None:
     """Fail now, rather than be killed part of the way through."""
     if size > 2**28 and size > (limit := host_bytes()):
         raise MemoryError(
-            f"{what} would take {size / 2**30:,.0f} GiB, and this machine has {limit / 2**30:,.0f} GiB. {advice}"
+            f"{what} would take {size / 2**30:,.1f} GiB, and this process may use {limit / 2**30:,.1f} GiB. {advice}"
         )

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from residax.core import chunks, hardware
-from residax.core.arguments import Numbers, Option, Sizes
-from residax.core.arrays import Kind, accept, cast, snapshot
 from residax.core.model import Fit
-from residax.core.packing import Packed, unpack
-from residax.core.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
-from residax.core.programs import Bound, keep_order, once, restore_order
+from residax.runtime import chunks, hardware, labels, meshes
+from residax.runtime.arguments import Numbers, Option, Sizes
+from residax.runtime.arrays import Kind, accept, cast, fresh, snapshot
+from residax.runtime.packing import Packed, unpack
+from residax.runtime.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
+from residax.runtime.programs import Bound, keep_order, once, restore_order
 
 R = TypeVar("R")
 Shape = tuple[int, ...]
@@ -38,6 +38,7 @@ class Call(NamedTuple):
     kind: Kind
     dtype: np.dtype
     entries: int  # of one model: the product of the lengths of its axes
+    labels: list[labels.Labelled]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +73,10 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
             )
             call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)
             with arithmetic(call.dtype):
-                return _run(Plan(function, tuple(call.options.items()), dropped), call, specs)
+                result: R = _run(Plan(function, tuple(call.options.items()), dropped), call, specs)
+            if isinstance(result, Fit):
+                labels.remember(result, call.labels)
+            return result
 
         return public
 
@@ -84,6 +88,8 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
     unstated, requested = "dtype" in values and values["dtype"] is None, values.pop("dtype", None)
     arrays, batches, options, originals, fits = {}, {}, {}, [], []
     sizes: Sizes = {}
+    labelled: list[labels.Labelled] = []
+    remembered: list[labels.Labelled] = []
     for name, value in values.items():
         spec = specs.get(name)
         if isinstance(spec, Option):
@@ -93,25 +99,18 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
             batches[name] = arrays[name].status.shape
             originals.append(value.y)
             fits.append(arrays[name].y)
+            remembered += labels.recall(value, name)
         else:
             array = arrays[name] = spec.read(value, name, sizes, next(iter(batches.values()), ()))
             batches[name] = array.shape[: array.ndim - spec.ndim]
             originals.append(value)
-    _check_row_labels(values, batches)
-    dtype = working_dtype(fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers), requested)
+            labelled += labels.labels_of(value, name, spec.axes.split(), len(batches[name]))
+    labels.check(labelled, remembered)
+    kind, data = Kind.of(originals), fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers)
+    dtype = working_dtype(data, requested, for_jax=kind.namespace is jnp)
     if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
         warn_float32()
-    return Call(arrays, batches, options, Kind.of(originals), dtype, math.prod(n for n, _ in sizes.values()))
-
-
-def _check_row_labels(values: dict[str, Any], batches: dict[str, Shape]) -> None:
-    """Rows are matched by position, which would silently pair the wrong ones if pandas labels differed."""
-    labelled = [
-        name for name in ("X", "y", "weights", "mask") if hasattr(values.get(name), "loc") and not batches[name]
-    ]
-    for name in labelled[1:]:
-        if not values[name].index.equals(values[labelled[0]].index):
-            raise ValueError(f"`{name}` has other row labels than `{labelled[0]}`. Align them, or pass `.to_numpy()`.")
+    return Call(arrays, batches, options, kind, dtype, math.prod(n for n, _ in sizes.values()), labelled)
 
 
 def _read_fit(fit: Any, name: str, sizes: Sizes) -> Fit:
@@ -159,7 +158,9 @@ def _compute(plan: Plan, call: Call, batch: Shape) -> Any:
     if own and not tracing() and all(call.batches[name] == batch for name in own) and chunks.worthwhile(own):
         flat = jax.tree.map(lambda a: chunks.host_view(a).reshape(math.prod(batch), *a.shape[len(batch) :]), own)
         schedule = chunks.Schedule(devices=(hardware.default_device(),), progress=False)
-        result = chunks.run([chunks.Route(plan)], shared, flat, schedule)
+        with meshes.outside():
+            shared = jax.tree.map(meshes.gather, shared)
+            result = chunks.run([chunks.Route(functools.partial(once, plan))], shared, flat, schedule)
         return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
     return once(Bound(_batched, (plan, tuple((name, call.batches[name]) for name in own))), shared, own)
 
@@ -171,14 +172,21 @@ def deliver(result: Any, kind: Kind) -> Any:
 
 def _broadcast(array: Any, batch: Shape, own: Shape) -> Any:
     xp = np if isinstance(array, np.ndarray) and not tracing() else jnp
-    return xp.asarray(array) if own == batch else xp.broadcast_to(array, batch + array.shape[len(own) :])
+    return xp.asarray(fresh(array)) if own == batch else xp.broadcast_to(fresh(array), batch + array.shape[len(own) :])
 
 
 def _batched(shared: dict[str, Any], own: dict[str, Any], plan: Plan, batches: tuple[tuple[str, Shape], ...]) -> Any:
     batch = batch_shape(dict(batches))
-    for name, axes in batches:
-        own[name] = jax.tree.map(functools.partial(_broadcast, batch=batch, own=axes), own[name])
-    function = functools.partial(plan, shared)
-    for _ in batch:
-        function = jax.vmap(function)
-    return function(own)
+
+    def run(shared: dict[str, Any], own: dict[str, Any]) -> Any:
+        own = {
+            name: jax.tree.map(functools.partial(_broadcast, batch=batch, own=axes), own[name])
+            for name, axes in batches
+        }
+        function = functools.partial(plan, shared)
+        for _ in batch:
+            function = jax.vmap(function)
+        return function(own)
+
+    whole = [jax.tree.leaves(own[name])[0] for name, axes in batches if axes == batch]
+    return meshes.on_any_mesh(run, shared, own, models=whole and whole[0], batch_axes=len(batch) if whole else 0)

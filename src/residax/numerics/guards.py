@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.numerics.control import repeat
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -72,6 +74,13 @@ def inverse_sqrt(x: Array) -> Array:
     return jnp.sqrt(1 / positive(x))
 
 
+def is_subnormal(x: Array) -> Array:
+    """Whether `x` is not 0 but below the smallest normal number. Only its bits can tell."""
+    bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")
+    size = bits & jnp.iinfo(bits.dtype).max
+    return (size > 0) & (size < 2 ** jnp.finfo(x.dtype).nmant)
+
+
 def sum_squares(x: Array, axis: int = 0) -> Array:
     return jnp.sum(x * x, axis=axis)
 
@@ -88,7 +97,7 @@ def inner_products(rows: Array) -> Array:
         return total + whole(lax.dynamic_slice_in_dim(rows, i * block, block, axis=1))
 
     def in_blocks(rows: Array) -> Array:
-        return lax.fori_loop(0, length // block, add_block, whole(rows[:, length - length % block :]))
+        return repeat(length // block, add_block, whole(rows[:, length - length % block :]))
 
     slender = 32 * height <= block < length / 4
     return lax.platform_dependent(rows, cpu=in_blocks, default=whole) if slender else whole(rows)
@@ -140,39 +149,3 @@ def integer_power(x: Array, exponent: Array, most: int) -> Array:
         result = jnp.where(exponent >> bit & 1, result * x, result)
         x = jnp.where(exponent >> bit > 1, x * x, x)
     return result
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(flags: Array) -> Array:
-    """Whether any flag is set, in any model of the batch.
-
-    The answer has no batch axis, so a `cond` on it stays a branch under `vmap`, where it would otherwise run both
-    sides.
-    """
-    return jnp.any(flags)
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
-
-
-def stored(compute: Callable[[], Array]) -> Array:
-    """`compute()`, written to memory once. XLA's CPU compiler would repeat its arithmetic in every sum that reads it.
-
-    That compiler drops a plain barrier before it fuses, but it never fuses across a branch.
-    """
-
-    def behind_a_branch() -> Array:
-        return lax.cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
-
-    return lax.platform_dependent(cpu=behind_a_branch, default=compute)
-
-
-def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:
-    """`careful()` for the models that need it and `quick` for the rest. A batch where none does pays nothing."""
-
-    def choose() -> T:
-        return jax.tree.map(lambda a, b: jnp.where(needed, a, b), careful(), quick)
-
-    return lax.cond(anywhere(needed), choose, lambda: quick)

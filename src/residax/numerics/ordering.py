@@ -3,11 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from residax.core.shapes import CaseFlags, PerCase
 
-
-def rows_in_use(mask: CaseFlags) -> Array:
+def rows_in_use(mask: Bool[Array, " n"]) -> Array:
     """The positions of the rows in use, in order, and then zeros."""
     return jnp.nonzero(mask, size=len(mask))[0]
 
@@ -17,19 +16,19 @@ def _as_integers(bits: Array) -> Array:
     return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
 
-def _keys(values: PerCase) -> Array:
+def _keys(values: Float[Array, " n"]) -> Array:
     values = jnp.where(jnp.isnan(values), jnp.nan, values)  # a NaN's sign bit is arbitrary
     return _as_integers(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
 
 
-def order(values: PerCase) -> Array:
+def order(values: Float[Array, " n"]) -> Array:
     """The positions that sort `values`, with NaN last and ties in row order."""
     values = lax.stop_gradient(jnp.where(values == 0, 0, values))  # -0.0 ties with 0.0
     return jnp.argsort(_keys(values), stable=True).astype(jnp.int32)
 
 
 @jax.custom_jvp
-def sort(values: PerCase) -> PerCase:
+def sort(values: Float[Array, " n"]) -> Float[Array, " n"]:
     """Ascending, with NaN last."""
     return lax.bitcast_convert_type(_as_integers(lax.sort(_keys(values), is_stable=False)), values.dtype)
 

@@ -15,7 +15,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 
-from residax.core.numerics import fixed_semantics, only, positive, tolerances
+from residax.numerics.control import while_loop
+from residax.numerics.guards import fixed_semantics, only, positive, tolerances
 
 _MAX_TERMS = 50_000  # the fraction needs a few times sqrt(df) at the centre, and far fewer in a tail
 _MAX_NEWTON_STEPS = 100
@@ -141,7 +142,7 @@ def _fraction(a: Array, b: Array, x: Array, y: Array, excess: Array) -> Array:
 
     first = a / (a + 1) * (excess + 1)
     start = jnp.ones((), x.dtype), jnp.stack([first, first, jnp.zeros_like(x), jnp.ones_like(x)])
-    return lax.while_loop(lambda state: (state[0] < _MAX_TERMS) & jnp.any(state[1][3] > 0), term, start)[1][0]
+    return while_loop(lambda state: (state[0] < _MAX_TERMS) & jnp.any(state[1][3] > 0), term, start)[1][0]
 
 
 def _log_isf(p: Array, df1: Any, df2: Any) -> Array:
@@ -149,23 +150,31 @@ def _log_isf(p: Array, df1: Any, df2: Any) -> Array:
     a, b, valid = _halves(p, df1, df2)
     inside, mirror = (p > 0) & (p < 1), p > 0.5  # 1 / F is an F, so we always solve in the smaller tail
     target = jnp.log(jnp.where(inside, jnp.where(mirror, 1 - p, p), 0.5))
-    u, slope = _solve(*lax.stop_gradient((target, jnp.where(mirror, b, a), jnp.where(mirror, a, b))))
-    u += (target - lax.stop_gradient(target)) / slope
+    u = _solve(target, *lax.stop_gradient((jnp.where(mirror, b, a), jnp.where(mirror, a, b))))
     edge = jnp.where(p == 0, jnp.inf, only(p == 1, -jnp.inf))
     return only(valid, jnp.where(inside, jnp.where(mirror, -u, u), edge))
 
 
+@jax.custom_jvp
 @jax.jit
-def _solve(target: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """Newton's method. The log tail is concave in u, so it converges from anywhere."""
+def _solve(target: Array, a: Array, b: Array) -> Array:
+    """The u whose log tail is `target`, by Newton's method. That tail is concave, so it converges from anywhere."""
     tolerance = tolerances(target).eps ** 0.6
 
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        k, u, _, active = state
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, u, active = state
         tail = _log_tail(u, a, b)
         slope = -jnp.exp(_density(u, a, b)[0] - tail)
         move = jnp.minimum((target - tail) / slope, jnp.maximum(1, u))  # a chi-square's tail punishes overshooting
-        return k + 1, jnp.where(active, u + move, u), slope, active & (jnp.abs(move * slope) > tolerance * -target)
+        return k + 1, jnp.where(active, u + move, u), active & (jnp.abs(move * slope) > tolerance * -target)
 
-    start = jnp.int32(0), jnp.zeros_like(target), jnp.ones_like(target), jnp.ones_like(target, bool)
-    return lax.while_loop(lambda state: (state[0] < _MAX_NEWTON_STEPS) & state[3].any(), step, start)[1:3]
+    start = jnp.int32(0), jnp.zeros_like(target), jnp.ones_like(target, bool)
+    return while_loop(lambda state: (state[0] < _MAX_NEWTON_STEPS) & state[2].any(), step, start)[1]
+
+
+@_solve.defjvp
+@fixed_semantics
+def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The slope is itself a function of the solution, so every higher derivative follows."""
+    (target, a, b), u = primals, _solve(*primals)
+    return u, -jnp.exp(target - _density(u, a, b)[0]) * tangents[0]

@@ -1,0 +1,1 @@
+"""Formulas, data frames and other libraries' fits in; a design with its names and terms out."""

@@ -1,0 +1,62 @@
+"""The least-squares fit."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from residax.core.fitting import read_rows, solve
+from residax.core.model import Fit
+from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
+from residax.runtime.arguments import Flags, Numbers
+from residax.runtime.arrays import Kind, cast
+from residax.runtime.kernel import kernel
+from residax.runtime.precision import tracing, working_dtype
+
+_COLUMNS = Numbers("n p", vector=True)
+
+
+@kernel(X=Numbers("n p", kept=True), y=Numbers("n"), weights=Numbers("n"), mask=Flags("n"), columns=Flags("p"))
+def fit(
+    X: Design,
+    y: PerCase,
+    *,
+    weights: PerCase | None = None,
+    mask: CaseFlags | None = None,
+    columns: ColumnFlags | None = None,
+    dtype: Any = None,
+) -> Fit:
+    """Fit `y` on the columns of `X` by weighted least squares. R: `lm.wfit`.
+
+    Trouble in the values never raises. It sets that model's `status`, and what it leaves undefined is NaN.
+
+    Args:
+        X: (n, p) the design, taken as it is. `add_intercept` adds a constant.
+        y: (n) the response. A row with NaN in `X`, `y` or `weights` counts as deleted.
+        weights: (n) precision weights, inverse to the variances. A weight of 0 deletes its row.
+        mask: (n) true for the rows to use.
+        columns: (p) true for the columns to use.
+        dtype: "float32" or "float64". By default, float32 only if all the data are.
+
+    >>> fit = rx.fit(rx.add_intercept([0, 1, 2, 3]), [1, 3, 2, 5])
+    >>> fit.coef.round(2)
+    array([1.1, 1.1])
+    """
+    return solve(read_rows(X, y, weights, mask, columns))
+
+
+def add_intercept(X: Design) -> Array:
+    """`X` with a first column of ones. A vector counts as one column."""
+    if tracing() or Kind.of([X]).namespace is not np or isinstance(array := _COLUMNS.read(X, "X", {}, ()), jax.Array):
+        return _add_intercept(X)
+    # NumPy does this alone, so that data can be prepared before a fork or `jax.distributed.initialize`.
+    design: Any = np.ones((*array.shape[:-1], array.shape[-1] + 1), working_dtype([array]))
+    design[..., 1:] = cast(array, design.dtype)
+    return design
+
+
+@kernel(X=_COLUMNS)
+def _add_intercept(X: Design) -> Array:
+    return jnp.concatenate([jnp.ones((len(X), 1), X.dtype), X], axis=1)

@@ -1,0 +1,1 @@
+"""Guards, distributions, sorting and the SVD. Nothing here knows of regression."""

@@ -1,0 +1,84 @@
+"""Branches and loops that stay cheap under `vmap`, and that work inside `jax.shard_map`.
+
+There an array's type says over which devices it varies, and a loop's state or a branch's result must keep one type.
+Ours often start from a constant, so these wrappers give them the type that they will have.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def _varying_as(example: Callable[[], Any]) -> Callable[[T], T]:
+    """A function that marks a pytree as varying over every mesh axis that any result of `example` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    axes = set().union(*(kind.manual_axis_type.varying for kind in jax.make_jaxpr(example)().out_avals))
+
+    def mark(leaf: Any) -> Array:
+        return lax.pcast(leaf, tuple(sorted(axes - jax.typeof(leaf).manual_axis_type.varying)), to="varying")
+
+    return lambda tree: jax.tree.map(mark, tree)
+
+
+def cond(flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    mark = _varying_as(lambda: (flag, yes(), no()))
+    return lax.cond(flag, lambda: mark(yes()), lambda: mark(no()))
+
+
+def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+    mark = _varying_as(lambda: (start, proceed(start), step(start)))
+    return lax.while_loop(proceed, lambda state: mark(step(state)), mark(start))
+
+
+def repeat(times: int, step: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` from 0."""
+    mark = _varying_as(lambda: (start, step(jnp.int32(0), start)))
+    return lax.fori_loop(0, times, lambda i, state: mark(step(i, state)), mark(start))
+
+
+def unfold(times: int, step: Callable[[T], tuple[T, Any]], start: T) -> Any:
+    """The stacked outputs of `lax.scan`, with no inputs."""
+    mark = _varying_as(lambda: (start, step(start)))
+    return lax.scan(lambda state, _: mark(step(state)), mark(start), length=times)[1]
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set, in any model of the batch.
+
+    The answer has no batch axis, so a `cond` on it stays a branch under `vmap`, where it would otherwise run both
+    sides.
+    """
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def stored(compute: Callable[[], Array]) -> Array:
+    """`compute()`, written to memory once. XLA's CPU compiler would repeat its arithmetic in every sum that reads it.
+
+    That compiler drops a plain barrier before it fuses, but it never fuses across a branch.
+    """
+
+    def behind_a_branch() -> Array:
+        return cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
+
+    return lax.platform_dependent(cpu=behind_a_branch, default=compute)
+
+
+def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:
+    """`careful()` for the models that need it and `quick` for the rest. A batch where none does pays nothing."""
+
+    def choose() -> T:
+        return jax.tree.map(lambda a, b: jnp.where(needed, a, b), careful(), quick)
+
+    return cond(anywhere(needed), choose, lambda: quick)

@@ -1,0 +1,173 @@
+"""Compile a function for one call or for a chunk of models, and keep the program for the next time."""
+
+import collections
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from residax.numerics.guards import fixed_semantics
+from residax.runtime import tuning
+from residax.runtime.arrays import fresh
+from residax.runtime.meshes import is_spread
+from residax.runtime.precision import tracing
+from residax.runtime.traces import Trace, trace
+
+Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
+
+_MOST_PROGRAMS = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """`function(shared, own, *static)`. Unlike a closure it equals its copies, so its trace is reused."""
+
+    function: Callable[..., Any]
+    static: tuple[Hashable, ...]
+
+    def __call__(self, shared: Any, own: Any) -> Any:
+        return self.function(shared, own, *self.static)
+
+
+def keep_order(result: Any) -> Any:
+    """JAX sorts a dict's keys. A table's columns should stay in the order that their author chose."""
+    return collections.OrderedDict(result) if type(result) is dict else result
+
+
+def restore_order(result: Any) -> Any:
+    return dict(result) if type(result) is collections.OrderedDict else result
+
+
+@fixed_semantics
+def residax_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+_traced = jax.jit(residax_call, static_argnums=0)
+
+
+def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
+    """`jax.jit(function)(*arguments)`, with fixed semantics and the compiler options that suit the arguments' size.
+
+    The trace is kept, so `function` must be one of ours. A user's goes through `once_afresh`.
+    `brief` says that the program will run only a few times, so that a small one is not worth optimising at all.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    arguments = jax.tree.unflatten(structure, map(fresh, leaves))
+    if tracing():
+        return _traced(function, *arguments)
+    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief)
+    return _tuned(jax.default_backend(), settings)(function, *arguments)
+
+
+@functools.cache
+def _tuned(platform: str, settings: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+    options = tuning.options(platform, *tuning.GENERAL, *settings)
+    return jax.jit(residax_call, static_argnums=0, compiler_options=options)
+
+
+def once_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`once`, for a function that calls the user's."""
+    arguments = jax.tree.map(fresh, arguments)
+    if tracing():
+        return fixed_semantics(function)(*arguments)
+    traced = trace(function, *arguments)
+    given = traced.constants, jax.tree.leaves(arguments)
+    leaves = jax.tree.leaves(given)
+
+    def build() -> Any:
+        settings = tuning.for_shapes({leaf.shape for leaf in leaves}, False)
+        options = tuning.options(jax.default_backend(), *tuning.GENERAL, *settings)
+        return jax.jit(lambda *given: traced(*given)).lower(*given).compile(options)
+
+    places = tuple(getattr(leaf, "sharding", None) for leaf in leaves)
+    return traced.unflatten(_shelf().get((traced.fingerprint, places), build)(*given))
+
+
+@jax.tree_util.register_static
+class _Shelf:
+    """The programs that were used last. They hold neither users' functions nor their arrays."""
+
+    def __init__(self) -> None:
+        self._programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        program = self._programs.get(key) or build()
+        with self._lock:
+            self._programs[key] = program
+            self._programs.move_to_end(key)
+            if len(self._programs) > _MOST_PROGRAMS:
+                self._programs.popitem(last=False)
+        return program
+
+
+# JAX keeps one trace for each combination of its settings, until `jax.clear_caches()`. A shelf is the result of such
+# a trace, so it follows the same rules.
+_shelf: Callable[[], _Shelf] = jax.jit(lambda: _Shelf()).eval_shape
+
+
+class Placement(NamedTuple):
+    """Where a chunk runs."""
+
+    whole: NamedSharding  # of what the models share
+    split: NamedSharding  # of their own arrays
+
+    @staticmethod
+    def on(devices: tuple[Any, ...]) -> "Placement":
+        """A copy on every device, and the model axis split between them."""
+        mesh = Mesh(np.array(devices), ("models",))
+        return Placement(NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("models")))
+
+    @property
+    def shares(self) -> int:
+        """The number of parts into which a chunk is split."""
+        return self.split.mesh.size if self.split.spec else 1
+
+
+def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: Any, own: Any) -> Any:
+    own = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), own)
+    results = jax.lax.map(functools.partial(function, constants, shared), own)
+    return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)
+
+
+def compile_chunk(
+    traced: Trace, stacks: int, size: int, tiles: int, place: Placement, one_thread: bool
+) -> Callable[[list[Any], list[Any], list[Any]], list[Any]]:
+    """The program for `size` models. The devices share them equally, and each takes its own in `tiles` steps.
+
+    It takes the leaves of the constants, of what the models share, and of the `stacks` last arguments of the trace.
+    """
+    whole, split = place
+    homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
+
+    def build() -> Any:
+        function: Callable[..., Any] = jax.vmap(lambda *given: traced(*given), in_axes=(None, None, 0))
+        if tiles > 1:
+            function = functools.partial(_in_tiles, function, tiles)
+        if place.shares > 1:  # each device loops and branches for its own models, with no communication
+            specs = whole.spec, whole.spec, split.spec
+            function = jax.shard_map(function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
+        gathered = len({device.process_index for device in whole.mesh.devices.flat}) > 1
+        program = jax.jit(function, out_shardings=whole if gathered else split)
+
+        def shape(variable: Any, sharding: NamedSharding, *models: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((*models, *variable.aval.shape), variable.aval.dtype, sharding=sharding)
+
+        given = traced.jaxpr.invars
+        lowered = program.lower(
+            [shape(variable, home) for variable, home in zip(traced.jaxpr.constvars, homes, strict=True)],
+            [shape(variable, whole) for variable in given[:-stacks]],
+            [shape(variable, split, size) for variable in given[-stacks:]],
+        )
+        platform = whole.mesh.devices.flat[0].platform
+        return lowered.compile(tuning.options(platform, *tuning.GENERAL, *(tuning.ONE_THREAD if one_thread else ())))
+
+    key = traced.fingerprint, homes, stacks, size, tiles, place, one_thread
+    program: Callable[..., Any] = _shelf().get(key, build)
+    return program

@@ -1,0 +1,101 @@
+"""float64 data keep their digits, and the user's own JAX calls keep working, whatever ran before in another mode."""
+
+import warnings
+
+import array_api_strict
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_close
+
+import residax as rx
+from residax.runtime import arrays
+
+KEY, STEPS = jax.random.key(0), 10 * np.arange(50.0)
+
+
+@pytest.fixture(autouse=True)
+def x64_off():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def X():
+    """float32 cannot tell these timestamps apart."""
+    return np.c_[np.ones(50), 1.7e9 + STEPS]
+
+
+@pytest.fixture
+def predict(X):
+    function = jax.jit(lambda b: X @ b)
+    function(jnp.ones(2))
+    return function
+
+
+def slope(fit):
+    return fit.coef[1]
+
+
+def simulated(design, dtype):
+    return rx.simulate(
+        KEY, lambda key: (design(), STEPS + 0 * jax.random.normal(key)), slope, n_replicates=2, dtype=dtype
+    )
+
+
+@pytest.mark.parametrize("computes", [False, True])
+def test_a_float64_simulation_after_a_float32_one(X, computes):
+    def design():
+        return jnp.multiply(X, 1) if computes else X
+
+    assert not np.allclose(simulated(design, "float32"), 1)
+    assert_close(simulated(design, "float64"), np.ones(2))
+    assert jnp.dot(X, jnp.ones(2)).dtype == np.float32
+
+
+def test_an_array_that_the_users_jit_holds_in_float32(X, predict):
+    Y = np.stack([STEPS, 2 * STEPS])
+    assert_close(rx.fit(X, Y).coef[:, 1], np.array([1.0, 2.0]))
+    assert_close(rx.screen(X, Y, statistic=slope), np.array([1.0, 2.0]))
+    assert_close(simulated(lambda: X, "float64"), np.ones(2))
+    assert predict(jnp.ones(2)).dtype == jnp.dot(X, jnp.ones(2)).dtype == np.float32
+
+
+def test_the_arrays_of_a_fit_that_the_users_jit_holds_in_float32(X):
+    fit = rx.fit(X, np.sin(STEPS))
+    expected, function = rx.vif(fit), jax.jit(lambda b: fit.X @ b)
+    function(jnp.ones(2))
+    assert_close(rx.vif(fit), expected)
+    assert_close(rx.bootstrap(KEY, fit, lambda fit: fit.X[1, 1], n_resamples=2, method="wild").estimate, X[1, 1])
+
+
+def test_what_cannot_be_avoided_gets_a_warning_whose_advice_works(X, predict):
+    with pytest.warns(UserWarning, match=r"\(50, 2\).*\.copy\(\)"):
+        assert_close(simulated(lambda: jnp.multiply(X, 1), "float64"), np.ones(2))
+    predict(jnp.ones(2))
+    assert_close(simulated(lambda: jnp.multiply(X.copy(), 1), "float64"), np.ones(2))
+
+
+def test_the_users_own_float32_gets_no_warning(X):
+    single = X.astype("float32")
+    function = jax.jit(lambda b: single @ b)
+    function(jnp.ones(2))
+    with warnings.catch_warnings(action="error"):
+        rx.map_models(lambda b: single @ b + X.astype("float32") @ b + jnp.array(X, "float32") @ b, np.ones((3, 2)))
+
+
+@pytest.mark.parametrize("view", [np.s_[:], np.s_[::2], np.s_[::-1]])
+@pytest.mark.parametrize("library", ["strict", "torch"])
+def test_a_tensor_on_a_device_keeps_its_digits(X, library, view, monkeypatch):
+    xp = array_api_strict if library == "strict" else pytest.importorskip("torch")
+    if library == "torch" and view.step == -1:
+        design, y = xp.asarray(X.T.copy()).T, xp.asarray(STEPS)  # it has no negative strides
+    else:
+        design, y = xp.asarray(X)[view, :], xp.asarray(STEPS)[view]
+    monkeypatch.setattr(arrays, "_on_host", lambda array: isinstance(array, np.ndarray))
+    assert isinstance(arrays.accept(design, "X"), jax.Array)
+    for X, response in ((design, y), (xp.asarray(design, dtype=xp.int64), xp.asarray(y, dtype=xp.int64))):
+        coef = rx.fit(X, response).coef
+        assert coef.dtype == xp.float64
+        assert float(coef[1]) == pytest.approx(1, rel=1e-9)
