@@ -18,7 +18,7 @@ are for one model, and any axes before them are batch axes. In the examples, `sa
 names on this page are public; the classes of most results are not, but their fields are.
 """
 TOPICS = {
-    "The fit": "least_squares model status explanation inference summary",
+    "The fit": "least_squares model status explanation inference summary configuration",
     "Single cases": "cases cutoffs",
     "Assumptions": "curvature anova variance normality serial",
     "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",

@@ -51,6 +51,7 @@ from residax.engines.simulation import simulate
 from residax.engines.subsets import all_subsets
 from residax.models.explanation import explain
 from residax.models.least_squares import add_intercept, fit
+from residax.runtime.configuration import show_config
 
 if TYPE_CHECKING:
     from residax import plots as plots
@@ -129,6 +130,7 @@ __all__ = [
     "screen_subsets",
     "semistudentized_residuals",
     "shapiro_wilk",
+    "show_config",
     "simulate",
     "stabilize",
     "standardized_residuals",

@@ -1,26 +1,42 @@
 """From data to a `Fit`: the one place where weights, masks and missing values are interpreted."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.deletion import cancels, downdate, repair
-from residax.core.model import Data, Fit, assemble, root_weights, weighted
+from residax.core.deletion import Deletion, cancels, repair
+from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
-from residax.core.span import leverage_of, orthonormalize, regress
+from residax.core.span import leverage_of, orthonormalize, regress, shape_of_span, thresholds
 from residax.core.status import Status
 from residax.numerics.control import rarely
 from residax.numerics.guards import is_subnormal, sqrt, sum_squares, tolerances
+from residax.numerics.native import with_twin
 
 _INFINITE, _MISSING = 1, 2
 
 
-def read_rows(X: Design, y: PerCase, weights: Array | None, mask: Array | None, columns: Array | None) -> Data:
+def as_data(X: Design, y: PerCase, weights: Array | None, mask: Array | None, columns: Array | None) -> Data:
+    """With the defaults filled in, and the rows not yet read."""
+    return Data(
+        X,
+        y,
+        jnp.ones(len(y), y.dtype) if weights is None else weights,
+        jnp.ones(len(y), bool) if mask is None else mask,
+        jnp.ones(X.shape[1], bool) if columns is None else columns,
+        jnp.array(False),
+        jnp.array(False),
+    )
+
+
+def read_rows(data: Data) -> Data:
     """Decide which rows are in use. Invalid input leaves none, so nothing is computed from it."""
-    weights = jnp.ones_like(y) if weights is None else weights
-    columns = jnp.ones(X.shape[1], bool) if columns is None else columns
+    X, y, weights, mask, columns, *_ = data
     # A CPU computes with a subnormal weight as with 0. Its row cannot be used, and must not vanish without a status.
     checked = jnp.where(is_subnormal(weights), jnp.where(jnp.signbit(weights), -1, jnp.nan), weights)
-    wanted = (checked != 0) if mask is None else mask & (checked != 0)
+    wanted = mask & (checked != 0)
 
     def fault(values: Array) -> Array:
         return jnp.where(jnp.isnan(values), _MISSING, jnp.isinf(values) * jnp.int8(_INFINITE)).astype(jnp.int8)
@@ -32,21 +48,40 @@ def read_rows(X: Design, y: PerCase, weights: Array | None, mask: Array | None, 
 
     # A sum is finite only if its terms are, and a product finds that out faster than looking at each.
     suspect = ~jnp.isfinite(jnp.sum(X @ jnp.ones(X.shape[1], X.dtype) + y + checked)) | jnp.any(checked < 0)
-    mask, missing, invalid = rarely(suspect, scan, (wanted, jnp.array(False), jnp.array(False)))
-    return Data(X, y, weights, mask, columns, missing, invalid)
+    return _with_rows(data, *rarely(suspect, scan, (wanted, jnp.array(False), jnp.array(False))))
 
 
-def solve(data: Data) -> Fit:
-    """The general route to a `Fit`, right for any values."""
+def _with_rows(data: Data, mask: CaseFlags, missing: Flag, invalid: Flag) -> Data:
+    return data._replace(mask=mask, missing=data.missing | missing, invalid=data.invalid | invalid)
+
+
+def _solve(*arrays: Array) -> tuple[tuple[CaseFlags, Flag, Flag], Solution]:
+    data = read_rows(as_data(*arrays))
     Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
     span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
     leverage, response = leverage_of(span), regress(span.project, y)
     sse = sum_squares(response.residuals)
     perfect = sqrt(sse) <= tolerances(y).noise * span.size_of_terms(response.effects)
     residuals, sse = jnp.where(perfect, 0, response.residuals), jnp.where(perfect, 0, sse)
-    deletion = repair(span, y, downdate(leverage, residuals, sse), cancels(leverage, residuals, sse))
     constant = regress(span.project, root_weights(data))
-    return assemble(data, span, leverage, response._replace(residuals=residuals), constant, deletion)
+    solution = Solution.of(span, leverage, response._replace(residuals=residuals), constant)
+    deletion = repair(span, y, solution.deletion, cancels(leverage, residuals, sse))
+    return (data.mask, data.missing, data.invalid), solution._replace(deletion=deletion)
+
+
+def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, columns: Array) -> Any:
+    span, flag = shape_of_span(X), jax.ShapeDtypeStruct((), bool)
+    number: Any = jax.ShapeDtypeStruct((), y.dtype)
+    return (mask, flag, flag), Solution(span, y, span.norms, y, number, span.norms, number, Deletion(y, y, y))
+
+
+_twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds)
+
+
+def solve(data: Data) -> Fit:
+    """The general route to a `Fit`, right for any values. It reads the rows itself."""
+    rows, solution = _twinned(data.X, data.y, data.weights, data.mask, data.columns)
+    return assemble(_with_rows(data, *rows), solution)
 
 
 def data_of(fit: Fit) -> Data:

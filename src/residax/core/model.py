@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.deletion import Deletion
+from residax.core.deletion import Deletion, downdate
 from residax.core.records import Record
-from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn
+from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Regression, Span
 from residax.core.status import Status
 from residax.numerics.guards import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
@@ -62,7 +62,7 @@ class Fit(Record):
 
 
 class Data(NamedTuple):
-    """One model's input, and what we made of its rows."""
+    """One model's input. After `read_rows`, `mask` has the rows in use, and the flags say what was found."""
 
     X: Design
     y: PerCase
@@ -71,6 +71,26 @@ class Data(NamedTuple):
     columns: ColumnFlags
     missing: Flag
     invalid: Flag
+
+
+class Solution(NamedTuple):
+    """What a factorisation or a shortcut finds. The CPU kernel returns these leaves in this order."""
+
+    span: Span
+    leverage: PerCase
+    effects: PerColumn
+    fitted: PerCase
+    sse: Scalar
+    constant: PerColumn  # the effects of a constant response
+    constant_sse: Scalar
+    deletion: Deletion
+
+    @staticmethod
+    def of(span: Span, leverage: PerCase, response: Regression, constant: Regression) -> "Solution":
+        """With the textbook's deletion formulas, which the caller must check or repair."""
+        sse, gap = sum_squares(response.residuals), sum_squares(constant.residuals)
+        deletion = downdate(leverage, response.residuals, sse)
+        return Solution(span, leverage, response.effects, response.fitted, sse, constant.effects, gap, deletion)
 
 
 def root_weights(data: Data | Fit) -> PerCase:
@@ -93,11 +113,9 @@ def beyond_constant(effects: PerColumn, constant: PerColumn, has_intercept: Flag
     return effects - jnp.where(has_intercept, effects @ constant / positive(sum_squares(constant)), 0) * constant
 
 
-def assemble(
-    data: Data, span: Span, leverage: PerCase, response: Regression, constant: Regression, deletion: Deletion
-) -> Fit:
+def assemble(data: Data, solution: Solution) -> Fit:
     """Derive every field. `jit` drops those that a statistic does not read, with all that only they need."""
-    effects, sse = response.effects, sum_squares(response.residuals)
+    span, leverage, effects, fitted, sse, constant, constant_sse, deletion = solution
     tol, root = tolerances(sse), root_weights(data)
     nobs, rank = count(data.mask), span.rank
     df = nobs - rank
@@ -107,9 +125,9 @@ def assemble(
     sse = jnp.where(representable, sse, 0)
     sigma = only((df > 0) & representable, sqrt(sse / positive(df)))
 
-    gap = sqrt(sum_squares(constant.residuals) / positive(sum_squares(root)))
+    gap = sqrt(constant_sse / positive(constant_sse + sum_squares(constant)))
     has_intercept = (rank > 0) & (gap <= jnp.maximum(tol.alias, tol.noise * span.condition))
-    explained = sum_squares(beyond_constant(effects, constant.effects, has_intercept))
+    explained = sum_squares(beyond_constant(effects, constant, has_intercept))
     explained = jnp.where((rank > has_intercept) & (sqrt(explained) > tol.noise * size), explained, 0)
 
     aliased = data.columns & ~span.kept & (nobs > 0)
@@ -133,7 +151,7 @@ def assemble(
         mask=data.mask,
         coef=only(span.kept, span.inverse @ effects),
         stderr=only(span.kept & (df > 0) & representable, sqrt(sse / positive(df)) * norm(span.inverse, 1)),
-        fitted=only(data.mask, response.fitted / nonzero(root)),
+        fitted=only(data.mask, fitted / nonzero(root)),
         residuals=only(data.mask, deletion.residuals / nonzero(root)),
         sigma=sigma,
         r_squared=only((explained + sse > 0) & representable, explained / positive(explained + sse)),
@@ -146,7 +164,7 @@ def assemble(
         status=sum((flag.astype(jnp.int32) * int(bit) for bit, flag in flags.items()), jnp.int32(0)),
         _span=span,
         _effects=effects,
-        _constant=constant.effects,
+        _constant=constant,
         _slack=deletion.slack,
         _leverage=jnp.where(deletion.slack == 0, 1, jnp.minimum(leverage, 1)),
         _pearson=deletion.residuals,

@@ -6,16 +6,18 @@ models.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
 from residax.numerics.control import anywhere, repeat, while_loop
 from residax.numerics.guards import count, fixed_semantics, inner_products, norm, positive, sum_squares, tolerances
+from residax.numerics.native import with_twin
 
 MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
 _MAX_PASSES = 8
@@ -125,8 +127,7 @@ class _Passes(NamedTuple):
 
 @jax.custom_jvp
 @fixed_semantics
-def orthonormalize(Z: Design, floor: PerColumn) -> Span:
-    """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
+def _orthonormalize(Z: Design, floor: PerColumn) -> Span:
     zeros, none, false = jnp.zeros_like(Z[0]), jnp.zeros_like(Z[0], bool), jnp.zeros_like(Z[0, 0], bool)
     start = Span(Z.T.ravel(), jnp.diag(zeros + 1), zeros, none, none, false)
     span = while_loop(
@@ -173,13 +174,35 @@ def _rescaling(lengths: PerColumn) -> tuple[PerColumn, Flag]:
     return jnp.ldexp(jnp.ones_like(lengths), -exponent.astype(jnp.int32)), jnp.any(jnp.abs(exponent) > largest / 4)
 
 
-@orthonormalize.defjvp
+@_orthonormalize.defjvp
 @fixed_semantics
 def _orthonormalize_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Span, Span]:
     """The derivative of QR with the rank held fixed."""
-    span = orthonormalize(*primals)
+    span = _orthonormalize(*primals)
     moved = span.inverse.T @ tangents[0].T
     M = span.basis @ moved.T
     U = jnp.triu(M) + jnp.triu(M.T, 1)
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, span)
     return span, still.replace(basis=moved - U.T @ span.basis, inverse=-span.inverse @ U)
+
+
+def shape_of_span(Z: Design, *_: Array) -> Span:
+    (n, p), like = Z.shape, jax.ShapeDtypeStruct
+    shapes: list[Any] = [like(shape, Z.dtype) for shape in ((p, n), (p, p), (p,))]
+    return Span(*shapes, *(like(shape, bool) for shape in ((p,), (p,), ())))
+
+
+def thresholds(dtype: Any) -> dict[str, Any]:
+    """What the CPU kernel needs to take the same decisions."""
+    tol = tolerances(np.zeros((), dtype))
+    limits = {"noise": tol.noise, "alias": tol.alias, "cancellation": tol.cancellation, "inflation": MAX_INFLATION}
+    return {name: np.float64(limit) for name, limit in limits.items()} | {"passes": np.int64(_MAX_PASSES)}
+
+
+_twinned = with_twin("residax_orthonormalize", _orthonormalize, shape_of_span, thresholds)
+
+
+def orthonormalize(Z: Design, floor: PerColumn) -> Span:
+    """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
+    span: Span = _twinned(Z, floor)
+    return span

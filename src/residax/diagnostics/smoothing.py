@@ -5,7 +5,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from residax.core.extension import fitted_with_ties
-from residax.core.fitting import read_rows
+from residax.core.fitting import as_data, read_rows
 from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase, Scalar
@@ -49,7 +49,7 @@ def loess(
     >>> rx.loess(np.arange(9), np.arange(9) * 2, at=[0.5, 4]).y.round(6)
     array([1., 8.])
     """
-    data = read_rows(x[:, None], y, weights, mask, None)
+    data = read_rows(as_data(x[:, None], y, weights, mask, None))
     at = _grid(x, data.mask) if at is None else at
     return Curve(at, _smooth(x, y[:, None], data.weights, data.mask, at, jnp.asarray(span))[:, 0])
 
@@ -114,7 +114,7 @@ def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float =
     Reference: Cook and Weisberg (1997), Journal of the American Statistical Association 92.
     """
     u, span = fitted_with_ties(fit) if u is None else u, jnp.asarray(span)
-    mask = read_rows(u[:, None], fit.y, fit.weights, fit.mask, None).mask
+    mask = read_rows(as_data(u[:, None], fit.y, fit.weights, fit.mask, None)).mask
     u, both, at = jnp.where(mask, u, 0), used(fit, jnp.stack([fit.y, fit.fitted], axis=1)), _grid(u, mask)
     means = _smooth(u, both, fit.weights, mask, at, span)
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.fitting import read_rows, solve
+from residax.core.fitting import as_data, read_rows, solve
 from residax.core.model import Data, Fit, used
 from residax.diagnostics.summary import summarize
 from residax.engines import shortcuts
@@ -162,7 +162,7 @@ def _data(arrays: Arrays) -> Data:
     X = arrays["X"]
     if "candidates" in arrays:
         X = jnp.concatenate([X, arrays["candidates"][:, None]], axis=1)
-    return read_rows(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"))
+    return as_data(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"))
 
 
 def _shared_fit(shared: Arrays) -> Fit:
@@ -175,7 +175,7 @@ def _base(shared: Arrays) -> Base:
 
 def _subset_base(shared: Arrays, always: Array) -> Base:
     """Rows are settled by the columns that every subset has. A column with further gaps is left to separate fits."""
-    data = _data({**shared, "columns": always})
+    data = read_rows(_data({**shared, "columns": always}))
     return Base.of(solve(data._replace(columns=jnp.isfinite(used(data, data.X)).all(axis=0))))
 
 
@@ -188,7 +188,7 @@ def _new_response(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
 
 
 def _new_weights(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_weights(shared[1], _data(shared[0] | own))
+    return shortcuts.with_weights(shared[1], read_rows(_data(shared[0] | own)))
 
 
 def _new_candidate(shared: tuple[Arrays, Fit], own: Arrays) -> Attempt:

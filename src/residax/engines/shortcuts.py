@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.deletion import downdate, none_cancels
+from residax.core.deletion import none_cancels
 from residax.core.fitting import data_of
-from residax.core.model import Data, Fit, assemble, root_weights, used, weighted
+from residax.core.model import Data, Fit, Solution, assemble, root_weights, used, weighted
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
 from residax.core.span import MAX_INFLATION, Regression, Span, orthonormalize, regress, sweep
 from residax.numerics.control import stored
@@ -86,11 +86,11 @@ def _attempt(
     settled: Any = 0,
 ) -> Attempt:
     """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
-    sse = sum_squares(response.residuals)
-    deletion = downdate(leverage, response.residuals, sse)
+    solution = Solution.of(span, leverage, response, constant)
+    sse, deletion = solution.sse, solution.deletion
     sound &= base._span.converged & _clear_of_rounding(base, sse, response.effects)
     sound &= none_cancels(deletion.slack + settled, deletion.sse, sse)
-    return assemble(data, span, leverage, response, constant, deletion), sound
+    return assemble(data, solution), sound
 
 
 def _split(base: Fit, values: PerCase) -> Regression:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.fitting import read_rows, solve
+from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
 from residax.runtime.arguments import Flags, Numbers
@@ -44,7 +44,7 @@ def fit(
     >>> fit.coef.round(2)
     array([1.1, 1.1])
     """
-    return solve(read_rows(X, y, weights, mask, columns))
+    return solve(as_data(X, y, weights, mask, columns))
 
 
 def add_intercept(X: Design) -> Array:

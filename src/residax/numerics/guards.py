@@ -25,7 +25,7 @@ class Tolerances(NamedTuple):
     cancellation: float  # a difference is recomputed another way if less than this share of it is left
 
 
-def tolerances(array: Array) -> Tolerances:
+def tolerances(array: Any) -> Tolerances:
     if array.dtype == jnp.float64:
         return Tolerances(eps=2.0**-52, noise=2.0**-48, alias=1e-12, cancellation=1e-4)
     return Tolerances(eps=2.0**-23, noise=2.0**-22, alias=2e-6, cancellation=1e-2)

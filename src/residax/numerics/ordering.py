@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from residax.numerics.native import with_twin
+
 
 def rows_in_use(mask: Bool[Array, " n"]) -> Array:
     """The positions of the rows in use, in order, and then zeros."""
@@ -28,15 +30,18 @@ def order(values: Float[Array, " n"]) -> Array:
 
 
 @jax.custom_jvp
-def sort(values: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Ascending, with NaN last."""
+def _sort(values: Float[Array, " n"]) -> Float[Array, " n"]:
     return lax.bitcast_convert_type(_as_integers(lax.sort(_keys(values), is_stable=False)), values.dtype)
 
 
-@sort.defjvp
+@_sort.defjvp
 def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     positions = order(primals[0])
     return primals[0][positions], tangents[0][positions]
+
+
+# Ascending, with NaN last. XLA sorts one model at a time, with a call for each comparison.
+sort = with_twin("residax_sort", _sort, lambda values: values)
 
 
 def group_numbers(labels: Array) -> Array:

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from residax.numerics import library
 from residax.runtime import hardware, processes, tuning
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory
 from residax.runtime.meshes import is_spread
@@ -112,7 +113,10 @@ class _Job:
             self.done[rows] = True if trusted is None else np.asarray(trusted)[:length]
             advance(int(self.done[rows].sum()))
 
-        _in_threads(process, range(0, count, size), self._workers())
+        starts = range(0, count, size)
+        workers = min(self._workers(), len(starts))
+        with library.occupying(workers * self.place.shares - 1):
+            _in_threads(process, starts, workers)
         return self.done
 
     def _size(self, count: int, hot: int, largest: int, shapes: Any) -> tuple[int, int]:
@@ -195,7 +199,7 @@ def _in_threads(process: Callable[[int], None], starts: range, workers: int) -> 
     with ThreadPoolExecutor(max(1, workers - 1), thread_name_prefix="residax") as pool:
         try:
             with lock:  # the pool would not wait for a thread whose start was interrupted, so no chunk begins before
-                helpers = [pool.submit(work) for _ in range(min(workers, len(starts)) - 1)]
+                helpers = [pool.submit(work) for _ in range(workers - 1)]
             work()
         finally:
             stop.set()

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from residax.numerics import library
 from residax.runtime import cgroups
 
 CPU_CHUNK_ENTRIES = 160_000  # the few arrays of this size that a chunk touches stay in cache
@@ -25,6 +26,9 @@ def cores() -> int:
     """The cores that this process may run on, or as many as its container's quota keeps busy if that is fewer."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return math.ceil(min(allowed, _cpu_quota()))
+
+
+library.cores = cores
 
 
 def default_device() -> Any:

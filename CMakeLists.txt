@@ -1,0 +1,34 @@
+# Builds the CPU kernel, once for any processor and once more for AVX2. residax picks one when it runs.
+# If this fails, pyproject.toml has the package built again without it.
+cmake_minimum_required(VERSION 3.20)
+project(residax LANGUAGES CXX)
+
+option(RESIDAX_STRICT "Treat warnings as errors" OFF)
+option(RESIDAX_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+find_package(Python REQUIRED COMPONENTS Interpreter)
+find_package(Threads REQUIRED)
+execute_process(
+  COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
+  OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+
+function(add_kernel name)
+  add_library(${name} MODULE src/cpu/handlers.cc)
+  set_target_properties(${name} PROPERTIES PREFIX "_" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden)
+  target_include_directories(${name} SYSTEM PRIVATE "${JAXLIB}/include")
+  target_link_libraries(${name} PRIVATE Threads::Threads)
+  target_compile_options(${name} PRIVATE -Wall -Wextra -fno-math-errno -ffp-contract=fast ${ARGN})
+  if(RESIDAX_STRICT)
+    target_compile_options(${name} PRIVATE -Werror)
+  endif()
+  if(RESIDAX_SANITIZE)
+    target_compile_options(${name} PRIVATE -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all)
+    target_link_options(${name} PRIVATE -fsanitize=address,undefined)
+  endif()
+  install(TARGETS ${name} DESTINATION residax/numerics)
+endfunction()
+
+add_kernel(kernel_portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
+  add_kernel(kernel_avx2 -mavx2 -mfma)
+endif()

@@ -1,0 +1,89 @@
+// Vectors as wide as the instructions that this copy of the library is compiled for, and memory to hold them.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstdlib>
+#include <memory>
+#include <new>
+#include <type_traits>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace residax {
+
+using Index = std::int64_t;
+
+#ifdef __AVX2__
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+template <class T>
+struct VectorOf {
+  typedef T Type __attribute__((vector_size(kVectorBytes)));
+};
+
+template <class T>
+using Vector = typename VectorOf<T>::Type;
+
+template <class T>
+constexpr int kLanes = kVectorBytes / sizeof(T);
+
+template <class T>
+T total(Vector<T> vector) {
+  for (int width = kLanes<T> / 2; width > 1; width /= 2) {
+    for (int i = 0; i < width; ++i) vector[i] += vector[i + width];
+  }
+  return vector[0] + vector[1];
+}
+
+constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
+
+// Calls `f(size, start)` for blocks of N that cover [start, end), and for a smaller last one. The size is a
+// compile-time constant, so a block's sums stay in registers.
+template <int N, class F>
+void in_blocks(Index start, Index end, const F& f) {
+  for (; start + N <= end; start += N) f(std::integral_constant<int, N>(), start);
+  if constexpr (N > 1) {
+    if (start < end) in_blocks<N - 1>(start, end, f);
+  }
+}
+
+// Fresh memory is faulted in a page at a time, which for a large array takes longer than the arithmetic.
+inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  constexpr std::size_t kPage = std::size_t{2} << 20;
+  if (bytes >= 2 * kPage && std::align(kPage, kPage, data, bytes)) madvise(data, bytes / kPage * kPage, MADV_HUGEPAGE);
+#endif
+}
+
+// Uninitialised memory, aligned to a cache line, that only ever grows.
+template <class T>
+class Scratch {
+ public:
+  T* reserve(Index count) {
+    if (count > capacity_) {
+      const auto bytes = static_cast<std::size_t>(divide_up(count * sizeof(T), kLine) * kLine);
+      capacity_ = 0;
+      data_.reset(static_cast<T*>(std::aligned_alloc(kLine, bytes)));
+      if (!data_) throw std::bad_alloc();
+      prefer_huge_pages(data_.get(), bytes);
+      capacity_ = count;
+    }
+    return data_.get();
+  }
+
+ private:
+  static constexpr Index kLine = 64;
+  struct Free {
+    void operator()(T* data) const { std::free(data); }
+  };
+  std::unique_ptr<T, Free> data_;
+  Index capacity_ = 0;
+};
+
+}  // namespace residax

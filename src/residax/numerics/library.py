@@ -1,0 +1,80 @@
+"""The compiled CPU kernel: whether it is there, which copy suits this processor, and the cores that it may use."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from importlib import resources
+from importlib.resources.abc import Traversable
+from typing import NamedTuple
+
+import jax
+
+HANDLERS = ("residax_solve", "residax_orthonormalize", "residax_sort")
+_CHOICES = ("", "auto", "jax", "portable")
+_lock = threading.Lock()
+
+cores: Callable[[], int] = int  # `runtime.hardware` knows the machine, and puts its own function here
+
+
+class Choice(NamedTuple):
+    library: ctypes.CDLL | None
+    name: str  # "avx2", "portable" or "jax"
+    reason: str
+
+
+@functools.cache
+def requested() -> str:
+    """The value of RESIDAX_KERNEL. It is read once, because traces are kept."""
+    value = os.environ.get("RESIDAX_KERNEL", "").strip().lower()
+    if value not in _CHOICES:
+        raise ValueError(f'RESIDAX_KERNEL must be "auto", "portable" or "jax"; got {value!r}.')
+    return value
+
+
+def choice() -> Choice:
+    """The kernel in use. Loading it starts JAX, so that waits for the first program."""
+    with _lock:
+        return _load()
+
+
+@functools.cache
+def _load() -> Choice:
+    if requested() == "jax":
+        return Choice(None, "jax", "RESIDAX_KERNEL=jax asks for it")
+    if not _file("portable").is_file():
+        return Choice(None, "jax", "the kernel was not built; install a C++ compiler, then install residax again")
+    try:
+        library = ctypes.CDLL(str(_file("portable")))
+        library.residax_has_avx2.restype = ctypes.c_bool
+        if requested() == "portable":
+            name, reason = "portable", "RESIDAX_KERNEL=portable asks for it"
+        elif library.residax_has_avx2() and _file("avx2").is_file():
+            library, name, reason = ctypes.CDLL(str(_file("avx2"))), "avx2", "this processor has AVX2 and FMA"
+        else:
+            name, reason = "portable", "this processor has no AVX2"
+        jax.local_devices(backend="cpu")  # before this, JAX would put off its verdict on a handler
+        for handler in HANDLERS:
+            jax.ffi.register_ffi_target(handler, jax.ffi.pycapsule(getattr(library, handler)), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return Choice(None, "jax", f"the kernel could not be loaded: {error}")
+    library.residax_add_spare_cores(cores() - 1)
+    return Choice(library, name, reason)
+
+
+def _file(name: str) -> Traversable:
+    return resources.files("residax.numerics") / f"_kernel_{name}.so"
+
+
+@contextlib.contextmanager
+def occupying(count: int) -> Iterator[None]:
+    """Tell the kernel that `count` more threads are busy, so that it starts fewer of its own."""
+    library = choice().library
+    add = library.residax_add_spare_cores if library else lambda _: None
+    add(-count)
+    try:
+        yield
+    finally:
+        add(count)

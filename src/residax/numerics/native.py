@@ -1,0 +1,116 @@
+"""A JAX function that has a twin in the CPU kernel.
+
+The JAX function is the definition. It runs on every other platform, wherever the kernel is missing, and in exported
+programs. The choice is made when a program is lowered, so one trace serves every platform.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+from jax.interpreters import partial_eval as pe
+
+from residax.numerics import library
+from residax.numerics.guards import fixed_semantics
+
+
+def with_twin(
+    handler: str,
+    definition: Callable[..., Any],
+    results: Callable[..., Any],
+    attributes: Callable[[Any], Mapping[str, Any]] = lambda dtype: {},
+) -> Callable[..., Any]:
+    """`definition`, as one primitive that a CPU runs by calling `handler`. Derivatives are the definition's.
+
+    Args:
+        results: takes the arguments, and gives the result's pytree with a `jax.ShapeDtypeStruct` for each leaf.
+        attributes: the handler's settings for the first argument's dtype.
+    """
+    # Every operand has the `axes` batch axes, each at full length or at 1. `shapes` has one model's results, and
+    # only those that are `wanted` come out: writing a basis that nobody reads would take longer than finding it.
+    primitive = Primitive(handler)
+    primitive.multiple_results = True
+
+    @jax.custom_jvp
+    def call(*arrays: Array) -> Any:
+        shapes, structure = jax.tree.flatten(results(*arrays))
+        settings = {"shapes": tuple((s.shape, s.dtype) for s in shapes), "wanted": tuple(range(len(shapes)))}
+        return jax.tree.unflatten(structure, primitive.bind(*arrays, axes=0, **settings))
+
+    @fixed_semantics
+    def by_definition(*arrays: Array, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Array]:
+        if not axes:
+            leaves = jax.tree.leaves(definition(*arrays))
+            return [leaves[i] for i in wanted]
+        length = _batch(arrays, axes)[0]
+        inner = functools.partial(by_definition, axes=axes - 1, shapes=shapes, wanted=wanted)
+        in_axes = [0 if len(array) == length else None for array in arrays]
+        return jax.vmap(inner, in_axes)(*(array if len(array) == length else array[0] for array in arrays))
+
+    def by_handler(*arrays: Array, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Array]:
+        batch = _batch(arrays, axes)
+        buffers = [jax.ShapeDtypeStruct(batch + s if i in wanted else (0,), t) for i, (s, t) in enumerate(shapes)]
+        leaves = jax.ffi.ffi_call(handler, buffers)(*arrays, **attributes(arrays[0].dtype))
+        return [leaves[i] for i in wanted]
+
+    def lower_for_cpu(context: Any, *operands: Any, **settings: Any) -> Any:
+        native = library.choice().library and not context.module_context.lowering_parameters.for_export
+        return mlir.lower_fun(by_handler if native else by_definition)(context, *operands, **settings)
+
+    def in_batch(arrays: Sequence[Array], places: Sequence[int | None], *, axes: int, **settings: Any) -> Any:
+        fronted = (a[None] if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(arrays, places, strict=True))
+        leaves = primitive.bind(*fronted, axes=axes + 1, **settings)
+        return leaves, [0] * len(leaves)
+
+    primitive.def_impl(lambda *arrays, **settings: jax.jit(functools.partial(primitive.bind, **settings))(*arrays))
+    primitive.def_abstract_eval(_types)
+    batching.primitive_batchers[primitive] = in_batch
+    pe.dce_rules[primitive] = _without_unread
+    mlir.register_lowering(primitive, mlir.lower_fun(by_definition))
+    mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
+    call.defjvp(functools.partial(_derivative, definition), symbolic_zeros=True)
+    return lambda *arrays: (definition if library.requested() == "jax" else call)(*arrays)
+
+
+@fixed_semantics
+def _derivative(definition: Callable[..., Any], primals: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
+
+    def of_moving(changed: dict[int, Array]) -> Any:
+        return definition(*(changed.get(i, array) for i, array in enumerate(primals)))
+
+    return jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
+
+
+def _batch(arrays: Sequence[Any], axes: int) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(array.shape[:axes] for array in arrays))
+
+
+def _types(*arrays: Any, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Any]:
+    """On a mesh, the results are sharded and vary as the operands do together."""
+    varying = frozenset().union(*(array.manual_axis_type.varying for array in arrays))
+    spec = [next((a.sharding.spec[i] for a in arrays if a.sharding.spec[i]), None) for i in range(axes)]
+    like = next((array for array in arrays if not array.sharding.mesh.empty), arrays[0])
+    return [
+        like.update(
+            shape=_batch(arrays, axes) + shapes[i][0],
+            dtype=shapes[i][1],
+            weak_type=False,
+            sharding=like.sharding.update(spec=jax.P(*spec)),
+            manual_axis_type=like.manual_axis_type.update(varying=varying),
+        )
+        for i in wanted
+    ]
+
+
+def _without_unread(read: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    kept = [i for i, used in enumerate(read) if used]
+    settings = {**equation.params, "wanted": tuple(equation.params["wanted"][i] for i in kept)}
+    smaller = equation.replace(outvars=[equation.outvars[i] for i in kept], params=settings)
+    return [bool(kept)] * len(equation.invars), smaller if kept else None

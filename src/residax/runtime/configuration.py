@@ -1,0 +1,27 @@
+"""What residax runs on."""
+
+import platform
+from importlib.metadata import version
+
+import jax
+
+from residax.numerics import library
+from residax.runtime import hardware
+from residax.runtime.precision import x64_is_on
+
+
+def show_config() -> None:
+    """Print the versions, the devices, and which kernel factorises on a CPU and why. This starts JAX.
+
+    The kernel is "avx2" or "portable" if the compiled one is in use, and "jax" if not. Set the environment variable
+    `RESIDAX_KERNEL` to "jax" or "portable", before the first fit, to force one.
+    """
+    kernel, devices = library.choice(), jax.devices()
+    lines = {
+        "versions": ", ".join(f"{name} {version(name)}" for name in ("residax", "jax", "jaxlib", "numpy")),
+        "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+        "devices": f"{len(devices)} x {devices[0].device_kind}, with x64 {'on' if x64_is_on() else 'off'}",
+        "host": f"{hardware.cores()} cores, {hardware.host_bytes() / 2**30:,.1f} GiB",
+        "CPU kernel": f"{kernel.name} ({kernel.reason})",
+    }
+    print("\n".join(f"{name + ':':12}{text}" for name, text in lines.items()))

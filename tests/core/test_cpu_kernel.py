@@ -1,0 +1,194 @@
+"""The CPU kernel and the JAX definition take the same decisions, and give the same numbers to rounding."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+from support import assert_close, regression
+
+import residax as rx
+from residax.core import fitting, span
+from residax.numerics import library, ordering
+
+pytestmark = pytest.mark.skipif(
+    library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library),
+    reason="the kernel is switched off, or was not built",
+)
+TROUBLES = (
+    *("none", "weights", "mask", "gaps", "infinity", "negative weight", "columns off", "aliased", "zero column"),
+    *("scales", "off centre", "leverage 1", "remote row", "gross response", "exact", "few rows"),
+)
+
+
+def both(function, *arguments):
+    """By the kernel, and then by the definition."""
+    results = []
+    for path in (library.requested(), "jax"):
+        with mock.patch.object(library, "requested", lambda path=path: path):
+            program = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments)
+        assert ("custom_call @residax" in program.as_text()) == (path != "jax")
+        results.append(jax.tree.map(np.asarray, program.compile()(*arguments)))
+    return results
+
+
+def model(rng, n, p, dtype):
+    """A design with one to three kinds of trouble."""
+    X, y = 0.7 * (rng.normal(size=(n, p)) + rng.normal(size=(n, 1))), rng.normal(size=n)
+    X[:, 0] = 1 if rng.random() < 0.8 else X[:, 0]
+    weights, mask, columns = np.ones(n), np.ones(n, bool), np.ones(p, bool)
+    large, troubles = (1e6 if dtype == "float64" else 30), rng.choice(TROUBLES, rng.integers(1, 4), replace=False)
+    for trouble in sorted(troubles, key=TROUBLES.index, reverse=True):
+        i, j = rng.integers(n), rng.integers(p)
+        match trouble:
+            case "weights":
+                weights *= np.exp(rng.normal(size=n)) * (rng.random(n) < 0.9)
+            case "mask":
+                mask &= rng.random(n) < 0.7
+                X[~mask] = rng.choice([np.inf, np.nan, 1e30])
+            case "gaps":
+                X[i, j], y[rng.integers(n)], weights[rng.integers(n)] = np.nan, np.nan, np.nan
+            case "infinity":
+                (X[:, j], y, weights)[rng.integers(3)][i] = np.inf
+            case "negative weight":
+                weights[i] = -1
+            case "columns off":
+                columns = rng.random(p) < 0.6
+                X[:, ~columns] = np.nan
+            case "aliased":
+                X[:, j] = 2 * X[:, j - 1]
+            case "zero column":
+                X[:, j] = 0
+            case "scales":
+                X *= 2.0 ** np.round(rng.uniform(-0.5, 0.5, p) * np.finfo(dtype).maxexp)
+            case "off centre":
+                X[:, 1:] += large**0.5
+            case "leverage 1":
+                X[:, j] = np.arange(n) == i
+            case "remote row":
+                X[i, j] = large
+            case "gross response":
+                y[i] = large**2
+            case "exact":
+                y = X.sum(axis=1) if len(troubles) == 1 else np.zeros(n)
+            case "few rows":
+                mask &= np.arange(n) < rng.integers(p + 3)
+    with np.errstate(over="ignore"):
+        return X.astype(dtype), y.astype(dtype), weights.astype(dtype), mask, columns
+
+
+def solved(*arrays):
+    return fitting.solve(fitting.as_data(*arrays))
+
+
+@pytest.mark.parametrize(
+    ("n", "p", "dtype", "count"),
+    [
+        (1, 1, "float64", 50),
+        (5, 8, "float64", 200),
+        (37, 4, "float64", 1000),
+        (300, 13, "float64", 300),
+        (6001, 22, "float64", 20),
+        (45, 3, "float32", 500),
+        (530, 10, "float32", 100),
+    ],
+)
+def test_random_models(n, p, dtype, count):
+    rng = np.random.default_rng(n)
+    data = map(np.stack, zip(*(model(rng, n, p, dtype) for _ in range(count)), strict=True))
+    fits = both(jax.vmap(solved), *data)
+    for name in ("status", "mask", "rank", "aliased", "estimable", "has_intercept"):
+        np.testing.assert_array_equal(getattr(fits[0], name), getattr(fits[1], name), name)
+
+    for i in np.flatnonzero(fits[1].status & rx.Status.ILL_CONDITIONED == 0):
+        ours, theirs = jax.tree.map(lambda a, i=i: a[i].astype(float), fits)
+        inverse = theirs._span.norms[:, None] * theirs._span.inverse
+        error, size = 50 * np.finfo(dtype).eps * (1 + np.linalg.norm(inverse)), np.linalg.norm(theirs._effects)
+        size += np.sqrt(theirs._sse)
+        sensitivity = 1 / np.sqrt(np.where(theirs._slack > 0, theirs._slack, 1))
+        for name, (a, b), scale in (
+            ("basis", (f._span.basis for f in (ours, theirs)), 1),
+            ("inverse", (theirs._span.norms[:, None] * ours._span.inverse, inverse), np.linalg.norm(inverse)),
+            ("norms", (f._span.norms for f in (ours, theirs)), theirs._span.norms),
+            ("leverage", (f._leverage for f in (ours, theirs)), 1),
+            ("slack", (f._slack for f in (ours, theirs)), theirs._slack * sensitivity + (theirs._slack > 1e-4)),
+            ("effects", (f._effects for f in (ours, theirs)), size),
+            ("constant", (f._constant for f in (ours, theirs)), np.sqrt(theirs.weights[theirs.mask > 0].sum())),
+            ("fitted", (np.nan_to_num(f.fitted * np.abs(f.weights) ** 0.5) for f in (ours, theirs)), size),
+            ("residuals", (f._pearson for f in (ours, theirs)), size),
+            ("deleted", (np.abs(f._deleted_sse) ** 0.5 for f in (ours, theirs)), 100 * size * sensitivity),
+        ):
+            assert np.all(np.abs(a - b) <= error * scale), (i, name)
+
+
+def test_a_floor_drops_the_same_columns():
+    Z, floor = regression(n=50, p=6, batch=(40,))[0], np.random.default_rng(0).choice([0, 6.5, np.inf], (40, 6))
+    ours, theirs = both(jax.vmap(span.orthonormalize), np.where(floor[:, None] == np.inf, 0, Z), floor)
+    assert 0 < ours.kept[floor == 6.5].mean() < 1
+    assert_close(ours, theirs, 1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("shape", [(1, 9), (3, 1), (9, 2), (17, 33), (8, 500)])
+def test_sorting(shape, dtype):
+    rng = np.random.default_rng(0)
+    values = np.where(rng.random(shape) < 0.7, rng.normal(size=shape), rng.choice([np.nan, np.inf, -np.inf, 1], shape))
+    for result in both(jax.vmap(ordering.sort), values.astype(dtype)):
+        np.testing.assert_array_equal(result, np.sort(values.astype(dtype)))
+
+
+@pytest.mark.parametrize("shape", [(1, 60_000, 20), (300, 200, 10)])
+def test_the_number_of_threads_changes_no_bit(shape):
+    X, y = regression(n=shape[1], p=shape[2], batch=shape[:1])
+    function = jax.jit(jax.vmap(lambda X, y: rx.fit(X, y).residuals))
+
+    def with_spare_cores(count):
+        with library.occupying(-count):
+            return np.asarray(function(X, y))
+
+    alone = with_spare_cores(-1000)
+    assert_close(alone[0], y[0] - X[0] @ np.linalg.lstsq(X[0], y[0])[0])
+    with ThreadPoolExecutor(6) as pool:  # more callers than XLA has threads here, and none waits for another
+        for result in pool.map(with_spare_cores, [3] * 12, timeout=300):
+            np.testing.assert_array_equal(result, alone)
+
+
+def test_what_nobody_reads_is_not_written():
+    X, y = regression(n=37, batch=(5,))
+    program = jax.jit(lambda X, y: rx.cooks_distance(rx.fit(X, y))).lower(X, y).as_text()
+    assert "residax_solve" in program and "tensor<5x4x37xf64>" not in program
+
+
+def test_an_exported_program_needs_no_kernel():
+    X, y = regression()
+    exported = jax.export.export(jax.jit(lambda X, y: rx.fit(X, y).coef))(X, y)
+    assert "@residax_solve" not in exported.mlir_module()
+    assert_close(exported.call(X, y), rx.fit(X, y).coef)
+
+
+@pytest.mark.parametrize(
+    ("setting", "obstacle", "expected"),
+    [
+        ("jax", "", "jax (RESIDAX_KERNEL=jax"),
+        ("portable", "", "portable (RESIDAX_KERNEL=portable"),
+        ("", "library._file = lambda name: Path('nowhere')", "jax (the kernel was not built"),
+        ("", "jax.ffi.register_ffi_target = Mock(side_effect=jax.errors.JaxRuntimeError('too new'))", "loaded: too new"),
+    ],
+)
+def test_it_runs_without_the_best_kernel_and_says_why(setting, obstacle, expected):
+    script = f"""
+from pathlib import Path
+from unittest.mock import Mock
+import jax, residax as rx
+from residax.numerics import library
+{obstacle}
+assert abs(rx.fit(rx.add_intercept([0, 1, 2, 3]), [1, 3, 2, 5]).coef - 1.1).max() < 1e-12
+rx.show_config()
+"""
+    environment = os.environ | {"RESIDAX_KERNEL": setting}
+    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=300)
+    assert expected in run.stdout, run.stderr
