@@ -14,7 +14,7 @@ execute_process(
 
 function(add_kernel name)
   add_library(${name} MODULE src/cpu/handlers.cc)
-  set_target_properties(${name} PROPERTIES PREFIX "_" SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden)
+  set_target_properties(${name} PROPERTIES PREFIX "kernel." SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden)
   target_include_directories(${name} SYSTEM PRIVATE "${JAXLIB}/include")
   target_link_libraries(${name} PRIVATE Threads::Threads)
   target_compile_options(${name} PRIVATE -Wall -Wextra -fno-math-errno -ffp-contract=fast ${ARGN})
@@ -28,7 +28,7 @@ function(add_kernel name)
   install(TARGETS ${name} DESTINATION residax/numerics)
 endfunction()
 
-add_kernel(kernel_portable)
+add_kernel(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
-  add_kernel(kernel_avx2 -mavx2 -mfma)
+  add_kernel(avx2 -mavx2 -mfma)
 endif()

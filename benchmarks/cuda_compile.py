@@ -42,7 +42,9 @@ N, P, MODELS = 200, 6, 4096
 
 def describe(name: str, size: int, traced: traces.Trace, own: Any) -> list[Any]:
     start = time.perf_counter()
-    program = programs.compile_chunk(traced, len(jax.tree.leaves(own)), size, 1, programs.Placement.on((CARD,)), False)
+    program = programs.compile_chunk(
+        traced, (True,) * len(jax.tree.leaves(own)), size, 1, programs.Placement.on((CARD,)), False
+    )
     seconds, text = time.perf_counter() - start, program.as_text()
     trips = {int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)}
     faults = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))

@@ -1,4 +1,4 @@
-"""What one waits for: imports, compilation, a single small model, and plain calls on NumPy arrays with x64 off."""
+"""What one waits for: imports, compilation, a single small model and a small run, with x64 off."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from kernels import KERNELS
 from measuring import compile_times, in_new_process, medians, table
-from workloads import STACKS, numpy_stack, our_case_statistics, regression
+from workloads import our_case_statistics, regression
 
 import residax as rx
 
@@ -27,6 +27,13 @@ for rows in (50, 50, 37):
     times.append(time.perf_counter())
 print([after - before for before, after in zip(times, times[1:])])
 """
+COLD = """
+import speed
+from measuring import seconds
+from workloads import summary
+work = summary("float64", 250_000)
+print([seconds(work.ours), min(seconds(work.numpy) for _ in range(2))])
+"""
 
 
 def waits() -> Iterator[tuple[str, str]]:
@@ -34,6 +41,8 @@ def waits() -> Iterator[tuple[str, str]]:
     first, second, shorter = np.median([in_new_process(DIAGNOSE) for _ in range(3)], axis=0)
     yield "first printed `diagnose` of a formula, with all imports", f"{first:.1f} s"
     yield "the second; and one with fewer rows", f"{second:.3f} s; {shorter:.3f} s"
+    ours, numpy = np.median([in_new_process(COLD) for _ in range(3)], axis=0)
+    yield "first default `screen` of 250,000 responses, 500 x 10", f"{ours:.1f} s, where NumPy takes {numpy:.1f} s"
     warm = medians(partial(our_case_statistics, *regression((100, 5))), rounds=2000)[0]
     yield "warm `influence(fit(X, y))`, 100 x 5", f"{1000 * warm:.2f} ms"
     X, Y = regression((50, 4))[0], regression((100, 50, 4))[1]
@@ -45,11 +54,6 @@ def waits() -> Iterator[tuple[str, str]]:
     }
     for name, call in engines.items():
         yield f"a repeated `{name}` of 100 models, 50 x 4", f"{1000 * medians(call, rounds=101)[0]:.1f} ms"
-    for name, shape in list(STACKS.items())[:3]:
-        X, y = regression(shape)
-        np.testing.assert_allclose(our_case_statistics(X, y)[2], numpy_stack(X, y)[2], rtol=1e-7)
-        ours, numpy = medians(partial(our_case_statistics, X, y), partial(numpy_stack, X, y))
-        yield f"`influence(fit(X, y))` on NumPy arrays, {name}", f"{numpy / ours:.1f} times NumPy"
 
 
 def compilation() -> Iterator[tuple[str, ...]]:

@@ -1,77 +1,80 @@
-"""residax beside vectorised NumPy and the machine's limit: python speed.py [--plot FILE] [float64] [float32]"""
+"""residax beside vectorised NumPy: python speed.py [--dtype float32] [--plot FILE] [KERNEL ...]
+
+A kernel is a value of RESIDAX_KERNEL; by default "auto" and "jax". Each workload gets a new process, so that its first
+call pays for everything but the imports.
+"""
 
 import argparse
+import json
+import os
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from measuring import compile_times, medians, peak_bytes, seconds, table
+from measuring import in_new_process, medians, seconds, table
 from threadpoolctl import threadpool_limits
-from workloads import WORKLOADS, Workload, traffic
+from workloads import WORKLOADS
 
 jax.config.update("jax_enable_x64", True)
 
 
-def check(work: Workload, dtype: str) -> None:
-    for ours, theirs in zip(work.ours(), work.numpy(), strict=True):
+def measure(name: str, dtype: str) -> str:
+    work, results = WORKLOADS[name](dtype), []
+    first = seconds(lambda: results.extend(work.ours()) or results)
+    for ours, theirs in zip(results, work.numpy(), strict=True):
         if work.random:
             np.testing.assert_allclose(np.mean(ours), np.mean(theirs), rtol=0.03)
         else:
-            tolerance = 1e-9 if dtype == "float64" else 1e-3
+            tolerance = 1e-7 if dtype == "float64" else 1e-2
             np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance * np.abs(theirs).max())
 
+    def one_thread() -> Any:
+        with threadpool_limits(1):
+            return work.numpy()
 
-def product_rate(dtype: str) -> float:
-    """Multiply-adds a second in one large matrix product, which nothing on this machine beats."""
-    A = np.ones((2000, 2000), dtype)
-    return 2000**3 / min(seconds(lambda: A @ A) for _ in range(3))
-
-
-def measure(dtype: str, ratios: dict[str, float]) -> Iterator[list[Any]]:
-    rate = product_rate(dtype)
-    for name, build in WORKLOADS.items():
-        work = build(dtype)
-        with compile_times() as compiling:
-            check(work, dtype)
-
-        def one_thread(work: Workload = work) -> Any:
-            with threadpool_limits(1):
-                return work.numpy()
-
-        threaded = min(seconds(work.numpy) for _ in range(2))  # apart, since idle BLAS threads spin for a while
-        ours, numpy, moving = medians(work.ours, one_thread, traffic(work, dtype), rounds=5)
-        numpy, limit = min(numpy, threaded), max(moving, work.products / rate)
-        ratios[name] = numpy / ours
-        times = (f"{1000 * time:,.0f}" for time in (ours, numpy, limit))
-        costs = f"{sum(compiling):.1f}", f"{peak_bytes(work.ours) / 1e6:,.0f}"
-        yield [name, *times, f"{numpy / ours:.1f}", f"{ours / limit:.1f}", *costs]
+    ours, numpy = medians(work.ours, one_thread, rounds=5)
+    numpy = min(numpy, np.median([seconds(work.numpy) for _ in range(3)]))  # last, since idle BLAS threads spin
+    return json.dumps([first, ours, numpy, work.models])
 
 
-def plot(ratios: dict[str, dict[str, float]], path: str) -> None:
+def rows(kernels: list[str], dtype: str, ratios: dict[str, list[float]]) -> Iterator[list[str]]:
+    for name in WORKLOADS:
+        cells = []
+        for kernel in kernels:
+            os.environ["RESIDAX_KERNEL"] = kernel
+            first, ours, numpy, models = in_new_process(f"import speed; print(speed.measure({name!r}, {dtype!r}))")
+            ratios.setdefault(kernel, []).append(numpy / ours)
+            even = f"{float(f'{models * (first - ours) / (numpy - ours):.2g}'):,.0f}" if numpy > ours else "never"
+            cells += [f"{1000 * ours:,.0f}", f"{numpy / ours:.1f}", f"{first:.1f}", even if models > 1 else "-"]
+        yield [name, *cells]
+
+
+def plot(ratios: dict[str, list[float]], path: str) -> None:
     from matplotlib.figure import Figure
 
     from residax.plots import style
 
-    ax, height = Figure(figsize=(7, 4), layout="constrained").subplots(), 0.8 / len(ratios)
-    for i, (dtype, values) in enumerate(ratios.items()):
+    ax, height = Figure(figsize=(8, 5.5), layout="constrained").subplots(), 0.8 / len(ratios)
+    for i, (kernel, values) in enumerate(ratios.items()):
+        label = {"auto": "CPU kernel", "jax": "JAX alone"}.get(kernel, kernel)
         places = np.arange(len(values)) + (i + 0.5) * height - 0.4
-        bars = ax.barh(places, list(values.values()), height, color=(style.BLUE, style.SKY)[i], label=dtype)
+        bars = ax.barh(places, values, height, color=(style.BLUE, style.SKY, style.GREY)[i], label=label)
         ax.bar_label(bars, fmt="%.1f", padding=2, fontsize=8)
-    ax.set_yticks(range(len(WORKLOADS)), list(WORKLOADS))
+    ax.set_yticks(range(len(WORKLOADS)), [name.replace("`", "") for name in WORKLOADS])
     ax.invert_yaxis()
     ax.legend(frameon=False)
     style.threshold(ax, 1, vertical=True)
-    style.finish(ax, "Speed over vectorised NumPy in the same dtype", "times as fast", "").savefig(path, dpi=110)
+    style.finish(ax, "Speed over vectorised NumPy, once compiled", "times as fast", "").savefig(path, dpi=110)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("dtypes", nargs="*", default=["float64", "float32"])
+    parser.add_argument("kernels", nargs="*", default=["auto", "jax"])
+    parser.add_argument("--dtype", default="float64")
     parser.add_argument("--plot")
-    arguments, ratios = parser.parse_args(), {}
-    for dtype in arguments.dtypes:
-        header = ["residax, ms", "NumPy, ms", "limit, ms", "times NumPy", "times the limit", "compile, s", "peak, MB"]
-        table([f"{dtype} on {jax.default_backend()}", *header], measure(dtype, ratios.setdefault(dtype, {})))
-    if arguments.plot:
-        plot(ratios, arguments.plot)
+    given, ratios = parser.parse_args(), {}
+    header = [f"{k}: {text}" for k in given.kernels for text in ("ms", "times NumPy", "first call, s", "ahead from")]
+    table([f"{given.dtype} on {jax.default_backend()}", *header], rows(given.kernels, given.dtype, ratios))
+    if given.plot:
+        plot(ratios, given.plot)

@@ -1,45 +1,39 @@
-"""The nine workloads, each as residax runs it, as NumPy does, and as its bare cost."""
+"""The workloads, each as residax runs it and as NumPy does."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from rivals import case_statistics, chunked, extremes, factorise
+from rivals import case_statistics, chunked, extremes, factorise, summary_of
 
 import residax as rx
-from residax.runtime.hardware import cores
 
 RNG = np.random.default_rng(0)
-N, P, MANY = 500, 10, 50_000
+N, P = 500, 10
+SUMMARY = ("max_cooks_distance", "press", "outlier_pvalue", "variance_pvalue", "tukey_pvalue", "normality_pvalue")
 
 
 class Workload(NamedTuple):
     ours: Callable[[], Any]
     numpy: Callable[[], Any]
-    read: int  # numbers that must be read
-    written: int
-    products: int  # multiply-adds in the matrix products that our method cannot do without
-    random: bool = False  # the two draw different resamples, so only their means agree
+    models: int
+    random: bool = False  # the two draw different numbers, so only their means agree
 
 
 def regression(shape: tuple[int, ...], dtype: str = "float64") -> tuple[np.ndarray, np.ndarray]:
-    X = RNG.standard_normal(shape, dtype)
+    """Predictors that are correlated, off centre and on different scales, as real ones are."""
+    scores = RNG.standard_normal(shape, dtype) + RNG.standard_normal((*shape[:-1], 1), dtype)
+    X = (scores + 7) * np.logspace(0, 2, shape[-1], dtype=dtype)
     X[..., 0] = 1
-    return X, X.sum(axis=-1) + RNG.standard_normal(shape[:-1], dtype)
+    return X, 10 + scores[..., -1] + RNG.standard_normal(shape[:-1], dtype)
 
 
 def our_case_statistics(X: Any, y: Any) -> tuple[Any, ...]:
-    cases = rx.influence(rx.fit(X, y))
-    return (
-        cases.leverage,
-        cases.studentized_residuals,
-        cases.cooks_distance,
-        cases.dffits,
-        cases.covratio,
-        cases.dfbetas,
+    cases = vars(rx.influence(rx.fit(X, y)))
+    return tuple(
+        map(cases.get, ("leverage", "studentized_residuals", "cooks_distance", "dffits", "covratio", "dfbetas"))
     )
 
 
@@ -51,25 +45,56 @@ def numpy_stack(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     return chunked(lambda models: case_statistics(X[models], y[models]), len(X), max(1, 100_000 // X[0].size))
 
 
+def numpy_extremes(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    return extremes(*factorise(X, y)[:2], X.shape[-1])
+
+
 def stack(shape: tuple[int, int, int], dtype: str) -> Workload:
     X, y = regression(shape, dtype)
     ours = partial(rx.map_models, our_case_statistics, *jax.device_put((X, y)))
-    return Workload(ours, partial(numpy_stack, X, y), X.size + y.size, X.size + 5 * y.size, 3 * X.size * shape[2])
+    return Workload(ours, partial(numpy_stack, X, y), len(X))
 
 
-def responses(dtype: str) -> Workload:
-    (X, y), Y = regression((N, P), dtype), RNG.standard_normal((MANY, N), dtype)
+def designs(own_jit: bool, dtype: str, count: int = 2000) -> Workload:
+    X, y = regression((count, N, P), dtype)
+    ours = partial(rx.screen, X, y, statistic=our_extremes)
+    if own_jit:
+        ours = partial(jax.jit(jax.vmap(lambda X, y: our_extremes(rx.fit(X, y)))), *jax.device_put((X, y)))
+    return Workload(ours, lambda: chunked(lambda models: numpy_extremes(X[models], y[models]), count, 20), count)
+
+
+def plain(dtype: str, count: int = 2000) -> Workload:
+    X, y = regression((count, N, P), dtype)
+
+    def cooks(models: slice) -> Any:
+        h, e, *_ = factorise(X[models], y[models])
+        return (h * (e / (1 - h)) ** 2 * ((N - P) / P / np.sum(e * e, axis=1, keepdims=True)),)
+
+    return Workload(lambda: (rx.cooks_distance(rx.fit(X, y)),), lambda: chunked(cooks, count, 20), count)
+
+
+def responses(dtype: str, count: int = 50_000) -> Workload:
+    (X, y), Y = regression((N, P), dtype), RNG.standard_normal((count, N), dtype)
 
     def numpy() -> Any:
         h, _, Q, _ = factorise(X, y)
-        return chunked(lambda models: extremes(h, Y[models] - Y[models] @ Q @ Q.T, P), MANY, 200)
+        return chunked(lambda models: extremes(h, Y[models] - Y[models] @ Q @ Q.T, P), count, 200)
 
-    ours = partial(rx.screen, *jax.device_put((X, Y)), statistic=our_extremes)
-    return Workload(ours, numpy, Y.size, 3 * MANY, 2 * Y.size * P)
+    return Workload(partial(rx.screen, *jax.device_put((X, Y)), statistic=our_extremes), numpy, count)
 
 
-def candidates(dtype: str) -> Workload:
-    (X, y), Z = regression((N, P), dtype), RNG.standard_normal((MANY, N), dtype)
+def summary(dtype: str, count: int = 50_000) -> Workload:
+    X, Y = regression((N, P), dtype)[0], RNG.standard_normal((count, N), dtype)
+
+    def numpy() -> Any:
+        summarize = summary_of(X)
+        return chunked(lambda models: summarize(Y[models]), count, 100)
+
+    return Workload(lambda: tuple(map(rx.screen(X, Y).get, SUMMARY)), numpy, count)
+
+
+def candidates(dtype: str, count: int = 50_000) -> Workload:
+    (X, y), Z = regression((N, P), dtype), RNG.standard_normal((count, N), dtype)
 
     def numpy() -> Any:
         h, e, Q, _ = factorise(X, y)
@@ -79,10 +104,22 @@ def candidates(dtype: str) -> Workload:
             new /= np.sqrt(np.einsum("bn,bn->b", new, new))[:, None]
             return extremes(h + new * new, e - (new @ e)[:, None] * new, P + 1)
 
-        return chunked(add, MANY, 200)
+        return chunked(add, count, 200)
 
-    ours = partial(rx.screen_candidates, *jax.device_put((X, y, Z)), statistic=our_extremes)
-    return Workload(ours, numpy, Z.size, 3 * MANY, 2 * Z.size * P)
+    return Workload(partial(rx.screen_candidates, *jax.device_put((X, y, Z)), statistic=our_extremes), numpy, count)
+
+
+def gappy_candidates(dtype: str, count: int = 10_000) -> Workload:
+    (X, y), Z = regression((N, P), dtype), RNG.standard_normal((count, N), dtype)
+    Z[RNG.random(Z.shape) < 0.02] = np.nan
+
+    def refit(models: slice) -> Any:
+        present = ~np.isnan(Z[models])
+        wide = np.dstack([present[..., None] * X, np.where(present, Z[models], 0)])
+        return extremes(*factorise(wide, present * y)[:2], P + 1, present.sum(axis=1))
+
+    ours = partial(rx.screen_candidates, X, y, Z, statistic=our_extremes)
+    return Workload(ours, partial(chunked, refit, count, 20), count)
 
 
 def subsets(dtype: str, p: int = 15) -> Workload:
@@ -90,13 +127,12 @@ def subsets(dtype: str, p: int = 15) -> Workload:
 
     def of_size(size: int) -> Any:
         chosen = np.argsort(~columns[columns.sum(axis=1) == size], stable=True)[:, :size]
-        return chunked(lambda models: extremes(*factorise(X.T[chosen[models]].mT, y)[:2], size), len(chosen), 50)
+        return chunked(lambda models: numpy_extremes(X.T[chosen[models]].mT, y), len(chosen), 50)
 
     def numpy() -> Any:
         return tuple(map(np.concatenate, zip(*map(of_size, range(1, p + 1)), strict=True)))
 
-    ours = partial(rx.screen_subsets, X, y, columns, statistic=our_extremes)
-    return Workload(ours, numpy, columns.size, 3 * len(columns), len(columns) * N * (p * (p + 1) // 2 + p))
+    return Workload(partial(rx.screen_subsets, X, y, columns, statistic=our_extremes), numpy, len(columns))
 
 
 def resamples(dtype: str, count: int = 10_000) -> Workload:
@@ -104,12 +140,26 @@ def resamples(dtype: str, count: int = 10_000) -> Workload:
 
     def numpy() -> Any:
         rows = RNG.integers(N, size=(count, N))
-        return chunked(lambda models: extremes(*factorise(X[rows[models]], y[rows[models]])[:2], P), count, 50)
+        return chunked(lambda models: numpy_extremes(X[rows[models]], y[rows[models]]), count, 50)
 
     def ours() -> Any:
         return rx.bootstrap(jax.random.key(0), rx.fit(X, y), our_extremes, n_resamples=count).replicates
 
-    return Workload(ours, numpy, X.size, 3 * count, count * N * (P * (P + 1) + 2 * P), random=True)
+    return Workload(ours, numpy, count, random=True)
+
+
+def simulation(dtype: str, count: int = 20_000, shape: tuple[int, int] = (100, 5)) -> Workload:
+    def generate(key: jax.Array) -> Any:
+        data = jax.random.normal(key, shape, dtype)
+        return rx.add_intercept(data[:, 1:]), data[:, 0]
+
+    def draw(_: slice) -> Any:
+        X = RNG.standard_normal((200, *shape), dtype)
+        y, X[..., 0] = X[..., 0].copy(), 1
+        return numpy_extremes(X, y)
+
+    ours = partial(rx.simulate, jax.random.key(0), generate, our_extremes, n_replicates=count, dtype=dtype)
+    return Workload(ours, partial(chunked, draw, count, 200), count, random=True)
 
 
 STACKS = {
@@ -120,23 +170,15 @@ STACKS = {
     "20,000 x 300": (1, 20_000, 300),
 }
 WORKLOADS: dict[str, Callable[[str], Workload]] = {
-    **{name: partial(stack, shape) for name, shape in STACKS.items()},
-    "50,000 responses": responses,
+    "default `screen`, 50,000 responses": summary,
+    "`screen`, 50,000 responses": responses,
+    "`screen`, 2,000 designs": partial(designs, False),
+    "your own `jit(vmap(...))`, 2,000 designs": partial(designs, True),
+    "`cooks_distance(fit(X, y))`, 2,000 designs": plain,
     "50,000 candidates": candidates,
+    "10,000 candidates, 2% missing": gappy_candidates,
     "16,384 subsets": subsets,
     "10,000 resamples": resamples,
+    "20,000 simulated models": simulation,
+    **{f"case statistics, {name}": partial(stack, shape) for name, shape in STACKS.items()},
 }
-
-
-def traffic(work: Workload, dtype: str) -> Callable[[], Any]:
-    """Read as many numbers as the inputs have and write as many as the outputs, on every core."""
-    parts = np.array_split(np.ones(work.read, dtype), cores())
-
-    def touch(part: np.ndarray) -> Any:
-        return part.max(), np.ones(work.written // len(parts), dtype)
-
-    def run() -> Any:
-        with ThreadPoolExecutor(len(parts)) as pool:
-            return list(pool.map(touch, parts))
-
-    return run

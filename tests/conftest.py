@@ -17,7 +17,7 @@ import pytest
 
 from residax.runtime import tuning
 
-tuning.SMALL = tuning.BRIEF
+tuning.ONE_THREAD = tuning.BRIEF
 gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time
 jax.config.update("jax_enable_x64", True)
 pytest.register_assert_rewrite("support", "kernels")

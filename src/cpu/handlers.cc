@@ -4,8 +4,11 @@
 #include <stdexcept>
 #include <vector>
 
+#include "draws.h"
 #include "model.h"
+#include "projection.h"
 #include "sort.h"
+#include "tails.h"
 #include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -36,13 +39,15 @@ class Batch {
   // One model's part of an argument that has `size` entries for each.
   template <class T>
   const T* read(const ffi::AnyBuffer& argument, Index size, Index model) const {
+    const T* data = static_cast<const T*>(argument.untyped_data());
+    if (argument.size_bytes() == count * size * sizeof(T)) return data + model * size;
     Index offset = 0;
     for (std::size_t axis = shape_.size(); axis-- > 0; model /= shape_[axis]) {
       const Index length = argument.dimensions()[axis];
       if (length > 1) offset += model % length * size, size *= length;
     }
     require(argument.size_bytes() == size * sizeof(T));
-    return static_cast<const T*>(argument.untyped_data()) + offset;
+    return data + offset;
   }
 
   // The same of a result, or null if it is empty because nobody reads it.
@@ -87,15 +92,15 @@ SpanOutput<T> span_output(const ffi::AnyBuffer* out, Index m, const Batch& batch
 
 template <class T>
 void solve(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
-  require(in.size() == 5 && out.size() == 18);
+  require(in.size() == 5 && out.size() == 19);
   each_model<T>(in, tolerances, [&](Model<T>& model, Index m, const Batch& batch, Index n, Index p) {
     const auto numbers = [&](int i, Index size) { return batch.write<T>(out[i], size, m); };
     const auto flags = [&](int i, Index size) { return batch.write<bool>(out[i], size, m); };
     model.solve({batch.read<T>(in[0], n * p, m), batch.read<T>(in[1], n, m), batch.read<T>(in[2], n, m),
                  batch.read<bool>(in[3], n, m), batch.read<bool>(in[4], p, m), nullptr},
                 {flags(0, n), flags(1, 1), flags(2, 1), span_output<T>(&out[3], m, batch, n, p), numbers(9, n),
-                 numbers(10, p), numbers(11, n), numbers(12, 1), numbers(13, p), numbers(14, 1), numbers(15, n),
-                 numbers(16, n), numbers(17, n)});
+                 numbers(10, p), numbers(11, p), numbers(12, n), numbers(13, 1), numbers(14, p), numbers(15, 1),
+                 numbers(16, n), numbers(17, n), numbers(18, n)});
   });
 }
 
@@ -113,71 +118,161 @@ void orthonormalize(const Buffers& in, const Buffers& out, const Tolerances& tol
   });
 }
 
+// Calls `f(first, end)` for runs of `count` items that take `work` each, on as many threads as that deserves.
+template <class F>
+void in_runs(Index count, Index work, const F& f) {
+  const Index run = divide_up(kWorkPerThread / 4, work + 1);
+  share(std::min(count, count * work / kWorkPerThread), [&](const auto& next) {
+    for (Index first = next() * run; first < count; first = next() * run) f(first, std::min(first + run, count));
+  });
+}
+
 template <class T>
-void sort(const Buffers& in, const Buffers& out) {
-  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
-  require(out[0].size_bytes() == in[0].size_bytes());
-  if (in[0].size_bytes() == 0) return;
-  const Index size = in[0].element_count(), n = in[0].dimensions().back(), rows = size / n;
-  const T* from = static_cast<const T*>(in[0].untyped_data());
-  T* to = static_cast<T*>(out[0].untyped_data());
-  share(std::min(divide_up(rows, kLanes<T>), 64 * size / kWorkPerThread), [&](const auto& next) {
-    Scratch<Vector<T>> scratch;
-    for (Index row = next() * kLanes<T>; row < rows; row = next() * kLanes<T>) {
-      sort_rows(from + row * n, to + row * n, std::min<Index>(kLanes<T>, rows - row), n, scratch);
+void sweep(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
+  require(in.size() == 2 && out.size() == 4 && in[1].dimensions().size() >= 1);
+  const Batch batch(in, in[1].dimensions().size() - 1);
+  const Index p = in[1].dimensions().back();
+  in_runs(batch.count, 4 * (p + 8) * p * p, [&](Index first, Index end) {
+    Passes<T> passes;
+    for (Index m = first; m < end; ++m) {
+      passes.floor.assign(batch.read<T>(in[1], p, m), batch.read<T>(in[1], p, m) + p);
+      passes.start(0, tolerances);
+      const bool accurate = passes.sweep_once(batch.read<T>(in[0], p * p, m));
+      for (int k : {0, 1}) {
+        T* to = batch.write<T>(out[k], p * p, m);
+        const T* from = k ? passes.step : passes.unit();
+        for (Index i = 0; to && i < p; ++i) std::copy_n(from + i * passes.stride, p, to + i * p);
+      }
+      if (bool* kept = batch.write<bool>(out[2], p, m)) std::copy_n(passes.kept.begin(), p, kept);
+      if (bool* flag = batch.write<bool>(out[3], 1, m)) *flag = accurate;
     }
   });
 }
 
-// Calls `f(zero, arguments, results)` with a zero of the first argument's type. No exception may reach XLA.
-template <class F>
-ffi::Error handle(ffi::RemainingArgs arguments, ffi::RemainingRets results, const F& f) {
+template <class T>
+void regress(const Buffers& in, const Buffers& out, Index rounds) {
+  require(in.size() == 2 && out.size() == 3 && in[0].dimensions().size() >= 2);
+  const Batch batch(in, in[0].dimensions().size() - 2);
+  const Index n = in[0].dimensions().back(), p = in[0].dimensions().last(2).front();
+  const bool shared = in[0].size_bytes() == n * p * sizeof(T);
+  in_runs(batch.count, 2 * rounds * n * p, [&](Index first, Index end) {
+    Projection<T> projection(n, p);
+    const auto split = [&](auto group, Index m) {
+      projection.template split<group>(batch.read<T>(in[0], n * p, m), batch.read<T>(in[1], n, m), rounds,
+                                       batch.write<T>(out[0], p, m), batch.write<T>(out[1], n, m),
+                                       batch.write<T>(out[2], n, m));
+    };
+    shared ? in_blocks<3>(first, end, split) : in_blocks<1>(first, end, split);
+  });
+}
+
+template <class T>
+void sort(const Buffers& in, const Buffers& out) {
+  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
+  const Batch batch(in, in[0].dimensions().size() - 1);
+  const Index n = in[0].dimensions().back();
+  in_runs(n ? divide_up(batch.count, kLanes<T>) : 0, 256 * n, [&](Index first, Index end) {
+    Scratch<Vector<T>> scratch;
+    for (Index row = first * kLanes<T>; row < end * kLanes<T>; row += kLanes<T>) {
+      const Index rows = std::min<Index>(kLanes<T>, batch.count - row);
+      sort_rows(batch.read<T>(in[0], n, row), batch.write<T>(out[0], n, row), rows, n, scratch);
+    }
+  });
+}
+
+void tally(const Buffers& in, const Buffers& out) {
+  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
+  const Batch batch(in, in[0].dimensions().size() - 1);
+  const Index n = in[0].dimensions().back();
+  for (Index m = 0; m < batch.count; ++m) {
+    const std::uint32_t* positions = batch.read<std::uint32_t>(in[0], n, m);
+    std::int32_t* counts = batch.write<std::int32_t>(out[0], n, m);
+    std::fill_n(counts, n, 0);
+    for (Index i = 0; i < n; ++i) {
+      if (positions[i] < n) ++counts[positions[i]];
+    }
+  }
+}
+
+template <class T>
+void tails(const Buffers& in, const Buffers& out) {
+  require(in.size() == 3 && out.size() == 1);
+  const Batch batch(in, in[0].dimensions().size());
+  in_runs(batch.count, 4000, [&](Index first, Index end) {
+    for (Index i = first; i < end; ++i) {
+      const auto given = [&](int k) { return *batch.read<T>(in[k], 1, i); };
+      *batch.write<T>(out[0], 1, i) = static_cast<T>(log_tail(given(0), given(1), given(2)));
+    }
+  });
+}
+
+template <class T>
+void quantiles(const Buffers& in, const Buffers& out) {
+  require(in.size() == 1 && out.size() == 1);
+  const Batch batch(in, in[0].dimensions().size());
+  in_runs(batch.count, 40, [&](Index first, Index end) {
+    inverse_erf(batch.read<T>(in[0], 1, first), batch.write<T>(out[0], 1, first), end - first);
+  });
+}
+
+template <class Word>
+void bits(const Buffers& in, const Buffers& out) {
+  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
+  const Batch batch(in, in[0].dimensions().size() - 1);
+  const Index size = out[0].element_count() / std::max<Index>(batch.count, 1);
+  require(size <= std::numeric_limits<std::uint32_t>::max());
+  in_runs(batch.count, 20 * size, [&](Index first, Index end) {
+    for (Index m = first; m < end; ++m) {
+      threefry(batch.read<std::uint32_t>(in[0], 2, m), batch.write<Word>(out[0], size, m), size);
+    }
+  });
+}
+
+// Calls kWide or kNarrow, as the arrays have 64 or 32 bits. No exception may reach XLA.
+template <auto kWide, auto kNarrow, class... Settings>
+ffi::Error handle(ffi::RemainingArgs arguments, ffi::RemainingRets results, Settings... settings) {
   try {
     Buffers in, out;
     for (std::size_t i = 0; i < arguments.size(); ++i) in.push_back(*arguments.get<ffi::AnyBuffer>(i));
     for (std::size_t i = 0; i < results.size(); ++i) out.push_back(**results.get<ffi::AnyBuffer>(i));
     for (const ffi::AnyBuffer& result : out) prefer_huge_pages(result.untyped_data(), result.size_bytes());
-    require(!in.empty() && (in[0].element_type() == ffi::F64 || in[0].element_type() == ffi::F32));
-    in[0].element_type() == ffi::F64 ? f(0.0, in, out) : f(0.0F, in, out);
+    require(!in.empty() && !out.empty());
+    const bool wide = in[0].element_type() == ffi::F64 || out[0].element_type() == ffi::U64;
+    (wide ? kWide : kNarrow)(in, out, settings...);
     return ffi::Error::Success();
   } catch (const std::exception& error) {
     return ffi::Error::Internal(std::string("residax's CPU kernel failed: ") + error.what());
   }
 }
 
-template <bool kWithResponse>
-ffi::Error model_handler(ffi::RemainingArgs arguments, ffi::RemainingRets results, double noise, double alias,
-                         double cancellation, double inflation, Index passes) {
-  return handle(arguments, results, [&](auto zero, const Buffers& in, const Buffers& out) {
-    using T = decltype(zero);
-    (kWithResponse ? solve<T> : orthonormalize<T>)(in, out, {noise, alias, cancellation, inflation, passes});
-  });
-}
-
-auto model_binding() {
-  return ffi::Ffi::Bind()
-      .RemainingArgs()
-      .RemainingRets()
-      .Attr<double>("noise")
-      .Attr<double>("alias")
-      .Attr<double>("cancellation")
-      .Attr<double>("inflation")
-      .Attr<Index>("passes");
-}
-
-ffi::Error sort_handler(ffi::RemainingArgs arguments, ffi::RemainingRets results) {
-  return handle(arguments, results,
-                [](auto zero, const Buffers& in, const Buffers& out) { sort<decltype(zero)>(in, out); });
-}
+auto binding() { return ffi::Ffi::Bind().RemainingArgs().RemainingRets(); }
 
 }  // namespace
 }  // namespace residax
 
+XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(residax::Tolerances, ffi::StructMember<double>("noise"),
+                                      ffi::StructMember<double>("alias"), ffi::StructMember<double>("cancellation"),
+                                      ffi::StructMember<double>("inflation"),
+                                      ffi::StructMember<std::int64_t>("passes"));
+
+using namespace residax;
+
 #pragma GCC visibility push(default)
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_solve, residax::model_handler<true>, residax::model_binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_orthonormalize, residax::model_handler<false>, residax::model_binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sort, residax::sort_handler, ffi::Ffi::Bind().RemainingArgs().RemainingRets());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_solve, (handle<solve<double>, solve<float>, Tolerances>),
+                              binding().Attrs<Tolerances>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_orthonormalize,
+                              (handle<orthonormalize<double>, orthonormalize<float>, Tolerances>),
+                              binding().Attrs<Tolerances>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sweep, (handle<sweep<double>, sweep<float>, Tolerances>),
+                              binding().Attrs<Tolerances>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_regress, (handle<regress<double>, regress<float>, Index>),
+                              binding().Attr<Index>("rounds"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sort, (handle<sort<double>, sort<float>>), binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_tally, (handle<tally, tally>), binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_log_tail, (handle<tails<double>, tails<float>>), binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_erf_inv, (handle<quantiles<double>, quantiles<float>>), binding());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_bits, (handle<bits<std::uint64_t>, bits<std::uint32_t>>), binding());
 
 extern "C" void residax_add_spare_cores(int count) { residax::spare_cores += count; }
 

@@ -4,12 +4,14 @@
 #include <cstddef>
 #include <cstdint>
 #include <cstdlib>
+#include <cstring>
 #include <memory>
 #include <new>
 #include <type_traits>
 
 #ifdef __linux__
 #include <sys/mman.h>
+#include <unistd.h>
 #endif
 
 namespace residax {
@@ -35,10 +37,35 @@ constexpr int kLanes = kVectorBytes / sizeof(T);
 
 template <class T>
 T total(Vector<T> vector) {
-  for (int width = kLanes<T> / 2; width > 1; width /= 2) {
-    for (int i = 0; i < width; ++i) vector[i] += vector[i + width];
-  }
-  return vector[0] + vector[1];
+  typedef T Half __attribute__((vector_size(kVectorBytes / 2)));
+  Half halves[2];
+  std::memcpy(halves, &vector, sizeof(vector));
+  const Half half = halves[0] + halves[1];
+  T sum = half[0];
+  for (int i = 1; i < kLanes<T> / 2; ++i) sum += half[i];
+  return sum;
+}
+
+// Some compilers would load a value again for each product that it is in, and run out of loads before arithmetic.
+template <class V>
+V in_register(V vector) {
+#ifdef __AVX2__
+  asm("" : "+x"(vector));
+#endif
+  return vector;
+}
+
+// These two take any address.
+template <class T>
+Vector<T> read(const T* from) {
+  Vector<T> vector;
+  std::memcpy(&vector, from, sizeof(vector));
+  return vector;
+}
+
+template <class T>
+void write(Vector<T> vector, T* to) {
+  std::memcpy(to, &vector, sizeof(vector));
 }
 
 constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }
@@ -56,8 +83,9 @@ void in_blocks(Index start, Index end, const F& f) {
 // Fresh memory is faulted in a page at a time, which for a large array takes longer than the arithmetic.
 inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
 #ifdef MADV_HUGEPAGE
-  constexpr std::size_t kPage = std::size_t{2} << 20;
-  if (bytes >= 2 * kPage && std::align(kPage, kPage, data, bytes)) madvise(data, bytes / kPage * kPage, MADV_HUGEPAGE);
+  if (bytes < 4 << 20) return;
+  const std::size_t inside = reinterpret_cast<std::uintptr_t>(data) % sysconf(_SC_PAGESIZE);
+  madvise(static_cast<char*>(data) - inside, bytes + inside, MADV_HUGEPAGE);
 #endif
 }
 

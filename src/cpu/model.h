@@ -32,9 +32,11 @@ template <class T>
 struct Output {
   bool *mask, *missing, *invalid;
   SpanOutput<T> span;
-  T *leverage, *effects, *fitted, *sse, *constant, *constant_sse, *residuals, *slack, *deleted_sse;
+  T *leverage, *coef, *effects, *fitted, *sse, *constant, *constant_sse, *residuals, *slack, *deleted_sse;
 
-  bool needs_response() const { return effects || fitted || sse || constant || constant_sse || needs_deletion(); }
+  bool needs_response() const {
+    return coef || effects || fitted || sse || constant || constant_sse || needs_deletion();
+  }
   bool needs_deletion() const { return residuals || slack || deleted_sse; }
 };
 
@@ -48,13 +50,11 @@ class Model {
   void solve(const Input<T>& in, const Output<T>& out) {
     choose_columns(in);
     missing_ = invalid_ = false;
-    const double* sums = over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
-      for (Index s = tile.start; s < tile.end; ++s) load(in, s);
-      rows_.add_products(tile, {0, p_}, {0, p_}, sums);
-    });
-    if (invalid_) {
-      rows_.clear();
-      std::fill(sums_.begin(), sums_.end(), 0);
+    estimate_shifts(in);
+    const double* sums = load_all(in);
+    if (!passes_.accept_shifts(shifts_, sums)) {
+      shifts_.assign(p_, 0);
+      sums = load_all(in);
     }
     while (!passes_.advance(sums)) {
       sums = over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
@@ -76,6 +76,8 @@ class Model {
   using Cell = typename Strips<T>::Cell;
   using V = Vector<T>;
   static constexpr int kRows = Strips<T>::kRows;
+  static constexpr const char* kAllTrue = "\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1";
+  static constexpr T kIllConditioned = 300;
   // The columns after the design's. The first two are regressed on it, and the third then holds the residuals.
   enum Extra { kConstant, kResponse, kFitted, kLeverage, kRoot, kExtras };
 
@@ -117,26 +119,56 @@ class Model {
 
   void add_effects(Range tile, double* sums) const { rows_.add_products(tile, {p_, p_ + 2}, {0, p_ + 2}, sums); }
 
+  // Real columns are off centre, and the first is usually the constant. Taking a rough fit on that one off the others
+  // while loading them spares most designs a whole pass.
+  void estimate_shifts(const Input<T>& in) {
+    shifts_.assign(p_, 0);
+    if (p_ < 2 || n_ < 4 * p_) return;
+    const Range sample{0, std::min(rows_.count(), divide_up(p_ + 6, kRows))};
+    for (Index s = 0; s < sample.end; ++s) load(in, s);
+    sums_.assign(p_, 0);
+    rows_.add_products(sample, {0, 1}, {0, p_}, sums_.data());
+    for (Index j = 1; j < p_ && sums_[0] > 0; ++j) shifts_[j] = static_cast<T>(sums_[j] / sums_[0]);
+  }
+
+  // Returns the Gram matrix. Invalid input leaves no row in use.
+  const double* load_all(const Input<T>& in) {
+    over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
+      for (Index s = tile.start; s < tile.end; ++s) load(in, s);
+      rows_.add_products(tile, {0, p_}, {0, p_}, sums);
+    });
+    if (invalid_) rows_.clear(), std::fill(sums_.begin(), sums_.end(), 0);
+    return sums_.data();
+  }
+
   // Copies one strip, times the roots of the weights, with zeros in the rows that are not in use.
   void load(const Input<T>& in, Index strip) {
-    const Index first = strip * kRows, count = rows_.rows_in(strip);
+    const Index first = strip * kRows, count = rows_.rows_in(strip), width = all_columns_;
     Cell *cells = rows_[strip], *extra = cells + p_;
-    const T* row[kRows];
-    for (int i = 0; i < kRows; ++i) row[i] = in.X + (first + std::min<Index>(i, count - 1)) * all_columns_;
-    V zero{};  // or NaN in the rows that hold anything but numbers
-    for (Index j = 0; j < p_; ++j) {
-      V low{}, high{};
-      for (int i = 0; i < kLanes<T>; ++i) low[i] = row[i][columns_[j]], high[i] = row[i + kLanes<T>][columns_[j]];
-      zero += low * 0 + high * 0;
-      cells[j] = {low, high};
+    V zero{};  // or NaN, if a row holds anything but numbers
+    const auto copy = [&, p = p_, columns = columns_.data(), shifts = shifts_.data()](const auto& row) {
+      V leading_low{}, leading_high{};
+      for (Index j = 0; j < p; ++j) {
+        const T* x = in.X + first * width + columns[j];
+        V low{}, high{};
+        for (int i = 0; i < kLanes<T>; ++i) low[i] = x[row(i) * width], high[i] = x[row(i + kLanes<T>) * width];
+        if (j == 0) leading_low = low, leading_high = high;
+        zero += (low + high) * 0;
+        cells[j] = {low - shifts[j] * leading_low, high - shifts[j] * leading_high};
+      }
+    };
+    if (count == kRows) {
+      copy([](Index i) { return i; });
+    } else {
+      copy([&](Index i) { return std::min(i, count - 1); });
     }
 
     Cell weights{}, y{};
     bool ordinary = count == kRows;
     if (ordinary) {
-      std::memcpy(&weights, in.weights + first, sizeof(Cell));
-      std::memcpy(&y, in.y + first, sizeof(Cell));
-      ordinary = total<T>(zero + y.low * 0 + y.high * 0) == 0 && !std::memchr(in.mask + first, 0, kRows);
+      weights = {read(in.weights + first), read(in.weights + first + kLanes<T>)};
+      y = {read(in.y + first), read(in.y + first + kLanes<T>)};
+      ordinary = total<T>(zero + y.low * 0 + y.high * 0) == 0 && std::memcmp(in.mask + first, kAllTrue, kRows) == 0;
     }
     const V excess = (weights.low - 1) * (weights.low - 1) + (weights.high - 1) * (weights.high - 1);
     extra[kRoot] = weights, extra[kResponse] = y, extra[kFitted] = Cell{};
@@ -182,9 +214,8 @@ class Model {
       Cell *cells = rows_[s], h{};
       for (Index j = 0; j < p_; ++j) h.low += cells[j].low * cells[j].low, h.high += cells[j].high * cells[j].high;
       rows_.store(cells[p_ + kLeverage] = h, s, out.leverage);
-      if (!out.mask) continue;
       const T* roots = cells[p_ + kRoot].values();
-      std::transform(roots, roots + rows_.rows_in(s), out.mask + s * kRows, [](T root) { return root > 0; });
+      if (out.mask) std::transform(roots, roots + rows_.rows_in(s), out.mask + s * kRows, [](T x) { return x > 0; });
     }
     for (Index j = 0, k = 0; out.span.basis && j < all_columns_; ++j) {
       const bool on = k < p_ && columns_[k] == j;
@@ -273,12 +304,34 @@ class Model {
       }
     });
 
+    if (out.coef) store_coefficients(in, out.coef);
+
     // These leverages add up to at most p + 1, unless the factorisation failed.
     Index allowed = static_cast<Index>(std::ceil((all_columns_ + 1) / limit));
     for (Index i = 0; cancels && out.needs_deletion() && i < n_ && allowed; ++i) {
       const T e = rows_.at(i, p_ + kFitted);
       if (rows_.at(i, p_ + kLeverage) + e * e * per_sse > limit) repair(in, out, i), --allowed;
     }
+  }
+
+  // An ill-conditioned design's coefficients are sums that cancel, so they get one correction from the raw rows.
+  void store_coefficients(const Input<T>& in, T* out) {
+    coef_.assign(p_, 0);
+    passes_.add_coefficients(effects_.data() + p_, coef_.data());
+    if (passes_.condition() > kIllConditioned) {
+      const double* sums = over_tiles(2 * (p_ + 2), 16, [&](Range tile, double* sums) {
+        for (Index i = tile.start * kRows; i < std::min(n_, tile.end * kRows); ++i) {
+          long double residual = in.y[i];
+          for (Index j = 0; j < p_; ++j)
+            residual -= static_cast<long double>(coef_[j]) * in.X[i * all_columns_ + columns_[j]];
+          const T root = rows_.at(i, p_ + kRoot);
+          rows_.at(i, p_ + kResponse) = root > 0 ? root * static_cast<T>(residual) : 0;
+        }
+        add_effects(tile, sums);
+      });
+      passes_.add_coefficients(sums + p_ + 2, coef_.data());
+    }
+    spread(coef_.data(), out);
   }
 
   // One case's residual, 1 - h and deleted sum of squares, from the other rows alone.
@@ -318,6 +371,8 @@ class Model {
   Strips<T> rows_;
   Passes<T> passes_;
   std::vector<double> sums_;
+  std::vector<T> shifts_;  // how much of the first column is taken off each
+  std::vector<T> coef_;
   std::vector<T> effects_;  // of the first two extra columns
   std::atomic<bool> missing_{false}, invalid_{false};
 };

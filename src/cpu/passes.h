@@ -50,6 +50,22 @@ class Passes {
     tolerances_ = tolerances, number_ = 0, untouched_ = true;
   }
 
+  // Counts it as a first step that `shifts` times the first column was taken off the others, given their Gram matrix
+  // since. False if that may have cost digits, as when the rows that it was estimated from are not typical.
+  bool accept_shifts(const std::vector<T>& shifts, const double* gram) {
+    if (std::count(shifts.begin(), shifts.end(), 0) == p) return true;
+    for (Index j = 0; j < p; ++j) {
+      const double shift = shifts[j], taken = std::abs(shift) * std::sqrt(gram[0]);
+      norms[j] = static_cast<T>(std::sqrt(gram[j * p + j] + 2 * shift * gram[j] + taken * taken));
+      terms_[j] = static_cast<T>(norms[j] + taken);
+      if (!(taken <= 2 * norms[j] && norms[j] > kShortest && norms[j] < 1 / kShortest)) return false;
+    }
+    if (norms[0] <= 2 * floor[0]) return false;  // the first column may yet be dropped
+    for (Index j = 1; j < p; ++j) inverse[j] = -shifts[j];
+    untouched_ = false;
+    return true;
+  }
+
   // Sets `step` from the Gram matrix of the present columns, and says whether it is the last.
   bool advance(const double* gram) {
     bool extreme = false;
@@ -61,7 +77,7 @@ class Passes {
                            static_cast<T>(tolerances_.noise * terms_[j]));
       extreme |= lengths_[j] < kShortest || lengths_[j] > 1 / kShortest;
     }
-    untouched_ = extreme && number_ == 0;
+    untouched_ &= extreme && number_ == 0;
     converged = !untouched_ && sweep(gram);
     const bool last = converged || ++number_ == tolerances_.passes;
     if (untouched_) {
@@ -75,6 +91,14 @@ class Passes {
     return last;
   }
 
+  // One sweep alone, with `floor` as all the noise.
+  bool sweep_once(const T* gram) {
+    noise_ = floor;
+    return sweep(gram);
+  }
+
+  const T* unit() const { return unit_; }
+
   // The condition number of the kept columns at unit length, within a factor of p.
   T condition() const {
     T sum = 0;
@@ -82,6 +106,15 @@ class Passes {
       for (Index j = i; j < p; ++j) sum += square(norms[i] * inverse[i * stride + j]);
     }
     return std::sqrt(sum);
+  }
+
+  template <class Effect>
+  void add_coefficients(const Effect* effects, T* coef) const {
+    for (Index i = 0; i < p; ++i) {
+      double sum = 0;
+      for (Index j = i; j < p; ++j) sum += inverse[i * stride + j] * effects[j];
+      coef[i] += static_cast<T>(sum);
+    }
   }
 
   // The summed norms of the terms that make up a projection. Rounding error is relative to this.
@@ -97,8 +130,8 @@ class Passes {
 
  private:
   static constexpr int kLargestExponent = std::numeric_limits<T>::max_exponent;
-  static inline const T kRootEps = std::sqrt(std::numeric_limits<T>::epsilon());
-  static inline const T kShortest = std::exp2(T{-0.5} - kLargestExponent / 4);  // squares of less may underflow
+  static constexpr T kRootEps = sizeof(T) == 8 ? 0x1p-26 : 0x1.6a09e6p-12;
+  static constexpr T kShortest = sizeof(T) == 8 ? 0x1.6a09e6p-257 : 0x1.6a09e6p-33;  // its square may lose digits
 
   static T square(T x) { return x * x; }
 
@@ -118,7 +151,8 @@ class Passes {
 
   // Gauss-Jordan elimination that skips a pivot too small to trust. `unit_` takes from each column its fit on the
   // earlier ones, and `step` also normalises. True if every column is decided, and they were nearly orthogonal.
-  bool sweep(const double* gram) {
+  template <class Sum>
+  bool sweep(const Sum* gram) {
     T* A = unit_;
     for (Index i = 0; i < p; ++i) std::copy(gram + i * p + i, gram + i * p + p, A + i * stride + i);
     bool accurate = true;

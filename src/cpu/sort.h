@@ -9,22 +9,37 @@
 
 namespace residax {
 
-// Batcher's merge exchange (Knuth, The Art of Computer Programming 3, algorithm 5.2.2M).
-template <class V>
-void merge_exchange(V* values, Index n) {
-  Index top = 1;
-  while (2 * top < n) top *= 2;
-  for (Index p = top; p > 0; p /= 2) {
-    for (Index q = top, r = 0, d = p;; d = q - p, q /= 2, r = p) {
-      // i runs through the numbers whose bit p is r.
-      for (Index count = 0, i = r; i < n - d; ++count, i = count + (count & -p) + r) {
-        const V a = values[i], b = values[i + d];
-        values[i] = a < b ? a : b;
-        values[i + d] = a < b ? b : a;
+// Up to three layers of a bitonic network, on N values at a time, in each block of `size` that starts below n. With
+// kMirrored, the first layer pairs each value with its mirror image, which merges two ascending halves.
+template <int N, bool kMirrored, class V>
+void exchange(V* values, Index n, Index size) {
+  const Index stride = size / N;
+  for (V* block = values; block < values + n; block += size) {
+    for (Index i = 0; i < stride; ++i) {
+      const auto at = [&](int k) -> V& { return block[k * stride + (kMirrored && 2 * k >= N ? stride - 1 - i : i)]; };
+      V v[N];
+      for (int k = 0; k < N; ++k) v[k] = at(k);
+#pragma GCC unroll 3
+      for (int gap = N / 2; gap > 0; gap /= 2) {
+#pragma GCC unroll 8
+        for (int k = 0; k < N; ++k) {
+          if (k & gap) continue;
+          const int other = kMirrored && 2 * gap == N ? N - 1 - k : k + gap;
+          const V a = v[k], b = v[other];
+          v[k] = a < b ? a : b, v[other] = b < a ? a : b;
+        }
       }
-      if (q == p) break;
+      for (int k = 0; k < N; ++k) at(k) = v[k];
     }
   }
+}
+
+template <bool kMirrored, class V>
+void merge(V* values, Index n, Index size) {
+  if (size == 2) exchange<2, kMirrored>(values, n, size);
+  if (size == 4) exchange<4, kMirrored>(values, n, size);
+  if (size >= 8) exchange<8, kMirrored>(values, n, size);
+  if (size > 8) merge<false>(values, n, size / 8);
 }
 
 // Sorts up to kLanes rows of n values, with NaN last.
@@ -41,15 +56,19 @@ void sort_rows(const T* in, T* out, Index rows, Index n, Scratch<Vector<T>>& scr
   }
   const T* starts[kLanes<T>];
   for (Index lane = 0; lane < kLanes<T>; ++lane) starts[lane] = in + std::min(lane, rows - 1) * n;
-  V* values = scratch.reserve(n);
+  const V infinity = V{} + std::numeric_limits<T>::infinity();
+  Index padded = 1;
+  while (padded < n) padded *= 2;
+  V* values = scratch.reserve(padded);
+  std::fill(values + n, values + padded, infinity);
   decltype(V{} > 0) numbers{};
   for (Index i = 0; i < n; ++i) {
     V value{};
     for (int lane = 0; lane < kLanes<T>; ++lane) value[lane] = starts[lane][i];
     numbers -= value == value;  // true is -1
-    values[i] = value == value ? value : V{} + std::numeric_limits<T>::infinity();
+    values[i] = value == value ? value : infinity;
   }
-  merge_exchange(values, n);
+  for (Index size = 2; size <= padded; size *= 2) merge<true>(values, n, size);
   for (Index row = 0; row < rows; ++row, out += n) {
     const Index count = numbers[row];
     for (Index i = 0; i < count; ++i) out[i] = values[i][row];

@@ -37,13 +37,11 @@ class Strips {
   void clear() { std::fill_n(cells_, count() * width_, Cell{}); }
 
   // Writes a cell to its rows of `out`, unless that is not wanted.
-  void store(const Cell& cell, Index strip, T* out) const {
+  void store(Cell cell, Index strip, T* out) const {
     if (!out) return;
-    if (rows_in(strip) == kRows) {
-      std::memcpy(out + strip * kRows, &cell, sizeof(Cell));
-    } else {
-      std::memcpy(out + strip * kRows, &cell, rows_in(strip) * sizeof(T));
-    }
+    out += strip * kRows;
+    if (rows_in(strip) == kRows) return write(cell.low, out), write(cell.high, out + kLanes<T>);
+    for (Index i = 0; i < rows_in(strip); ++i) out[i] = i < kLanes<T> ? cell.low[i] : cell.high[i - kLanes<T>];
   }
 
   // Adds the product of columns a and b to sums[a - left.start][b], in rows of `right.end` entries. If the two ranges
@@ -67,19 +65,22 @@ class Strips {
  private:
   template <int A, int B>
   void add_block(Range strips, Index a, Index b, double* sums, Index stride) const {
-    V sum[A][B] = {};
+    V sum[A * B];
+#pragma GCC unroll 9
+    for (V& entry : sum) entry = V{};
     for (Index s = strips.start; s < strips.end; ++s) {
       const Cell *left = (*this)[s] + a, *right = (*this)[s] + b;
-      for (int i = 0; i < A; ++i) {
-        for (int j = 0; j < B; ++j) sum[i][j] += left[i].low * right[j].low;
-      }
-      for (int i = 0; i < A; ++i) {
-        for (int j = 0; j < B; ++j) sum[i][j] += left[i].high * right[j].high;
-      }
+      add_outer<A, B>(left, right, &Cell::low, sum);
+      add_outer<A, B>(left, right, &Cell::high, sum);
     }
-    for (int i = 0; i < A; ++i) {
-      for (int j = 0; j < B; ++j) sums[i * stride + j] += total<T>(sum[i][j]);
-    }
+#pragma GCC unroll 9
+    for (int k = 0; k < A * B; ++k) sums[k / B * stride + k % B] += total<T>(sum[k]);
+  }
+
+  template <int A, int B>
+  static void add_outer(const Cell* left, const Cell* right, V Cell::* half, V* sum) {
+#pragma GCC unroll 9
+    for (int k = 0; k < A * B; ++k) sum[k] += in_register(left[k / B].*half) * in_register(right[k % B].*half);
   }
 
   template <int N>

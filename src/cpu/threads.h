@@ -46,7 +46,7 @@ void share(Index threads, const F& work) {
   std::vector<std::thread> helpers;
   try {
     for (int i = 0; i < borrowed; ++i) helpers.emplace_back(guarded);
-  } catch (const std::exception&) {  // the threads that did start will do it all
+  } catch (const std::exception&) {  // NOLINT(bugprone-empty-catch): the threads that did start will do it all
   }
   guarded();
   for (std::thread& helper : helpers) helper.join();

@@ -9,11 +9,13 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from scipy import special
 from support import assert_close, regression
 
 import residax as rx
-from residax.core import fitting, span
-from residax.numerics import library, ordering
+from residax.core import fitting, projection, span
+from residax.numerics import distributions, library, ordering
+from residax.runtime import draws
 
 pytestmark = pytest.mark.skipif(
     library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library),
@@ -21,7 +23,7 @@ pytestmark = pytest.mark.skipif(
 )
 TROUBLES = (
     *("none", "weights", "mask", "gaps", "infinity", "negative weight", "columns off", "aliased", "zero column"),
-    *("scales", "off centre", "leverage 1", "remote row", "gross response", "exact", "few rows"),
+    *("scales", "off centre", "odd first rows", "leverage 1", "remote row", "gross response", "exact", "few rows"),
 )
 
 
@@ -67,6 +69,9 @@ def model(rng, n, p, dtype):
                 X *= 2.0 ** np.round(rng.uniform(-0.5, 0.5, p) * np.finfo(dtype).maxexp)
             case "off centre":
                 X[:, 1:] += large**0.5
+            case "odd first rows":  # the kernel takes its first guess at the means from them
+                X[:20, 0] /= large
+                X[:20, 1:] += large**0.25
             case "leverage 1":
                 X[:, j] = np.arange(n) == i
             case "remote row":
@@ -117,6 +122,11 @@ def test_random_models(n, p, dtype, count):
             ("leverage", (f._leverage for f in (ours, theirs)), 1),
             ("slack", (f._slack for f in (ours, theirs)), theirs._slack * sensitivity + (theirs._slack > 1e-4)),
             ("effects", (f._effects for f in (ours, theirs)), size),
+            (
+                "coef",
+                (np.nan_to_num(f.coef) * theirs._span.norms for f in (ours, theirs)),
+                size * (1 + np.linalg.norm(inverse)),
+            ),
             ("constant", (f._constant for f in (ours, theirs)), np.sqrt(theirs.weights[theirs.mask > 0].sum())),
             ("fitted", (np.nan_to_num(f.fitted * np.abs(f.weights) ** 0.5) for f in (ours, theirs)), size),
             ("residuals", (f._pearson for f in (ours, theirs)), size),
@@ -125,8 +135,60 @@ def test_random_models(n, p, dtype, count):
             assert np.all(np.abs(a - b) <= error * scale), (i, name)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("n", "p"), [(1, 1), (7, 3), (50, 9), (2500, 4)])
+def test_projections_and_sweeps(n, p, dtype):
+    rng = np.random.default_rng(0)
+    Z, vectors = rng.normal(size=(7, n, p)).astype(dtype), rng.normal(size=(7, n)).astype(dtype)
+    bases, floor = np.linalg.qr(Z)[0].mT, rng.choice([0, np.inf], (7, p), p=[0.8, 0.2]).astype(dtype)
+
+    def results(bases, vectors, grams, floor):
+        shared = jax.vmap(lambda v: projection.split(bases[0], v, False))(vectors)
+        own = jax.vmap(lambda basis, v: projection.split(basis, v, True))(bases, vectors)
+        effects = jax.vmap(lambda v: projection.split(bases[0], v, True).effects)(vectors)
+        return shared, own, effects, jax.vmap(span.sweep)(grams, floor)
+
+    for ours, theirs in zip(*map(jax.tree.leaves, both(results, bases, vectors, Z.mT @ Z, floor)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=100 * np.finfo(dtype).eps)
+
+
+def test_tails():
+    u, a, b = np.meshgrid([-700, -30, -1, 0, 0.01, 2, 40, 700], *[[0.5, 1, 9.5, 11, 5e5]] * 2)
+    np.testing.assert_allclose(*both(distributions._log_tail, u, a, b), rtol=1e-11, atol=1e-300)
+
+
+def test_tallies():
+    rows = np.random.default_rng(0).integers(9, size=(4, 9), dtype=np.int32)
+    for counts in both(jax.vmap(ordering.tally), rows):
+        np.testing.assert_array_equal(counts, [np.bincount(row, minlength=9) for row in rows])
+
+
+def test_an_engine_draws_what_jax_draws():
+    def draw(key):
+        keys = jax.random.split(key, 3)
+        exact = [jax.random.bits(key, (3, 11), width) for width in ("uint8", "uint32", "uint64")]
+        exact += [jax.random.uniform(key), jax.vmap(jax.random.bits)(keys), jax.random.randint(key, (5,), 0, 9)]
+        return exact, jax.random.normal(key, (700,)), jax.random.normal(key, (700,), "float32")
+
+    keys = jax.random.split(jax.random.key(3), 5)
+    assert "residax_bits" in str(draws.with_twins(jax.make_jaxpr(draw)(keys[0]).jaxpr))
+    (exact, double, single), expected = rx.map_models(draw, keys), jax.jit(jax.vmap(draw))(keys)
+    for ours, theirs in zip(exact, expected[0], strict=True):
+        np.testing.assert_array_equal(ours, theirs, strict=True)
+    np.testing.assert_allclose(double, expected[1], rtol=1e-13)
+    np.testing.assert_allclose(single, expected[2], rtol=1e-5)
+
+
+def test_the_inverse_error_function_to_its_ends():
+    x = np.r_[np.linspace(-1, 1, 2001), 1 - np.logspace(-16, -1, 300), 1e-200, 2, np.nan]
+    np.testing.assert_allclose(rx.map_models(jax.lax.erf_inv, x[None])[0], special.erfinv(x), rtol=4e-15)
+
+
 def test_a_floor_drops_the_same_columns():
-    Z, floor = regression(n=50, p=6, batch=(40,))[0], np.random.default_rng(0).choice([0, 6.5, np.inf], (40, 6))
+    Z, floor = (
+        regression(n=50, p=6, batch=(40,))[0] * [0.9, 1, 1, 1, 1, 1],
+        np.random.default_rng(0).choice([0, 6.5, np.inf], (40, 6)),
+    )
     ours, theirs = both(jax.vmap(span.orthonormalize), np.where(floor[:, None] == np.inf, 0, Z), floor)
     assert 0 < ours.kept[floor == 6.5].mean() < 1
     assert_close(ours, theirs, 1e-12)
@@ -176,7 +238,11 @@ def test_an_exported_program_needs_no_kernel():
         ("jax", "", "jax (RESIDAX_KERNEL=jax"),
         ("portable", "", "portable (RESIDAX_KERNEL=portable"),
         ("", "library._file = lambda name: Path('nowhere')", "jax (the kernel was not built"),
-        ("", "jax.ffi.register_ffi_target = Mock(side_effect=jax.errors.JaxRuntimeError('too new'))", "loaded: too new"),
+        (
+            "",
+            "jax.ffi.register_ffi_target = Mock(side_effect=jax.errors.JaxRuntimeError('too new'))",
+            "loaded: too new",
+        ),
     ],
 )
 def test_it_runs_without_the_best_kernel_and_says_why(setting, obstacle, expected):

@@ -17,7 +17,7 @@ jax.config.update("jax_num_cpu_devices", int(devices))
 if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 import residax as rx
-rx.runtime.tuning.SMALL = rx.runtime.tuning.BRIEF
+rx.runtime.tuning.ONE_THREAD = rx.runtime.tuning.BRIEF
 rx.runtime.hardware.cores = lambda: 2  # so that the long run is taken in tiles on any machine
 
 X = rx.add_intercept(np.random.default_rng(0).normal(size=(20, 2)))
@@ -57,7 +57,7 @@ np.savez(
     screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
     draws=rx.map_models(jax.random.normal, jax.random.split(jax.random.key(0), 7), chunk_size=4),
     simulate=rx.simulate(jax.random.key(0), generate, sigma, n_replicates=13, chunk_size=6, dtype="float64"),
-    long=rx.map_models(lambda row: row[-1], np.broadcast_to(np.arange(11_001.0)[:, None], (11_001, 1000))),
+    long=rx.map_models(lambda row: row[::-1].max(), np.broadcast_to(np.arange(11_001.0)[:, None], (11_001, 1000))),
     expected=[rx.reference.fit(X, y).sigma for y in Y],
 )
 """

@@ -14,7 +14,8 @@ from support import assert_close, compilations, regression
 
 import residax as rx
 from residax import reference
-from residax.runtime import hardware
+from residax.numerics import library
+from residax.runtime import hardware, results
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 100])
@@ -33,7 +34,7 @@ def test_a_long_run_in_tiles_keeps_every_model_in_its_place(count, monkeypatch):
     monkeypatch.setattr(hardware, "tiling", lambda *arguments: tilings.append(tiling(*arguments)) or tilings[-1])
     monkeypatch.setattr(hardware, "cores", lambda: 2)
     stack = np.random.default_rng(0).normal(size=(count, 1000))
-    sums, ends = rx.map_models(lambda row: (row.sum(), row[::999]), stack, devices=jax.devices("cpu")[:1])
+    sums, ends = rx.map_models(lambda row: (row[::-1].sum(), row[::999]), stack, devices=jax.devices("cpu")[:1])
     assert tilings[0][1] > 1
     assert_close(sums, stack.sum(1), atol=1e-11)
     np.testing.assert_array_equal(ends, stack[:, ::999])
@@ -123,6 +124,7 @@ def test_an_accelerator_gets_far_larger_chunks_that_still_fit():
     size = hardware.chunk_size(Card(), 5000, 5000)
     assert size >= 10_000 > 100 * hardware.chunk_size(jax.devices("cpu")[0], 5000, 5000)
     assert size * 5000 * 8 < 2**30 * 30 / 16
+    assert hardware.can_keep(Card(), 2**30) and not hardware.can_keep(Card(), 2**34)
     assert hardware.chunk_size(Card(), 10**10, 10**10) == 1
 
 
@@ -133,3 +135,29 @@ def test_an_accelerator_gets_far_larger_chunks_that_still_fit():
 def test_bad_stacks(stacks, message):
     with pytest.raises(ValueError, match=message):
         rx.map_models(lambda *rows: rows, *stacks)
+
+
+def test_results_that_fit_stay_on_an_accelerator(monkeypatch):
+    """The responses with gaps take a second route, and the last chunk is short."""
+    X, Y = regression()[0], regression(batch=(11,))[1]
+    Y[[2, 9], 4] = np.nan
+    expected = rx.screen(X, Y, statistic=rx.leverage)
+    monkeypatch.setattr(hardware, "can_keep", lambda device, size: size == Y.nbytes)
+    monkeypatch.setattr(results.OnHost, "put", lambda *_: pytest.fail("came to the host"))
+    result = rx.screen(jnp.asarray(X), jnp.asarray(Y), statistic=rx.leverage, chunk_size=4)
+    assert isinstance(result, jax.Array)
+    assert_close(result, expected)
+
+
+def test_an_unaligned_stack_and_one_that_is_never_read():
+    stack = np.random.default_rng(0).normal(size=50 * 20_000 + 1)[1:].reshape(50, -1)
+    ends = rx.map_models(lambda _, row: row[::19_999], np.broadcast_to(1.0, (50, 10**7)), stack, chunk_size=3)
+    np.testing.assert_array_equal(ends, stack[:, ::19_999])
+
+
+def test_the_kernel_starts_no_threads_beside_an_engines_own(monkeypatch):
+    claims, occupying = [], library.occupying
+    monkeypatch.setattr(library, "occupying", lambda count: claims.append(count) or occupying(count))
+    for count in (100, 1):
+        rx.map_models(jnp.sum, np.ones((count, 3)), chunk_size=1, devices=jax.devices("cpu")[:1])
+    assert claims == [min(hardware.cores(), 99), 0]

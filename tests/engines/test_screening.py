@@ -59,6 +59,25 @@ def test_candidates_ordinary_and_hard():
     assert_loop(result, [reference.fit(np.c_[X, z], y, weights=WEIGHTS) for z in Z], rtol=1e-7)
 
 
+@pytest.mark.parametrize("complete", [0, 3])
+def test_candidates_with_gaps_cost_no_refit(complete, monkeypatch):
+    from residax.engines import screening
+
+    monkeypatch.setattr(screening, "_separate", lambda *_: pytest.fail("took the general route"))
+    design, Z = np.c_[X, X[:, 1] - X[:, 2]], np.where(DRAWS > 1, np.nan, DRAWS + 3)
+    design[6, 1], Z[:complete] = np.nan, DRAWS[:complete]
+    result = rx.screen_candidates(design, y, Z, weights=WEIGHTS, statistic=statistic)
+    assert_loop(result, [reference.fit(np.c_[design, z], y, weights=WEIGHTS) for z in Z])
+
+
+def test_gaps_that_take_a_level_or_nearly_every_row_with_them():
+    design, Z = np.c_[X[:, :3], ROWS < 2], DRAWS.copy()
+    Z[0, :2], Z[1, 0], Z[2, 6:], Z[3], Z[4, [3, 4]], Z[5, 9] = np.nan, np.nan, np.nan, np.nan, (np.nan, np.inf), np.nan
+    Z[6] = np.where(ROWS == 8, np.nan, X[:, 1])
+    result = rx.screen_candidates(design, y, Z, statistic=statistic)
+    assert_close(result, statistic(rx.fit(np.stack([np.c_[design, z] for z in Z]), y)), 1e-8, 1e-11)
+
+
 def test_subsets_of_a_singular_design_with_gaps():
     design = np.c_[X[:, :3] + np.array([0, 20, 0]), X[:, 1] - X[:, 2], np.where(ROWS == 4, np.nan, DRAWS[0])]
     columns = rx.all_subsets(5)

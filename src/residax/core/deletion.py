@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
-from residax.core.span import Span, regress
+from residax.core.span import Span
 from residax.numerics.control import anywhere, cond, repeat
 from residax.numerics.guards import positive, sqrt, sum_squares, tolerances
 
@@ -69,7 +69,7 @@ def _delete(span: Span, y: PerCase, residuals: PerCase, case: Array) -> tuple[Sc
     residual = jnp.where(h > 0.5, -(column @ residuals) / positive(h), residuals[case])
 
     # Refit with the case's response at zero, then free the one direction that the case still holds in place.
-    refit = regress(span.project, jnp.where(others, y, 0))
+    refit = span.regress(jnp.where(others, y, 0))
     rest = jnp.where(others, refit.residuals, 0)
     shift = jnp.where(unit, 0, column @ rest / positive(length2))
     sse = sum_squares(rest - shift * column)

@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from residax.core.model import Fit, beyond_constant, root_weights, used
 from residax.core.shapes import Count, Flag, PerCase, PerColumn, Scalar
-from residax.core.span import Span, orthonormalize, regress
-from residax.numerics.guards import nonzero, norm, positive, sqrt, sum_squares, tolerances
+from residax.core.span import Span, orthonormalize
+from residax.numerics.guards import nonzero, positive, sqrt, sum_squares, tolerances, unit_range
 
 
 class Extension(NamedTuple):
@@ -35,14 +35,13 @@ def resolution(fit: Fit) -> Scalar:
 
 def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
     """Add `columns`, which are on the weighted scale. Those that depend on the design or each other are dropped."""
-    finite = jnp.isfinite(columns).all()
-    columns = jnp.where(finite, columns, 0)
-    new = jax.vmap(lambda column: regress(fit._span.project, column).residuals, 1, 1)(columns)
-    floor = resolution(fit) * norm(columns)
+    columns = unit_range(jnp.where(jnp.isfinite(columns).all(), columns, 0))
+    new = jax.vmap(lambda column: fit._span.regress(column).residuals, 1, 1)(columns)
+    floor = resolution(fit) * sqrt(sum_squares(columns))
     if columns.shape[1] == 1:  # nothing to factorise
-        length = norm(new)
+        length = sqrt(sum_squares(new))
         kept = length > floor
-        basis = jnp.where(kept, new / positive(length), 0).T
+        basis = jnp.where(kept, new * (1 / positive(length)), 0).T
     else:
         span = orthonormalize(new, floor)
         basis, kept = span.basis, span.kept
@@ -79,7 +78,7 @@ def centred_effects(fit: Fit) -> PerColumn:
 
 def centred_fitted(fit: Fit) -> PerCase:
     """The fitted values, centred if possible. Built from the basis, they stay in the span however large y's mean."""
-    return centred_effects(fit) @ fit._span.basis / nonzero(root_weights(fit))
+    return centred_effects(fit) @ fit._span.basis * (1 / nonzero(root_weights(fit)))
 
 
 def fitted_with_ties(fit: Fit) -> PerCase:

@@ -9,7 +9,7 @@ from jax import Array
 from residax.core.deletion import Deletion, cancels, repair
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
-from residax.core.span import leverage_of, orthonormalize, regress, shape_of_span, thresholds
+from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
 from residax.core.status import Status
 from residax.numerics.control import rarely
 from residax.numerics.guards import is_subnormal, sqrt, sum_squares, tolerances
@@ -59,11 +59,11 @@ def _solve(*arrays: Array) -> tuple[tuple[CaseFlags, Flag, Flag], Solution]:
     data = read_rows(as_data(*arrays))
     Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
     span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
-    leverage, response = leverage_of(span), regress(span.project, y)
+    leverage, response = leverage_of(span), span.regress(y)
     sse = sum_squares(response.residuals)
     perfect = sqrt(sse) <= tolerances(y).noise * span.size_of_terms(response.effects)
     residuals, sse = jnp.where(perfect, 0, response.residuals), jnp.where(perfect, 0, sse)
-    constant = regress(span.project, root_weights(data))
+    constant = span.regress(root_weights(data))
     solution = Solution.of(span, leverage, response._replace(residuals=residuals), constant)
     deletion = repair(span, y, solution.deletion, cancels(leverage, residuals, sse))
     return (data.mask, data.missing, data.invalid), solution._replace(deletion=deletion)
@@ -72,7 +72,8 @@ def _solve(*arrays: Array) -> tuple[tuple[CaseFlags, Flag, Flag], Solution]:
 def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, columns: Array) -> Any:
     span, flag = shape_of_span(X), jax.ShapeDtypeStruct((), bool)
     number: Any = jax.ShapeDtypeStruct((), y.dtype)
-    return (mask, flag, flag), Solution(span, y, span.norms, y, number, span.norms, number, Deletion(y, y, y))
+    column = span.norms
+    return (mask, flag, flag), Solution(span, y, column, column, y, number, column, number, Deletion(y, y, y))
 
 
 _twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds)

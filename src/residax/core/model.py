@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.deletion import Deletion, downdate
+from residax.core.projection import Regression
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar
-from residax.core.span import Regression, Span
+from residax.core.span import Span
 from residax.core.status import Status
 from residax.numerics.guards import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
 
@@ -78,6 +79,7 @@ class Solution(NamedTuple):
 
     span: Span
     leverage: PerCase
+    coef: PerColumn
     effects: PerColumn
     fitted: PerCase
     sse: Scalar
@@ -89,8 +91,8 @@ class Solution(NamedTuple):
     def of(span: Span, leverage: PerCase, response: Regression, constant: Regression) -> "Solution":
         """With the textbook's deletion formulas, which the caller must check or repair."""
         sse, gap = sum_squares(response.residuals), sum_squares(constant.residuals)
-        deletion = downdate(leverage, response.residuals, sse)
-        return Solution(span, leverage, response.effects, response.fitted, sse, constant.effects, gap, deletion)
+        coef, deletion = span.inverse @ response.effects, downdate(leverage, response.residuals, sse)
+        return Solution(span, leverage, coef, response.effects, response.fitted, sse, constant.effects, gap, deletion)
 
 
 def root_weights(data: Data | Fit) -> PerCase:
@@ -115,7 +117,7 @@ def beyond_constant(effects: PerColumn, constant: PerColumn, has_intercept: Flag
 
 def assemble(data: Data, solution: Solution) -> Fit:
     """Derive every field. `jit` drops those that a statistic does not read, with all that only they need."""
-    span, leverage, effects, fitted, sse, constant, constant_sse, deletion = solution
+    span, leverage, coef, effects, fitted, sse, constant, constant_sse, deletion = solution
     tol, root = tolerances(sse), root_weights(data)
     nobs, rank = count(data.mask), span.rank
     df = nobs - rank
@@ -149,7 +151,7 @@ def assemble(data: Data, solution: Solution) -> Fit:
         y=data.y,
         weights=data.weights,
         mask=data.mask,
-        coef=only(span.kept, span.inverse @ effects),
+        coef=only(span.kept, coef),
         stderr=only(span.kept & (df > 0) & representable, sqrt(sse / positive(df)) * norm(span.inverse, 1)),
         fitted=only(data.mask, fitted / nonzero(root)),
         residuals=only(data.mask, deletion.residuals / nonzero(root)),

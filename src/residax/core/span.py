@@ -5,7 +5,6 @@ preconditioner and is repeated. No LAPACK or cuSOLVER routine is called: under `
 models.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from residax.core.projection import Regression, split
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
 from residax.numerics.control import anywhere, repeat, while_loop
-from residax.numerics.guards import count, fixed_semantics, inner_products, norm, positive, sum_squares, tolerances
+from residax.numerics.guards import count, fixed_semantics, norm, positive, sum_squares, tolerances
 from residax.numerics.native import with_twin
 
 MAX_INFLATION = 16  # a pass magnifies rounding error by about the largest variance inflation of its input
@@ -42,31 +42,13 @@ class Span(Record):
         """The condition number of the kept columns at unit length, within a factor of p."""
         return lax.stop_gradient(jnp.linalg.norm(self.norms[:, None] * self.inverse))
 
-    def project(self, v: Array) -> tuple[Array, Array]:
-        """The coordinates of `v` in the basis, and its projection on the span."""
-        effects = self.basis @ v
-        return effects, effects @ self.basis
+    def regress(self, v: Array, *, refine: bool = True) -> Regression:
+        """Split `v` into its projection on the span and the rest."""
+        return split(self.basis, v, refine)
 
     def size_of_terms(self, effects: PerColumn) -> Scalar:
         """The summed norms of the terms that make up a projection. Rounding error is relative to this."""
         return lax.stop_gradient(jnp.sum(jnp.abs(self.inverse @ effects) * self.norms + jnp.abs(effects)))
-
-
-class Regression(NamedTuple):
-    """A vector split by a span."""
-
-    effects: Array
-    fitted: Array
-    residuals: Array
-
-
-def regress(project: Callable[[Array], tuple[Array, Array]], v: Array, *, refine: bool = True) -> Regression:
-    """Split `v`. A second projection removes the first one's rounding error, which matters if little of `v` is left."""
-    effects, fitted = project(v)
-    if not refine:
-        return Regression(effects, fitted, v - fitted)
-    more_effects, more_fitted = project(v - fitted)
-    return Regression(effects + more_effects, fitted + more_fitted, v - fitted - more_fitted)
 
 
 def leverage_of(span: Span) -> PerCase:
@@ -99,11 +81,7 @@ def eliminate(gram: Square, threshold: PerColumn) -> Square:
     return repeat(len(gram), step, gram)
 
 
-def sweep(gram: Square, floor: PerColumn) -> Sweep:
-    """Orthogonalise the columns in order, dropping any with a norm of at most `floor` left.
-
-    A pivot too small to be trusted is skipped, which leaves its column to the next pass.
-    """
+def _sweep(gram: Square, floor: PerColumn) -> Sweep:
     diagonal = jnp.diagonal(gram)
     resolution = diagonal * tolerances(gram).eps ** 0.5
     threshold = jnp.maximum(resolution, floor**2)
@@ -119,7 +97,7 @@ def sweep(gram: Square, floor: PerColumn) -> Sweep:
 class _Passes(NamedTuple):
     """The state of the repeated passes. Throughout, `span.basis.T = Z @ span.inverse`."""
 
-    span: Span  # with the basis flat, or XLA picks another layout for the loop and transposes on either side of it
+    span: Span
     terms: PerColumn  # the summed sizes of the terms that each column was formed from: its rounding error scales so
     untouched: Flag  # the columns have at most been rescaled
     number: Array
@@ -129,24 +107,23 @@ class _Passes(NamedTuple):
 @fixed_semantics
 def _orthonormalize(Z: Design, floor: PerColumn) -> Span:
     zeros, none, false = jnp.zeros_like(Z[0]), jnp.zeros_like(Z[0], bool), jnp.zeros_like(Z[0, 0], bool)
-    start = Span(Z.T.ravel(), jnp.diag(zeros + 1), zeros, none, none, false)
-    span = while_loop(
+    start = Span(Z.T, jnp.diag(zeros + 1), zeros, none, none, false)
+    return while_loop(
         lambda state: anywhere(~state.span.converged) & (state.number < _MAX_PASSES),
         lambda state: _one_pass(state, floor),
         _Passes(start, zeros, ~false, jnp.int32(0)),
     ).span
-    return span.replace(basis=span.basis.reshape(Z.T.shape))
 
 
 def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
     old, tol = state.span, tolerances(floor)
-    W = old.basis.reshape(len(floor), -1)
-    gram = inner_products(W)
+    W = old.basis
+    gram = W @ W.T
     lengths, scales = jnp.sqrt(jnp.diagonal(gram)), jnp.diagonal(old.inverse)
     norms = jnp.where(state.untouched, lengths / scales, old.norms)
     terms = jnp.where(state.untouched, lengths, state.terms)
     noise = jnp.maximum(jnp.maximum(floor, tol.alias * norms) * scales, tol.noise * terms)
-    swept = sweep(gram, noise)
+    swept = _sweep(gram, noise)
 
     # Until the last pass, only powers of two and a unit diagonal are applied: a timestamp's mean comes off exactly.
     scaling, extreme = _rescaling(jnp.where(floor == jnp.inf, 1, lengths))
@@ -156,14 +133,14 @@ def _one_pass(state: _Passes, floor: PerColumn) -> _Passes:
     unit = jnp.where(jnp.abs(swept.unit) * lengths[:, None] < tol.eps**0.5 * lengths, 0, swept.unit)
     step = jnp.where(converged | (state.number == _MAX_PASSES - 1), swept.inverse, unit)
     step = jnp.where(old.converged | rescale, jnp.diag(jnp.where(old.converged, 1, scaling)), step)
-    inverse, basis = old.inverse @ step, lax.optimization_barrier(step.T) @ W  # folded in, the transpose is slower
+    inverse, basis = old.inverse @ step, step.T @ W
 
     # A column takes part in a dependency if what is unique to it there exceeds the noise.
     dependencies = jnp.where(swept.kept, 0, old.inverse @ swept.unit)
     involved = jnp.any(jnp.abs(dependencies) > norm(inverse, 1)[:, None] * noise, axis=1)
     kept = jnp.where(old.converged, old.kept, swept.kept)
     estimable = jnp.where(old.converged, old.estimable, kept & ~involved)
-    span = Span(basis.ravel(), inverse, norms, kept, estimable, converged)
+    span = Span(basis, inverse, norms, kept, estimable, converged)
     return _Passes(span, terms @ jnp.abs(step), rescale, state.number + 1)
 
 
@@ -206,3 +183,20 @@ def orthonormalize(Z: Design, floor: PerColumn) -> Span:
     """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
     span: Span = _twinned(Z, floor)
     return span
+
+
+def _shape_of_sweep(gram: Square, floor: PerColumn) -> Sweep:
+    flags: list[Any] = [jax.ShapeDtypeStruct(shape, bool) for shape in (floor.shape, ())]
+    return Sweep(gram, gram, *flags)
+
+
+_twinned_sweep = with_twin("residax_sweep", _sweep, _shape_of_sweep, thresholds)
+
+
+def sweep(gram: Square, floor: PerColumn) -> Sweep:
+    """Orthogonalise the columns in order, dropping any with a norm of at most `floor` left.
+
+    A pivot too small to be trusted is skipped, which leaves its column to the next pass.
+    """
+    swept: Sweep = _twinned_sweep(gram, floor)
+    return swept

@@ -17,6 +17,7 @@ from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import (
     argmax,
+    first,
     integer_power,
     inverse_sqrt,
     largest,
@@ -51,6 +52,11 @@ def deletable(fit: Fit) -> CaseFlags:
 def prediction_errors(fit: Fit) -> PerCase:
     """e / (1 - h), and 0 where that is undefined."""
     return fit._pearson * (1 / positive(fit._slack))
+
+
+def pulls(fit: Fit) -> Design:
+    """X (X'X)^-1: how far each coefficient follows each response."""
+    return fit._span.basis.T @ fit._span.inverse.T
 
 
 def _deleted_variance(fit: Fit) -> PerCase:
@@ -133,6 +139,12 @@ def largest_cooks_distance(fit: Fit) -> Scalar:
     return _in_cook_units(fit, largest(prediction_errors(fit) ** 2 * fit._leverage))
 
 
+def most_influential(fit: Fit) -> Array:
+    """The case that has it, or -1."""
+    movement = prediction_errors(fit) ** 2 * fit._leverage
+    return jnp.where((fit._sse > 0) & (fit.rank > 0), first(predictable(fit) & (movement == largest(movement))), -1)
+
+
 def _in_cook_units(fit: Fit, movement: Array) -> Array:
     return only((fit._sse > 0) & (fit.rank > 0), movement * (1 / (positive(fit.rank) * variance(fit))))
 
@@ -156,16 +168,15 @@ def covratio(fit: Fit) -> PerCase:
 @kernel()
 def dfbeta(fit: Fit) -> Design:
     """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
-    change = fit._span.inverse @ fit._span.basis * prediction_errors(fit)
-    return only(predictable(fit)[:, None] & fit._span.kept, change.T)
+    return only(predictable(fit)[:, None] & fit._span.kept, pulls(fit) * prediction_errors(fit)[:, None])
 
 
 @kernel()
 def dfbetas(fit: Fit) -> Design:
     """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
     per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
-    directions = fit._span.inverse / positive(norm(fit._span.inverse, 1))[:, None]
-    return only(deletable(fit)[:, None] & fit._span.kept, (directions @ fit._span.basis * per_case).T)
+    per_column = 1 / positive(norm(fit._span.inverse, 1))
+    return only(deletable(fit)[:, None] & fit._span.kept, pulls(fit) * per_column * per_case[:, None])
 
 
 class Influence(Record):

@@ -8,7 +8,7 @@ from residax.core.extension import centred, kept_columns, resolution
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerColumn, Square
-from residax.core.span import eliminate, regress
+from residax.core.span import eliminate
 from residax.diagnostics.anova import membership
 from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
 from residax.numerics.svd import right_singular
@@ -28,7 +28,7 @@ def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
     deviations, varies = _deviations(fit)
     inverse = fit._span.inverse
     constant = inverse @ fit._constant  # the coefficients that come closest to a column of ones
-    gap = norm(regress(fit._span.project, root_weights(fit)).residuals)
+    gap = norm(fit._span.regress(root_weights(fit)).residuals)
     # Centring adds a constant to the design. If it is there already, the columns that make it up have no VIF.
     extra = jnp.where(fit.has_intercept, 0, constant / positive(gap))
     makes_constant = fit.has_intercept & (jnp.abs(constant) > resolution(fit) * norm(fit._constant) * norm(inverse, 1))

@@ -10,7 +10,7 @@ from jax.scipy.special import log_ndtr
 from residax.core.extension import centred_fitted, centred_if_possible, extend, kept_columns, resolution, without_noise
 from residax.core.model import Fit, root_weights, weighted
 from residax.core.shapes import PerCase, Scalar
-from residax.core.span import orthonormalize, regress
+from residax.core.span import orthonormalize
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import count, positive, sum_squares, unit_range
@@ -79,7 +79,7 @@ def lack_of_fit_test(fit: Fit, groups: Array) -> FTest:
     stacked = jnp.concatenate([fit._pearson[:, None], fit._span.basis.T], axis=1)
     within = stacked - share[:, None] * group_sums(root[:, None] * stacked, groups)
     span = orthonormalize(within[:, 1:], jnp.full_like(fit.coef, resolution(fit)))
-    pure = regress(span.project, within[:, 0]).residuals
+    pure = span.regress(within[:, 0]).residuals
 
     df_pure = fit.nobs - count(jax.ops.segment_sum(root, groups, len(root)) > 0) - span.rank
     df, sse = fit.df_resid - df_pure, without_noise(fit, sum_squares(pure))

@@ -11,7 +11,7 @@ from residax.diagnostics.inference import goodness_of_fit
 from residax.diagnostics.normality import normality_test
 from residax.diagnostics.variance import breusch_pagan
 from residax.numerics.distributions import t_log_two_sided
-from residax.numerics.guards import argmax, largest
+from residax.numerics.guards import largest
 from residax.runtime.kernel import kernel
 
 
@@ -41,7 +41,7 @@ def summarize(fit: Fit) -> dict[str, Array]:
         "press": goodness.press,
         "max_leverage": largest(cases.leverage(fit)),
         "max_cooks_distance": cases.largest_cooks_distance(fit),
-        "max_cooks_case": argmax(cases.cooks_distance(fit)),
+        "max_cooks_case": cases.most_influential(fit),
         "max_abs_studentized": t,
         "outlier_pvalue": cases.bonferroni(fit, jnp.exp(t_log_two_sided(t, fit.df_resid - 1))),
         "max_vif": largest(vif(fit)),

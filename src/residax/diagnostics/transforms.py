@@ -12,7 +12,6 @@ from residax.core.extension import auxiliary_span, centred_fitted
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import PerCase, Scalar
-from residax.core.span import regress
 from residax.diagnostics.cases import scalable, variance
 from residax.numerics.control import repeat
 from residax.numerics.distributions import chi2_isf
@@ -81,7 +80,7 @@ def _profile(fit: Fit, defined: Array) -> Callable[[Scalar], Scalar]:
 
     def profile(power: Scalar) -> Scalar:
         z = _power(relative, power) - _power(jnp.where(fit.has_intercept, 0, -log_mean), power)
-        sse = sum_squares(regress(fit._span.project, weighted(fit, z), refine=False).residuals)
+        sse = sum_squares(fit._span.regress(weighted(fit, z), refine=False).residuals)
         return constant - n / 2 * jnp.log(jnp.where(sse > 0, sse / n, jnp.finfo(n.dtype).tiny))
 
     return profile

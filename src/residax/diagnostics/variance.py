@@ -16,7 +16,7 @@ from residax.core.extension import (
 )
 from residax.core.model import Fit, used, weighted
 from residax.core.shapes import CaseFlags, PerCase, Square
-from residax.core.span import orthonormalize, regress
+from residax.core.span import orthonormalize
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
 from residax.numerics.guards import count, norm, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order
@@ -43,7 +43,7 @@ def breusch_pagan(fit: Fit, z: Float[Array, "n k"] | None = None, *, studentize:
     if z is None:  # one column needs no factorisation
         u = unit_range(centred_fitted(fit))
         direction = used(fit, u - u.sum() / n)
-        df, finite = count(norm(direction) > resolution(fit) * norm(u)), jnp.array(True)
+        df, finite = count(sum_squares(direction) > resolution(fit) ** 2 * sum_squares(u)), jnp.array(True)
         explained = (direction @ excess) ** 2 / positive(sum_squares(direction))
     else:
         span, finite = auxiliary_span(fit, z)
@@ -82,7 +82,7 @@ def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
             jnp.where(half[:, None], weighted(fit, X), 0), jnp.where(fit._span.kept, 0, jnp.inf).astype(X.dtype)
         )
         # From y, because a gross response in one half swamps the whole fit's residuals in the other.
-        response = regress(span.project, jnp.where(half, weighted(fit, fit.y), 0))
+        response = span.regress(jnp.where(half, weighted(fit, fit.y), 0))
         sse, noise = sum_squares(response.residuals), tolerances(X).noise * span.size_of_terms(response.effects)
         return jnp.where(sse > noise**2, sse, 0), count(half) - span.rank
 

@@ -17,7 +17,6 @@ from residax.engines import shortcuts
 from residax.engines.mapping import launch
 from residax.engines.routes import Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
-from residax.numerics.control import cond
 from residax.numerics.guards import count, inverse_sqrt, nonzero, only, positive
 from residax.numerics.ordering import rows_in_use
 from residax.runtime import meshes, processes
@@ -36,15 +35,20 @@ class Source(NamedTuple):
 
     key: Array
     base: Base
-    rows: Array  # in use
-    places: Array  # each row's place among those, so that a masked row draws as a deleted one would
+    rows: Array | None  # in use. This and the next are None if all are, which spares each resample two gathers
+    places: Array | None  # each row's place among those, so that a masked row draws as a deleted one would
     adjusted: PerCase  # e / sqrt(1 - h)
     pool: PerCase  # those, centred, of the cases with leverage below 1
     pool_size: Count
 
+    def placed(self, draws: Array) -> Array:
+        """Hand the first draws to the rows in use."""
+        return draws if self.places is None else draws[self.places]
+
 
 def source_of(key: Array, fit: Fit) -> Source:
-    return once(_source_of, key, fit)
+    source: Source = once(_source_of, key, fit, brief=True)
+    return source if tracing() or not np.asarray(fit.mask).all() else source._replace(rows=None, places=None)
 
 
 def _source_of(key: Array, fit: Fit) -> Source:
@@ -91,15 +95,16 @@ def jackknife(source: Source, statistic: Statistic, groups: int, schedule: Sched
     """`statistic` with each of `groups` random groups of rows masked in turn; one row each if there are enough."""
     n, p = source.base.fit.X.shape
     ways = routes(statistic, _without_group_separately, (_without_group, n + p * p))
-    labels = once(_deal, source, np.int32(groups))
+    labels = once(_deal, source, np.int32(groups), brief=True)
     return launch(ways, (source.base, labels), np.arange(groups, dtype=np.int32), schedule)
 
 
 def _deal(source: Source, groups: Array) -> Array:
     """Deal the rows in use to the groups. A random shift in each round keeps periodic data from lining up with them."""
-    rounds = source.places // groups
+    places = source.placed(jnp.arange(len(source.pool), dtype=jnp.int32))
+    rounds = places // groups
     shifts = jax.random.bits(source.key, rounds.shape, "uint32")[rounds] % groups.astype("uint32")
-    return (source.places + jnp.where(rounds > 0, shifts.astype(jnp.int32), 0)) % groups
+    return (places + jnp.where(rounds > 0, shifts.astype(jnp.int32), 0)) % groups
 
 
 def _masked(shared: tuple[Base, Array], group: Array) -> Data:
@@ -115,18 +120,20 @@ def _without_group_separately(shared: tuple[Base, Array], group: Array) -> Fit:
     return _comparable(shared[0].fit, solve(_masked(shared, group)))
 
 
-def _draw_below(key: Array, limit: Count, n: int) -> Array:
+def _draw_below(key: Array, limit: Any, n: int) -> Array:
     if n > _MODULO_LIMIT:
-        return jax.random.randint(key, (n,), 0, positive(limit), jnp.int32)
-    return (jax.random.bits(key, (n,), "uint32") % positive(limit).astype("uint32")).astype(jnp.int32)
+        return jax.random.randint(key, (n,), 0, jnp.maximum(limit, 1), jnp.int32)
+    return (jax.random.bits(key, (n,), "uint32") % jnp.maximum(limit, 1).astype("uint32")).astype(jnp.int32)
 
 
 def draw_rows(source: Source, number: Array) -> Array:
     """The rows of a case resample."""
-    fit = source.base.fit
-    draws = _draw_below(jax.random.fold_in(source.key, number), fit.nobs, len(fit.y))
-    own = jnp.arange(len(fit.y), dtype=jnp.int32)
-    return cond(fit.mask.all(), lambda: draws, lambda: jnp.where(fit.mask, source.rows[draws[source.places]], own))
+    fit, key, n = source.base.fit, jax.random.fold_in(source.key, number), len(source.pool)
+    if source.rows is None:
+        return _draw_below(key, n, n)
+    return jnp.where(
+        fit.mask, source.rows[source.placed(_draw_below(key, fit.nobs, n))], jnp.arange(n, dtype=jnp.int32)
+    )
 
 
 def _new_rows(source: Source, number: Array) -> Attempt:
@@ -148,14 +155,14 @@ def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:
     n, dtype, mean = len(fit.y), fit.y.dtype, fit.fitted
     match scheme:
         case "residual":
-            errors = source.pool[_draw_below(key, source.pool_size, n)[source.places]]
+            errors = source.pool[source.placed(_draw_below(key, source.pool_size, n))]
         case "rademacher" | "mammen":
             golden = (1 + math.sqrt(5)) / 2
             low, high, chance = (-1, 1, 0.5) if scheme == "rademacher" else (1 - golden, golden, golden / math.sqrt(5))
-            drew_low = jax.random.uniform(key, (n,), jnp.float32)[source.places] < chance
+            drew_low = source.placed(jax.random.uniform(key, (n,), jnp.float32)) < chance
             errors = jnp.where(drew_low, low * source.adjusted, high * source.adjusted)
         case _:
-            errors = jax.random.normal(key, (n,), dtype)[source.places]
+            errors = source.placed(jax.random.normal(key, (n,), dtype))
             mean, errors = (0, errors) if scheme == "null" else (mean, jnp.nan_to_num(fit.sigma) * errors)
     return jnp.where(fit.mask, mean + errors / nonzero(root_weights(fit)), fit.y)
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from residax.core.fitting import as_data, read_rows, solve
@@ -22,8 +23,9 @@ from residax.engines.shortcuts import Attempt, Base
 from residax.runtime import meshes, processes
 from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import cast
+from residax.runtime.chunks import host_view
 from residax.runtime.kernel import Call, deliver, read_call
-from residax.runtime.precision import arithmetic
+from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.programs import once
 
 Arrays = dict[str, Any]
@@ -95,8 +97,8 @@ def screen(X: Any, y: Any) -> _Screen:
         if "X" in stacks:
             return None, []
         n, p = shared["X"].shape
-        ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} else []
-        return once(_base, shared), [*ways, (_new_weights, n + p * p)]
+        ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
+        return once(_base, shared, brief=True), [*ways, (_new_weights, n + p * p)]
 
     return _Screen({"X": X, "y": y}, None, prepare)
 
@@ -112,8 +114,10 @@ def screen_candidates(X: Any, y: Any, candidates: Any) -> _Screen:
     (1000,)
     """
 
-    def prepare(shared: Arrays, _: Arrays) -> tuple[Any, list[Shortcut]]:
-        return once(_shared_fit, shared), [(_new_candidate, len(shared["y"]))]
+    def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
+        n, p = shared["X"].shape
+        ways: list[Shortcut] = [(_new_candidate, n)] if _mostly_complete(stacks["candidates"]) else []
+        return once(_base, shared, brief=True), [*ways, (_new_gappy_candidate, n + p * p)]
 
     return _Screen({"X": X, "y": y, "candidates": candidates}, "candidates", prepare)
 
@@ -131,7 +135,7 @@ def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
     """
 
     def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
-        (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0))
+        (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0), brief=True)
         return base, [(_orthogonal_columns if base.orthogonal else _new_columns, n + p * p)]
 
     return _Screen({"X": X, "y": y, "columns": columns}, "columns", prepare)
@@ -158,6 +162,14 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     return {name: cast(array, _SPECS[name].dtype(call.dtype)) for name, array in shared.items()}, stacks
 
 
+def _mostly_complete(stack: Any) -> bool:
+    """Whether enough of a sample of the models has no gaps for their shortcut to be worth compiling and trying."""
+    if tracing():
+        return False
+    sample = cast(host_view(stack)[:: max(1, len(stack) // 32)], stack.dtype if stack.dtype.kind == "f" else "float32")
+    return bool(np.isnan(np.asarray(sample)).any(axis=1).mean() < 0.75)
+
+
 def _data(arrays: Arrays) -> Data:
     X = arrays["X"]
     if "candidates" in arrays:
@@ -165,12 +177,8 @@ def _data(arrays: Arrays) -> Data:
     return as_data(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"))
 
 
-def _shared_fit(shared: Arrays) -> Fit:
-    return solve(_data({"y": jnp.zeros_like(shared["X"][:, 0]), **shared}))
-
-
 def _base(shared: Arrays) -> Base:
-    return Base.of(_shared_fit(shared))
+    return Base.of(solve(_data({"y": jnp.zeros_like(shared["X"][:, 0]), **shared})))
 
 
 def _subset_base(shared: Arrays, always: Array) -> Base:
@@ -191,8 +199,12 @@ def _new_weights(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
     return shortcuts.with_weights(shared[1], read_rows(_data(shared[0] | own)))
 
 
-def _new_candidate(shared: tuple[Arrays, Fit], own: Arrays) -> Attempt:
-    return shortcuts.with_candidate(shared[1], own["candidates"])
+def _new_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
+    return shortcuts.with_candidate(shared[1].fit, own["candidates"])
+
+
+def _new_gappy_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
+    return shortcuts.with_gappy_candidate(shared[1], own["candidates"])
 
 
 def _new_columns(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:

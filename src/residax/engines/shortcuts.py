@@ -14,10 +14,11 @@ from jax import Array
 from residax.core.deletion import none_cancels
 from residax.core.fitting import data_of
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, used, weighted
+from residax.core.projection import Regression, regress
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
-from residax.core.span import MAX_INFLATION, Regression, Span, orthonormalize, regress, sweep
-from residax.numerics.control import stored
+from residax.core.span import MAX_INFLATION, Span, orthonormalize, sweep
 from residax.numerics.guards import norm, positive, sum_squares, tolerances
+from residax.numerics.ordering import tally
 from residax.runtime.precision import tracing
 
 _MAX_PAIR_ENTRIES = 4_000_000
@@ -75,47 +76,63 @@ def _clear_of_rounding(base: Fit, left: Array, effects: Array) -> Flag:
     return (left > share**2 * sum_squares(effects)) & (left < jnp.inf)
 
 
-def _attempt(
-    base: Fit,
-    data: Data,
-    span: Span,
-    leverage: PerCase,
-    response: Regression,
-    constant: Regression,
-    sound: Flag,
-    settled: Any = 0,
-) -> Attempt:
+class _Draft(NamedTuple):
+    """A fit before its deletions are checked."""
+
+    span: Span
+    leverage: PerCase
+    response: Regression
+    constant: Regression
+    sound: Flag
+
+
+def _attempt(base: Fit, data: Data, draft: _Draft, settled: Any = 0) -> Attempt:
     """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
-    solution = Solution.of(span, leverage, response, constant)
-    sse, deletion = solution.sse, solution.deletion
-    sound &= base._span.converged & _clear_of_rounding(base, sse, response.effects)
-    sound &= none_cancels(deletion.slack + settled, deletion.sse, sse)
+    solution = Solution.of(draft.span, draft.leverage, draft.response, draft.constant)
+    sound = draft.sound & base._span.converged & _clear_of_rounding(base, solution.sse, solution.effects)
+    sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.sse, solution.sse)
     return assemble(data, solution), sound
 
 
 def _split(base: Fit, values: PerCase) -> Regression:
-    """Project a vector of raw values, leaving exactly nothing at leverage 1.
-
-    With the models as the rows of both products, neither needs a transpose.
-    """
-    values = weighted(base, values)
-    effects = values @ base._span.basis.T
-    fitted = effects @ base._span.basis
-    return Regression(effects, fitted, stored(lambda: jnp.where(base._slack > 0, values - fitted, 0)))
+    """Project a vector of raw values, leaving exactly nothing at leverage 1."""
+    split = base._span.regress(weighted(base, values), refine=False)
+    return split._replace(residuals=jnp.where(base._slack > 0, split.residuals, 0))
 
 
 def with_response(base: Fit, y: PerCase) -> Attempt:
     """The same rows and design under another response: one projection."""
     response = _split(base, y)
-    constant = regress(base._span.project, root_weights(base))
+    constant = base._span.regress(root_weights(base))
     data = data_of(base)._replace(y=y)
-    return _attempt(base, data, base._span, base._leverage, response, constant, base.nobs > 0, base._slack == 0)
+    return _attempt(base, data, _Draft(base._span, base._leverage, response, constant, base.nobs > 0), base._slack == 0)
 
 
 def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
-    """The design with one more column: a rank-one update."""
-    old, split = base._span, _split(base, candidate)
-    left = sum_squares(split.residuals)
+    """The design with one more column."""
+    response = Regression(base._effects, base._effects @ base._span.basis, base._pearson)
+    draft = _Draft(base._span, base._leverage, response, base._span.regress(root_weights(base)), base.nobs > 0)
+    draft = _appended(base, draft, _split(base, candidate))
+    return _attempt(base, _widened(data_of(base), candidate), draft, base._slack == 0)
+
+
+def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
+    """The design with one more column, and without the rows where that is missing."""
+    data, gaps = data_of(base.fit), base.fit.mask & jnp.isnan(candidate)
+    data = data._replace(mask=data.mask & ~gaps, missing=data.missing | gaps.any())
+    present = data.mask.astype(candidate.dtype)
+    draft, split = _reweighted(base, data.y, present, lambda values, _: values * present)
+    draft = _appended(base.fit, draft, split(weighted(data, candidate), False))
+    return _attempt(base.fit, _widened(data, candidate), draft)
+
+
+def _widened(data: Data, column: PerCase) -> Data:
+    return data._replace(X=jnp.concatenate([data.X, column[:, None]], axis=1), columns=jnp.append(data.columns, True))
+
+
+def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
+    """A rank-one update, given how the draft's span splits the new column."""
+    old, left = draft.span, sum_squares(split.residuals)
     length = jnp.sqrt(positive(left))
     new = split.residuals * (1 / length)
     last_column = jnp.append(-old.inverse @ split.effects, 1) / length
@@ -130,17 +147,11 @@ def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
 
     def update(before: Regression) -> Regression:
         effect = jnp.sum(new * before.residuals)
-        residuals = stored(lambda: before.residuals - effect * new)
+        residuals = before.residuals - effect * new
         return Regression(jnp.append(before.effects, effect), before.fitted + effect * new, residuals)
 
-    data = data_of(base)
-    data = data._replace(
-        X=jnp.concatenate([base.X, candidate[:, None]], axis=1), columns=jnp.append(data.columns, True)
-    )
-    response = update(Regression(base._effects, base._effects @ old.basis, base._pearson))
-    constant = update(regress(old.project, root_weights(base)))
-    sound = _clear_of_rounding(base, left, split.effects)
-    return _attempt(base, data, span, base._leverage + new**2, response, constant, sound, base._slack == 0)
+    sound = draft.sound & _clear_of_rounding(base, left, split.effects)
+    return _Draft(span, draft.leverage + new**2, update(draft.response), update(draft.constant), sound)
 
 
 def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
@@ -158,37 +169,43 @@ def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
     span = small.replace(basis=small.basis @ full.basis)
 
     def restrict(full_effects: Array, full_residuals: PerCase) -> Regression:
-        effects, retained = small.project(full_effects)
-        return Regression(effects, retained @ full.basis, full_residuals + (full_effects - retained) @ full.basis)
+        effects, retained, dropped = small.regress(full_effects, refine=False)
+        return Regression(effects, retained @ full.basis, full_residuals + dropped @ full.basis)
 
-    ones = regress(full.project, root_weights(base.fit))
+    ones = full.regress(root_weights(base.fit))
     response, constant = restrict(base.fit._effects, base.fit._pearson), restrict(ones.effects, ones.residuals)
     faithful = jnp.all((small.kept == columns) & (base.exact | ~columns))
     sound = faithful & small.converged & (small.condition * tolerances(floor).cancellation < 1)
     # The residuals start from the full model's, so they carry the rounding error of its effects.
     sound &= _clear_of_rounding(base.fit, sum_squares(response.residuals), base.fit._effects)
     data = data_of(base.fit)._replace(columns=columns)
-    return _attempt(base.fit, data, span, base.leverage(small.basis), response, constant, sound)
+    return _attempt(base.fit, data, _Draft(span, base.leverage(small.basis), response, constant, sound))
 
 
 def with_weights(base: Base, data: Data) -> Attempt:
     """The same design with a response, weights and rows of its own. The rows are among those of the base."""
     scale = root_weights(data) / positive(root_weights(base.fit))
-    return _reweighted(base, data, used(data, data.y), scale**2, lambda values, power: values * scale**power)
+    draft, _ = _reweighted(base, used(data, data.y), scale**2, lambda values, power: values * scale**power)
+    return _attempt(base.fit, data, draft)
 
 
 def with_rows(base: Base, rows: Array) -> Attempt:
     """A resample of the rows, which is the base with each row weighted by its count."""
-    counts = jnp.zeros_like(base.fit.y).at[rows].add(1, mode="promise_in_bounds")
+    counts = tally(rows).astype(base.fit.y.dtype)
 
     def gather(values: Array, _: int) -> Array:
         return values.at[..., rows].get(mode="promise_in_bounds")
 
-    return _reweighted(base, resampled(base.fit, rows), base.fit.y, counts, gather)
+    return _attempt(base.fit, resampled(base.fit, rows), _reweighted(base, base.fit.y, counts, gather)[0])
 
 
-def _reweighted(base: Base, data: Data, y: PerCase, weights: PerCase, own: Callable[[Array, int], Array]) -> Attempt:
-    """`own` takes values of some degree in the base's weighted rows to the model's rows."""
+def _reweighted(
+    base: Base, y: PerCase, weights: PerCase, own: Callable[[Array, int], Array]
+) -> tuple[_Draft, Callable[[PerCase, bool], Regression]]:
+    """The draft, and a function that splits another vector of the base's weighted rows.
+
+    `own` takes values of some degree in those rows to the model's rows.
+    """
     full, gram = base.fit._span, base.gram(weights)
     # A basis vector that these weights all but erase is mostly rounding error, however well it scales.
     floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
@@ -198,7 +215,7 @@ def _reweighted(base: Base, data: Data, y: PerCase, weights: PerCase, own: Calla
     span = full.replace(basis=own(rotation @ full.basis, 1), inverse=full.inverse @ swept.inverse, norms=norms)
 
     def project(v: PerCase) -> tuple[Array, Array]:
-        effects = rotation @ ((v * weights) @ full.basis.T)
+        effects = rotation @ full.regress(v * weights, refine=False).effects
         return effects, (effects @ rotation) @ full.basis
 
     def split(v: PerCase, refine: bool) -> Regression:
@@ -207,7 +224,7 @@ def _reweighted(base: Base, data: Data, y: PerCase, weights: PerCase, own: Calla
 
     response, constant = split(weighted(base.fit, y), False), split(root_weights(base.fit), True)
     sound = swept.accurate & jnp.all(swept.kept == full.kept) & (base.fit.nobs > 0)
-    return _attempt(base.fit, data, span, own(base.leverage(rotation), 2), response, constant, sound)
+    return _Draft(span, own(base.leverage(rotation), 2), response, constant, sound), split
 
 
 def resampled(fit: Fit, rows: Array) -> Data:

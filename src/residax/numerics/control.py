@@ -63,18 +63,6 @@ def _anywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Ar
     return anywhere(flags), False
 
 
-def stored(compute: Callable[[], Array]) -> Array:
-    """`compute()`, written to memory once. XLA's CPU compiler would repeat its arithmetic in every sum that reads it.
-
-    That compiler drops a plain barrier before it fuses, but it never fuses across a branch.
-    """
-
-    def behind_a_branch() -> Array:
-        return cond(lax.optimization_barrier(True), compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
-
-    return lax.platform_dependent(cpu=behind_a_branch, default=compute)
-
-
 def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:
     """`careful()` for the models that need it and `quick` for the rest. A batch where none does pays nothing."""
 

@@ -17,6 +17,7 @@ from jax.scipy.special import gammaln
 
 from residax.numerics.control import while_loop
 from residax.numerics.guards import fixed_semantics, only, positive, tolerances
+from residax.numerics.native import with_twin
 
 _MAX_TERMS = 50_000  # the fraction needs a few times sqrt(df) at the centre, and far fewer in a tail
 _MAX_NEWTON_STEPS = 100
@@ -73,9 +74,8 @@ def _log_sf(u: Array, df1: Any, df2: Any) -> Array:
     return only(valid & ~jnp.isnan(u), jnp.where(jnp.isfinite(u), tail, jnp.where(u > 0, -jnp.inf, 0)))
 
 
-@jax.custom_jvp
 @jax.jit
-def _log_tail(u: Array, a: Array, b: Array) -> Array:
+def _by_fraction(u: Array, a: Array, b: Array) -> Array:
     """log P(log F > u) = log I_y(b, a), where x = aF / (aF + b) and y = 1 - x."""
     log_density, log_x_ratio, log_y_ratio = _density(u, a, b)
     x, y = a / (a + b) * jnp.exp(log_x_ratio), b / (a + b) * jnp.exp(log_y_ratio)
@@ -87,6 +87,10 @@ def _log_tail(u: Array, a: Array, b: Array) -> Array:
     return jnp.where(lower, jnp.log1p(-jnp.exp(near)), near)
 
 
+# As XLA's loop over a few numbers, a tail takes longer to compile than a whole fit.
+_log_tail: Any = jax.custom_jvp(with_twin("residax_log_tail", _by_fraction, lambda u, a, b: u))
+
+
 @fixed_semantics
 def _log_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (u, a, b), (du, *others) = primals, tangents
@@ -95,7 +99,7 @@ def _log_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tupl
     # A loop has no reverse mode, but its forward-mode partial derivatives make a linear map that does.
     for tangent, direction in zip(others, ((0, 1, 0), (0, 0, 1)), strict=True):
         if not isinstance(tangent, SymbolicZero):
-            change += jax.jvp(_log_tail.fun, primals, tuple(jnp.full_like(u, d) for d in direction))[1] * tangent
+            change += jax.jvp(_by_fraction, primals, tuple(jnp.full_like(u, d) for d in direction))[1] * tangent
     return tail, change
 
 

@@ -8,12 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.numerics.control import repeat
-
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_BLOCK_ENTRIES = 160_000  # stay in cache
 
 
 class Tolerances(NamedTuple):
@@ -85,33 +81,21 @@ def sum_squares(x: Array, axis: int = 0) -> Array:
     return jnp.sum(x * x, axis=axis)
 
 
-def inner_products(rows: Array) -> Array:
-    """`rows @ rows.T`. A CPU would first transpose the whole of a long matrix, so there it is summed in blocks."""
-    height, length = rows.shape
-    block = _BLOCK_ENTRIES // height
-
-    def whole(rows: Array) -> Array:
-        return rows @ rows.T
-
-    def add_block(i: Array, total: Array) -> Array:
-        return total + whole(lax.dynamic_slice_in_dim(rows, i * block, block, axis=1))
-
-    def in_blocks(rows: Array) -> Array:
-        return repeat(length // block, add_block, whole(rows[:, length - length % block :]))
-
-    slender = 32 * height <= block < length / 4
-    return lax.platform_dependent(rows, cpu=in_blocks, default=whole) if slender else whole(rows)
-
-
 def norm(x: Array, axis: int = 0) -> Array:
     """The Euclidean norm, even where the squares would overflow."""
-    scale = lax.stop_gradient(positive(jnp.max(jnp.abs(x), axis=axis, keepdims=True)))
-    return sqrt(sum_squares(x / scale, axis)) * jnp.squeeze(scale, axis)
+    scale = _scale(x, axis)
+    return sqrt(sum_squares(x * (1 / scale), axis)) * jnp.squeeze(scale, axis)
+
+
+def _scale(x: Array, axis: int) -> Array:
+    """The largest absolute value, or a number near it whose reciprocal exists. Products are cheaper than quotients."""
+    largest = positive(jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis, keepdims=True))
+    return jnp.minimum(largest, jnp.finfo(x.dtype).max / 16)
 
 
 def unit_range(x: Array) -> Array:
     """Each column over its largest absolute value, so that its powers cannot overflow."""
-    return x / lax.stop_gradient(positive(jnp.max(jnp.abs(x), axis=0)))
+    return x * (1 / _scale(x, 0))
 
 
 def count(flags: Array, axis: int | None = None) -> Array:
@@ -137,9 +121,14 @@ def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
 
 
 def argmax(values: Array) -> Array:
-    """The position of the largest value that is not NaN, or -1 if there is none."""
-    best = jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values)).astype(jnp.int32)
-    return jnp.where(jnp.isnan(values).all(), -1, best)
+    """The position of the first largest value that is not NaN, or -1 if there is none."""
+    return first(values == jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values)))
+
+
+def first(flags: Array) -> Array:
+    """The position of the first flag that is set, or -1. Unlike `jnp.argmax`, a CPU does this in vectors."""
+    place = jnp.min(jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), len(flags)))
+    return jnp.where(place < len(flags), place, -1)
 
 
 def integer_power(x: Array, exponent: Array, most: int) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 
-HANDLERS = ("residax_solve", "residax_orthonormalize", "residax_sort")
+_HANDLERS = ("solve", "orthonormalize", "sweep", "regress", "sort", "tally", "log_tail", "erf_inv", "bits")
 _CHOICES = ("", "auto", "jax", "portable")
 _lock = threading.Lock()
 
@@ -56,7 +56,7 @@ def _load() -> Choice:
         else:
             name, reason = "portable", "this processor has no AVX2"
         jax.local_devices(backend="cpu")  # before this, JAX would put off its verdict on a handler
-        for handler in HANDLERS:
+        for handler in (f"residax_{name}" for name in _HANDLERS):
             jax.ffi.register_ffi_target(handler, jax.ffi.pycapsule(getattr(library, handler)), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         return Choice(None, "jax", f"the kernel could not be loaded: {error}")
@@ -65,7 +65,7 @@ def _load() -> Choice:
 
 
 def _file(name: str) -> Traversable:
-    return resources.files("residax.numerics") / f"_kernel_{name}.so"
+    return resources.files("residax.numerics") / f"kernel.{name}.so"
 
 
 @contextlib.contextmanager

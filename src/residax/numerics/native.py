@@ -109,7 +109,8 @@ def _types(*arrays: Any, axes: int, shapes: Any, wanted: tuple[int, ...]) -> lis
     ]
 
 
-def _without_unread(read: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unread(read: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # newer releases of JAX pass another argument before it
     kept = [i for i, used in enumerate(read) if used]
     settings = {**equation.params, "wanted": tuple(equation.params["wanted"][i] for i in kept)}
     smaller = equation.replace(outvars=[equation.outvars[i] for i in kept], params=settings)

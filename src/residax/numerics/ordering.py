@@ -44,6 +44,14 @@ def _sort_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 sort = with_twin("residax_sort", _sort, lambda values: values)
 
 
+def _tally(positions: Array) -> Array:
+    return jnp.zeros_like(positions).at[positions].add(1, mode="promise_in_bounds")
+
+
+# How often each of 0 to n - 1 occurs among n int32 positions. XLA's scatter costs more than the rest of a resample.
+tally = with_twin("residax_tally", _tally, lambda positions: positions)
+
+
 def group_numbers(labels: Array) -> Array:
     """A number from 0 to n - 1 for each row, equal where the labels are. Each NaN is a group of its own."""
     positions = jnp.argsort(labels)

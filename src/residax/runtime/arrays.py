@@ -170,6 +170,11 @@ def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def is_shareable(array: np.ndarray) -> bool:
+    """Whether XLA can read it where it is."""
+    return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+
+
 def snapshot(array: np.ndarray) -> np.ndarray:
     """A private copy that XLA can read without making another."""
     copy = allocate(array.shape, array.dtype)

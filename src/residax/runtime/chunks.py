@@ -1,14 +1,12 @@
 """Run a function over many models, a chunk at a time, on every core or device.
 
-One program is compiled for the chunk's shape. Inputs are read, and results written, chunk by chunk in host memory.
+One program is compiled for the chunk's shape. Inputs are read, and results put in place, chunk by chunk.
 """
 
-import contextlib
+import itertools
 import math
-import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +15,14 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from residax.numerics import library
 from residax.runtime import hardware, processes, tuning
-from residax.runtime.arrays import allocate, cast, fresh, in_host_memory
+from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
 from residax.runtime.meshes import is_spread
-from residax.runtime.precision import x64_is_on
 from residax.runtime.programs import Function, Placement, compile_chunk
-from residax.runtime.traces import trace
+from residax.runtime.results import OnDevice, OnHost, Rows, size_of
+from residax.runtime.traces import Trace, trace
+from residax.runtime.workers import in_threads, progress_bar
 
-Rows = slice | np.ndarray
+_STAGED_BYTES = 2**17
 
 
 class Schedule(NamedTuple):
@@ -39,7 +38,7 @@ class Route(NamedTuple):
 
     function: Function
     shortcut: bool = False  # the function returns (result, trusted), and the next route redoes what is not trusted
-    entries: int | None = None  # that one model works on, if fewer than the trace shows before dead code is dropped
+    entries: int | None = None  # that one model works on, where the trace's largest array is a shared one
 
 
 def worthwhile(stacks: Any) -> bool:
@@ -58,13 +57,13 @@ def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, d
     """Each model's result, from the first route that trusts it. By default, stacks keep their own `dtypes`."""
     job = _Job(shared, jax.tree.map(host_view, stacks), schedule, dtypes)
     pending = None
-    with jax.disable_jit(False), _progress_bar(job.count, schedule.progress) as advance:
+    with jax.disable_jit(False), progress_bar(job.count, schedule.progress) as advance:
         for route in routes:
             trusted = job.take(route, pending, advance)
             if trusted.all():
                 break
             pending = np.flatnonzero(~trusted)
-    return job.results
+    return jax.tree.unflatten(job.structure, job.results.leaves())
 
 
 class _Job:
@@ -78,6 +77,7 @@ class _Job:
         self.one = jax.tree.map(lambda stack, dtype: jax.ShapeDtypeStruct(stack.shape[1:], dtype), stacks, dtypes)
         self.shared, self.place = shared, Placement.on(self.devices)
         self.results: Any = None
+        self.structure: Any = None  # of one model's result
         self.done = np.zeros(self.count, bool)
 
     def take(self, route: Route, pending: np.ndarray | None, advance: Callable[[int], Any]) -> np.ndarray:
@@ -86,50 +86,52 @@ class _Job:
         processes.require_same_work(self.devices, traced, self.stacks)
         for constant in filter(is_spread, traced.constants):  # the trace is tied to its mesh, so the models go there
             self.place = Placement(*[NamedSharding(constant.sharding.mesh, PartitionSpec())] * 2)
-        shapes, largest = traced.shapes, traced.fingerprint.largest
+        flags, made = traced.needs()
+        stacks, one = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
+        read = tuple(flags[len(flags) - len(one) :])
+        sources = list(itertools.compress(zip(stacks, one, strict=True), read))
         count = self.count if pending is None else len(pending)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
         rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
-        size, tiles = self._size(rounded, route.entries or largest, largest, shapes)
-        direct = size == count == self.count and not route.shortcut and self.place.whole.mesh.size == 1
-        if self.results is None:
-            self.results = self._allocate(shapes[0] if route.shortcut else shapes)
-        busy = math.ceil(count / size) * self.place.shares >= hardware.cores()
-        one_thread = busy and largest <= tuning.ONE_THREAD_ENTRIES
-        program = compile_chunk(traced, len(jax.tree.leaves(self.one)), size, tiles, self.place, one_thread)
+        size, tiles = self._size(rounded, traced, route.entries or made, sum(a.size for _, a in sources))
+        starts = range(0, count, size)
+        if pending is None:
+            shapes, self.structure = jax.tree.flatten(traced.shapes[0] if route.shortcut else traced.shapes)
+            self.results = self._results(shapes, at_once=size == count and not route.shortcut)
+        busy = len(starts) * self.place.shares >= hardware.cores()
+        one_thread = busy and traced.fingerprint.largest <= tuning.ONE_THREAD_ENTRIES
+        program = compile_chunk(traced, read, size, tiles, self.place, one_thread)
         constants, shared = self._replicate(traced.constants), self._replicate(jax.tree.leaves(self.shared))
-        outputs = jax.tree.leaves(self.results)
+        buffers = threading.local()
 
         def process(start: int) -> None:
             length = min(size, count - start)
             rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
-            result = traced.unflatten(program(constants, shared, jax.tree.leaves(self._read(rows, length, size))))
-            result, trusted = result if route.shortcut else (result, None)
-            if direct:
-                self.results = jax.block_until_ready(result)
-            else:
-                for output, part in zip(outputs, jax.tree.leaves(result), strict=True):
-                    output[rows] = np.asarray(part)[:length]
-            self.done[rows] = True if trusted is None else np.asarray(trusted)[:length]
+            leaves = program(constants, shared, self._read(sources, rows, length, size, vars(buffers)))
+            trusted = np.asarray(leaves.pop())[:length] if route.shortcut else True
+            self.results.put(rows, length, leaves)
+            self.done[rows] = trusted
             advance(int(self.done[rows].sum()))
 
-        starts = range(0, count, size)
         workers = min(self._workers(), len(starts))
         with library.occupying(workers * self.place.shares - 1):
-            _in_threads(process, starts, workers)
+            in_threads(process, starts, workers)
         return self.done
 
-    def _size(self, count: int, hot: int, largest: int, shapes: Any) -> tuple[int, int]:
+    def _size(self, count: int, traced: Trace, hot: int, read: int) -> tuple[int, int]:
         """Models for each chunk, and the number of tiles in which a device takes its share."""
-        devices, tiles = self.place.shares, 1
+        shares, device, tiles = self.place.shares, self.devices[0], 1
         if self.chunk_size is not None:
-            return devices * math.ceil(min(self.chunk_size, count) / devices), tiles
-        size = min(hardware.chunk_size(self.devices[0], hot, largest), math.ceil(count / devices))
-        if self.devices[0].platform == "cpu":
-            size, tiles = hardware.tiling(
-                size, count // devices, hot, sum(a.size for a in jax.tree.leaves(shapes)) or 1
-            )
-        return devices * size * tiles, tiles
+            return shares * math.ceil(min(self.chunk_size, count) / shares), tiles
+        size = min(hardware.chunk_size(device, hot, traced.fingerprint.largest, read), math.ceil(count / shares))
+        if device.platform == "cpu":
+            moved = read + sum(leaf.size for leaf in jax.tree.leaves(traced.shapes))
+            size, tiles = hardware.tiling(size, count // shares, hot, moved)
+        return shares * size * tiles, tiles
+
+    def _results(self, shapes: list[Any], at_once: bool) -> OnHost | OnDevice:
+        stay = at_once or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
+        return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
 
     def _workers(self) -> int:
         if not self.place.whole.is_fully_addressable or self.place.shares < self.place.whole.mesh.size:
@@ -138,12 +140,6 @@ class _Job:
             # XLA hardly threads such small work by itself. One worker more keeps the cores busy between chunks.
             return math.ceil(hardware.cores() / len(self.devices)) + 1
         return 2  # one chunk is copied while the other runs
-
-    def _allocate(self, shapes: Any) -> Any:
-        size = self.count * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-        advice = "Return less for each model, such as a maximum instead of every case, or run fewer models at a time."
-        hardware.require_memory(size, f"The results of {self.count:,} models", advice)
-        return jax.tree.map(lambda leaf: allocate((self.count, *leaf.shape), leaf.dtype), shapes)
 
     def _replicate(self, arrays: list[Any]) -> list[Any]:
         whole = self.place.whole
@@ -157,20 +153,31 @@ class _Job:
 
         return list(map(replicate, arrays))
 
-    def _read(self, rows: Rows, length: int, size: int) -> Any:
+    def _read(
+        self, sources: list[Any], rows: Rows, length: int, size: int, buffers: dict[Any, np.ndarray]
+    ) -> list[Any]:
+        """One chunk of each stack. `buffers` belongs to the calling thread, whose last chunk is finished."""
         if length < size:  # repeat the last model, so that the program's shape never changes
             rows = np.pad(np.r_[rows], (0, size - length), mode="edge")
 
-        def read(stack: Any, one: jax.ShapeDtypeStruct) -> Any:
-            if self.place.whole.mesh.size == 1:
-                part = cast(stack[rows], one.dtype)
-                return part if isinstance(part, np.ndarray) else jax.device_put(part, self.place.split)
-            numbers = np.r_[rows]  # a process reads only what its own devices need
-            return jax.make_array_from_callback(
-                (size, *one.shape), self.place.split, lambda index: cast(stack[numbers[(index or ())[:1]]], one.dtype)
-            )
+        def read(number: int, stack: Any, one: jax.ShapeDtypeStruct) -> Any:
+            if self.place.whole.mesh.size > 1:
+                numbers = np.r_[rows]  # a process reads only what its own devices need
+                return jax.make_array_from_callback(
+                    (size, *one.shape), self.place.split, lambda at: cast(stack[numbers[(at or ())[:1]]], one.dtype)
+                )
+            part = cast(stack[rows], one.dtype)
+            if not isinstance(part, np.ndarray):
+                return jax.device_put(part, self.place.split)
+            if is_shareable(part) or part.nbytes < _STAGED_BYTES or isinstance(self.results, OnDevice):
+                return part
+            # XLA would copy it into new memory each time, and fault that in page by page.
+            if number not in buffers:
+                buffers[number] = allocate(part.shape, part.dtype)
+            buffers[number][...] = part
+            return fresh(buffers[number])
 
-        return jax.tree.map(read, self.stacks, self.one)
+        return [read(number, *source) for number, source in enumerate(sources)]
 
 
 def _own_dtype(stack: Any) -> Any:
@@ -178,49 +185,3 @@ def _own_dtype(stack: Any) -> Any:
         return stack.dtype
     gaps = np.ma.isMaskedArray(stack) and stack.dtype.kind in "iu"
     return jax.dtypes.canonicalize_dtype(np.float64 if gaps else stack.dtype.newbyteorder("="))
-
-
-def _in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
-    """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest."""
-    queue, lock, stop, x64 = iter(starts), threading.Lock(), threading.Event(), x64_is_on()
-
-    def take() -> int | None:
-        with lock:
-            return None if stop.is_set() else next(queue, None)
-
-    def work() -> None:
-        try:
-            with jax.enable_x64(x64):  # the setting belongs to a thread
-                while (start := take()) is not None:
-                    process(start)
-        finally:
-            stop.set()
-
-    with ThreadPoolExecutor(max(1, workers - 1), thread_name_prefix="residax") as pool:
-        try:
-            with lock:  # the pool would not wait for a thread whose start was interrupted, so no chunk begins before
-                helpers = [pool.submit(work) for _ in range(workers - 1)]
-            work()
-        finally:
-            stop.set()
-        for helper in helpers:
-            helper.result()
-
-
-@contextlib.contextmanager
-def _progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], Any]]:
-    """By default the bar appears once a run has taken two seconds, if a terminal or a notebook is watching."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched and jax.process_index() == 0 if wanted is None else wanted):
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    lock = threading.Lock()
-    with tqdm(total=total, unit=" models", unit_scale=True, delay=0 if wanted else 2, leave=bool(wanted)) as bar:
-
-        def advance(count: int) -> None:
-            with lock:
-                bar.update(count)
-
-        yield advance

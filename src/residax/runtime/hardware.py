@@ -11,9 +11,9 @@ import jax
 from residax.numerics import library
 from residax.runtime import cgroups
 
-CPU_CHUNK_ENTRIES = 160_000  # the few arrays of this size that a chunk touches stay in cache
-_TILE_ENTRIES = 40_000
-_MAX_TILES = 16
+CPU_CHUNK_ENTRIES = 256_000  # the few arrays of this size that a chunk touches stay in cache
+_TILE_ENTRIES = 24_000
+_MAX_TILES = 32
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30
@@ -36,27 +36,35 @@ def default_device() -> Any:
     return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
 
 
-def chunk_size(device: Any, hot: int, largest: int) -> int:
-    """Models for each chunk on `device`, given the entries that one model works on and those of its largest array.
+def chunk_size(device: Any, hot: int, largest: int, read: int = 1) -> int:
+    """Models for each chunk on `device`.
 
-    A CPU wants a chunk that stays in cache. An accelerator wants as many models at once as its memory safely holds.
+    One model reads `read` entries, works on arrays of `hot` entries, and may need `largest` for one of them. A CPU
+    wants a chunk that stays in cache. An accelerator wants as many models at once as its memory safely holds.
     """
+    room = 8 * _LIVE_ARRAYS * largest
     if device.platform == "cpu":
-        size = min(CPU_CHUNK_ENTRIES // hot, _CPU_CHUNK_BYTES // (8 * _LIVE_ARRAYS * largest))
+        size = min(CPU_CHUNK_ENTRIES // hot, 2 * CPU_CHUNK_ENTRIES // max(read, 1), _CPU_CHUNK_BYTES // room)
     else:
-        size = _device_bytes(device) // (8 * _LIVE_ARRAYS * largest)
+        size = _device_bytes(device) // room
     return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
 
 
-def tiling(size: int, count: int, hot: int, results: int) -> tuple[int, int]:
+def tiling(size: int, count: int, hot: int, moved: int) -> tuple[int, int]:
     """Models for each tile and tiles for each chunk, in place of a CPU's chunks of `size` out of `count` models.
 
-    A call from the host costs as much as a light chunk's arithmetic. So a long run gives each call more models, which
-    the program takes a small tile at a time, unless their `results` (entries each) would then leave the cache.
+    A call from the host costs as much as a light chunk's arithmetic, and a core's own cache holds far less than a
+    chunk. So a long run takes larger chunks a small tile at a time, unless copying the `moved` entries of each
+    model's input and results would cost more than that gains.
     """
     tile = min(size, max(1, _TILE_ENTRIES // hot))
-    tiles = min(_MAX_TILES, _MAX_TILES * _TILE_ENTRIES // (tile * hot), CPU_CHUNK_ENTRIES // (tile * results))
-    return (tile, tiles) if size < tile * tiles <= count / (2 * cores()) else (size, 1)
+    tiles = min(_MAX_TILES, count // (2 * cores() * tile))
+    return (tile, tiles) if moved <= 2 * hot and tile * tiles > size else (size, 1)
+
+
+def can_keep(device: Any, size: int) -> bool:
+    """Whether results of `size` bytes should stay on `device`. Putting them in order takes two more copies."""
+    return device.platform != "cpu" and 8 * size <= _device_bytes(device)
 
 
 def _device_bytes(device: Any) -> int:

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -132,22 +133,32 @@ class Placement(NamedTuple):
 
 def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: Any, own: Any) -> Any:
     own = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), own)
-    results = jax.lax.map(functools.partial(function, constants, shared), own)
+    results = jax.lax.scan(lambda _, tile: (None, function(constants, shared, tile)), None, own, tiles)[1]
     return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)
 
 
 def compile_chunk(
-    traced: Trace, stacks: int, size: int, tiles: int, place: Placement, one_thread: bool
+    traced: Trace, read: tuple[bool, ...], size: int, tiles: int, place: Placement, one_thread: bool
 ) -> Callable[[list[Any], list[Any], list[Any]], list[Any]]:
     """The program for `size` models. The devices share them equally, and each takes its own in `tiles` steps.
 
-    It takes the leaves of the constants, of what the models share, and of the `stacks` last arguments of the trace.
+    It takes the leaves of the constants, of what the models share, and of the stacks that are `read`.
     """
     whole, split = place
     homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
 
     def build() -> Any:
-        function: Callable[..., Any] = jax.vmap(lambda *given: traced(*given), in_axes=(None, None, 0))
+        given: list[Any] = list(traced.jaxpr.invars)
+        shared, own = given[: -len(read)], given[-len(read) :]
+
+        def of_one(constants: list[Any], shared: list[Any], given: list[Any]) -> list[Any]:
+            arrays = iter(given)
+            blanks = (jax.lax.full(variable.aval.shape, 0, variable.aval.dtype) for variable in own)
+            return traced(constants, shared, [next(arrays) if r else a for r, a in zip(read, blanks, strict=True)])
+
+        function: Callable[..., Any] = jax.vmap(
+            of_one, in_axes=(None, None, 0), axis_size=size // place.shares // tiles
+        )
         if tiles > 1:
             function = functools.partial(_in_tiles, function, tiles)
         if place.shares > 1:  # each device loops and branches for its own models, with no communication
@@ -159,15 +170,14 @@ def compile_chunk(
         def shape(variable: Any, sharding: NamedSharding, *models: int) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((*models, *variable.aval.shape), variable.aval.dtype, sharding=sharding)
 
-        given = traced.jaxpr.invars
         lowered = program.lower(
             [shape(variable, home) for variable, home in zip(traced.jaxpr.constvars, homes, strict=True)],
-            [shape(variable, whole) for variable in given[:-stacks]],
-            [shape(variable, split, size) for variable in given[-stacks:]],
+            [shape(variable, whole) for variable in shared],
+            [shape(variable, split, size) for variable in itertools.compress(own, read)],
         )
         platform = whole.mesh.devices.flat[0].platform
         return lowered.compile(tuning.options(platform, *tuning.GENERAL, *(tuning.ONE_THREAD if one_thread else ())))
 
-    key = traced.fingerprint, homes, stacks, size, tiles, place, one_thread
+    key = traced.fingerprint, homes, read, size, tiles, place, one_thread
     program: Callable[..., Any] = _shelf().get(key, build)
     return program

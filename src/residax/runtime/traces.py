@@ -14,9 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, subjaxprs
+from jax.interpreters import partial_eval as pe
 
 from residax.numerics.guards import fixed_semantics
 from residax.runtime.arrays import bytes_of, snapshot
+from residax.runtime.draws import with_twins
 from residax.runtime.precision import x64_is_on
 
 _UNTRACEABLE = (
@@ -52,11 +54,21 @@ class Trace(NamedTuple):
 
     def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
         """The leaves of the result."""
-        leaves: list[Any] = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, constants))(*jax.tree.leaves(arguments))
+        leaves: list[Any] = jaxpr_as_fun(ClosedJaxpr(with_twins(self.jaxpr), constants))(*jax.tree.leaves(arguments))
         return leaves
+
+    def needs(self) -> tuple[list[bool], int]:
+        """Which leaves of the arguments are read, and the entries of the largest array that is made and read."""
+        live, read = pe.dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))
+        return read, _largest_made(live)
 
     def unflatten(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+
+
+def _largest_made(jaxpr: Jaxpr) -> int:
+    sizes = (math.prod(getattr(variable.aval, "shape", ())) for step in jaxpr.eqns for variable in step.outvars)
+    return max([1, *sizes, *map(_largest_made, subjaxprs(jaxpr))])
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:

@@ -15,20 +15,17 @@ GENERAL = (
 # Summing in a tree doubles the time to compile and keeps a sum from fusing with its terms. Only long sums need it.
 SHORT_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
 
-# When each core has a chunk of its own, splitting single operations only makes the cores wait for each other.
+# When each core has a chunk of its own, or the problem is small, a second thread only makes the first one wait. The
+# schedule that saves memory also runs the operations in sequence. Level 1 compiles sooner, and its code runs as fast.
 ONE_THREAD = (
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,tree_reduction_rewriter"),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+    ("xla_backend_optimization_level", 1),
 )
 ONE_THREAD_ENTRIES = 1_000_000
 
-# Small problems spend their time compiling, and next to none running. A schedule that saves memory also runs the
-# operations in sequence, and waking a second thread takes longer than any of them.
-SMALL = (
-    *ONE_THREAD,
-    ("xla_backend_optimization_level", 1),
-    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
-)
+# For a small program that runs once or twice.
 BRIEF = (*ONE_THREAD, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
 
@@ -36,20 +33,22 @@ SMALL_ENTRIES = 50_000
 def for_shapes(shapes: set[tuple[int, ...]], brief: bool) -> tuple[tuple[str, Any], ...]:
     """The settings for a single call with arguments of these shapes."""
     if all(math.prod(shape) <= SMALL_ENTRIES for shape in shapes):
-        return BRIEF if brief else SMALL
+        return BRIEF if brief else ONE_THREAD
     return SHORT_SUMS if all(length <= SMALL_ENTRIES for shape in shapes for length in shape) else ()
 
 
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
     """Those of `settings` that this release of XLA has: its options come and go, and we only lose speed."""
-    return {name: value for name, value in settings if platform == "cpu" and _exists(name, value)}
+    if platform != "cpu":
+        return {}
+    return dict(settings if _exist(settings) else (setting for setting in settings if _exist((setting,))))
 
 
 @functools.cache
-def _exists(name: str, value: Any) -> bool:
+def _exist(settings: tuple[tuple[str, Any], ...]) -> bool:
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda: None).lower().compile({name: value})
+            jax.jit(lambda: None).lower().compile(dict(settings))
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True

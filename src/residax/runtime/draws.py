@@ -1,0 +1,61 @@
+"""Give the random draws in a trace to the CPU kernel, which makes the same numbers in a fifth of the time.
+
+A user's function calls `jax.random`, so its two costly primitives are swapped for their twins after tracing.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.extend.core import Jaxpr
+
+from residax.numerics.native import with_twin
+
+_erf_inv = with_twin("residax_erf_inv", lax.erf_inv, lambda x: x)
+
+
+@functools.cache
+def _bits(shape: tuple[int, ...], width: int) -> Callable[[Array], Array]:
+    result = jax.ShapeDtypeStruct(shape, f"uint{width}")
+
+    def definition(words: Array) -> Array:
+        return jax.random.bits(jax.random.wrap_key_data(words, impl="threefry2x32"), shape, result.dtype)
+
+    twin = with_twin("residax_bits", definition, lambda _: result)
+
+    def of_keys(keys: Array) -> Array:
+        return jax.vmap(of_keys)(keys) if keys.ndim else twin(jax.random.key_data(keys))
+
+    return of_keys
+
+
+def _twin(equation: Any) -> Callable[[Array], Array] | None:
+    name, settings = equation.primitive.name, equation.params
+    if name == "erf_inv" and equation.invars[0].aval.dtype in ("float32", "float64"):
+        return _erf_inv
+    if name == "random_bits" and str(equation.invars[0].aval.dtype) == "key<fry>":
+        usual = equation.ctx.threefry_partitionable and jax.threefry_partitionable.value
+        if usual and settings["bit_width"] in (32, 64) and math.prod(settings["shape"]) < 2**32:
+            return _bits(tuple(settings["shape"]), settings["bit_width"])
+    return None
+
+
+def with_twins(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr`, with the draws swapped at its top level and in the jitted functions that it calls."""
+    equations = list(map(_swapped, jaxpr.eqns))
+    same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if same else jaxpr.replace(eqns=equations)
+
+
+def _swapped(equation: Any) -> Any:
+    if equation.primitive.name == "jit":
+        called = equation.params["jaxpr"]
+        if (inner := with_twins(called.jaxpr)) is not called.jaxpr:
+            return equation.replace(params={**equation.params, "jaxpr": called.replace(jaxpr=inner)})
+    elif (twin := _twin(equation)) and (given := equation.invars[0].aval).sharding.mesh.empty:
+        (call,) = jax.make_jaxpr(jax.jit(twin))(jax.ShapeDtypeStruct(given.shape, given.dtype)).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation
