@@ -7,6 +7,7 @@
 #include "draws.h"
 #include "model.h"
 #include "projection.h"
+#include "pulls.h"
 #include "sort.h"
 #include "tails.h"
 #include "threads.h"
@@ -167,6 +168,23 @@ void regress(const Buffers& in, const Buffers& out, Index rounds) {
 }
 
 template <class T>
+void pulls(const Buffers& in, const Buffers& out) {
+  require(in.size() == 2 && out.size() == 1 && in[0].dimensions().size() >= 2);
+  const Batch batch(in, in[0].dimensions().size() - 2);
+  const Index n = in[0].dimensions().back(), p = in[0].dimensions().last(2).front();
+  const Index height = 2048, bands = divide_up(n, height);
+  in_runs(batch.count * bands, std::min(n, height) * p * (p + 16) / 2, [&](Index first, Index end) {
+    Pulls<T> product(n, p);
+    for (Index item = first; item < end; ++item) {
+      const Index m = item / bands, start = item % bands * height;
+      product.set_matrix(batch.read<T>(in[1], p * p, m));
+      product.multiply(batch.read<T>(in[0], p * n, m), start, std::min(start + height, n),
+                       batch.write<T>(out[0], n * p, m));
+    }
+  });
+}
+
+template <class T>
 void sort(const Buffers& in, const Buffers& out) {
   require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
   const Batch batch(in, in[0].dimensions().size() - 1);
@@ -268,6 +286,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sweep, (handle<sweep<double>, sweep<float>
                               binding().Attrs<Tolerances>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_regress, (handle<regress<double>, regress<float>, Index>),
                               binding().Attr<Index>("rounds"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_pulls, (handle<pulls<double>, pulls<float>>), binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sort, (handle<sort<double>, sort<float>>), binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_tally, (handle<tally, tally>), binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_log_tail, (handle<tails<double>, tails<float>>), binding());

@@ -146,7 +146,8 @@ def test_projections_and_sweeps(n, p, dtype):
         shared = jax.vmap(lambda v: projection.split(bases[0], v, False))(vectors)
         own = jax.vmap(lambda basis, v: projection.split(basis, v, True))(bases, vectors)
         effects = jax.vmap(lambda v: projection.split(bases[0], v, True).effects)(vectors)
-        return shared, own, effects, jax.vmap(span.sweep)(grams, floor)
+        pulls = jax.vmap(projection.pulled)(bases, jax.numpy.triu(bases[..., : bases.shape[1]]))
+        return shared, own, effects, pulls, jax.vmap(span.sweep)(grams, floor)
 
     for ours, theirs in zip(*map(jax.tree.leaves, both(results, bases, vectors, Z.mT @ Z, floor)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=100 * np.finfo(dtype).eps)

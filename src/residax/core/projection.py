@@ -53,3 +53,11 @@ def _twinned(refine: bool) -> Callable[[Array, Array], Regression]:
 def split(basis: Array, v: Array, refine: bool) -> Regression:
     """`regress` on the rows of `basis`."""
     return _twinned(refine)(basis, v)
+
+
+# (n, p) the transpose of `upper @ basis`, for an upper triangular matrix. XLA's would need a second array as large.
+pulled = with_twin(
+    "residax_pulls",
+    lambda basis, upper: (upper @ basis).T,
+    lambda basis, _: jax.ShapeDtypeStruct(basis.shape[::-1], basis.dtype),
+)

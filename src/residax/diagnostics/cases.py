@@ -12,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.model import Fit
+from residax.core.projection import pulled
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 from residax.numerics.distributions import t_critical, t_log_two_sided
@@ -56,7 +57,7 @@ def prediction_errors(fit: Fit) -> PerCase:
 
 def pulls(fit: Fit) -> Design:
     """X (X'X)^-1: how far each coefficient follows each response."""
-    return fit._span.basis.T @ fit._span.inverse.T
+    return pulled(fit._span.basis, fit._span.inverse)
 
 
 def _deleted_variance(fit: Fit) -> PerCase:
