@@ -20,6 +20,7 @@ jax.config.update("jax_enable_x64", True)
 
 
 def measure(name: str, dtype: str) -> str:
+    np.ones(3_500_000)  # once it has freed so large a block, malloc keeps NumPy's temporaries and faults in no more
     work, results = WORKLOADS[name](dtype), []
     first = seconds(lambda: results.extend(work.ours()) or results)
     for ours, theirs in zip(results, work.numpy(), strict=True):
