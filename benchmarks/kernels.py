@@ -12,7 +12,8 @@ _OF_A_FIT_ALONE = """
     cooks_distance correlations covratio curvature_test cutoffs deleted_residuals deleted_sigma dfbeta dfbetas dffits
     durbin_watson empirical_weights flag goldfeld_quandt goodness_of_fit hadi influence jarque_bera leverage
     marginal_model outlier_test partial_residuals pearson_residuals pena principal_components qq reset_test ridge_trace
-    robust_covariance semistudentized_residuals shapiro_wilk standardized_residuals studentized_residuals summarize
+    robust_covariance robust_distances robust_fit
+    semistudentized_residuals shapiro_wilk standardized_residuals studentized_residuals summarize
     tukey_test vif white_test
 """
 
@@ -27,6 +28,8 @@ KERNELS: dict[str, Callable[[rx.Fit], Any]] = {
     "add_intercept": lambda fit: rx.add_intercept(fit.X),
     "anova": lambda fit: rx.anova(fit, _terms(fit)),
     "compare": lambda fit: rx.compare(rx.fit(fit.X[:, :2], fit.y, dtype=fit.y.dtype), fit),
+    "group_influence": lambda fit: rx.group_influence(fit, jnp.arange(len(fit.y)) % 50, n_groups=50),
+    "predict": lambda fit: rx.predict(fit, fit.X),
     "gvif": lambda fit: rx.gvif(fit, _terms(fit)),
     "influential_set": lambda fit: rx.influential_set(fit, 1, 3, 1),
     "joint_influence": lambda fit: rx.joint_influence(fit, jnp.arange(3)),

@@ -10,7 +10,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-SCRIPTS = ("speed", "peers", "latency", "scaling", "accuracy", "error_rates")
+SCRIPTS = ("speed", "peers", "latency", "scaling", "robust", "accuracy", "error_rates", "robust_rates")
 
 if __name__ == "__main__":
     packages = ", ".join(f"{name} {version(name)}" for name in ("residax", "jax", "numpy", "statsmodels"))

@@ -22,6 +22,7 @@ TOPICS = {
     "Single cases": "cases cutoffs",
     "Assumptions": "curvature anova variance normality serial",
     "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
+    "Robust fits, dependent errors and prediction": "robust distances sandwich groups prediction",
     "Remedies": "transforms shrinkage",
     "Many models": "mapping screening subsets simulation bootstrapping calibration envelopes",
     "One model, for a person": "report findings",

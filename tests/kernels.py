@@ -114,6 +114,12 @@ KERNELS = [
     on_fit("empirical_weights", "groups"),
     on_fit("ridge_trace", "penalties"),
     on_fit("principal_components"),
+    on_fit("robust_fit"),
+    on_fit("robust_distances"),
+    on_fit("coefficient_table", "groups", covariance="CR3"),
+    on_fit("robust_covariance", kind="HAC", lags=3),
+    on_fit("group_influence", "groups", n_groups=8),
+    on_fit("predict", "X_new", "level"),
 ]
 
 # The other values of each option. They share their code with a row above, so only their numbers are checked.
@@ -131,6 +137,9 @@ VARIANTS = [
     on_fit("marginal_model", "u", "span=level"),
     on_fit("influential_set", column=3, size=2, direction=-1),
     on_fit("empirical_weights", "z"),
+    on_fit("robust_fit", method="huber"),
+    *(on_fit("robust_covariance", "groups", kind=kind) for kind in ("CR0", "CR1", "CR3")),
+    on_fit("coefficient_table", covariance="HC1"),
 ]
 
 

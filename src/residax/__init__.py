@@ -32,16 +32,21 @@ from residax.diagnostics.cases import (
 from residax.diagnostics.collinearity import condition_indices, correlations, gvif, vif
 from residax.diagnostics.curvature import curvature_test, lack_of_fit_test, reset_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs, flag
+from residax.diagnostics.distances import robust_distances
+from residax.diagnostics.groups import group_influence
 from residax.diagnostics.inference import coefficient_table, goodness_of_fit
 from residax.diagnostics.joint import hadi, influential_set, joint_influence, pena
 from residax.diagnostics.normality import anderson_darling, jarque_bera, qq, shapiro_wilk
 from residax.diagnostics.partial import added_variable, partial_residuals
+from residax.diagnostics.prediction import predict
+from residax.diagnostics.robust import robust_fit
+from residax.diagnostics.sandwich import robust_covariance
 from residax.diagnostics.serial import breusch_godfrey, durbin_watson
 from residax.diagnostics.shrinkage import principal_components, ridge_trace
 from residax.diagnostics.smoothing import loess, marginal_model
 from residax.diagnostics.summary import summarize
 from residax.diagnostics.transforms import boxcox, empirical_weights, stabilize
-from residax.diagnostics.variance import breusch_pagan, goldfeld_quandt, robust_covariance, white_test
+from residax.diagnostics.variance import breusch_pagan, goldfeld_quandt, white_test
 from residax.engines.bootstrapping import bootstrap
 from residax.engines.calibration import calibrate, jackknife_after_bootstrap
 from residax.engines.envelopes import envelope
@@ -101,6 +106,7 @@ __all__ = [
     "flag",
     "goldfeld_quandt",
     "goodness_of_fit",
+    "group_influence",
     "gvif",
     "hadi",
     "hat_matrix",
@@ -119,12 +125,15 @@ __all__ = [
     "partial_residuals",
     "pearson_residuals",
     "pena",
+    "predict",
     "principal_components",
     "qq",
     "reference",
     "reset_test",
     "ridge_trace",
     "robust_covariance",
+    "robust_distances",
+    "robust_fit",
     "screen",
     "screen_candidates",
     "screen_subsets",

@@ -30,6 +30,7 @@ UNSCALED = {
     *("vif", "gvif", "correlations", "condition_indices", "pearson_residuals", "deleted_residuals", "dfbeta"),
     *("partial_residuals", "marginal_model", "ridge_trace", "principal_components", "critical_value", "x", "y"),
     *("sigma", "r_squared", "adj_r_squared", "press", "max_leverage", "max_vif", "sum_sq", "mean_sq"),
+    *("robust_fit", "robust_distances", "coef", "mean"),
 }
 
 
@@ -57,6 +58,8 @@ def test_a_perfect_fit_leaves_nothing_scaled_by_sigma(kernel):
         for name, values in numbers(kernel, model).items():
             if kernel.name == "compare" and model in ("exact", "no df"):  # only the larger model is perfect
                 assert not (np.isfinite(values) & (values != 0)).any()
+            elif name == "stderr":  # 0, as the fit's own is
+                assert not np.nan_to_num(values).any(), model
             elif name not in UNSCALED:
                 assert np.isnan(values).all(), (model, name)
 

@@ -24,6 +24,8 @@ def results():
         "fit": fit,
         "influence": rx.influence(fit),
         "test": rx.reset_test(fit),
+        "table": rx.coefficient_table(fit),
+        "robust": rx.robust_fit(fit, "huber"),
         "cutoffs": rx.cutoffs(fit, "fox"),
         "bootstrap": rx.bootstrap(jax.random.key(0), fit, lambda fit: fit.coef, n_resamples=20),
         "report": rx.diagnose(X, y + 20 * (np.arange(50) == 3)).without([48]),
@@ -40,7 +42,7 @@ def fresh():
 @pytest.mark.parametrize("source", ["now", *sorted(path.name for path in STORED.glob("*.pickle"))])
 def test_results_open_whole(fresh, source):
     stored = pickle.loads(pickle.dumps(fresh) if source == "now" else (STORED / source).read_bytes())
-    for name in ("fit", "influence", "test", "cutoffs"):
+    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust"}:
         assert_close(stored[name], fresh[name])
     assert_close(rx.influence(stored["fit"]), fresh["influence"])
     assert_close(
@@ -52,7 +54,15 @@ def test_results_open_whole(fresh, source):
 
 def test_the_stored_fields_of_every_record_are_those_of_this_format():
     expected = (STORED / f"format-{records.FORMAT}.txt").read_text().splitlines()
-    assert set(expected) <= set(layout()), "a stored record changed: raise FORMAT and migrate in `restore`"
+    assert set(expected) <= set(layout()), "a stored record changed: raise FORMAT and give it an `_upgrade`"
+
+
+def test_a_coefficient_table_of_format_1_gains_what_its_fields_decide(fresh):
+    table = fresh["table"]
+    old = {name: getattr(table, name) for name in ("statistic", "pvalue", "lower", "upper")}
+    restored = records.restore("CoefficientTable", 1, old)
+    assert restored.df is None
+    assert_close(restored.replace(df=table.df), table)
 
 
 def test_a_later_format_is_refused():

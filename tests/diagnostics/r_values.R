@@ -1,6 +1,7 @@
 # Writes r_values.json, which test_r_values.py reads. From this folder: Rscript r_values.R
 # Needs car, lmtest, sandwich, nortest and MASS.
 suppressMessages({library(car); library(lmtest); library(sandwich); library(nortest); library(MASS)})
+source("json.R")
 
 d <- LifeCycleSavings[21:50, ]
 d$group <- factor(seq_len(30) %% 8)
@@ -99,16 +100,4 @@ values <- list(
   anderson_darling = list(pvalue = sapply(8:30, function(n) ad.test(d$sr[1:n])$p.value))
 )
 
-json <- function(x, indent = "") {
-  if (is.list(x)) {
-    inner <- paste0(indent, " ")
-    entries <- sprintf('%s"%s": %s', inner, names(x), sapply(x, json, inner))
-    return(paste0("{\n", paste(entries, collapse = ",\n"), "\n", indent, "}"))
-  }
-  if (is.matrix(x)) return(paste0("[", paste(apply(x, 1, json), collapse = ", "), "]"))
-  text <- ifelse(is.na(x), "null", sprintf("%.13g", as.numeric(x)))
-  if (length(x) == 1) text else paste0("[", paste(text, collapse = ", "), "]")
-}
-versions <- sapply(c("base", "car", "lmtest", "sandwich", "nortest", "MASS"), function(p) format(packageVersion(p)))
-made_with <- paste(names(versions), versions, collapse = ", ")
-writeLines(sprintf('{"made_with": "%s", "values": %s}', made_with, json(values)), "r_values.json")
+write_values(values, c("base", "car", "lmtest", "sandwich", "nortest", "MASS"), "r_values.json")

@@ -179,3 +179,18 @@ def test_mistakes(report):
         plots.qq(X)
     with pytest.raises(ValueError, match="Did you mean 'pop15'"):
         plots.added_variable(report, "pop 15")
+
+
+def test_the_outlier_map_tells_good_and_bad_leverage_points_apart():
+    design, response = regression(n=50, p=5)
+    design[:5, 1] += 10
+    design[5:7, 2], response[5:7] = design[5:7, 2] + 9, response[5:7] + 1.5 * 9
+    response[7] += 15
+    slow = reference.fit(design, response)
+    robust, x = reference.robust_fit(slow), reference.robust_distances(slow).distances
+    points, ax = np.c_[x, robust.residuals / robust.scale], plots.outlier_map(rx.fit(design, response)).axes[0]
+    drawn = {collection.get_label(): np.asarray(collection.get_offsets()) for collection in ax.collections}
+    assert_close(drawn["outlier, and remote: bad leverage"], points[:5], 1e-8)
+    assert_close(drawn["good leverage"][:2], points[5:7], 1e-8)
+    assert_close(drawn["outlier"], points[7:8], 1e-8)
+    assert {text.get_text() for text in ax.texts} >= set("01234567")

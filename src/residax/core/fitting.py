@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.deletion import Deletion, cancels, repair
+from residax.core.deletion import Deletion, cancels, downdate, repair
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
 from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
 from residax.core.status import Status
 from residax.numerics.control import rarely
-from residax.numerics.guards import is_subnormal, sqrt, sum_squares, tolerances
+from residax.numerics.guards import is_subnormal, sqrt, tolerances
 from residax.numerics.native import with_twin
 
 _INFINITE, _MISSING = 1, 2
@@ -59,14 +59,12 @@ def _solve(*arrays: Array) -> tuple[tuple[CaseFlags, Flag, Flag], Solution]:
     data = read_rows(as_data(*arrays))
     Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
     span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
-    leverage, response = leverage_of(span), span.regress(y)
-    sse = sum_squares(response.residuals)
-    perfect = sqrt(sse) <= tolerances(y).noise * span.size_of_terms(response.effects)
-    residuals, sse = jnp.where(perfect, 0, response.residuals), jnp.where(perfect, 0, sse)
-    constant = span.regress(root_weights(data))
-    solution = Solution.of(span, leverage, response._replace(residuals=residuals), constant)
-    deletion = repair(span, y, solution.deletion, cancels(leverage, residuals, sse))
-    return (data.mask, data.missing, data.invalid), solution._replace(deletion=deletion)
+    solution = Solution.of(span, leverage_of(span), span.regress(y), span.regress(root_weights(data)))
+    perfect = sqrt(solution.sse) <= tolerances(y).noise * span.size_of_terms(solution.effects)
+    residuals, sse = jnp.where(perfect, 0, solution.deletion.residuals), jnp.where(perfect, 0, solution.sse)
+    h = solution.leverage
+    deletion = repair(span, y, downdate(h, residuals, sse), cancels(h, residuals, sse))
+    return (data.mask, data.missing, data.invalid), solution._replace(sse=sse, deletion=deletion)
 
 
 def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, columns: Array) -> Any:

@@ -5,10 +5,10 @@ from typing import Any, Self, dataclass_transform
 
 import jax
 
-# Raise this, and migrate in `restore`, when a stored field is added or changes its meaning.
-FORMAT = 1
+# Raise this, and give the record an `_upgrade`, when a stored field is added or changes its meaning.
+FORMAT = 2
 
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, type["Record"]] = {}
 
 
 @dataclass_transform(frozen_default=True, eq_default=False)
@@ -23,6 +23,11 @@ class Record:
     def replace(self, **changes: Any) -> Self:
         """A copy with the given fields changed."""
         return type(self)(**{**vars(self), **changes})
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        """Today's fields, from those stored in an earlier format."""
+        return fields
 
     def __repr__(self) -> str:
         shown = (f"    {name}={value!r},\n" for name, value in vars(self).items() if not name.startswith("_"))
@@ -41,4 +46,4 @@ def check_format(version: int) -> None:
 def restore(name: str, version: int, fields: dict[str, Any]) -> Any:
     """Rebuild a pickled record. Pickles name this function and no class, so it must never move."""
     check_format(version)
-    return _CLASSES[name](**fields)
+    return _CLASSES[name](**_CLASSES[name]._upgrade(version, fields))

@@ -13,3 +13,4 @@ class Status(enum.IntFlag):
     TOO_FEW_CASES = 16
     ILL_CONDITIONED = 32
     INVALID_INPUT = 64
+    NOT_CONVERGED = 128

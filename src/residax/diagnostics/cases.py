@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from residax.core.extension import resolution
 from residax.core.model import Fit
 from residax.core.projection import pulled
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
+from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase, Scalar
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import (
     argmax,
@@ -58,6 +59,12 @@ def prediction_errors(fit: Fit) -> PerCase:
 def pulls(fit: Fit) -> Design:
     """X (X'X)^-1: how far each coefficient follows each response."""
     return pulled(fit._span.basis, fit._span.inverse)
+
+
+def resting_on_a_case(fit: Fit) -> ColumnFlags:
+    """The coefficients that follow a case of leverage 1, whose residual says nothing of its variance."""
+    follows = jnp.abs(pulls(fit)) > resolution(fit) * norm(fit._span.inverse, 1)
+    return jnp.any(follows & (fit._slack == 0)[:, None], axis=0)
 
 
 def _deleted_variance(fit: Fit) -> PerCase:

@@ -8,7 +8,7 @@ import numpy as np
 
 from residax.core.extension import centred_fitted, kept_columns
 from residax.core.model import Fit
-from residax.diagnostics import cases, collinearity, curvature, normality, serial, variance
+from residax.diagnostics import cases, collinearity, curvature, normality, sandwich, serial, variance
 
 
 def evidence(fit: Fit) -> dict[str, Any]:
@@ -24,7 +24,7 @@ def evidence(fit: Fit) -> dict[str, Any]:
         "studentized": cases.studentized_residuals(fit),
         "cooks": cases.cooks_distance(fit),
         "vif": collinearity.vif(fit),
-        "robust_variance": jnp.diagonal(variance.robust_covariance(fit)),
+        "robust_variance": jnp.diagonal(sandwich.robust_covariance(fit)),
         "squares": jax.lax.map(lambda u: curvature.curvature_test(fit, u).statistic, directions),
         "lag": serial.breusch_godfrey(fit).statistic,
         "normality": (shape.statistic, shape.df, shape.pvalue),

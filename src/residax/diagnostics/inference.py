@@ -1,42 +1,73 @@
 """Inference on the coefficients, and measures of the whole fit."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from residax.core.model import Fit, beyond_constant
 from residax.core.records import Record
 from residax.core.shapes import Scalar
 from residax.diagnostics.cases import prediction_errors, variance
+from residax.diagnostics.sandwich import KINDS, SPECS, read_kind, sandwich
 from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
-from residax.numerics.guards import only, positive, sum_squares
-from residax.runtime.arguments import Share
+from residax.numerics.guards import norm, only, positive, sum_squares
+from residax.runtime.arguments import Share, one_of
 from residax.runtime.kernel import kernel
 
 
 class CoefficientTable(Record):
-    """The t statistic, two-sided p-value and confidence limits of each coefficient."""
+    """(p) each: the t `statistic`, its two-sided `pvalue`, the confidence limits, and what they were computed from."""
 
     statistic: Array
     pvalue: Array
     lower: Array
     upper: Array
+    coef: Array
+    stderr: Array
+    df: Array
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        """Format 1 had only the first four fields. They do not decide `df`, nor `stderr` if `coef` is 0."""
+        if version > 1:
+            return fields
+        coef = (fields["lower"] + fields["upper"]) / 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return fields | {"coef": coef, "stderr": coef / fields["statistic"], "df": None}
 
 
-@kernel(level=Share())
-def coefficient_table(fit: Fit, level: Scalar | float = 0.95) -> CoefficientTable:
-    """Classical t tests and intervals; NaN for a dropped column, and in a perfect fit. R: `summary` and `confint`.
+def coefficient_table(
+    fit: Fit, level: float = 0.95, *, covariance: str | None = None, groups: Any = None, lags: int | None = None
+) -> CoefficientTable:
+    """t tests and intervals; NaN for a dropped column, and in a perfect fit. R: `summary`, `confint` and `coeftest`.
+
+    They are the classical ones, unless `covariance` names a kind of `robust_covariance`, with its `groups` or `lags`.
+    With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'.
 
     >>> rx.coefficient_table(savings).pvalue.round(3)
     array([0.   , 0.003, 0.126, 0.719, 0.042])
+    >>> rx.coefficient_table(savings, covariance="HC3").pvalue.round(3)
+    array([0.001, 0.006, 0.182, 0.584, 0.117])
     """
-    defined = fit.stderr > 0
-    coef, stderr = jnp.where(defined, fit.coef, 0), positive(fit.stderr)
-    margin = positive(t_critical(1 - jnp.asarray(level), fit.df_resid)) * stderr
-    t = only(defined, coef / stderr)
-    pvalue = jnp.exp(t_log_two_sided(t, fit.df_resid))
-    return CoefficientTable(t, pvalue, only(defined, coef - margin), only(defined, coef + margin))
+    table: CoefficientTable = _coefficient_table(fit, level, **read_kind(covariance, "covariance", groups, lags))
+    return table
+
+
+@kernel(level=Share(), kind=one_of(*KINDS), **SPECS)
+def _coefficient_table(
+    fit: Fit, level: Scalar, kind: Any = None, groups: Any = None, lags: Any = None, n_groups: Any = None
+) -> CoefficientTable:
+    stderr, df = fit.stderr, fit.df_resid
+    if kind is not None:
+        terms, defined, df = sandwich(fit, kind, groups, lags, n_groups)
+        stderr = only(defined, norm(terms))
+    known = stderr > 0
+    coef, margin = jnp.where(known, fit.coef, 0), positive(t_critical(1 - level, df)) * positive(stderr)
+    t, lower, upper = (only(known, value) for value in (coef / positive(stderr), coef - margin, coef + margin))
+    return CoefficientTable(t, jnp.exp(t_log_two_sided(t, df)), lower, upper, fit.coef, stderr, jnp.full(len(t), df))
 
 
 class GoodnessOfFit(Record):

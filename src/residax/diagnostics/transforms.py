@@ -17,7 +17,8 @@ from residax.numerics.control import repeat
 from residax.numerics.distributions import chi2_isf
 from residax.numerics.guards import nonzero, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import group_numbers, group_sums
-from residax.runtime.arguments import Labels, Numbers, Share, one_of
+from residax.runtime.arguments import Numbers, Share, one_of
+from residax.runtime.groups import Labels
 from residax.runtime.kernel import kernel
 
 _MEAN_LOG_CHI2 = -1.2703628454614782  # of a squared standard normal

@@ -1,4 +1,4 @@
-"""Tests that the variance is constant, or inverse to the weights, and standard errors for when it is not."""
+"""Tests that the variance is constant, or inverse to the weights."""
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from residax.core.extension import (
     resolution,
 )
 from residax.core.model import Fit, used, weighted
-from residax.core.shapes import CaseFlags, PerCase, Square
+from residax.core.shapes import CaseFlags, PerCase
 from residax.core.span import orthonormalize
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
-from residax.numerics.guards import count, norm, only, positive, sum_squares, tolerances, unit_range
+from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order
 from residax.runtime.arguments import Numbers, one_of
 from residax.runtime.kernel import kernel
@@ -89,29 +89,3 @@ def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
     sse, df = jax.vmap(refit)(jnp.stack([~lower, lower]) & fit.mask)
     defined = (fit._sse > 0) & ~jnp.isnan(used(fit, z)).any()
     return f_test(f_ratio(defined, sse[0], df[0], sse[1], df[1]), df[0], df[1])
-
-
-@kernel(kind=one_of("HC0", "HC1", "HC2", "HC3", "HC4"))
-def robust_covariance(fit: Fit, kind: str = "HC3") -> Square:
-    """(p, p) the sandwich covariance of the coefficients, "HC0" to "HC4". R: `sandwich::vcovHC`.
-
-    NaN for dropped columns and in a perfect fit. HC2 to HC4 divide by 1 - h, so they are also NaN for the
-    coefficients that rest on a case of leverage 1.
-
-    >>> np.sqrt(np.diag(rx.robust_covariance(savings))).round(3)
-    array([8.240e+00, 1.590e-01, 1.249e+00, 1.000e-03, 2.570e-01])
-    """
-    n, slack = fit.nobs.astype(fit.y.dtype), positive(fit._slack)
-    inflation = {
-        "HC0": 1,
-        "HC1": n / positive(fit.df_resid),
-        "HC2": 1 / slack,
-        "HC3": 1 / slack**2,
-        "HC4": slack ** -jnp.minimum(4, n * fit._leverage / positive(fit.rank)),
-    }[kind]
-    pulls = fit._span.inverse @ fit._span.basis
-    defined = fit._span.kept & (fit._sse > 0)
-    if kind not in ("HC0", "HC1"):
-        resting = jnp.abs(pulls) > resolution(fit) * norm(fit._span.inverse, 1)[:, None]
-        defined &= ~jnp.any(resting & (fit._slack == 0), axis=1)
-    return only(defined[:, None] & defined, (pulls * (fit._pearson**2 * inflation)) @ pulls.T)

@@ -5,7 +5,7 @@ Reference: Davison and Hinkley (1997), Bootstrap Methods and their Application, 
 
 import functools
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,17 @@ from jax import Array
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.status import Status
+from residax.diagnostics.inference import coefficient_table
 from residax.engines import intervals
+from residax.engines.clustering import Grouping, lengthened, room_for
 from residax.engines.mapping import Devices, numbered, read_schedule
-from residax.engines.resampling import each_model, jackknife, resample, source_of
+from residax.engines.resampling import each_model, in_groups, jackknife, resample, source_of
 from residax.engines.routes import Statistic, read_function
-from residax.engines.simulation import read_key
 from residax.numerics.guards import count, only
-from residax.runtime.arguments import Share, choose
+from residax.runtime.arguments import Share, choose, read_key
 from residax.runtime.arrays import Kind, accept, to_numpy
-from residax.runtime.kernel import deliver
+from residax.runtime.groups import Groups
+from residax.runtime.kernel import deliver, read_call
 from residax.runtime.precision import arithmetic, tracing, working_dtype
 from residax.runtime.programs import Bound, once, once_afresh
 
@@ -84,6 +86,7 @@ def bootstrap(
     n_resamples: int = 9999,
     method: str = "case",
     multiplier: str = "rademacher",
+    groups: Any = None,
     chunk_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -100,6 +103,10 @@ def bootstrap(
             from the centred e / sqrt(1 - h), "wild" multiplies each case's own by a random sign, and "parametric"
             draws them from the normal distribution. "case" and "wild" allow for unequal variances.
         multiplier: for "wild": "rademacher", or "mammen", which also keeps the skewness.
+        groups: (n) labels of clusters, as in `robust_covariance`; they cannot be traced. "case" then draws whole
+            groups, "wild" gives the cases of a group one multiplier, and the jackknife leaves out groups. A resample
+            of unequal groups may be longer than the data, so with "case" the statistic gets fits that end in rows not
+            in use. A coefficient that rests on one group gets a warning.
 
     >>> result = rx.bootstrap(jax.random.key(0), savings, lambda fit: fit.coef[1])
     >>> np.round(result.interval(), 1)
@@ -110,25 +117,48 @@ def bootstrap(
     multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
     key, statistic = read_key(key), read_function(statistic, "statistic")
     observed = functools.partial(_with_status, statistic)
+    codes = None if groups is None else _read_groups(fit, groups, method)
 
     def run(fit: Fit) -> Bootstrap:
-        source = source_of(key, fit)
+        if codes is None:
+            source, units = source_of(key, fit), fit.nobs
+        else:
+            fit, labels = once(Bound(lengthened, (room_for(codes),)), fit, codes) if method == "case" else (fit, codes)
+            source = in_groups(source_of(key, fit), labels, int(codes.max()) + 1)
+            units = cast(Grouping, source.groups).number
         replicates = resample(source, multiplier if method == "wild" else method, observed, numbers, schedule)
-        n = len(fit.y) if tracing() else max(int(fit.nobs), 1)
-        deleted = jackknife(source, observed, min(n, _JACKKNIFE_FITS), schedule._replace(progress=False))[0]
-        result = once(
-            _summarize,
-            fit,
-            once_afresh(lambda fit: jax.tree.map(jnp.asarray, statistic(fit)), fit),
-            replicates,
-            deleted,
-        )
+        most = (len(fit.y) if codes is None else int(codes.max()) + 1) if tracing() else max(int(units), 1)
+        deleted = jackknife(source, observed, min(most, _JACKKNIFE_FITS), schedule._replace(progress=False))
+        estimate = once_afresh(lambda fit: jax.tree.map(jnp.asarray, statistic(fit)), fit)
+        result = once(_summarize, fit, units, estimate, replicates, deleted[0])
         return result.replace(replicates=replicates[0], status=replicates[1])
 
     result = each_model(run, fit, key, schedule)
     if not tracing():
         _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
+        if codes is not None:
+            _warn_of_lone_groups(fit, codes)
     return result
+
+
+def _read_groups(fit: Fit, groups: Any, method: str) -> np.ndarray:
+    if method not in ("case", "wild"):
+        raise ValueError(f'`groups` goes with method="case" or "wild"; method={method!r} takes cases as independent.')
+    codes = read_call({"fit": fit, "groups": groups}, {"groups": Groups("n")}).arrays["groups"]
+    if not isinstance(codes, np.ndarray) or codes.ndim != 1:
+        raise TypeError("`groups` must be one label for each row, and not traced. Close over it.")
+    return codes
+
+
+def _warn_of_lone_groups(fit: Fit, codes: np.ndarray) -> None:
+    errors = to_numpy(coefficient_table(fit, covariance="CR0", groups=codes).stderr)
+    lone = np.isnan(errors) & (to_numpy(fit.stderr) > 0)
+    if lone.any():
+        warnings.warn(
+            f"The coefficients at positions {np.unique(np.nonzero(lone)[-1]).tolist()} rest on one group, or a "
+            "label is missing. Resampling groups cannot show how they vary, so ignore their intervals.",
+            stacklevel=3,
+        )
 
 
 def _with_status(statistic: Statistic, fit: Fit) -> tuple[Any, Array, Array]:
@@ -150,12 +180,12 @@ def _warn_of_blind_spots(status: Any, method: str, lost: int) -> None:
         )
 
 
-def _summarize(fit: Fit, estimate: Any, resampled: tuple[Any, Array, Array], deleted: Any) -> Bootstrap:
+def _summarize(fit: Fit, units: Array, estimate: Any, resampled: tuple[Any, Array, Array], deleted: Any) -> Bootstrap:
     replicates, _, ranks = resampled
     replicates = jax.tree.map(lambda a: a.astype(fit.y.dtype), replicates)
 
     def acceleration(values: Array) -> Array:
-        real = jnp.arange(len(values)) < fit.nobs  # when traced, there may be more groups than rows in use
+        real = jnp.arange(len(values)) < units  # when traced, there may be more fits than cases or groups in use
         return intervals.acceleration(only(real, values.T.astype(fit.y.dtype)).T)
 
     return Bootstrap(

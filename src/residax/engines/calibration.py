@@ -14,9 +14,8 @@ from residax.diagnostics.cutoffs import Cutoffs, magnitudes
 from residax.engines import intervals
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import draw_rows, each_model, resample, source_of
-from residax.engines.simulation import read_key
 from residax.numerics.guards import largest, only, positive
-from residax.runtime.arguments import Share
+from residax.runtime.arguments import Share, read_key
 from residax.runtime.chunks import Route
 from residax.runtime.precision import tracing
 from residax.runtime.programs import once

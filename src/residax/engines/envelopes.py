@@ -16,9 +16,9 @@ from residax.engines import intervals
 from residax.engines.calibration import read_rate, upper_quantile
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import each_model, resample, source_of
-from residax.engines.simulation import read_key
 from residax.numerics.guards import count, largest, positive, sqrt, sum_squares
 from residax.numerics.ordering import sort
+from residax.runtime.arguments import read_key
 from residax.runtime.chunks import Route
 from residax.runtime.precision import tracing
 from residax.runtime.programs import once

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from residax.core.model import Data, Fit, root_weights
 from residax.core.shapes import Count, PerCase
 from residax.diagnostics.cases import predictable
 from residax.engines import shortcuts
+from residax.engines.clustering import Grouping
 from residax.engines.mapping import launch
 from residax.engines.routes import Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
@@ -23,7 +24,7 @@ from residax.runtime import meshes, processes
 from residax.runtime.chunks import Schedule
 from residax.runtime.kernel import deliver, read_call
 from residax.runtime.precision import arithmetic, tracing
-from residax.runtime.programs import once
+from residax.runtime.programs import Bound, once
 
 R = TypeVar("R")
 
@@ -40,6 +41,7 @@ class Source(NamedTuple):
     adjusted: PerCase  # e / sqrt(1 - h)
     pool: PerCase  # those, centred, of the cases with leverage below 1
     pool_size: Count
+    groups: Grouping | None = None  # if whole groups are resampled; `places` then has each row's group
 
     def placed(self, draws: Array) -> Array:
         """Hand the first draws to the rows in use."""
@@ -49,6 +51,11 @@ class Source(NamedTuple):
 def source_of(key: Array, fit: Fit) -> Source:
     source: Source = once(_source_of, key, fit, brief=True)
     return source if tracing() or not np.asarray(fit.mask).all() else source._replace(rows=None, places=None)
+
+
+def in_groups(source: Source, codes: Any, number: int) -> Source:
+    groups: Grouping = once(Bound(Grouping.of, (number,)), source.base.fit, codes, brief=True)
+    return source._replace(groups=groups, places=groups.places)
 
 
 def _source_of(key: Array, fit: Fit) -> Source:
@@ -84,7 +91,9 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
     `scheme` is "case", "residual", "rademacher", "mammen", "parametric", or "null" for pure normal noise.
     """
     n, p = source.base.fit.X.shape
-    if scheme == "case":
+    if scheme == "case" and source.groups is not None:
+        ways = routes(statistic, _new_groups)
+    elif scheme == "case":
         ways = routes(statistic, _new_rows_separately, (_new_rows, n + p * p))
     else:
         ways = routes(statistic, _new_errors_separately, (_new_errors, n), static=(scheme,))
@@ -142,6 +151,12 @@ def _new_rows(source: Source, number: Array) -> Attempt:
 
 def _new_rows_separately(source: Source, number: Array) -> Fit:
     return _comparable(source.base.fit, solve(shortcuts.resampled(source.base.fit, draw_rows(source, number))))
+
+
+def _new_groups(source: Source, number: Array) -> Fit:
+    fit, groups = source.base.fit, cast(Grouping, source.groups)
+    draws = _draw_below(jax.random.fold_in(source.key, number), groups.number, len(groups.sizes))
+    return _comparable(fit, solve(groups.resampled(fit, draws)))
 
 
 def _comparable(original: Fit, refit: Fit) -> Fit:

@@ -16,6 +16,7 @@ from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.routes import Statistic, read_function
 from residax.models.least_squares import fit
 from residax.runtime import meshes, processes
+from residax.runtime.arguments import read_key
 from residax.runtime.arrays import Kind, cast, fresh, numeric
 from residax.runtime.chunks import Route
 from residax.runtime.kernel import deliver
@@ -95,15 +96,3 @@ def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, An
             raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
         data = fit(*data, dtype=dtype)
     return data
-
-
-def read_key(key: Any) -> Array:
-    """A typed Threefry key. JAX's other generators give a key different numbers in different batches."""
-    if getattr(key, "dtype", None) == "uint32":
-        key = jax.random.wrap_key_data(fresh(key))
-    key = meshes.gather(key)
-    if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
-        raise TypeError(f"The first argument must be one random key, such as `jax.random.key(0)`; got {key!r:.80}.")
-    if "threefry" in str(jax.random.key_impl(key)):
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")

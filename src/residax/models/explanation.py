@@ -16,6 +16,7 @@ _ADVICE = {
     "statistics are NaN. Look for a level with one case, or a lone extreme predictor. "
     "In float32, confirm it in float64.",
     Status.PERFECT_FIT: "The residuals are zero to rounding, so whatever is scaled by sigma is NaN. "
+    "In a robust fit, that holds for most cases. "
     "Check that the response varies and was not computed from the predictors. In float32, confirm it in float64.",
     Status.TOO_FEW_CASES: "There are fewer than rank + 2 cases, so statistics that delete one are NaN. "
     "Use fewer columns or more cases.",
@@ -23,6 +24,8 @@ _ADVICE = {
     "Use float64, centre the predictors and the response, or drop a nearly dependent column.",
     Status.INVALID_INPUT: "A row in use holds an infinite value or a negative weight, so every result is NaN. "
     "Correct the row, or leave it out with `mask`.",
+    Status.NOT_CONVERGED: "The iterations had not settled after 500 steps, so the results are NaN. "
+    "Use float64, another `method` or `key`, or fewer columns.",
 }
 
 

@@ -22,6 +22,7 @@ from residax.plots.predictors import (
 )
 from residax.plots.remedies import boxcox, ridge_trace
 from residax.plots.residuals import panels, qq, residuals_vs_fitted, residuals_vs_leverage, scale_location
+from residax.plots.robust import outlier_map
 
 __all__ = [
     "added_variable",
@@ -32,6 +33,7 @@ __all__ = [
     "index",
     "influence",
     "marginal_model",
+    "outlier_map",
     "panels",
     "partial_residuals",
     "qq",

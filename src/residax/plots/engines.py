@@ -40,7 +40,9 @@ def screen(results: Mapping[str, Any], *, figure: Figure | None = None) -> Figur
     if status is not None:
         counts = {"all is well": np.count_nonzero(status == 0)}
         counts |= {str(flag.name): number for flag in Status if (number := np.count_nonzero(status & flag.value))}
-        bars = axes[-1].barh(list(counts), list(counts.values()), 0.6, color=[style.BLUE] + [style.VERMILION] * 7)
+        bars = axes[-1].barh(
+            list(counts), list(counts.values()), 0.6, color=[style.BLUE] + [style.VERMILION] * len(Status)
+        )
         axes[-1].bar_label(bars, [f"{number:,}" for number in counts.values()], padding=3, fontsize=8)
         axes[-1].set(xlim=(0, 1.35 * len(status)), ylim=(max(len(counts), 4) - 0.4, -0.6), xticks=[])
         figure = style.finish(axes[-1], "status", "models", "")

@@ -20,7 +20,6 @@ from residax.reference._assumptions import (
     lack_of_fit_test,
     qq,
     reset_test,
-    robust_covariance,
     shapiro_wilk,
     tukey_test,
     white_test,
@@ -59,7 +58,9 @@ from residax.reference._columns import (
 )
 from residax.reference._curves import boxcox, empirical_weights, loess, marginal_model, stabilize
 from residax.reference._cutoffs import Cutoffs, cutoffs, flag
-from residax.reference._model import Fit, Status, add_intercept, anova, coefficient_table, compare, fit
+from residax.reference._inference import coefficient_table, group_influence, predict, robust_covariance
+from residax.reference._model import Fit, Status, add_intercept, anova, compare, fit
+from residax.reference._robust import robust_distances, robust_fit
 from residax.reference._summary import goodness_of_fit, summarize
 
 __all__ = [
@@ -92,6 +93,7 @@ __all__ = [
     "flag",
     "goldfeld_quandt",
     "goodness_of_fit",
+    "group_influence",
     "gvif",
     "hadi",
     "hat_matrix",
@@ -108,11 +110,14 @@ __all__ = [
     "partial_residuals",
     "pearson_residuals",
     "pena",
+    "predict",
     "principal_components",
     "qq",
     "reset_test",
     "ridge_trace",
     "robust_covariance",
+    "robust_distances",
+    "robust_fit",
     "semistudentized_residuals",
     "shapiro_wilk",
     "stabilize",

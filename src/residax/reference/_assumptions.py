@@ -19,12 +19,11 @@ from residax.reference._algebra import (
     least_squares,
     lengths,
     nested_test,
-    or_nan,
     outcome,
     projection,
     to_unit,
 )
-from residax.reference._cases import deleted_residuals, leverage, prediction_variance, studentized_residuals
+from residax.reference._cases import studentized_residuals
 from residax.reference._model import Fit, add_intercept, expand, fitted_values
 
 
@@ -112,23 +111,6 @@ def goldfeld_quandt(fit: Fit, z: ArrayLike | None = None) -> Result:
     halves = np.split(np.argsort(values, kind="stable"), [fit.nobs // 2])
     lower, upper = (least_squares(fit._Z[half], fit._z[half]) for half in halves)
     return f_test(np.nan if np.isnan(values).any() else upper.sse, upper.df, lower.sse, lower.df)
-
-
-def robust_covariance(fit: Fit, kind: str = "HC3") -> Array:
-    """(p, p) the sandwich (X'X)^-1 X' Omega X (X'X)^-1, with Omega by "HC0" to "HC4"."""
-    h, n = leverage(fit)[fit.mask], fit.nobs
-    powers = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2, "HC4": np.minimum(4, n * h / max(fit.rank, 1))}
-    # From refits, since e and 1 - h both cancel at a remote predictor.
-    errors, inflation = deleted_residuals(fit)[fit.mask], prediction_variance(fit)[fit.mask]
-    alone = np.isnan(inflation)
-    omega = np.where(alone, 0, errors**2 * inflation ** (choose(powers, kind, "kind") - 2))
-    omega *= n / or_nan(fit.df_resid) if kind == "HC1" else 1
-    bread = fit._ols.root @ (fit._Z @ fit._ols.root).T
-    undefined = np.full(fit.rank, fit._ols.sse == 0)
-    if kind not in ("HC0", "HC1"):
-        undefined |= (np.abs(to_unit(bread.T)[alone]) > 1e-10).any(axis=0)
-    covariance = np.where(undefined[:, None] | undefined, np.nan, bread @ np.diag(omega) @ bread.T)
-    return expand(covariance, fit._kept, fit._kept)
 
 
 def _normal_scores(fit: Fit) -> Array:

@@ -26,7 +26,7 @@ from residax.reference._algebra import (
 
 
 class Status(enum.IntFlag):
-    """The flags of `residax.Status`. The reference estimates no rounding error, so it never sets `ILL_CONDITIONED`."""
+    """The flags of `residax.Status`. The reference never sets `ILL_CONDITIONED` or `NOT_CONVERGED`."""
 
     MISSING_ROWS = 1
     ALIASED = 2
@@ -35,6 +35,7 @@ class Status(enum.IntFlag):
     TOO_FEW_CASES = 16
     ILL_CONDITIONED = 32
     INVALID_INPUT = 64
+    NOT_CONVERGED = 128
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,15 +160,6 @@ def fitted_values(fit: Fit) -> Array:
     values = (fit.X[np.ix_(fit.mask, fit._kept)] * fit._ols.coef).sum(axis=1)
     flat = lengths(centre(values, fit._root**2) * fit._root) <= ROUNDING * lengths(fit._z)
     return np.repeat(values[:1], fit.nobs) if flat else values
-
-
-def coefficient_table(fit: Fit, level: float = 0.95) -> Result:
-    """The t `statistic`, `pvalue`, `lower` and `upper` limit of each coefficient."""
-    stderr, t = or_nan(fit.stderr), stats.t(fit.df_resid)
-    statistic, margin = fit.coef / stderr, t.isf((1 - level) / 2) * stderr
-    return Result(
-        statistic=statistic, pvalue=2 * t.sf(np.abs(statistic)), lower=fit.coef - margin, upper=fit.coef + margin
-    )
 
 
 def anova(fit: Fit, terms: Sequence[int]) -> Result:

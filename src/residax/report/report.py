@@ -107,7 +107,7 @@ class Report:
 
     @functools.cached_property
     def coefficients(self) -> Any:
-        """`coef`, `stderr`, the fields of `coefficient_table` at 95%, and HC3 `robust_stderr`, for each column."""
+        """The fields of `coefficient_table` at 95% but `df`, and HC3 `robust_stderr`, for each column."""
         return self._table(tables.coefficient_table(self._analysis, self._before))
 
     @functools.cached_property

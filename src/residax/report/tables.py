@@ -27,8 +27,8 @@ def case_table(analysis: Analysis, rules: str | Cutoffs) -> Table:
 
 
 def coefficient_table(analysis: Analysis, before: Analysis | None) -> Table:
-    fit, tests = analysis.fit, vars(inference.coefficient_table(analysis.padded))
-    columns = {"coef": fit.coef, "stderr": fit.stderr, **tests}
+    tests = vars(inference.coefficient_table(analysis.padded))
+    columns = {name: tests[name] for name in ("coef", "stderr", "statistic", "pvalue", "lower", "upper")}
     columns["robust_stderr"] = np.sqrt(analysis.numbers["robust_variance"])
     return Table("column", analysis.names.columns, _blanked(columns, analysis.lost_from(before)))
 

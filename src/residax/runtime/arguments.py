@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.runtime.arrays import accept, numeric
+from residax.runtime.arrays import accept, fresh, numeric
+from residax.runtime.meshes import gather
 
 Sizes = dict[str, tuple[int, str]]  # an axis's name -> its length, and the argument that set it
 
@@ -32,6 +33,9 @@ class Numbers:
 
     def convert(self, value: Any, name: str) -> Any:
         return numeric(value, name)
+
+    def check(self, array: Any, name: str, fit: Any) -> None:
+        """Raise if `array` does not suit the fit that it came with."""
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
         """`value` as an array, checked against the axes seen so far."""
@@ -103,22 +107,35 @@ class Positions(Numbers):
         return array
 
 
-class Labels(Numbers):
-    """An array whose equal entries form groups. Text and other labels are coded as integers."""
+def read_key(key: Any, name: str = "The first argument") -> jax.Array:
+    """A typed Threefry key. JAX's other generators give a key different numbers in different batches."""
+    key = gather(key)
+    if getattr(key, "dtype", None) == "uint32":
+        key = jax.random.wrap_key_data(fresh(key))
+    if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
+        raise TypeError(f"{name} must be one random key, such as `jax.random.key(0)`; got {key!r:.80}.")
+    if "threefry" in str(jax.random.key_impl(key)):
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
+
+
+@dataclasses.dataclass(frozen=True)
+class Key(Numbers):
+    """A random key. The kernel gets its two words, which `as_key` makes a key again."""
+
+    axes: str = "words"
 
     def dtype(self, working: np.dtype) -> Any:
         return None
 
     def convert(self, value: Any, name: str) -> Any:
-        array = accept(value, name)
-        if isinstance(array, jax.Array):
-            return array
-        absent = np.ma.getmaskarray(array) | (np.asarray(array) != np.asarray(array))
-        if array.dtype == object:
-            absent, array = absent | np.equal(array, np.array(None)), array.astype(str)
-        codes = np.unique(np.asarray(array), return_inverse=True)[1].reshape(array.shape)
-        # Each missing label is a group of its own.
-        return np.where(absent, -1 - np.arange(array.size).reshape(array.shape), codes).astype(np.int32)
+        words = jax.random.key_data(read_key(value, f"`{name}`"))
+        return words if isinstance(words, jax.core.Tracer) else np.asarray(words)
+
+
+def as_key(words: jax.Array | None) -> jax.Array:
+    """Without one, the key of seed 0."""
+    return jax.random.wrap_key_data(jax.numpy.zeros(2, "uint32") if words is None else words, impl="threefry2x32")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -37,7 +37,8 @@ def _twin(equation: Any) -> Callable[[Array], Array] | None:
     if name == "erf_inv" and equation.invars[0].aval.dtype in ("float32", "float64"):
         return _erf_inv
     if name == "random_bits" and str(equation.invars[0].aval.dtype) == "key<fry>":
-        usual = getattr(equation.ctx, "threefry_partitionable", True) and jax.threefry_partitionable.value
+        with equation.ctx.manager:  # the settings under which it was traced
+            usual = jax.threefry_partitionable.value
         if usual and settings["bit_width"] in (32, 64) and math.prod(settings["shape"]) < 2**32:
             return _bits(tuple(settings["shape"]), settings["bit_width"])
     return None

@@ -16,7 +16,7 @@ import numpy as np
 
 from residax.core.model import Fit
 from residax.runtime import chunks, hardware, labels, meshes
-from residax.runtime.arguments import Numbers, Option, Sizes
+from residax.runtime.arguments import Key, Numbers, Option, Sizes
 from residax.runtime.arrays import Kind, accept, cast, fresh, snapshot
 from residax.runtime.packing import Packed, unpack
 from residax.runtime.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
@@ -103,14 +103,18 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
         else:
             array = arrays[name] = spec.read(value, name, sizes, next(iter(batches.values()), ()))
             batches[name] = array.shape[: array.ndim - spec.ndim]
-            originals.append(value)
+            originals += [] if isinstance(spec, Key) else [value]  # a key is JAX's, whatever the data are
+            if "fit" in arrays:
+                spec.check(array, name, arrays["fit"])
             labelled += labels.labels_of(value, name, spec.axes.split(), len(batches[name]))
     labels.check(labelled, remembered)
     kind, data = Kind.of(originals), fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers)
     dtype = working_dtype(data, requested, for_jax=kind.namespace is jnp)
     if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
         warn_float32()
-    return Call(arrays, batches, options, kind, dtype, math.prod(n for n, _ in sizes.values()), labelled)
+    return Call(
+        arrays, batches, options, kind, dtype, math.prod(n for axis, (n, _) in sizes.items() if axis != "G"), labelled
+    )
 
 
 def _read_fit(fit: Any, name: str, sizes: Sizes) -> Fit:
