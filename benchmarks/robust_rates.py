@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from error_rates import KEY, SIZES, generate, show
+from error_rates import KEY, MEAN, SIZES, generate, show
 from scipy import stats
 
 import residax as rx
@@ -17,22 +17,23 @@ import residax as rx
 ROBUST, DEPENDENT = 1000, 10_000  # models
 
 
-def planted(key: jax.Array, share: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
-    """A share of the cases is moved 10 SDs along the first predictor and keeps its response, so it is 20 SDs off."""
+def planted(key: jax.Array, share: jax.Array, sd: jax.Array, n: int) -> tuple[jax.Array, jax.Array]:
+    """A share of the cases is moved 10 SDs along the first predictor, and keeps its response. The errors have `sd`."""
     X, y = generate(key, n)
-    return X.at[:, 1].add(10 * (jnp.arange(n) < jnp.round(share * n))), y
+    mean = X @ jnp.array([MEAN, 2, 1])
+    return X.at[:, 1].add(10 * (jnp.arange(n) < jnp.round(share * n))), mean + sd * (y - mean)
 
 
 def robust(n: int) -> tuple[dict[str, Any], dict[str, Any]]:
     found, covered = {}, {}
     for method in ("mm", "lts", "huber"):
         study = partial(rx.simulate, KEY, partial(planted, n=n), partial(rx.robust_fit, method=method))
-        clean, name = study(n_replicates=ROBUST, args=(0.0,)), f'`"{method}"`'
+        clean, name = study(n_replicates=ROBUST, args=(0.0, 1.0)), f'`"{method}"`'
         found[f"{name} marks any case of a correct model"] = clean.outliers.any(axis=1)
         covered[name] = np.abs(clean.coef[:, 1] - 2) < stats.t.ppf(0.975, n - 3) * clean.stderr[:, 1]
-        for share in (0.1, 0.2, 0.4) if method == "mm" else ():
-            marks = study(n_replicates=ROBUST, args=(share,)).outliers[:, : round(share * n)]
-            found[f"{name} marks all of a remote cluster of {share:.0%}"] = marks.all(axis=1)
+        for share, sd in ((0.1, 1.0), (0.2, 1.0), (0.4, 1.0), (0.4, 0.25)) if method == "mm" else ():
+            marks = study(n_replicates=ROBUST, args=(share, sd)).outliers[:, : round(share * n)]
+            found[f"{name} marks all of a remote cluster of {share:.0%}, error SD {sd:g}"] = marks.all(axis=1)
     return found, covered
 
 

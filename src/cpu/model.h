@@ -1,25 +1,15 @@
-// One model, from its raw rows to its solution. It follows core/fitting.py and core/deletion.py.
+// One model's factorisation, fit and deletions. It follows core/fitting.py and core/deletion.py.
 #pragma once
 
 #include <algorithm>
 #include <atomic>
 #include <cmath>
-#include <cstring>
-#include <limits>
 #include <vector>
 
 #include "passes.h"
-#include "strips.h"
-#include "threads.h"
+#include "rows.h"
 
 namespace residax {
-
-template <class T>
-struct Input {
-  const T *X, *y, *weights;
-  const bool *mask, *columns;
-  const T* floor;  // in place of `columns`: what must be left of each, which is infinite to switch it off
-};
 
 template <class T>
 struct SpanOutput {
@@ -34,27 +24,24 @@ struct Output {
   SpanOutput<T> span;
   T *leverage, *coef, *effects, *fitted, *sse, *constant, *constant_sse, *residuals, *slack, *deleted_sse;
 
-  bool needs_response() const {
-    return coef || effects || fitted || sse || constant || constant_sse || needs_deletion();
-  }
+  bool needs_response() const { return coef || effects || constant || needs_residuals(); }
+  bool needs_residuals() const { return fitted || sse || constant_sse || needs_deletion(); }
   bool needs_deletion() const { return residuals || slack || deleted_sse; }
 };
 
 template <class T>
-class Model {
+class Model : Rows<T> {
  public:
-  // With `alone`, the model may share its rows between threads.
   Model(Index n, Index columns, const Tolerances& tolerances, bool alone)
-      : n_(n), all_columns_(columns), tolerances_(tolerances), alone_(alone) {}
+      : Rows<T>(n, columns, alone), tolerances_(tolerances) {}
 
   void solve(const Input<T>& in, const Output<T>& out) {
-    choose_columns(in);
-    missing_ = invalid_ = false;
-    estimate_shifts(in);
-    const double* sums = load_all(in);
+    start(in);
+    this->estimate_shifts(in);
+    const double* sums = this->load_all(in);
     if (!passes_.accept_shifts(shifts_, sums)) {
       shifts_.assign(p_, 0);
-      sums = load_all(in);
+      sums = this->load_all(in);
     }
     while (!passes_.advance(sums)) {
       sums = over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
@@ -64,7 +51,8 @@ class Model {
     }
     sums = over_tiles(2 * (p_ + 2), p_, [&](Range tile, double* sums) {
       transform(tile, {0, p_});
-      store_rows(tile, out);
+      if (out.mask || out.leverage || out.needs_residuals()) store_rows(tile, out);
+      if (out.span.basis) store_basis(tile, out.span.basis);
       if (out.needs_response()) add_effects(tile, sums);
     });
     put<bool>(missing_, out.missing), put<bool>(invalid_, out.invalid);
@@ -73,141 +61,24 @@ class Model {
   }
 
  private:
+  using Rows<T>::n_, Rows<T>::p_, Rows<T>::all_columns_, Rows<T>::columns_, Rows<T>::rows_, Rows<T>::shifts_;
+  using Rows<T>::missing_, Rows<T>::invalid_, Rows<T>::over_tiles;
   using Cell = typename Strips<T>::Cell;
   using V = Vector<T>;
   static constexpr int kRows = Strips<T>::kRows;
-  static constexpr const char* kAllTrue = "\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1";
   static constexpr T kIllConditioned = 300;
-  // The columns after the design's. The first two are regressed on it, and the third then holds the residuals.
-  enum Extra { kConstant, kResponse, kFitted, kLeverage, kRoot, kExtras };
 
-  void choose_columns(const Input<T>& in) {
-    columns_.clear(), passes_.floor.clear();
-    for (Index j = 0; j < all_columns_; ++j) {
-      if (in.floor ? std::isinf(in.floor[j]) : !in.columns[j]) continue;
-      columns_.push_back(j), passes_.floor.push_back(in.floor ? in.floor[j] : 0);
-    }
+  void start(const Input<T>& in) {
+    this->choose_columns(in);
+    passes_.floor.clear();
+    for (const Index j : columns_) passes_.floor.push_back(in.floor ? in.floor[j] : 0);
     passes_.start(kFitted + 1, tolerances_);
-    p_ = passes_.p;
-    rows_.reshape(n_, p_ + kExtras);
     effects_.resize(2 * p_);
-  }
-
-  // Calls `f(tile, sums)` for tiles that fit in cache, and returns the `size` totals. `depth` is the work for each
-  // entry. Bands of tiles depend on the shape alone, so the number of threads changes no result.
-  template <class F>
-  const double* over_tiles(Index size, Index depth, const F& f) {
-    const Index strips = rows_.count(), height = std::clamp<Index>(4096 / (p_ + kExtras), 12, 32);
-    const Index bands = std::clamp<Index>(std::min(n_ * (p_ + 8) / 50'000, n_ / (8 * p_ + 1)), 1, 64);
-    sums_.assign(bands * size + 1, 0);
-    const auto run = [&](Index band) {
-      const Index end = strips * (band + 1) / bands;
-      for (Index s = strips * band / bands; s < end; s += height) {
-        f(Range{s, std::min(s + height, end)}, &sums_[band * size]);
-      }
-    };
-    share(alone_ ? std::min(bands, n_ * (p_ + 8) * (depth + 8) / kWorkPerThread) : 1, [&](const auto& next) {
-      for (Index band = next(); band < bands; band = next()) run(band);
-    });
-    for (Index band = 1; band < bands; ++band) {
-      for (Index i = 0; i < size; ++i) sums_[i] += sums_[band * size + i];
-    }
-    return sums_.data();
   }
 
   void transform(Range tile, Range columns) { rows_.transform(tile, columns, passes_.step, passes_.stride); }
 
   void add_effects(Range tile, double* sums) const { rows_.add_products(tile, {p_, p_ + 2}, {0, p_ + 2}, sums); }
-
-  // Real columns are off centre, and the first is usually the constant. Taking a rough fit on that one off the others
-  // while loading them spares most designs a whole pass.
-  void estimate_shifts(const Input<T>& in) {
-    shifts_.assign(p_, 0);
-    if (p_ < 2 || n_ < 4 * p_) return;
-    const Range sample{0, std::min(rows_.count(), divide_up(p_ + 6, kRows))};
-    for (Index s = 0; s < sample.end; ++s) load(in, s);
-    sums_.assign(p_, 0);
-    rows_.add_products(sample, {0, 1}, {0, p_}, sums_.data());
-    for (Index j = 1; j < p_ && sums_[0] > 0; ++j) shifts_[j] = static_cast<T>(sums_[j] / sums_[0]);
-  }
-
-  // Returns the Gram matrix. Invalid input leaves no row in use.
-  const double* load_all(const Input<T>& in) {
-    over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
-      for (Index s = tile.start; s < tile.end; ++s) load(in, s);
-      rows_.add_products(tile, {0, p_}, {0, p_}, sums);
-    });
-    if (invalid_) rows_.clear(), std::fill(sums_.begin(), sums_.end(), 0);
-    return sums_.data();
-  }
-
-  // Copies one strip, times the roots of the weights, with zeros in the rows that are not in use.
-  void load(const Input<T>& in, Index strip) {
-    const Index first = strip * kRows, count = rows_.rows_in(strip), width = all_columns_;
-    Cell *cells = rows_[strip], *extra = cells + p_;
-    V zero{};  // or NaN, if a row holds anything but numbers
-    const auto copy = [&, p = p_, columns = columns_.data(), shifts = shifts_.data()](const auto& row) {
-      V leading_low{}, leading_high{};
-      for (Index j = 0; j < p; ++j) {
-        const T* x = in.X + first * width + columns[j];
-        V low{}, high{};
-        for (int i = 0; i < kLanes<T>; ++i) low[i] = x[row(i) * width], high[i] = x[row(i + kLanes<T>) * width];
-        if (j == 0) leading_low = low, leading_high = high;
-        zero += (low + high) * 0;
-        cells[j] = {low - shifts[j] * leading_low, high - shifts[j] * leading_high};
-      }
-    };
-    if (count == kRows) {
-      copy([](Index i) { return i; });
-    } else {
-      copy([&](Index i) { return std::min(i, count - 1); });
-    }
-
-    Cell weights{}, y{};
-    bool ordinary = count == kRows;
-    if (ordinary) {
-      weights = {read(in.weights + first), read(in.weights + first + kLanes<T>)};
-      y = {read(in.y + first), read(in.y + first + kLanes<T>)};
-      ordinary = total<T>(zero + y.low * 0 + y.high * 0) == 0 && std::memcmp(in.mask + first, kAllTrue, kRows) == 0;
-    }
-    const V excess = (weights.low - 1) * (weights.low - 1) + (weights.high - 1) * (weights.high - 1);
-    extra[kRoot] = weights, extra[kResponse] = y, extra[kFitted] = Cell{};
-    if (!ordinary || total<T>(excess) != 0) weigh(in, strip, total<T>(zero) == 0);
-    extra[kConstant] = extra[kRoot];
-  }
-
-  void weigh(const Input<T>& in, Index strip, bool finite) {
-    Cell* cells = rows_[strip];
-    Cell &roots = cells[p_ + kRoot], &y = cells[p_ + kResponse];
-    for (Index i = 0, row = strip * kRows; i < kRows; ++i, ++row) {
-      const bool used = row < n_ && is_used(in, row, finite);
-      roots.values()[i] = used ? std::sqrt(in.weights[row]) : 0;
-      y.values()[i] = used ? in.y[row] * roots.values()[i] : 0;
-    }
-    const V low = roots.low, high = roots.high;
-    for (Index j = 0; j < p_; ++j)
-      cells[j] = {low > 0 ? cells[j].low * low : V{}, high > 0 ? cells[j].high * high : V{}};
-  }
-
-  // Whether a row is in use. One that should be and cannot is noted as missing or invalid.
-  bool is_used(const Input<T>& in, Index row, bool finite) {
-    const T weight = in.weights[row], y = in.y[row];
-    if (!in.mask[row]) return false;
-    if (finite && weight >= std::numeric_limits<T>::min() && std::isfinite(weight) && std::isfinite(y)) return true;
-    std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t> bits;  // a comparison takes a subnormal for 0
-    std::memcpy(&bits, &weight, sizeof(T));
-    if (bits << 1 == 0) return false;
-
-    const bool negative = std::signbit(weight);
-    bool gap = std::isnan(weight) || std::isnan(y) || (!negative && weight < std::numeric_limits<T>::min());
-    bool impossible = negative || std::isinf(weight) || std::isinf(y);
-    for (Index j = 0; j < p_; ++j) {
-      const T x = in.X[row * all_columns_ + columns_[j]];
-      gap |= std::isnan(x), impossible |= std::isinf(x);
-    }
-    if (gap || impossible) (gap ? missing_ : invalid_).store(true, std::memory_order_relaxed);
-    return !gap && !impossible;
-  }
 
   void store_rows(Range tile, const Output<T>& out) {
     for (Index s = tile.start; s < tile.end; ++s) {
@@ -217,9 +88,12 @@ class Model {
       const T* roots = cells[p_ + kRoot].values();
       if (out.mask) std::transform(roots, roots + rows_.rows_in(s), out.mask + s * kRows, [](T x) { return x > 0; });
     }
-    for (Index j = 0, k = 0; out.span.basis && j < all_columns_; ++j) {
+  }
+
+  void store_basis(Range tile, T* basis) const {
+    for (Index j = 0, k = 0; j < all_columns_; ++j) {
       const bool on = k < p_ && columns_[k] == j;
-      for (Index s = tile.start; s < tile.end; ++s) rows_.store(on ? rows_[s][k] : Cell{}, s, out.span.basis + j * n_);
+      for (Index s = tile.start; s < tile.end; ++s) rows_.store(on ? rows_[s][k] : Cell{}, s, basis + j * n_);
       k += on;
     }
   }
@@ -249,7 +123,7 @@ class Model {
 
   // Takes their projections off the first two extra columns, given their products with the basis. A second round
   // removes the first one's rounding error. Returns the new products.
-  const double* regress(const double* sums, bool with_fitted) {
+  const double* regress(const double* sums, bool with_residuals, bool with_fitted) {
     T* step = passes_.step;
     const Index stride = passes_.stride;
     std::fill(effects_.begin(), effects_.end(), 0);
@@ -261,6 +135,7 @@ class Model {
           effects_[c * p_ + j] -= step[j * stride + p_ + c];
         }
       }
+      if (round && !with_residuals) break;
       for (Index j = 0; j < p_; ++j) step[j * stride + p_ + kFitted] = effects_[p_ + j];
       sums = over_tiles(2 * (p_ + 2), 2, [&](Range tile, double* sums) {
         transform(tile, {p_, p_ + 2 + (with_fitted && round)});
@@ -277,11 +152,13 @@ class Model {
   }
 
   void finish(const Input<T>& in, const Output<T>& out, const double* sums) {
-    sums = regress(sums, out.fitted);
+    sums = regress(sums, out.needs_residuals(), out.fitted);
+    spread(effects_.data(), out.constant), spread(effects_.data() + p_, out.effects);
+    if (!out.needs_residuals()) return store_coefficients(in, out.coef);
+
     const bool perfect = is_rounding_error(sum_of_squares(sums, kResponse));
     const T sse = perfect ? 0 : sum_of_squares(sums, kResponse);
     put(sse, out.sse), put(sum_of_squares(sums, kConstant), out.constant_sse);
-    spread(effects_.data(), out.constant), spread(effects_.data() + p_, out.effects);
 
     const T limit = static_cast<T>(1 - tolerances_.cancellation), per_sse = 1 / positive(sse);
     std::atomic<bool> cancels{false};
@@ -304,7 +181,7 @@ class Model {
       }
     });
 
-    if (out.coef) store_coefficients(in, out.coef);
+    store_coefficients(in, out.coef);
 
     // These leverages add up to at most p + 1, unless the factorisation failed.
     Index allowed = static_cast<Index>(std::ceil((all_columns_ + 1) / limit));
@@ -316,6 +193,7 @@ class Model {
 
   // An ill-conditioned design's coefficients are sums that cancel, so they get one correction from the raw rows.
   void store_coefficients(const Input<T>& in, T* out) {
+    if (!out) return;
     coef_.assign(p_, 0);
     passes_.add_coefficients(effects_.data() + p_, coef_.data());
     if (passes_.condition() > kIllConditioned) {
@@ -342,7 +220,7 @@ class Model {
       rows_.at(i, p_ + kConstant) = i == row;
       rows_.at(i, p_ + kResponse) = i == row || root == 0 ? 0 : in.y[i] * root;
     }
-    regress(over_tiles(2 * (p_ + 2), 2, [&](Range tile, double* sums) { add_effects(tile, sums); }), false);
+    regress(over_tiles(2 * (p_ + 2), 2, [&](Range tile, double* sums) { add_effects(tile, sums); }), true, false);
     const auto product = [&](Extra a, Extra b) {
       double sum = 0;
       for (Index i = 0; i < n_; ++i) sum += i == row ? 0 : rows_.at(i, p_ + a) * rows_.at(i, p_ + b);
@@ -363,18 +241,9 @@ class Model {
     put<T>(is_rounding_error(sse) ? 0 : sse, out.deleted_sse, row);
   }
 
-  const Index n_, all_columns_;
   const Tolerances tolerances_;
-  const bool alone_;
-  Index p_ = 0;                 // columns in use
-  std::vector<Index> columns_;  // their places
-  Strips<T> rows_;
   Passes<T> passes_;
-  std::vector<double> sums_;
-  std::vector<T> shifts_;  // how much of the first column is taken off each
-  std::vector<T> coef_;
-  std::vector<T> effects_;  // of the first two extra columns
-  std::atomic<bool> missing_{false}, invalid_{false};
+  std::vector<T> coef_, effects_;  // the effects are those of the first two extra columns
 };
 
 }  // namespace residax

@@ -226,6 +226,14 @@ def test_what_nobody_reads_is_not_written():
     assert "residax_solve" in program and "tensor<5x4x37xf64>" not in program
 
 
+@pytest.mark.parametrize("field", ["coef", "stderr", "fitted", "has_intercept", "rank", "nobs", "_leverage"])
+def test_a_field_is_the_same_when_it_alone_is_read(field):
+    rng = np.random.default_rng(0)
+    data = list(map(np.stack, zip(*(model(rng, 37, 4, "float64") for _ in range(100)), strict=True)))
+    alone = jax.jit(jax.vmap(lambda *arrays: getattr(solved(*arrays), field)))(*data)
+    np.testing.assert_allclose(alone, getattr(jax.jit(jax.vmap(solved))(*data), field), rtol=1e-13)
+
+
 def test_an_exported_program_needs_no_kernel():
     X, y = regression()
     exported = jax.export.export(jax.jit(lambda X, y: rx.fit(X, y).coef))(X, y)

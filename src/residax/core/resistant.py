@@ -142,7 +142,8 @@ def _s_start(rows: Rows, fit: Fit) -> State:
 _S_ESTIMATE = Method(
     _s_start,
     lambda rows, state: _reweight(rows, _bisquare(_S), state, lambda state: _s_scale(rows, state, 3)),
-    lambda rows, state: _s_scale(rows, state, 8),
+    lambda rows, state: _s_scale(rows, state, 5),
+    first_steps=1,
 )
 
 

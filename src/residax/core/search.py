@@ -22,6 +22,7 @@ from residax.numerics.ordering import order, sort
 _STARTS = 500
 _STARTS_AT_ONCE = 50
 _FINALISTS = 10
+_FINAL_STEPS = 12
 _MOST_STEPS = 500
 _SAMPLE = 2000  # rows, or 40 for each column if that is more
 
@@ -68,6 +69,7 @@ class Method(NamedTuple):
     start: Callable[[Rows, Fit], Any]  # from a fit to a few of the rows
     step: Callable[[Rows, Any], tuple[Any, Flag]]  # a better state, and whether it has stopped changing
     loss: Callable[[Rows, Any], Scalar]
+    first_steps: int = 2  # that every start gets
 
 
 def search(method: Method, rows: Rows, span: Span, key: Array) -> tuple[Any, Flag]:
@@ -83,7 +85,7 @@ def search(method: Method, rows: Rows, span: Span, key: Array) -> tuple[Any, Fla
 
     def begin(places: Array) -> tuple[Any, Scalar]:
         few = sample._replace(X=sample.X[places], y=sample.y[places], mask=places >= 0)
-        return improve(method.start(sample, few.fit(jnp.ones_like(few.y))), 2)
+        return improve(method.start(sample, few.fit(jnp.ones_like(few.y))), method.first_steps)
 
     def best(candidates: tuple[Any, Array], number: int) -> Any:
         states, losses = candidates
@@ -94,7 +96,7 @@ def search(method: Method, rows: Rows, span: Span, key: Array) -> tuple[Any, Fla
     # With many columns, hardly a start is free of outliers, and the fit to all the rows may be the better one.
     whole = method.start(sample, sample.fit(jnp.ones_like(sample.y)))
     finalists = jax.tree.map(lambda some, one: jnp.concatenate([some, one[None]]), finalists, whole)
-    winner = best(jax.vmap(lambda state: improve(state, 25))(finalists), 1)
+    winner = best(jax.vmap(lambda state: improve(state, _FINAL_STEPS))(finalists), 1)
     return converge(lambda state: method.step(rows, state), jax.tree.map(lambda leaf: leaf[0], winner))
 
 

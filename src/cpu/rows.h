@@ -1,0 +1,169 @@
+// One model's raw rows, weighted and laid out in strips. It follows `read_rows` in core/fitting.py.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cmath>
+#include <cstring>
+#include <limits>
+#include <vector>
+
+#include "strips.h"
+#include "threads.h"
+
+namespace residax {
+
+template <class T>
+struct Input {
+  const T *X, *y, *weights;
+  const bool *mask, *columns;
+  const T* floor;  // in place of `columns`: what must be left of each, which is infinite to switch it off
+};
+
+// The columns after the design's. The first two are regressed on it, and the third then holds the residuals.
+enum Extra { kConstant, kResponse, kFitted, kLeverage, kRoot, kExtras };
+
+template <class T>
+class Rows {
+ protected:
+  using Cell = typename Strips<T>::Cell;
+  using V = Vector<T>;
+  static constexpr int kRows = Strips<T>::kRows;
+  static constexpr const char* kAllTrue = "\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1";
+
+  // With `alone`, the model may share its rows between threads.
+  Rows(Index n, Index columns, bool alone) : n_(n), all_columns_(columns), alone_(alone) {}
+
+  void choose_columns(const Input<T>& in) {
+    columns_.clear();
+    for (Index j = 0; j < all_columns_; ++j) {
+      if (in.floor ? !std::isinf(in.floor[j]) : in.columns[j]) columns_.push_back(j);
+    }
+    p_ = static_cast<Index>(columns_.size());
+    rows_.reshape(n_, p_ + kExtras);
+    missing_ = invalid_ = false;
+  }
+
+  // Calls `f(tile, sums)` for tiles that fit in cache, and returns the `size` totals. `depth` is the work for each
+  // entry. Bands of tiles depend on the shape alone, so the number of threads changes no result.
+  template <class F>
+  const double* over_tiles(Index size, Index depth, const F& f) {
+    const Index strips = rows_.count(), height = std::clamp<Index>(4096 / (p_ + kExtras), 12, 32);
+    const Index bands = std::clamp<Index>(std::min(n_ * (p_ + 8) / 50'000, n_ / (8 * p_ + 1)), 1, 64);
+    sums_.assign(bands * size + 1, 0);
+    const auto run = [&](Index band) {
+      const Index end = strips * (band + 1) / bands;
+      for (Index s = strips * band / bands; s < end; s += height) {
+        f(Range{s, std::min(s + height, end)}, &sums_[band * size]);
+      }
+    };
+    share(alone_ ? std::min(bands, n_ * (p_ + 8) * (depth + 8) / kWorkPerThread) : 1, [&](const auto& next) {
+      for (Index band = next(); band < bands; band = next()) run(band);
+    });
+    for (Index band = 1; band < bands; ++band) {
+      for (Index i = 0; i < size; ++i) sums_[i] += sums_[band * size + i];
+    }
+    return sums_.data();
+  }
+
+  // Real columns are off centre, and the first is usually the constant. Taking a rough fit on that one off the others
+  // while loading them spares most designs a whole pass.
+  void estimate_shifts(const Input<T>& in) {
+    shifts_.assign(p_, 0);
+    if (p_ < 2 || n_ < 4 * p_) return;
+    const Range sample{0, std::min(rows_.count(), divide_up(p_ + 6, kRows))};
+    for (Index s = 0; s < sample.end; ++s) load(in, s);
+    sums_.assign(p_, 0);
+    rows_.add_products(sample, {0, 1}, {0, p_}, sums_.data());
+    for (Index j = 1; j < p_ && sums_[0] > 0; ++j) shifts_[j] = static_cast<T>(sums_[j] / sums_[0]);
+  }
+
+  // Returns the Gram matrix. Invalid input leaves no row in use.
+  const double* load_all(const Input<T>& in) {
+    over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
+      for (Index s = tile.start; s < tile.end; ++s) load(in, s);
+      rows_.add_products(tile, {0, p_}, {0, p_}, sums);
+    });
+    if (invalid_) rows_.clear(), std::fill(sums_.begin(), sums_.end(), 0);
+    return sums_.data();
+  }
+
+  // Copies one strip, times the roots of the weights, with zeros in the rows that are not in use.
+  void load(const Input<T>& in, Index strip) {
+    const Index first = strip * kRows, count = rows_.rows_in(strip), width = all_columns_;
+    Cell *cells = rows_[strip], *extra = cells + p_;
+    V zero{};  // or NaN, if a row holds anything but numbers
+    const auto copy = [&, p = p_, columns = columns_.data(), shifts = shifts_.data()](const auto& row) {
+      V leading_low{}, leading_high{};
+      for (Index j = 0; j < p; ++j) {
+        const T* x = in.X + first * width + columns[j];
+        V low{}, high{};
+        for (int i = 0; i < kLanes<T>; ++i) low[i] = x[row(i) * width], high[i] = x[row(i + kLanes<T>) * width];
+        if (j == 0) leading_low = low, leading_high = high;
+        zero += (low + high) * 0;
+        cells[j] = {low - shifts[j] * leading_low, high - shifts[j] * leading_high};
+      }
+    };
+    if (count == kRows) {
+      copy([](Index i) { return i; });
+    } else {
+      copy([&](Index i) { return std::min(i, count - 1); });
+    }
+
+    Cell weights{}, y{};
+    bool ordinary = count == kRows;
+    if (ordinary) {
+      weights = {read(in.weights + first), read(in.weights + first + kLanes<T>)};
+      y = {read(in.y + first), read(in.y + first + kLanes<T>)};
+      ordinary = total<T>(zero + y.low * 0 + y.high * 0) == 0 && std::memcmp(in.mask + first, kAllTrue, kRows) == 0;
+    }
+    const V excess = (weights.low - 1) * (weights.low - 1) + (weights.high - 1) * (weights.high - 1);
+    extra[kRoot] = weights, extra[kResponse] = y, extra[kFitted] = Cell{};
+    if (!ordinary || total<T>(excess) != 0) weigh(in, strip, total<T>(zero) == 0);
+    extra[kConstant] = extra[kRoot];
+  }
+
+  void weigh(const Input<T>& in, Index strip, bool finite) {
+    Cell* cells = rows_[strip];
+    Cell &roots = cells[p_ + kRoot], &y = cells[p_ + kResponse];
+    for (Index i = 0, row = strip * kRows; i < kRows; ++i, ++row) {
+      const bool used = row < n_ && is_used(in, row, finite);
+      roots.values()[i] = used ? std::sqrt(in.weights[row]) : 0;
+      y.values()[i] = used ? in.y[row] * roots.values()[i] : 0;
+    }
+    const V low = roots.low, high = roots.high;
+    for (Index j = 0; j < p_; ++j)
+      cells[j] = {low > 0 ? cells[j].low * low : V{}, high > 0 ? cells[j].high * high : V{}};
+  }
+
+  // Whether a row is in use. One that should be and cannot is noted as missing or invalid.
+  bool is_used(const Input<T>& in, Index row, bool finite) {
+    const T weight = in.weights[row], y = in.y[row];
+    if (!in.mask[row]) return false;
+    if (finite && weight >= std::numeric_limits<T>::min() && std::isfinite(weight) && std::isfinite(y)) return true;
+    std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t> bits;  // a comparison takes a subnormal for 0
+    std::memcpy(&bits, &weight, sizeof(T));
+    if (bits << 1 == 0) return false;
+
+    const bool negative = std::signbit(weight);
+    bool gap = std::isnan(weight) || std::isnan(y) || (!negative && weight < std::numeric_limits<T>::min());
+    bool impossible = negative || std::isinf(weight) || std::isinf(y);
+    for (Index j = 0; j < p_; ++j) {
+      const T x = in.X[row * all_columns_ + columns_[j]];
+      gap |= std::isnan(x), impossible |= std::isinf(x);
+    }
+    if (gap || impossible) (gap ? missing_ : invalid_).store(true, std::memory_order_relaxed);
+    return !gap && !impossible;
+  }
+
+  const Index n_, all_columns_;
+  const bool alone_;
+  Index p_ = 0;                 // columns in use
+  std::vector<Index> columns_;  // their places
+  Strips<T> rows_;
+  std::vector<double> sums_;
+  std::vector<T> shifts_;  // how much of the first column is taken off each
+  std::atomic<bool> missing_{false}, invalid_{false};
+};
+
+}  // namespace residax
