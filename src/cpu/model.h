@@ -191,6 +191,19 @@ class Model : Rows<T> {
     }
   }
 
+  // With the rounding error of every product and sum added back (Ogita, Rump and Oishi, 2005).
+  T raw_residual(const Input<T>& in, Index row) const {
+    double sum = in.y[row], lost = 0;
+    for (Index j = 0; j < p_; ++j) {
+      const double a = -coef_[j], b = in.X[row * all_columns_ + columns_[j]];
+      const double product = std::fma(a, b, 0.0);  // a plain product could be fused into the sum
+      const double next = sum + product, part = next - sum;
+      lost += std::fma(a, b, -product) + ((sum - (next - part)) + (product - part));
+      sum = next;
+    }
+    return static_cast<T>(sum + lost);
+  }
+
   // An ill-conditioned design's coefficients are sums that cancel, so they get one correction from the raw rows.
   void store_coefficients(const Input<T>& in, T* out) {
     if (!out) return;
@@ -199,11 +212,8 @@ class Model : Rows<T> {
     if (passes_.condition() > kIllConditioned) {
       const double* sums = over_tiles(2 * (p_ + 2), 16, [&](Range tile, double* sums) {
         for (Index i = tile.start * kRows; i < std::min(n_, tile.end * kRows); ++i) {
-          long double residual = in.y[i];
-          for (Index j = 0; j < p_; ++j)
-            residual -= static_cast<long double>(coef_[j]) * in.X[i * all_columns_ + columns_[j]];
           const T root = rows_.at(i, p_ + kRoot);
-          rows_.at(i, p_ + kResponse) = root > 0 ? root * static_cast<T>(residual) : 0;
+          rows_.at(i, p_ + kResponse) = root > 0 ? root * raw_residual(in, i) : 0;
         }
         add_effects(tile, sums);
       });

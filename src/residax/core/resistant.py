@@ -80,7 +80,7 @@ def _reweight(rows: Rows, weight: Weight, state: State, rescale: Callable[[State
     coef = rows.reweighted(state.coef, weights)
     scale = rescale(State(coef, state.scale))
     moved = jnp.max(jnp.abs(rows.X @ (coef - state.coef)) * weights) + jnp.abs(scale - state.scale)
-    return State(coef, scale), moved <= tolerances(coef).eps ** 0.45 * scale + _noise(rows, coef) / 2
+    return State(coef, scale), moved <= min(tolerances(coef).eps ** 0.45, 2e-5) * scale + _noise(rows, coef) / 2
 
 
 def _settle(rows: Rows, weight: Weight, state: State, balance: Callable[[State], Scalar]) -> State:

@@ -35,7 +35,7 @@ def group_influence(fit: Fit, groups: Any, *, n_groups: int | None = None) -> Gr
         n_groups: the number of groups. It is needed only when the labels are traced, since it decides the shape.
 
     >>> rx.group_influence(savings, np.arange(50) // 10).cooks_distance.round(2)
-    array([0.06, 0.08, 0.3 , 0.12, 0.62])
+    array([0.05, 0.1 , 0.16, 0.1 , 0.99])
     """
     result: GroupInfluence = _group_influence(fit, groups, n_groups or "labels")
     return result

@@ -40,7 +40,12 @@ class CoefficientTable(Record):
 
 
 def coefficient_table(
-    fit: Fit, level: float = 0.95, *, covariance: str | None = None, groups: Any = None, lags: int | None = None
+    fit: Fit,
+    level: Scalar | float = 0.95,
+    *,
+    covariance: str | None = None,
+    groups: Any = None,
+    lags: int | None = None,
 ) -> CoefficientTable:
     """t tests and intervals; NaN for a dropped column, and in a perfect fit. R: `summary`, `confint` and `coeftest`.
 

@@ -60,7 +60,7 @@ def robust_fit(fit: Fit, method: str = "mm", *, key: Array | None = None) -> Rob
     >>> data = rx.datasets.load("anscombe")
     >>> robust = rx.robust_fit(rx.fit(rx.add_intercept(data["x3"]), data["y3"]))
     >>> print(robust.coef.round(2), np.flatnonzero(robust.outliers))
-    [4.   0.35] [2]
+    [4.01 0.35] [2]
     """
     rows = Rows(weighted(fit, kept_columns(fit)), weighted(fit, fit.y), fit.mask, fit._span.kept)
     estimate = _METHODS[method](rows, fit._span, as_key(key))

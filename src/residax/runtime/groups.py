@@ -10,6 +10,7 @@ from residax.core.model import Fit
 from residax.numerics.ordering import group_numbers
 from residax.runtime.arguments import Numbers, Option, Sizes, whole
 from residax.runtime.arrays import accept
+from residax.runtime.meshes import on_any_mesh
 
 
 def _codes(array: Any) -> np.ndarray:
@@ -22,6 +23,10 @@ def _codes(array: Any) -> np.ndarray:
     except TypeError:  # numbers beside text have no order
         codes[~absent] = np.unique(array[~absent].astype(str), return_inverse=True)[1]
     return codes
+
+
+def _traced_codes(array: jax.Array) -> jax.Array:
+    return jnp.where(array != array, -1, jnp.vectorize(group_numbers, signature="(n)->(n)")(array))
 
 
 def _accept(value: Any, name: str) -> Any:
@@ -54,7 +59,7 @@ class Groups(Numbers):
         array = _accept(value, name)
         if not isinstance(array, jax.core.Tracer):
             return _codes(array)
-        return jnp.where(array != array, -1, jnp.vectorize(group_numbers, signature="(n)->(n)")(array))
+        return on_any_mesh(_traced_codes, array, models=array, batch_axes=array.ndim - 1)
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
         codes = super().read(value, name, sizes, batch)
