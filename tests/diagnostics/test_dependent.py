@@ -128,3 +128,16 @@ def test_a_row_that_breaks_a_dependency_has_no_prediction():
     result = rx.predict(rx.fit(design, Y), np.r_[design, design[:1] + np.array([0, 0, 0, 0, 1])])
     assert_close(result.mean, np.r_[FIT.fitted, np.nan])
     assert np.flatnonzero(result.extrapolates).tolist() == [40]
+
+
+def test_labels_of_equal_groups_still_describe_a_resample():
+    labels = np.tile(np.arange(10), 4)
+    fit = rx.fit(np.c_[X[:, :3], labels], Y)
+    drawn = rx.bootstrap(KEY, fit, lambda fit: fit.X[:, 3], n_resamples=9, groups=labels).replicates
+    np.testing.assert_array_equal(drawn, np.tile(drawn[:, :10], 4))
+
+
+@pytest.mark.filterwarnings("ignore:The coefficients at positions")
+def test_a_wild_bootstrap_with_one_group_in_use_gives_no_number():
+    fit = rx.fit(X, Y, mask=CODES == 3)
+    assert np.isnan(rx.bootstrap(KEY, fit, coef, n_resamples=9, method="wild", groups=CODES).replicates).all()

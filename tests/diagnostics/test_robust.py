@@ -109,3 +109,22 @@ def test_distances_ignore_dummies_and_follow_no_affine_map():
 def test_correct_models_seldom_have_outliers():
     designs, responses = regression(n=20, p=3, batch=(300,))
     assert rx.screen(designs, responses, statistic=lambda fit: rx.robust_fit(fit).outliers.any()).mean() < 0.1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_response_that_is_mostly_zero(method):
+    robust = rx.robust_fit(rx.fit(X, ROW % 6 == 0), method)
+    assert (robust.scale, robust.status) == (0, rx.Status.PERFECT_FIT)
+    np.testing.assert_allclose(robust.coef, 0, atol=1e-12)
+    np.testing.assert_array_equal(robust.outliers, ROW % 6 == 0)
+
+
+def test_a_sample_that_fits_exactly_does_not_decide_for_the_whole():
+    y = np.where(np.arange(10_000) % 1000 < 490, 0, np.random.default_rng(0).normal(size=10_000))
+    fit = rx.fit(np.ones((10_000, 1)), y)
+    assert all(rx.robust_fit(fit, key=jax.random.key(seed)).scale > 0.04 for seed in range(12))
+
+
+def test_a_level_that_is_left_with_one_case_has_no_standard_error():
+    robust = rx.robust_fit(rx.fit(np.c_[X[:, :3], ROW < 2], Y + 60 * (ROW == 0)))
+    assert np.isnan(robust.stderr).tolist() == [False, False, False, True]

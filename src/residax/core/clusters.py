@@ -37,15 +37,16 @@ def clusters(fit: Fit, codes: Array, number: int) -> Clusters:
     scores, eps = totals(Q * fit._pearson[:, None]), tolerances(Q).eps
     directions = lax.stop_gradient(fit._span.inverse / positive(norm(fit._span.inverse, 1))[:, None])
 
-    def delete(group: tuple[Square, PerColumn]) -> tuple[PerColumn, ColumnFlags]:
+    def delete(group: tuple[Square, PerColumn, Array]) -> tuple[PerColumn, ColumnFlags]:
         """The other groups' Gram matrix is I less this group's. Where it is singular, they leave a direction free."""
-        share, score = group
-        rest = sweep(jnp.eye(p, dtype=Q.dtype) - share, jnp.full(p, eps**0.3, Q.dtype))
+        share, score, size = group
+        floor = jnp.sqrt(jnp.clip(eps * size.astype(Q.dtype) / 2, eps**0.6, 0.1))  # the error of the group's sums
+        rest = sweep(jnp.eye(p, dtype=Q.dtype) - share, jnp.full(p, floor))
         free = lax.stop_gradient(jnp.where(rest.kept, 0, rest.unit))
         lost = jnp.any(jnp.abs(directions @ free) > eps**0.3 * norm(free), axis=1)
         return rest.inverse @ (score @ rest.inverse), lost
 
-    at_once = max(1, _ENTRIES_AT_ONCE // p**2)
-    changes, lost = lax.map(delete, (shares, scores), batch_size=min(number, at_once))
+    at_once, sizes = max(1, _ENTRIES_AT_ONCE // p**2), totals(fit.mask.astype(jnp.int32))
+    changes, lost = lax.map(delete, (shares, scores, sizes), batch_size=min(number, at_once))
     labelled = jnp.all(~fit.mask | ((codes >= 0) & (codes < number)))
-    return Clusters(totals(fit.mask.astype(jnp.int32)) > 0, totals(fit._leverage), scores, changes, lost, labelled)
+    return Clusters(sizes > 0, totals(fit._leverage), scores, changes, lost, labelled)

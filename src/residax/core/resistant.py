@@ -40,7 +40,9 @@ class Estimate(NamedTuple):
 def rounding(rows: Rows, coef: PerColumn) -> PerCase:
     """The size up to which each residual is rounding error: that of its own terms, or of a typical row's."""
     terms = lax.stop_gradient(jnp.abs(rows.y) + jnp.abs(rows.X) @ jnp.abs(coef))
-    return 4 * tolerances(terms).noise * jnp.maximum(terms, rows.smallest(terms, rows.half))
+    # If most responses are 0, the terms shrink with the coefficients, and only the other responses give a unit.
+    least = jnp.nan_to_num(jnp.min(jnp.where(rows.y != 0, lax.stop_gradient(jnp.abs(rows.y)), jnp.inf)), posinf=0)
+    return 4 * tolerances(terms).noise * jnp.maximum(terms, jnp.maximum(rows.smallest(terms, rows.half), least))
 
 
 def _noise(rows: Rows, coef: PerColumn) -> Scalar:
@@ -77,7 +79,7 @@ def _slope(function: Weight, u: PerCase) -> PerCase:
 def _reweight(rows: Rows, weight: Weight, state: State, rescale: Callable[[State], Scalar]) -> tuple[State, Flag]:
     """One step of iteratively reweighted least squares. It stops near enough for `_settle` to finish."""
     weights = weight(_standardized(rows, state))
-    coef = rows.reweighted(state.coef, weights)
+    coef = jnp.where(state.scale == 0, state.coef, rows.reweighted(state.coef, weights))  # an exact fit is final
     scale = rescale(State(coef, state.scale))
     moved = jnp.max(jnp.abs(rows.X @ (coef - state.coef)) * weights) + jnp.abs(scale - state.scale)
     return State(coef, scale), moved <= min(tolerances(coef).eps ** 0.45, 2e-5) * scale + _noise(rows, coef) / 2
@@ -134,16 +136,17 @@ def _s_scale(rows: Rows, state: State, steps: int) -> Scalar:
     return repeat(steps, step, state.scale)
 
 
-def _s_start(rows: Rows, fit: Fit) -> State:
-    coef = _coefficients(fit)
+def _s_start(rows: Rows, coef: PerColumn) -> State:
     return State(coef, rows.smallest(jnp.abs(rows.residuals(coef)), rows.half) / _QUARTILE)
 
 
 _S_ESTIMATE = Method(
-    _s_start,
+    lambda rows, fit: _s_start(rows, _coefficients(fit)),
     lambda rows, state: _reweight(rows, _bisquare(_S), state, lambda state: _s_scale(rows, state, 3)),
     lambda rows, state: _s_scale(rows, state, 5),
     first_steps=1,
+    # A sample may fit exactly where the whole does not, and a scale of 0 would never grow.
+    resume=lambda rows, state: State(state.coef, _s_scale(rows, _s_start(rows, state.coef), 10)),
 )
 
 

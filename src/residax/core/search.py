@@ -70,6 +70,7 @@ class Method(NamedTuple):
     step: Callable[[Rows, Any], tuple[Any, Flag]]  # a better state, and whether it has stopped changing
     loss: Callable[[Rows, Any], Scalar]
     first_steps: int = 2  # that every start gets
+    resume: Callable[[Rows, Any], Any] = lambda rows, state: state  # on all the rows, from a sample's state
 
 
 def search(method: Method, rows: Rows, span: Span, key: Array) -> tuple[Any, Flag]:
@@ -97,7 +98,8 @@ def search(method: Method, rows: Rows, span: Span, key: Array) -> tuple[Any, Fla
     whole = method.start(sample, sample.fit(jnp.ones_like(sample.y)))
     finalists = jax.tree.map(lambda some, one: jnp.concatenate([some, one[None]]), finalists, whole)
     winner = best(jax.vmap(lambda state: improve(state, _FINAL_STEPS))(finalists), 1)
-    return converge(lambda state: method.step(rows, state), jax.tree.map(lambda leaf: leaf[0], winner))
+    start = method.resume(rows, jax.tree.map(lambda leaf: leaf[0], winner))
+    return converge(lambda state: method.step(rows, state), start)
 
 
 def converge(step: Callable[[Any], tuple[Any, Flag]], start: Any) -> tuple[Any, Flag]:

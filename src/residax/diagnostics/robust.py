@@ -25,7 +25,7 @@ class RobustFit(Record):
     """A robust regression. Rows and columns that are not in use have NaN, and are not outliers.
 
     Attributes:
-        coef, stderr: (p). The standard errors are large-sample ones, and NaN where they rest on a case of leverage 1.
+        coef, stderr: (p). The standard errors are large-sample ones, and NaN where they rest on a single case.
         scale: the errors' standard deviation at weight 1, if they are normal. It runs low in small samples.
         fitted, residuals: (n), on the scale of `y`.
         robustness: (n) each case's final weight, from 0 to 1.
@@ -71,9 +71,13 @@ def robust_fit(fit: Fit, method: str = "mm", *, key: Array | None = None) -> Rob
     cases, columns, scaled = known & fit.mask, known & rows.columns, known & (fit.df_resid > 0)
     flags = {Status.PERFECT_FIT: known & exact, Status.NOT_CONVERGED: (fit.nobs > 0) & ~known}
     status = fit.status & ~int(Status.PERFECT_FIT) | sum(flag * jnp.int32(bit) for bit, flag in flags.items())
+    # The sandwich knows nothing of the variance of a case that is alone in its level once the outliers are out.
+    lone = resting_on_a_case(
+        lax.stop_gradient(rows).fit(lax.stop_gradient(estimate.weights)) if method == "mm" else fit
+    )
     return RobustFit(
         coef=only(columns, estimate.coef),
-        stderr=only(scaled & columns & (exact | ~resting_on_a_case(fit)), jnp.where(exact, 0, estimate.stderr)),
+        stderr=only(scaled & columns & (exact | ~lone), jnp.where(exact, 0, estimate.stderr)),
         scale=only(scaled, estimate.scale),
         fitted=only(cases, rows.X @ estimate.coef / root),
         residuals=only(cases, e / root),

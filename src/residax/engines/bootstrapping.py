@@ -106,7 +106,8 @@ def bootstrap(
         groups: (n) labels of clusters, as in `robust_covariance`; they cannot be traced. "case" then draws whole
             groups, "wild" gives the cases of a group one multiplier, and the jackknife leaves out groups. A resample
             of unequal groups may be longer than the data, so with "case" the statistic gets fits that end in rows not
-            in use. A coefficient that rests on one group gets a warning.
+            in use. Only with groups of equal size do the labels still describe such a resample.
+            A coefficient that rests on one group gets a warning.
 
     >>> result = rx.bootstrap(jax.random.key(0), savings, lambda fit: fit.coef[1])
     >>> np.round(result.interval(), 1)

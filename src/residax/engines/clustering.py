@@ -36,12 +36,14 @@ class Grouping(NamedTuple):
         return Grouping(jnp.where(usable, places, 0), rows, starts, sizes, count(present))
 
     def resampled(self, fit: Fit, draws: Array) -> Data:
-        """The rows of the first `number` groups drawn, one group after another, and then rows that are not in use."""
+        """The rows of the first `number` groups drawn. Each group of equal size takes the rows of one of the data."""
         sizes = jnp.where(jnp.arange(len(draws)) < self.number, self.sizes[draws], 0)
         ends, slots = jnp.cumsum(sizes, dtype=jnp.int32), jnp.arange(len(fit.y), dtype=jnp.int32)
         shifts = self.starts[draws] - (ends - sizes)  # from a slot to its place among the rows
         rows = self.rows[slots + jnp.repeat(shifts, sizes, total_repeat_length=len(slots))]
         mask = (slots < ends[-1]) & (ends[-1] <= len(slots))
+        slot_of_row = jnp.argsort(self.rows)
+        rows, mask = rows[slot_of_row], mask[slot_of_row]
         return data_of(fit)._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows], mask=mask)
 
 

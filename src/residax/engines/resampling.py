@@ -179,6 +179,8 @@ def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:
         case _:
             errors = source.placed(jax.random.normal(key, (n,), dtype))
             mean, errors = (0, errors) if scheme == "null" else (mean, jnp.nan_to_num(fit.sigma) * errors)
+    if source.groups is not None:
+        errors = only(source.groups.number > 1, errors)
     return jnp.where(fit.mask, mean + errors / nonzero(root_weights(fit)), fit.y)
 
 

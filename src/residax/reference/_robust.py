@@ -8,6 +8,7 @@ from scipy import stats
 
 from residax.reference._algebra import Array, Result, least_squares, lengths
 from residax.reference._model import Fit, Status, expand
+from residax.reference._model import fit as least_squares_fit
 
 _STARTS, _FINALISTS = 1500, 25
 _S, _MM, _HUBER = 1.54764, 4.685061, 1.345
@@ -173,7 +174,9 @@ def robust_fit(fit: Fit, method: str = "mm", *, key: Any = None) -> Result:
         r = np.where(np.abs(r) > noise, r, 0)
         scale, weights, stderr, outliers = 0.0, r == 0, np.zeros(fit.rank), r != 0
     else:
-        stderr, outliers = np.where(resting_on_a_case(fit), np.nan, stderr), _outliers(Z, z, r, scale)
+        kept = least_squares_fit(Z, z, weights=weights) if method == "mm" else fit
+        lone = expand(resting_on_a_case(kept), kept._kept) != 0 if method == "mm" else resting_on_a_case(fit)
+        stderr, outliers = np.where(lone, np.nan, stderr), _outliers(Z, z, r, scale)
     unknown = 0 if fit.df_resid > 0 else np.nan
     return Result(
         coef=expand(coef / units, fit._kept),
