@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 import residax as rx
@@ -16,10 +17,15 @@ _OF_A_FIT_ALONE = """
     semistudentized_residuals shapiro_wilk standardized_residuals studentized_residuals summarize
     tukey_test vif white_test
 """
+_OF_A_GLM = ("binned_residuals", "deviance_residuals", "dispersion_test", "link_test")  # each with its fit
 
 
 def _terms(fit: rx.Fit) -> tuple[int, ...]:
     return tuple((j + 1) // 2 for j in range(len(fit.coef)))
+
+
+def _logistic(fit: rx.Fit) -> rx.GLMFit:
+    return rx.glm(fit.X, fit.y > fit.y.mean(), "binomial", dtype=fit.y.dtype)
 
 
 KERNELS: dict[str, Callable[[rx.Fit], Any]] = {
@@ -37,4 +43,7 @@ KERNELS: dict[str, Callable[[rx.Fit], Any]] = {
     "leverage_at": lambda fit: rx.leverage_at(fit, fit.X),
     "loess": lambda fit: rx.loess(fit.fitted, fit.residuals),
     "stabilize": lambda fit: rx.stabilize(fit.y, "log"),
+    "glm": _logistic,
+    "quantile_residuals": lambda fit: rx.quantile_residuals(jax.random.key(0), _logistic(fit)),
+    **{name: lambda fit, name=name: getattr(rx, name)(_logistic(fit)) for name in _OF_A_GLM},
 }

@@ -6,6 +6,7 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -13,6 +14,14 @@ from typing import Any
 
 import jax
 import numpy as np
+
+_R_LOOP = """
+arguments <- commandArgs(TRUE); size <- as.integer(arguments[2:4])
+data <- array(readBin(arguments[1], "double", prod(size)), size)
+loop <- function(models) sapply(models, function(i) one(t(data[-1, , i]), data[1, , i]))
+invisible(loop(1))
+cat(system.time(results <- loop(seq_len(size[3])))[["elapsed"]], format(results, digits = 15))
+"""
 
 
 def seconds(function: Callable[[], Any]) -> float:
@@ -70,6 +79,19 @@ def in_new_process(code: str, timeout: float = 300) -> Any:
     except subprocess.TimeoutExpired:
         return None
     return json.loads(done.stdout)
+
+
+def in_r(script: str, X: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+    """R's seconds for each model, and its results. `script` defines `one(X, y)`, which gives a number or several."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = np.concatenate([y[..., None], X], axis=-1)
+        data.tofile(f"{folder}/data")
+        Path(f"{folder}/loop.R").write_text(script + _R_LOOP)
+        command = ["Rscript", f"{folder}/loop.R", f"{folder}/data", *map(str, data.shape[::-1])]
+        time, *results = map(
+            float, subprocess.run(command, check=True, capture_output=True, timeout=300).stdout.split()
+        )
+    return time / len(X), np.reshape(results, (len(X), -1))
 
 
 def table(header: list[str], rows: Iterable[Iterable[Any]]) -> None:

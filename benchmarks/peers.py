@@ -4,18 +4,15 @@ statsmodels and R loop over models, so they are timed on the first few.
 """
 
 import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
-from measuring import in_new_process, medians, seconds, table
+from measuring import in_new_process, in_r, medians, seconds, table
 from rivals import case_statistics
 from workloads import STACKS, numpy_stack, our_case_statistics, regression
 
@@ -23,15 +20,7 @@ import residax as rx
 
 jax.config.update("jax_enable_x64", True)
 
-R_SCRIPT = """
-arguments <- commandArgs(TRUE); size <- as.integer(arguments[2:4])
-data <- array(readBin(arguments[1], "double", prod(size)), size)
-loop <- function() lapply(seq_len(size[3]), function(i) {
-  X <- t(data[-1, , i]); y <- data[1, , i]
-  influence.measures(lm(y ~ 0 + X))
-})
-cat(format(loop()[[1]]$infmat[, "cook.d"], digits = 15), system.time(loop())[["elapsed"]])
-"""
+R_SCRIPT = 'one <- function(X, y) influence.measures(lm(y ~ 0 + X))$infmat[, "cook.d"]'
 
 
 def plain_jax(shape: tuple[int, int, int]) -> float:
@@ -57,14 +46,9 @@ def statsmodels(X: np.ndarray, y: np.ndarray, cooks: np.ndarray) -> float:
 def r_language(X: np.ndarray, y: np.ndarray, cooks: np.ndarray) -> float | None:
     if not shutil.which("Rscript"):
         return None
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = np.concatenate([y[..., None], X], axis=-1), Path(folder) / "loop.R"
-        data.tofile(f"{folder}/data")
-        script.write_text(R_SCRIPT)
-        command = ["Rscript", script, f"{folder}/data", *map(str, data.shape[::-1])]
-        *theirs, time = map(float, subprocess.run(command, check=True, capture_output=True, timeout=300).stdout.split())
-    np.testing.assert_allclose(theirs, cooks, rtol=1e-7)
-    return time / len(X)
+    time, theirs = in_r(R_SCRIPT, X, y)
+    np.testing.assert_allclose(theirs[0], cooks, rtol=1e-7)
+    return time
 
 
 def measure() -> Iterator[list[str]]:

@@ -1,35 +1,16 @@
 """MM fits beside a loop over R's `lmrob.fit`, and the memory of one large model. Answers are checked first."""
 
 import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from measuring import medians, peak_bytes, seconds, table
+from measuring import in_r, medians, peak_bytes, seconds, table
 from workloads import regression
 
 import residax as rx
 
-R_SCRIPT = """
-library(robustbase); arguments <- commandArgs(TRUE); size <- as.integer(arguments[2:4])
-data <- array(readBin(arguments[1], "double", prod(size)), size)
-one <- function(i) lmrob.fit(t(data[-1, , i]), data[1, , i], lmrob.control())$scale
-cat(system.time(scales <- sapply(seq_len(size[3]), one))[["elapsed"]], format(scales, digits = 15))
-"""
-
-
-def r_language(X: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
-    """Seconds for each model, and the scales."""
-    with tempfile.TemporaryDirectory() as folder:
-        data, script = np.concatenate([y[..., None], X], axis=-1), Path(folder) / "loop.R"
-        data.tofile(f"{folder}/data")
-        script.write_text(R_SCRIPT)
-        command = ["Rscript", script, f"{folder}/data", *map(str, data.shape[::-1])]
-        time, *scales = map(float, subprocess.run(command, check=True, capture_output=True, timeout=300).stdout.split())
-    return time / len(X), np.array(scales)
+R_SCRIPT = "library(robustbase); one <- function(X, y) lmrob.fit(X, y, lmrob.control())$scale"
 
 
 def stacks() -> Iterator[list[str]]:
@@ -40,9 +21,9 @@ def stacks() -> Iterator[list[str]]:
         first, theirs = seconds(ours), np.nan
         time = medians(ours, rounds=3)[0] / len(X)
         if shutil.which("Rscript"):
-            theirs, scales = r_language(X[: len(X) // 2], y[: len(X) // 2])
+            theirs, scales = in_r(R_SCRIPT, X[: len(X) // 2], y[: len(X) // 2])
             # Both searches are random, and the smaller scale is the better one.
-            assert np.mean(ours().scale[: len(scales)] < scales * (1 + 1e-4)) > 0.95
+            assert np.mean(ours().scale[: len(scales)] < scales[:, 0] * (1 + 1e-4)) > 0.95
         row = 1000 * time, 1000 * theirs, theirs / time, first
         yield [" x ".join(map(str, shape)), *(f"{value:.1f}" for value in row)]
 

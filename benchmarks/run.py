@@ -10,7 +10,18 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-SCRIPTS = ("speed", "peers", "latency", "scaling", "robust", "accuracy", "error_rates", "robust_rates")
+SCRIPTS = (
+    "speed",
+    "peers",
+    "latency",
+    "scaling",
+    "robust",
+    "glm",
+    "accuracy",
+    "error_rates",
+    "robust_rates",
+    "glm_rates",
+)
 
 if __name__ == "__main__":
     packages = ", ".join(f"{name} {version(name)}" for name in ("residax", "jax", "numpy", "statsmodels"))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pytest
+from array_api_compat import array_namespace as namespace
 
 import residax as rx
 from residax import reference
@@ -19,6 +20,7 @@ TERMS = (0, 1, 1, 2, 3)
 NOT_KERNELS = {
     *("Fit", "Status", "explain", "Cutoffs", "datasets", "reference", "plots", "diagnose", "Report", "Finding"),
     "show_config",
+    "GLMFit",
     *("map_models", "screen", "screen_candidates", "screen_subsets", "all_subsets"),
     *("bootstrap", "simulate", "calibrate", "envelope", "jackknife_after_bootstrap"),
 }
@@ -41,7 +43,7 @@ class Kernel(NamedTuple):
         return self.run(self.select(inputs), library)
 
     def __str__(self):
-        arrays = (name for name in self.arrays if name != "fit")
+        arrays = (key if name == "fit" else name for name, key in self.arrays.items() if (name, key) != ("fit", "fit"))
         return "-".join([self.name, *arrays, *(str(value).replace(" ", "") for value in self.options.values())])
 
 
@@ -120,6 +122,14 @@ KERNELS = [
     on_fit("robust_covariance", kind="HAC", lags=3),
     on_fit("group_influence", "groups", n_groups=8),
     on_fit("predict", "X_new", "level"),
+    call("glm", "X", "y", "weights", "offset", "mask", "columns", family="poisson"),
+    call("deviance_residuals", "fit=poisson"),
+    call("quantile_residuals", "fit=gamma", key=np.zeros(2, np.uint32)),
+    call("dispersion_test", "fit=poisson"),
+    call("link_test", "fit=gamma"),
+    call("binned_residuals", "u", "fit=poisson"),
+    call("influence", "fit=poisson"),
+    call("goodness_of_fit", "fit=gamma"),
 ]
 
 # The other values of each option. They share their code with a row above, so only their numbers are checked.
@@ -148,7 +158,7 @@ def each(kernels):
 
 
 def named(*names):
-    return [kernel for kernel in KERNELS if kernel.name in names]
+    return [kernel for kernel in KERNELS if kernel.name in names and kernel.arrays.get("fit", "fit") == "fit"]
 
 
 TESTS = named(
@@ -175,6 +185,7 @@ def plain(seed=0):
         "cases": np.array([1, 7, 20], np.int32),
         "penalties": np.array([0, 0.01, 1]),
         "level": np.array(0.9),
+        "offset": rng.normal(size=N) / 3,
     }
 
 
@@ -241,13 +252,25 @@ MODELS = REGULAR | DEGENERATE
 
 
 def fit_of(data, library=rx, *, reduced=False):
-    columns = data["columns"] & (np.arange(P) < 3) if reduced else data["columns"]
+    columns = data["columns"] & (namespace(data["columns"]).arange(P) < 3) if reduced else data["columns"]
     return library.fit(data["X"], data["y"], weights=data["weights"], mask=data["mask"], columns=columns)
 
 
+def glm_of(family, data, library=rx):
+    arrays = {name: data[name] for name in ("X", "y", "weights", "offset", "mask", "columns")}
+    return library.glm(family=family, link="log", **arrays)
+
+
+FITS = {
+    "fit": fit_of,
+    "reduced": functools.partial(fit_of, reduced=True),
+    **{family: functools.partial(glm_of, family) for family in ("poisson", "gamma")},
+}
+
+
 def prepare(data, library=rx):
-    """`data` with its `fit`, and with a `reduced` fit on the first three columns."""
-    return data | {"fit": fit_of(data, library), "reduced": fit_of(data, library, reduced=True)}
+    """`data` with its `fit`, a `reduced` fit on the first three columns, and two GLMs."""
+    return data | {name: make(data, library) for name, make in FITS.items()}
 
 
 @functools.cache

@@ -13,7 +13,11 @@ def fields(result, prefix=""):
     if hasattr(result, "shape") or np.isscalar(result):
         return {prefix: result}
     items = result if isinstance(result, dict) else vars(result)
-    named = (fields(value, f"{prefix}.{name}".lstrip(".")) for name, value in items.items() if name[:1] != "_")
+    named = (
+        fields(value, f"{prefix}.{name}".lstrip("."))
+        for name, value in items.items()
+        if name[:1] != "_" and not isinstance(value, str)
+    )
     return {name: value for part in named for name, value in part.items()}
 
 

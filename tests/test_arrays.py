@@ -6,7 +6,7 @@ import re
 import array_api_strict as xp
 import jax
 import numpy as np
-from kernels import KERNELS, MODELS, P, each, fit_of, prepare, prepared, stack
+from kernels import KERNELS, MODELS, each, prepare, prepared, stack
 from support import fields
 
 # float32 rounds the data themselves, after which a flat fit is not flat, and ties between cases fall either way.
@@ -21,8 +21,7 @@ def single():
 
 @functools.cache
 def strict():
-    data = {name: xp.asarray(array) for name, array in MODELS["masked"].items()}
-    return data | {"fit": fit_of(data), "reduced": fit_of(data | {"columns": xp.arange(P) < 3})}
+    return prepare({name: xp.asarray(array) for name, array in MODELS["masked"].items()})
 
 
 @each(KERNELS)

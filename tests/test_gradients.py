@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from kernels import KERNELS, MODELS, each, fit_of, prepare, prepared
+from kernels import FITS, KERNELS, MODELS, each, prepare, prepared
 from support import fields
 
 import residax as rx
@@ -35,10 +35,10 @@ def gradient(function, arrays):
     return jax.tree.map(lambda g, array: g if is_real(array) else jnp.zeros(array.shape), found, arrays)
 
 
-@jax.jit
-def through_fit(data, cotangent):
+@functools.partial(jax.jit, static_argnums=0)
+def through_fit(key, data, cotangent):
     def pairing(data):
-        pairs = zip(jax.tree.leaves(fit_of(data)), jax.tree.leaves(cotangent), strict=True)
+        pairs = zip(jax.tree.leaves(FITS[key](data)), jax.tree.leaves(cotangent), strict=True)
         return sum(jnp.sum(jnp.where(jnp.isfinite(a), a, 0) * c) for a, c in pairs if is_real(a))
 
     return gradient(pairing, data)
@@ -64,9 +64,8 @@ def test_gradient(kernel):
         data = MODELS[model]
         for argument, found in differentiate(kernel.select(prepared(model))).items():
             key = kernel.arrays[argument]
-            source = data | {"columns": data["columns"] & (np.arange(5) < 3)} if key == "reduced" else data
             assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(found)), model
-            yield from through_fit(source, found).items() if key in ("fit", "reduced") else [(key, found)]
+            yield from through_fit(key, data, found).items() if key in FITS else [(key, found)]
 
     for model in MODELS:
         parts = [(name, np.asarray(part)) for name, part in gradients(model)]

@@ -38,7 +38,7 @@ def test_no_modules_depend_on_each_other():
 
 
 def test_only_the_mathematics_reads_a_fits_private_fields():
-    private = {name for name in rx.Fit.__annotations__ if name.startswith("_")}
+    private = {name for name in rx.Fit.__annotations__ | rx.GLMFit.__annotations__ if name.startswith("_")}
     readers = {
         folder(module)
         for module, nodes in MODULES.items()

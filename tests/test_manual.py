@@ -47,6 +47,7 @@ def test_pages_run_and_print_what_they_show_and_their_links_lead_somewhere(page,
         ("quickstart", 50, r"(?s)Libya.*models a second"),
         ("variance_power", 300, r"Cook-Weisberg +\d\.\d% .* (9\d|100)\.\d%"),
         ("fragile_associations", 100, r"(?s)(holds.*){3}(17 +\S+ +rests on one case.*){3}"),
+        ("logistic_screen", 100, r"(?s)(holds.*){3}(rests on case 17.*){3}"),
         ("bootstrap_intervals", 200, r"classical +-0.75 to -0.17"),
     ],
 )

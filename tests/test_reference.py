@@ -24,7 +24,7 @@ def test_the_reference_has_the_same_signatures():
         return [(p.name, p.kind, p.default) for p in inspect.signature(function).parameters.values()]
 
     names = {kernel.name for kernel in KERNELS}
-    assert set(reference.__all__) == names | {"Fit", "Cutoffs", "Status"}
+    assert set(reference.__all__) == names | {"Fit", "GLMFit", "Cutoffs", "Status"}
     for name in names:
         assert arguments(getattr(reference, name)) == arguments(getattr(rx, name)), name
     assert {flag.name: flag.value for flag in reference.Status} == {flag.name: flag.value for flag in rx.Status}

@@ -1,71 +1,21 @@
 // What XLA and Python call. A handler checks its buffers and loops over the batch; the arithmetic is in the headers.
 #include <algorithm>
 #include <exception>
-#include <stdexcept>
 #include <vector>
 
+#include "batch.h"
 #include "draws.h"
 #include "model.h"
 #include "projection.h"
 #include "pulls.h"
+#include "reweighting.h"
 #include "sort.h"
 #include "tails.h"
 #include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
-namespace ffi = xla::ffi;
-
 namespace residax {
 namespace {
-
-void require(bool condition) {
-  if (!condition) throw std::invalid_argument("a buffer has the wrong shape or type");
-}
-
-// The axes that count models. Every argument has them all, each at its full length or at length 1.
-class Batch {
- public:
-  Batch(const std::vector<ffi::AnyBuffer>& arguments, std::size_t axes) : shape_(axes, 1) {
-    for (const ffi::AnyBuffer& argument : arguments) {
-      require(argument.dimensions().size() >= axes);
-      for (std::size_t axis = 0; axis < axes; ++axis) {
-        const Index length = argument.dimensions()[axis];
-        require(length == 1 || shape_[axis] == 1 || length == shape_[axis]);
-        if (length != 1) shape_[axis] = length;
-      }
-    }
-    for (const Index length : shape_) count *= length;
-  }
-
-  // One model's part of an argument that has `size` entries for each.
-  template <class T>
-  const T* read(const ffi::AnyBuffer& argument, Index size, Index model) const {
-    const T* data = static_cast<const T*>(argument.untyped_data());
-    if (argument.size_bytes() == count * size * sizeof(T)) return data + model * size;
-    Index offset = 0;
-    for (std::size_t axis = shape_.size(); axis-- > 0; model /= shape_[axis]) {
-      const Index length = argument.dimensions()[axis];
-      if (length > 1) offset += model % length * size, size *= length;
-    }
-    require(argument.size_bytes() == size * sizeof(T));
-    return data + offset;
-  }
-
-  // The same of a result, or null if it is empty because nobody reads it.
-  template <class T>
-  T* write(const ffi::AnyBuffer& result, Index size, Index model) const {
-    if (result.size_bytes() == 0) return nullptr;
-    require(result.size_bytes() == count * size * sizeof(T));
-    return static_cast<T*>(result.untyped_data()) + model * size;
-  }
-
-  Index count = 1;
-
- private:
-  std::vector<Index> shape_;
-};
-
-using Buffers = std::vector<ffi::AnyBuffer>;
 
 // Calls `f(model, number, batch, n, p)` for each design of the first argument.
 template <class T, class F>
@@ -164,6 +114,20 @@ void regress(const Buffers& in, const Buffers& out, Index rounds) {
                                        batch.write<T>(out[2], n, m));
     };
     shared ? in_blocks<3>(first, end, split) : in_blocks<1>(first, end, split);
+  });
+}
+
+template <class T>
+void reweight(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
+  require(in.size() == 3 && out.size() == 2 && in[0].dimensions().size() >= 2);
+  const Batch batch(in, in[0].dimensions().size() - 2);
+  const Index n = in[0].dimensions().back(), p = in[0].dimensions().last(2).front();
+  in_runs(batch.count, n * p * (p + 8) / 2, [&](Index first, Index end) {
+    Reweighting<T> model(n, p, tolerances);
+    for (Index m = first; m < end; ++m) {
+      model.fit(batch.read<T>(in[0], n * p, m), batch.read<T>(in[1], n, m), batch.read<T>(in[2], n, m),
+                batch.write<T>(out[0], n, m), batch.write<bool>(out[1], p, m));
+    }
   });
 }
 
@@ -286,6 +250,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sweep, (handle<sweep<double>, sweep<float>
                               binding().Attrs<Tolerances>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_regress, (handle<regress<double>, regress<float>, Index>),
                               binding().Attr<Index>("rounds"));
+XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_reweight, (handle<reweight<double>, reweight<float>, Tolerances>),
+                              binding().Attrs<Tolerances>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_pulls, (handle<pulls<double>, pulls<float>>), binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sort, (handle<sort<double>, sort<float>>), binding());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_tally, (handle<tally, tally>), binding());

@@ -119,11 +119,26 @@ class Rows {
     }
     const V excess = (weights.low - 1) * (weights.low - 1) + (weights.high - 1) * (weights.high - 1);
     extra[kRoot] = weights, extra[kResponse] = y, extra[kFitted] = Cell{};
-    if (!ordinary || total<T>(excess) != 0) weigh(in, strip, total<T>(zero) == 0);
+    if (!ordinary || total<T>(excess) != 0) {
+      if (!ordinary || !take_roots(extra)) read_weights(in, strip, total<T>(zero) == 0);
+      weigh(cells);
+    }
     extra[kConstant] = extra[kRoot];
   }
 
-  void weigh(const Input<T>& in, Index strip, bool finite) {
+  // The quick way, which fails unless every weight is a normal positive number.
+  static bool take_roots(Cell* extra) {
+    using Limits = std::numeric_limits<T>;
+    Cell &roots = extra[kRoot], &y = extra[kResponse];
+    const auto faults = [](V w) { return (w >= Limits::min()) & (w <= Limits::max()) ? V{} : V{} + 1; };
+    if (total<T>(faults(roots.low) + faults(roots.high)) != 0) return false;
+    V low = roots.low, high = roots.high;
+    for (int i = 0; i < kLanes<T>; ++i) low[i] = std::sqrt(low[i]), high[i] = std::sqrt(high[i]);
+    roots = {low, high}, y = {y.low * low, y.high * high};
+    return true;
+  }
+
+  void read_weights(const Input<T>& in, Index strip, bool finite) {
     Cell* cells = rows_[strip];
     Cell &roots = cells[p_ + kRoot], &y = cells[p_ + kResponse];
     for (Index i = 0, row = strip * kRows; i < kRows; ++i, ++row) {
@@ -131,7 +146,10 @@ class Rows {
       roots.values()[i] = used ? std::sqrt(in.weights[row]) : 0;
       y.values()[i] = used ? in.y[row] * roots.values()[i] : 0;
     }
-    const V low = roots.low, high = roots.high;
+  }
+
+  void weigh(Cell* cells) const {
+    const V low = cells[p_ + kRoot].low, high = cells[p_ + kRoot].high;
     for (Index j = 0; j < p_; ++j)
       cells[j] = {low > 0 ? cells[j].low * low : V{}, high > 0 ? cells[j].high * high : V{}};
   }

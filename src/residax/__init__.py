@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from residax import datasets
+from residax.core.generalized import GLMFit
 from residax.core.model import Fit
 from residax.core.status import Status
 from residax.diagnostics.anova import anova, compare
@@ -33,6 +34,13 @@ from residax.diagnostics.collinearity import condition_indices, correlations, gv
 from residax.diagnostics.curvature import curvature_test, lack_of_fit_test, reset_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs, flag
 from residax.diagnostics.distances import robust_distances
+from residax.diagnostics.generalized import (
+    binned_residuals,
+    deviance_residuals,
+    dispersion_test,
+    link_test,
+    quantile_residuals,
+)
 from residax.diagnostics.groups import group_influence
 from residax.diagnostics.inference import coefficient_table, goodness_of_fit
 from residax.diagnostics.joint import hadi, influential_set, joint_influence, pena
@@ -55,6 +63,7 @@ from residax.engines.screening import screen, screen_candidates, screen_subsets
 from residax.engines.simulation import simulate
 from residax.engines.subsets import all_subsets
 from residax.models.explanation import explain
+from residax.models.generalized import glm
 from residax.models.least_squares import add_intercept, fit
 from residax.runtime.configuration import show_config
 
@@ -71,6 +80,7 @@ __all__ = [
     "Cutoffs",
     "Finding",
     "Fit",
+    "GLMFit",
     "Report",
     "Status",
     "add_intercept",
@@ -78,6 +88,7 @@ __all__ = [
     "all_subsets",
     "anderson_darling",
     "anova",
+    "binned_residuals",
     "bootstrap",
     "boxcox",
     "breusch_godfrey",
@@ -94,16 +105,19 @@ __all__ = [
     "datasets",
     "deleted_residuals",
     "deleted_sigma",
+    "deviance_residuals",
     "dfbeta",
     "dfbetas",
     "dffits",
     "diagnose",
+    "dispersion_test",
     "durbin_watson",
     "empirical_weights",
     "envelope",
     "explain",
     "fit",
     "flag",
+    "glm",
     "goldfeld_quandt",
     "goodness_of_fit",
     "group_influence",
@@ -118,6 +132,7 @@ __all__ = [
     "lack_of_fit_test",
     "leverage",
     "leverage_at",
+    "link_test",
     "loess",
     "map_models",
     "marginal_model",
@@ -128,6 +143,7 @@ __all__ = [
     "predict",
     "principal_components",
     "qq",
+    "quantile_residuals",
     "reference",
     "reset_test",
     "ridge_trace",

@@ -13,7 +13,7 @@ from scipy import special
 from support import assert_close, regression
 
 import residax as rx
-from residax.core import fitting, projection, span
+from residax.core import fitting, projection, reweighting, span
 from residax.numerics import distributions, library, ordering
 from residax.runtime import draws
 
@@ -147,7 +147,8 @@ def test_projections_and_sweeps(n, p, dtype):
         own = jax.vmap(lambda basis, v: projection.split(basis, v, True))(bases, vectors)
         effects = jax.vmap(lambda v: projection.split(bases[0], v, True).effects)(vectors)
         pulls = jax.vmap(projection.pulled)(bases, jax.numpy.triu(bases[..., : bases.shape[1]]))
-        return shared, own, effects, pulls, jax.vmap(span.sweep)(grams, floor)
+        reweighted = jax.vmap(reweighting._twinned)(bases, 1 + abs(vectors[::-1]) / 4, vectors)
+        return shared, own, effects, pulls, reweighted, jax.vmap(span.sweep)(grams, floor)
 
     for ours, theirs in zip(*map(jax.tree.leaves, both(results, bases, vectors, Z.mT @ Z, floor)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=100 * np.finfo(dtype).eps)

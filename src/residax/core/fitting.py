@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.deletion import Deletion, cancels, downdate, repair
+from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
 from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
@@ -77,13 +78,19 @@ def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, colum
 _twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds)
 
 
+def factorise(data: Data) -> tuple[Data, Solution]:
+    """The data with their rows read, and the parts of their fit."""
+    rows, solution = _twinned(data.X, data.y, data.weights, data.mask, data.columns)
+    return _with_rows(data, *rows), solution
+
+
 def solve(data: Data) -> Fit:
     """The general route to a `Fit`, right for any values. It reads the rows itself."""
-    rows, solution = _twinned(data.X, data.y, data.weights, data.mask, data.columns)
-    return assemble(_with_rows(data, *rows), solution)
+    return assemble(*factorise(data))
 
 
-def data_of(fit: Fit) -> Data:
+def data_of(fit: AnyFit) -> Data:
     """The input that gives `fit`, to be changed and solved again."""
     missing, invalid = (fit.status & int(flag) > 0 for flag in (Status.MISSING_ROWS, Status.INVALID_INPUT))
-    return Data(fit.X, fit.y, fit.weights, fit.mask, fit._span.kept | fit.aliased, missing, invalid)
+    columns = fit._columns if isinstance(fit, GLMFit) else fit._span.kept | fit.aliased
+    return Data(fit.X, fit.y, fit.weights, fit.mask, columns, missing, invalid)

@@ -10,7 +10,7 @@ from residax.core.projection import Regression
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Span
-from residax.core.status import Status
+from residax.core.status import Status, as_status
 from residax.numerics.guards import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
 
 _MAX_ERROR = 2e-4  # an estimated relative error beyond which three digits are in doubt
@@ -163,7 +163,7 @@ def assemble(data: Data, solution: Solution) -> Fit:
         aliased=aliased,
         estimable=span.estimable,
         has_intercept=has_intercept,
-        status=sum((flag.astype(jnp.int32) * int(bit) for bit, flag in flags.items()), jnp.int32(0)),
+        status=as_status(flags),
         _span=span,
         _effects=effects,
         _constant=constant,

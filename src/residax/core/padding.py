@@ -1,16 +1,18 @@
 """Pad a model's rows to one of a few lengths, so that data sets of different sizes share compiled programs."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, GLMFit
+
+F = TypeVar("F", bound=AnyFit)
 
 _PER_CASE = {
-    **dict.fromkeys(("X", "y", "fitted", "residuals"), np.nan),
+    **dict.fromkeys(("X", "y", "fitted", "residuals", "linear_predictor"), np.nan),
     **dict.fromkeys(("weights", "_slack"), 1),
-    **dict.fromkeys(("mask", "_leverage", "_pearson", "_deleted_sse"), 0),
+    **dict.fromkeys(("mask", "offset", "_leverage", "_pearson", "_deleted_sse"), 0),
 }
 
 
@@ -28,16 +30,21 @@ def pad(array: np.ndarray, fill: Any = 0) -> np.ndarray:
     return np.concatenate([array, extra])
 
 
-def _map_cases(fit: Fit, change: Callable[[Any, Any], np.ndarray]) -> Fit:
-    changes = {name: change(getattr(fit, name), fill) for name, fill in _PER_CASE.items()}
+def _map_cases(fit: Any, change: Callable[[Any, Any], np.ndarray]) -> Any:
+    present = {name: fill for name, fill in _PER_CASE.items() if getattr(fit, name, None) is not None}
+    changes: dict[str, Any] = {name: change(getattr(fit, name), fill) for name, fill in present.items()}
+    if isinstance(fit, GLMFit):
+        return fit.replace(**changes, _working=_map_cases(fit._working, change))
     return fit.replace(**changes, _span=fit._span.replace(basis=np.ascontiguousarray(change(fit._span.basis.T, 0).T)))
 
 
-def pad_fit(fit: Fit) -> Fit:
+def pad_fit(fit: F) -> F:
     """The same fit of NumPy arrays, followed by rows that are not in use."""
-    return _map_cases(fit, pad)
+    padded: F = _map_cases(fit, pad)
+    return padded
 
 
-def take_rows(fit: Fit, rows: Any) -> Fit:
+def take_rows(fit: F, rows: Any) -> F:
     """Some rows of a fit of NumPy arrays. Nothing is refitted."""
-    return _map_cases(fit, lambda array, _: array[rows])
+    taken: F = _map_cases(fit, lambda array, _: array[rows])
+    return taken

@@ -1,6 +1,9 @@
 """What can go wrong with one model's values."""
 
 import enum
+from typing import Any
+
+import jax.numpy as jnp
 
 
 class Status(enum.IntFlag):
@@ -14,3 +17,9 @@ class Status(enum.IntFlag):
     ILL_CONDITIONED = 32
     INVALID_INPUT = 64
     NOT_CONVERGED = 128
+    SEPARATION = 256
+
+
+def as_status(flags: dict[Status, Any]) -> Any:
+    """The flags that apply, as one number."""
+    return sum((applies.astype(jnp.int32) * int(flag) for flag, applies in flags.items()), jnp.int32(0))

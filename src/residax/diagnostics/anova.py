@@ -1,14 +1,19 @@
 """Analysis of variance: terms added in sequence, and one model against a larger one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of, solve
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.diagnostics.hypothesis import FTest, f_ratio, f_test
+from residax.core.shapes import Flag, Scalar
+from residax.diagnostics.deviance import deviance_test
+from residax.diagnostics.hypothesis import HypothesisTest, f_ratio, f_test
+from residax.models.responses import log_likelihood
 from residax.numerics.guards import count, only, positive, sum_squares
 from residax.runtime.arguments import TERMS
 from residax.runtime.kernel import kernel
@@ -48,19 +53,51 @@ def anova(fit: Fit, terms: tuple[int, ...]) -> Anova:
     return Anova(df, only(fit.nobs > 0, sum_sq), only(df > 0, sum_sq / positive(df)), test.statistic, test.pvalue)
 
 
+def same_data(reduced: AnyFit, full: AnyFit) -> Flag:
+    """Whether two fits have the same rows in use, with the same responses and weights."""
+    pairs = (reduced.y, full.y), (reduced.weights, full.weights)
+    return jnp.all((reduced.mask == full.mask) & jnp.stack([~full.mask | (a == b) for a, b in pairs]))
+
+
+def _spans(full: Fit, basis: Array, slack: Scalar) -> Flag:
+    outside = basis - (basis @ full._span.basis.T) @ full._span.basis
+    lengths = outside**2 @ jnp.ones_like(full.y)  # a plain sum would fuse with the products, and repeat the first
+    return jnp.all(lengths <= (16 * (slack + resolution(full))) ** 2)
+
+
 @kernel()
-def compare(reduced: Fit, full: Fit) -> FTest:
+def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     """The F test of a model against a larger one that contains it. R: `anova(reduced, full)`.
 
     NaN if `reduced` is not nested in `full`, if both have the same rank, or if they differ in their responses,
     weights or rows in use. With missing values, fit the reduced model with `mask=full.mask`.
+
+    Two GLMs must have the same family and link. With a known dispersion the test is the likelihood-ratio chi-square,
+    which still holds under separation. An F test also has the field `df_denominator`.
     """
-    same = (reduced.mask == full.mask) & (used(full, reduced.y) == used(full, full.y))
-    same &= used(full, reduced.weights) == used(full, full.weights)
-    outside = reduced._span.basis - (reduced._span.basis @ full._span.basis.T) @ full._span.basis
-    lengths = outside**2 @ jnp.ones_like(full.y)  # a plain sum would fuse with the products, and repeat the first
-    nested = jnp.all(lengths <= (16 * (resolution(reduced) + resolution(full))) ** 2)
+    kinds = [
+        f"{fit.family} with the {fit.link} link" if isinstance(fit, GLMFit) else "least squares"
+        for fit in (reduced, full)
+    ]
+    if kinds[0] != kinds[1]:
+        raise TypeError(
+            f"Nested models must be of one kind; got {kinds[0]} and {kinds[1]}. See `goodness_of_fit`'s AIC."
+        )
+    if isinstance(reduced, GLMFit) and isinstance(full, GLMFit):
+        return _compare_deviances(reduced, full)
+    reduced, full = working(reduced), working(full)
+    nested = same_data(reduced, full) & _spans(full, reduced._span.basis, resolution(reduced))
     df, gain = full.rank - reduced.rank, sum_squares(reduced._pearson - full._pearson)
-    return f_test(
-        f_ratio(same.all() & nested & (reduced._sse > 0), gain, df, full._sse, full.df_resid), df, full.df_resid
-    )
+    return f_test(f_ratio(nested & (reduced._sse > 0), gain, df, full._sse, full.df_resid), df, full.df_resid)
+
+
+def _compare_deviances(reduced: GLMFit, full: GLMFit) -> HypothesisTest:
+    """The working weights differ, so the designs are compared as they were given. The offsets may differ by a term."""
+    gap = jax.lax.stop_gradient(used(full, reduced.offset) - used(full, full.offset))
+    small, large = (solve(jax.lax.stop_gradient(data_of(fit))._replace(y=gap)) for fit in (reduced, full))
+    nested = same_data(reduced, full) & _spans(large, small._span.basis, resolution(small)) & (large._sse == 0)
+    drop = reduced.deviance - full.deviance
+    if full.family == "negative_binomial":  # each has its own theta
+        drop = 2 * (log_likelihood(full) - log_likelihood(reduced))
+    defined, last = nested & ~jnp.isnan(drop) & (working(reduced)._sse > 0), working(full)
+    return deviance_test(full, defined, drop, full.rank - reduced.rank, last._sse, last.df_resid)

@@ -4,6 +4,9 @@ With weights, everything is defined on rows times sqrt(w): e is the Pearson resi
 and (i) means without case i. A statistic is NaN in rows not in use. Those scaled by s are NaN in a perfect fit,
 those divided by 1 - h are NaN at leverage 1, and those that need s(i) are NaN with fewer than rank + 2 cases.
 
+For a GLM they come from its last weighted fit, with s^2 the dispersion, and d is the deviance residual. A deletion is
+then one Newton step and not a refit. For exact refits, give `screen` a stack of masks.
+
 Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics, chapter 2.
 """
 
@@ -12,10 +15,12 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.extension import resolution
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, on_working_fit, working
 from residax.core.model import Fit
 from residax.core.projection import pulled
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase, Scalar
+from residax.models.responses import unit_deviances
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import (
     argmax,
@@ -81,6 +86,7 @@ def _over_deleted_sigma(fit: Fit, values: PerCase) -> PerCase:
 
 
 @kernel()
+@on_working_fit
 def leverage(fit: Fit) -> PerCase:
     """h, the diagonal of the hat matrix: how far a case is from the others in its predictors. R: `hatvalues`.
 
@@ -90,31 +96,50 @@ def leverage(fit: Fit) -> PerCase:
     return only(fit.mask, fit._leverage)
 
 
-@kernel()
-def pearson_residuals(fit: Fit) -> PerCase:
-    """e = sqrt(w) (y - fitted). R: `residuals(type = "pearson")`."""
-    return only(fit.mask, fit._pearson)
+def _as_response(fit: AnyFit, values: PerCase) -> PerCase:
+    """With the sign of y - fitted. Under the inverse link, the working residuals have the other."""
+    return -values if isinstance(fit, GLMFit) and fit.link == "inverse" else values
+
+
+def _signed_root(fit: GLMFit, squares: PerCase) -> PerCase:
+    return jnp.where(fit.residuals < 0, -1, 1) * sqrt(squares)
 
 
 @kernel()
-def semistudentized_residuals(fit: Fit) -> PerCase:
+def pearson_residuals(fit: AnyFit) -> PerCase:
+    """e = sqrt(w) (y - fitted), in a GLM over the root of the variance function. R: `residuals(type = "pearson")`."""
+    rows = ~jnp.isnan(fit.fitted) if isinstance(fit, GLMFit) else fit.mask
+    return only(rows, _as_response(fit, working(fit)._pearson))
+
+
+@kernel()
+def semistudentized_residuals(fit: AnyFit) -> PerCase:
     """e / s."""
-    return only(fit.mask & (fit._sse > 0), fit._pearson * inverse_sqrt(variance(fit)))
+    last = working(fit)
+    return only(last.mask & (last._sse > 0), _as_response(fit, last._pearson) * inverse_sqrt(variance(last)))
 
 
 @kernel()
-def standardized_residuals(fit: Fit) -> PerCase:
-    """r = e / (s sqrt(1 - h)), also called internally studentized. R: `rstandard`."""
-    return only(scalable(fit), fit._pearson * inverse_sqrt(fit._slack) * inverse_sqrt(variance(fit)))
+def standardized_residuals(fit: AnyFit) -> PerCase:
+    """r = e / (s sqrt(1 - h)), also called internally studentized. A GLM has d in place of e. R: `rstandard`."""
+    last = working(fit)
+    e = _signed_root(fit, unit_deviances(fit)) if isinstance(fit, GLMFit) else last._pearson
+    return only(scalable(last), e * inverse_sqrt(last._slack) * inverse_sqrt(variance(last)))
 
 
 @kernel()
-def studentized_residuals(fit: Fit) -> PerCase:
+def studentized_residuals(fit: AnyFit) -> PerCase:
     """t = e / (s(i) sqrt(1 - h)), which has a t distribution on n - p - 1 df. R: `rstudent`.
 
-    It is infinite for a case whose deletion leaves an exact fit.
+    It is infinite for a case whose deletion leaves an exact fit. In a GLM, (t s(i))^2 = d^2 + h e^2 / (1 - h), which is
+    about the drop in deviance on deleting the case.
     """
-    return only(deletable(fit), _over_deleted_sigma(fit, fit._pearson * inverse_sqrt(fit._slack)))
+    last = working(fit)
+    if isinstance(fit, GLMFit):
+        shift = _signed_root(fit, unit_deviances(fit) + last._leverage * last._pearson * prediction_errors(last))
+    else:
+        shift = last._pearson * inverse_sqrt(last._slack)
+    return only(deletable(last), _over_deleted_sigma(last, shift))
 
 
 def largest_studentized(fit: Fit) -> Scalar:
@@ -125,18 +150,20 @@ def largest_studentized(fit: Fit) -> Scalar:
 
 
 @kernel()
-def deleted_residuals(fit: Fit) -> PerCase:
+def deleted_residuals(fit: AnyFit) -> PerCase:
     """e / (1 - h): the error in predicting each case from the others. R: `rstandard(type = "predictive")`."""
-    return only(predictable(fit), prediction_errors(fit))
+    return only(predictable(working(fit)), _as_response(fit, prediction_errors(working(fit))))
 
 
 @kernel()
+@on_working_fit
 def deleted_sigma(fit: Fit) -> PerCase:
     """s(i): sigma of the fit without each case. R: `lm.influence()$sigma`."""
     return only(fit.mask & (fit._sse > 0) & (fit.df_resid > (fit._slack > 0)), sqrt(_deleted_variance(fit)))
 
 
 @kernel()
+@on_working_fit
 def cooks_distance(fit: Fit) -> PerCase:
     """r^2 h / (p (1 - h)): how far deleting a case moves all the fitted values. R: `cooks.distance`."""
     return only(predictable(fit), _in_cook_units(fit, prediction_errors(fit) ** 2 * fit._leverage))
@@ -158,12 +185,15 @@ def _in_cook_units(fit: Fit, movement: Array) -> Array:
 
 
 @kernel()
-def dffits(fit: Fit) -> PerCase:
+def dffits(fit: AnyFit) -> PerCase:
     """t sqrt(h / (1 - h)): how far deleting a case moves its own fitted value, in standard errors. R: `dffits`."""
-    return only(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit) * sqrt(fit._leverage)))
+    last = working(fit)
+    shift = _as_response(fit, prediction_errors(last)) * sqrt(last._leverage)
+    return only(deletable(last), _over_deleted_sigma(last, shift))
 
 
 @kernel()
+@on_working_fit
 def covratio(fit: Fit) -> PerCase:
     """(s(i) / s)^(2p) / (1 - h): the factor by which deletion changes the determinant of the covariance.
 
@@ -174,12 +204,14 @@ def covratio(fit: Fit) -> PerCase:
 
 
 @kernel()
+@on_working_fit
 def dfbeta(fit: Fit) -> Design:
     """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
     return only(predictable(fit)[:, None] & fit._span.kept, pulls(fit) * prediction_errors(fit)[:, None])
 
 
 @kernel()
+@on_working_fit
 def dfbetas(fit: Fit) -> Design:
     """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
     per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
@@ -205,7 +237,7 @@ class Influence(Record):
 
 
 @kernel()
-def influence(fit: Fit) -> Influence:
+def influence(fit: AnyFit) -> Influence:
     """Every case statistic at once. R: `influence.measures`.
 
     >>> int(rx.influence(savings).cooks_distance.argmax())
@@ -228,6 +260,7 @@ def influence(fit: Fit) -> Influence:
 
 
 @kernel()
+@on_working_fit
 def hat_matrix(fit: Fit) -> Float[Array, "n n"]:
     """(n, n) the projection on the weighted design. It is the only n by n array in the library."""
     H = jnp.where(jnp.eye(len(fit.y), dtype=bool), fit._leverage, fit._span.basis.T @ fit._span.basis)
@@ -261,23 +294,25 @@ class OutlierTest(Record):
     case: Array
 
 
-def bonferroni(fit: Fit, pvalue: Array) -> Array:
+def bonferroni(fit: AnyFit, pvalue: Array) -> Array:
     return jnp.minimum(1, fit.nobs * pvalue)
 
 
-def bonferroni_critical_value(fit: Fit, alpha: Scalar) -> Scalar:
-    return t_critical(alpha / positive(fit.nobs), fit.df_resid - 1)
+def bonferroni_critical_value(fit: AnyFit, alpha: Scalar) -> Scalar:
+    return t_critical(alpha / positive(fit.nobs), dispersion_df(fit) - 1)
 
 
 @kernel(alpha=Share())
-def outlier_test(fit: Fit, alpha: Scalar | float = 0.05) -> OutlierTest:
+def outlier_test(fit: AnyFit, alpha: Scalar | float = 0.05) -> OutlierTest:
     """Test every case for a shift in its mean, allowing for there being n tests. R: `car::outlierTest`.
+
+    If a GLM's dispersion is known, the statistics are taken as normal. For a 0/1 response it hardly ever rejects.
 
     >>> test = rx.outlier_test(savings)
     >>> print(test.case, test.pvalue_bonferroni[test.case].round(3))
     45 0.328
     """
     t = studentized_residuals(fit)
-    pvalue = jnp.exp(t_log_two_sided(t, fit.df_resid - 1))
+    pvalue = jnp.exp(t_log_two_sided(t, dispersion_df(fit) - 1))
     critical = bonferroni_critical_value(fit, jnp.asarray(alpha))
     return OutlierTest(t, pvalue, bonferroni(fit, pvalue), critical, argmax(jnp.abs(t)))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.extension import centred, kept_columns, resolution
+from residax.core.generalized import on_working_fit
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerColumn, Square
@@ -37,6 +38,7 @@ def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
 
 
 @kernel()
+@on_working_fit
 def vif(fit: Fit) -> PerColumn:
     """(p) variance inflation factors, 1 / (1 - R^2) of each column on the others and a constant. R: `car::vif`.
 
@@ -59,6 +61,7 @@ class GVIF(Record):
 
 
 @kernel(terms=TERMS)
+@on_working_fit
 def gvif(fit: Fit, terms: tuple[int, ...]) -> GVIF:
     """Fox and Monette's generalised VIF, which does not depend on how a factor is coded. R: `car::vif`.
 

@@ -8,9 +8,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from residax.core.extension import centred_fitted, centred_if_possible, extend, kept_columns, resolution, without_noise
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, root_weights, weighted
 from residax.core.shapes import PerCase, Scalar
 from residax.core.span import orthonormalize
+from residax.diagnostics.deviance import test_of_square
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import count, positive, sum_squares, unit_range
@@ -25,16 +27,22 @@ def _t_of_square(fit: Fit, u: PerCase) -> Scalar:
 
 
 @kernel(u=Numbers("n"))
-def curvature_test(fit: Fit, u: PerCase | None = None) -> HypothesisTest:
+def curvature_test(fit: AnyFit, u: PerCase | None = None) -> HypothesisTest:
     """The t test of U^2 added to the model: for `u`, or by default (p) for each column. R: `car::residualPlots`.
 
     U is centred first if the columns span a constant. The result is NaN where the square adds nothing, as for the
     constant, a 0/1 column or one whose square is already in the model; for a dropped column; and if `u` is not
-    finite in a row in use.
+    finite in a row in use. For a GLM the statistic is the drop in deviance, a chi-square on 1 df, or an F if the
+    dispersion is estimated.
 
     >>> rx.curvature_test(savings).pvalue.round(2)
     array([ nan, 0.33, 0.29, 0.36, 0.21])
     """
+    if isinstance(fit, GLMFit):
+        last = working(fit)
+        if u is not None:
+            return test_of_square(fit, centred_if_possible(last, u))
+        return jax.lax.map(lambda u: test_of_square(fit, u), centred_if_possible(last, kept_columns(last)).T)
     if u is None:
         t = jax.vmap(lambda column: _t_of_square(fit, column), 1)(centred_if_possible(fit, kept_columns(fit)))
     else:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, working
 from residax.core.records import Record
 from residax.diagnostics import cases
 from residax.numerics.distributions import f_isf
@@ -45,7 +45,7 @@ class Flagged(Record):
     any: Array
 
 
-def cutoffs(fit: Fit, rules: str | Cutoffs = "kutner") -> Cutoffs:
+def cutoffs(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Cutoffs:
     """The thresholds of a textbook's rules of thumb, for this model's n and p.
 
     `rules` is "kutner" (large samples), "kutner_small", "fox", "heiberger" or "r" (`influence.measures`).
@@ -58,7 +58,7 @@ def cutoffs(fit: Fit, rules: str | Cutoffs = "kutner") -> Cutoffs:
 
 
 @kernel(rules=one_of(*RULES))
-def _by_rule(fit: Fit, rules: str) -> Cutoffs:
+def _by_rule(fit: AnyFit, rules: str) -> Cutoffs:
     n, p, df = (count.astype(fit.y.dtype) for count in (positive(fit.nobs), fit.rank, positive(fit.df_resid)))
     median = f_isf(jnp.full_like(n, 0.5), p, fit.df_resid)
     bonferroni = cases.bonferroni_critical_value(fit, jnp.full_like(n, 0.05))
@@ -74,12 +74,12 @@ def _by_rule(fit: Fit, rules: str) -> Cutoffs:
     return Cutoffs(*(only(fit.nobs > 0, jnp.asarray(limit, n.dtype)) for limit in row))
 
 
-def magnitudes(fit: Fit) -> Cutoffs:
+def magnitudes(fit: AnyFit) -> Cutoffs:
     """Each case statistic as it is compared with its threshold."""
     return Cutoffs(
         leverage=cases.leverage(fit),
         studentized_residuals=jnp.abs(cases.studentized_residuals(fit)),
-        deleted_sigma=jnp.abs(cases.deleted_sigma(fit) / fit.sigma - 1),
+        deleted_sigma=jnp.abs(cases.deleted_sigma(fit) / working(fit).sigma - 1),
         cooks_distance=cases.cooks_distance(fit),
         dffits=jnp.abs(cases.dffits(fit)),
         dfbetas=jnp.abs(cases.dfbetas(fit)),
@@ -87,7 +87,7 @@ def magnitudes(fit: Fit) -> Cutoffs:
     )
 
 
-def flag(fit: Fit, rules: str | Cutoffs = "kutner") -> Flagged:
+def flag(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Flagged:
     """The cases beyond the thresholds of `rules`: a name as in `cutoffs`, or a `Cutoffs` record.
 
     Inequalities are strict, NaN is never flagged, and leverage 1 is flagged under any finite threshold.
@@ -117,7 +117,7 @@ class _Threshold(Numbers):
 
 @kernel(**dict.fromkeys(Cutoffs.__annotations__, _Threshold("cases")))
 def _beyond(
-    fit: Fit,
+    fit: AnyFit,
     leverage: Array,
     studentized_residuals: Array,
     deleted_sigma: Array,

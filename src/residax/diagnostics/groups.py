@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from residax.core.clusters import clusters
+from residax.core.generalized import AnyFit, on_working_fit
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.diagnostics.cases import variance
@@ -27,8 +28,10 @@ class GroupInfluence(Record):
     cooks_distance: Array
 
 
-def group_influence(fit: Fit, groups: Any, *, n_groups: int | None = None) -> GroupInfluence:
+def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) -> GroupInfluence:
     """How much each group of cases, such as a school or a patient, moves the fit.
+
+    For a GLM each deletion is one Newton step, and not a refit.
 
     Args:
         groups: (n) a label for each row: numbers, text or categories. A missing label in a row in use is an error.
@@ -42,6 +45,7 @@ def group_influence(fit: Fit, groups: Any, *, n_groups: int | None = None) -> Gr
 
 
 @kernel(groups=Groups("n"), n_groups=group_count(required=True))
+@on_working_fit
 def _group_influence(fit: Fit, groups: Array, n_groups: int) -> GroupInfluence:
     found = clusters(fit, groups, n_groups)
     present, scaled = found.present & found.labelled, (fit._sse > 0) & (fit.rank > 0)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, beyond_constant
 from residax.core.records import Record
 from residax.core.shapes import Scalar
 from residax.diagnostics.cases import prediction_errors, variance
 from residax.diagnostics.sandwich import KINDS, SPECS, read_kind, sandwich
+from residax.models.responses import log_likelihood
 from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
 from residax.numerics.guards import norm, only, positive, sum_squares
 from residax.runtime.arguments import Share, one_of
@@ -40,7 +42,7 @@ class CoefficientTable(Record):
 
 
 def coefficient_table(
-    fit: Fit,
+    fit: AnyFit,
     level: Scalar | float = 0.95,
     *,
     covariance: str | None = None,
@@ -50,7 +52,8 @@ def coefficient_table(
     """t tests and intervals; NaN for a dropped column, and in a perfect fit. R: `summary`, `confint` and `coeftest`.
 
     They are the classical ones, unless `covariance` names a kind of `robust_covariance`, with its `groups` or `lags`.
-    With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'.
+    With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'. If a GLM's dispersion is known
+    they are infinite, so that the tests are normal. A GLM's intervals are Wald's, as in R's `confint.default`.
 
     >>> rx.coefficient_table(savings).pvalue.round(3)
     array([0.   , 0.003, 0.126, 0.719, 0.042])
@@ -63,12 +66,12 @@ def coefficient_table(
 
 @kernel(level=Share(), kind=one_of(*KINDS), **SPECS)
 def _coefficient_table(
-    fit: Fit, level: Scalar, kind: Any = None, groups: Any = None, lags: Any = None, n_groups: Any = None
+    fit: AnyFit, level: Scalar, kind: Any = None, groups: Any = None, lags: Any = None, n_groups: Any = None
 ) -> CoefficientTable:
-    stderr, df = fit.stderr, fit.df_resid
+    stderr, df = fit.stderr, dispersion_df(fit)
     if kind is not None:
-        terms, defined, df = sandwich(fit, kind, groups, lags, n_groups)
-        stderr = only(defined, norm(terms))
+        terms, defined, own_df = sandwich(working(fit), kind, groups, lags, n_groups)
+        stderr, df = only(defined, norm(terms)), df if groups is None else own_df
     known = stderr > 0
     coef, margin = jnp.where(known, fit.coef, 0), positive(t_critical(1 - level, df)) * positive(stderr)
     t, lower, upper = (only(known, value) for value in (coef / positive(stderr), coef - margin, coef + margin))
@@ -96,15 +99,21 @@ class GoodnessOfFit(Record):
 
 
 @kernel()
-def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
-    """R-squared, the overall F test, information criteria and PRESS. R: `summary`, `logLik`, `AIC` and `BIC`."""
+def goodness_of_fit(fit: AnyFit) -> GoodnessOfFit:
+    """R-squared, the overall F test, information criteria and PRESS. R: `summary`, `logLik`, `AIC` and `BIC`.
+
+    For a GLM, R-squared is the share of the null deviance that is explained, and the F is the drop in deviance for each
+    df over the dispersion, with a chi-square test if that is known. Theta and an estimated dispersion count as
+    parameters. The quasi families have no likelihood, so their AIC and BIC are NaN.
+    """
+    if isinstance(fit, GLMFit):
+        return _goodness_of_glm(fit)
     n, df_model = positive(fit.nobs).astype(fit.y.dtype), fit.rank - fit.has_intercept
     inflation = (n - fit.has_intercept) / positive(fit.df_resid)
     explained = sum_squares(beyond_constant(fit._effects, fit._constant, fit.has_intercept))
     f = only((df_model > 0) & (fit._sse > 0), explained / positive(df_model) / variance(fit))
     log_weights = jnp.sum(jnp.log(jnp.where(fit.mask, fit.weights, 1)))
     deviance = only(fit._sse > 0, n * (math.log(2 * math.pi) + 1 + jnp.log(positive(fit._sse) / n)) - log_weights)
-    predicted = (fit.nobs > 0) & (jnp.min(fit._slack) > 0)
     return GoodnessOfFit(
         r_squared=fit.r_squared,
         adj_r_squared=only(fit.df_resid > 0, 1 - (1 - fit.r_squared) * inflation),
@@ -113,5 +122,29 @@ def goodness_of_fit(fit: Fit) -> GoodnessOfFit:
         log_likelihood=-deviance / 2,
         aic=deviance + 2 * (fit.rank + 1),
         bic=deviance + jnp.log(n) * (fit.rank + 1),
-        press=only(predicted, sum_squares(prediction_errors(fit))),
+        press=_press(fit),
+    )
+
+
+def _press(fit: Fit) -> Scalar:
+    return only((fit.nobs > 0) & (jnp.min(fit._slack) > 0), sum_squares(prediction_errors(fit)))
+
+
+def _goodness_of_glm(fit: GLMFit) -> GoodnessOfFit:
+    n, df_model, last = positive(fit.nobs).astype(fit.y.dtype), fit.rank - fit.has_intercept, working(fit)
+    known, deviance, null = fit.null_deviance > 0, jnp.nan_to_num(fit.deviance), positive(fit.null_deviance)
+    drop = jnp.where(df_model > 0, jnp.maximum(null - deviance, 0), 0)
+    f = only(known & (df_model > 0) & (fit.dispersion > 0), drop / positive(df_model) / variance(last))
+    likelihood, parameters = log_likelihood(fit), fit.rank + (fit.family not in ("binomial", "poisson"))
+    return GoodnessOfFit(
+        r_squared=only(known, drop / null),
+        adj_r_squared=only(
+            known & (fit.df_resid > 0), 1 - (1 - drop / null) * (n - fit.has_intercept) / positive(fit.df_resid)
+        ),
+        f_statistic=f,
+        f_pvalue=jnp.exp(f_log_sf(f, df_model, dispersion_df(fit))),
+        log_likelihood=likelihood,
+        aic=2 * parameters - 2 * likelihood,
+        bic=jnp.log(n) * parameters - 2 * likelihood,
+        press=_press(last),
     )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
 
+from residax.core.generalized import AnyFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
@@ -146,9 +147,15 @@ class QQ(Record):
 
 
 @kernel()
-def qq(fit: Fit) -> QQ:
-    """The studentized residuals against normal quantiles. `envelope` gives a band. R: `qqnorm(rstudent(model))`."""
-    t = studentized_residuals(fit)
+def qq(fit: AnyFit) -> QQ:
+    """The studentized residuals against normal quantiles. `envelope` gives a band. R: `qqnorm(rstudent(model))`.
+
+    Those of a GLM need not be normal, so judge them by the band alone, or use `quantile_residuals`.
+    """
+    return against_normal(studentized_residuals(fit))
+
+
+def against_normal(t: PerCase) -> QQ:
     n, rank, cases = count(~jnp.isnan(t)).astype(t.dtype), jnp.arange(1, len(t) + 1, dtype=t.dtype), order(t)
     theoretical = normal_quantiles(rank, n, jnp.where(n <= 10, 0.375, 0.5).astype(t.dtype))
     return QQ(only(rank <= n, theoretical), t[cases], jnp.where(rank <= n, cases, -1))

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.extension import centred, kept_columns
+from residax.core.generalized import on_working_fit
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.shapes import Design
-from residax.numerics.guards import norm, only, positive
+from residax.numerics.guards import norm, only, positive, sum_squares
 from residax.runtime.kernel import kernel
 
 
@@ -25,10 +26,11 @@ class AddedVariable(Record):
 
 
 @kernel()
+@on_working_fit
 def added_variable(fit: Fit) -> AddedVariable:
     """Points whose slope through the origin is each coefficient, and whose residuals are the model's Pearson residuals.
 
-    R: `car::avPlots`.
+    For a GLM, the response and the weights are those of its last weighted fit. R: `car::avPlots`.
     """
     length = positive(norm(fit._span.inverse, 1))[:, None]
     directions = fit._span.inverse / length
@@ -37,15 +39,18 @@ def added_variable(fit: Fit) -> AddedVariable:
     return AddedVariable(
         x=only(defined, (unique / length).T),
         y=only(defined, (unique * effects[:, None] + fit._pearson).T),
-        partial_r_squared=only(fit._span.kept & (fit._sse > 0), effects**2 / positive(effects**2 + fit._sse)),
+        partial_r_squared=only(
+            fit._span.kept & (fit._sse > 0), effects**2 / positive(effects**2 + sum_squares(fit._pearson))
+        ),
     )
 
 
 @kernel()
+@on_working_fit
 def partial_residuals(fit: Fit) -> Design:
     """(n, p) component plus residual, y - fitted + b_j (x_j - weighted mean of x_j).
 
-    R: `residuals(type = "partial")`.
+    For a GLM it is on the scale of the link, with the working residuals and weights. R: `residuals(type = "partial")`.
     """
     components = centred(fit, kept_columns(fit)) * jnp.where(fit._span.kept, fit.coef, 0)
     return only(fit.mask[:, None] & fit._span.kept, jnp.where(fit.mask, fit.residuals, 0)[:, None] + components)

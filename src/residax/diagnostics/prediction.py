@@ -5,10 +5,13 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.extension import resolution
-from residax.core.model import Fit, used, weighted
+from residax.core.fitting import data_of
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, working
+from residax.core.model import used, weighted
 from residax.core.records import Record
 from residax.core.shapes import Scalar
 from residax.diagnostics.cases import variance
+from residax.models.families import Family
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 from residax.runtime.arguments import Numbers, Share
@@ -35,31 +38,40 @@ class Prediction(Record):
     extrapolates: Array
 
 
-@kernel(X_new=Numbers("m p"), level=Share())
-def predict(fit: Fit, X_new: Float[Array, "m p"], level: Scalar | float = 0.95) -> Prediction:
+@kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"))
+def predict(
+    fit: AnyFit, X_new: Float[Array, "m p"], level: Scalar | float = 0.95, *, offset: Float[Array, " m"] | None = None
+) -> Prediction:
     """Predictions and their intervals at the rows of `X_new` (m, p), which has the columns of the design.
 
-    R: `predict(interval = "confidence")` and `"prediction"`.
+    A GLM's limits are found on the scale of its link, and end at the edge of the mean's range. Only the Gaussian family
+    has limits for a new response. `offset` (m) is added to the linear predictor; it is 0 by default, even if the fit
+    had one. R: `predict(interval = "confidence")` and `"prediction"`, or `predict(type = "response")`.
 
     >>> new = rx.predict(savings, [[1, 35, 2, 1000, 4], [1, 25, 1, 1000, 4]])
     >>> print(new.mean.round(1), new.extrapolates)
     [10.3 16.6] [False False]
     """
-    span, columns = fit._span, fit._span.kept | fit.aliased
-    complete = jnp.all(jnp.isfinite(X_new) | ~columns, axis=1) & (fit.nobs > 0)
-    X_new, X = jnp.where(complete[:, None] & columns, X_new, 0), used(fit, jnp.where(columns, fit.X, 0))
-    coordinates = X_new @ span.inverse
+    last, columns = working(fit), data_of(fit).columns
+    offset = jnp.zeros_like(X_new[:, 0]) if offset is None else offset
+    complete = jnp.all(jnp.isfinite(X_new) | ~columns, axis=1) & jnp.isfinite(offset) & ~jnp.isnan(fit.fitted).all()
+    X_new, X = jnp.where(complete[:, None] & columns, X_new, 0), used(last, jnp.where(columns, fit.X, 0))
+    span, coordinates = last._span, X_new @ last._span.inverse
     reach = norm(coordinates, 1)
 
     # A dropped column has no coefficient, so the mean is known only where it still follows from the others.
-    implied = coordinates @ (span.basis @ weighted(fit, X))
-    slack = tolerances(reach).eps ** 0.25 * resolution(fit) ** 0.5 * reach[:, None] * span.norms
-    known = complete & ~jnp.any(fit.aliased & (jnp.abs(X_new - implied) > slack), axis=1)
-    outside = reach > jnp.max(norm(X @ span.inverse, 1)) * (1 + 16 * resolution(fit))
+    implied, dropped = coordinates @ (span.basis @ weighted(last, X)), columns & (jnp.diagonal(span.inverse) == 0)
+    slack = tolerances(reach).eps ** 0.25 * resolution(last) ** 0.5 * reach[:, None] * span.norms
+    known = complete & ~jnp.any(dropped & (jnp.abs(X_new - implied) > slack), axis=1)
+    outside = reach > jnp.max(norm(X @ span.inverse, 1)) * (1 + 16 * resolution(last))
 
-    mean, sigma = coordinates @ fit._effects, sqrt(variance(fit))
-    t, scaled = positive(t_critical(1 - jnp.asarray(level), fit.df_resid)), known & (fit._sse > 0)
-    margins = t * sigma * reach, t * sigma * sqrt(1 + reach**2)
-    lower, upper, low, high = (only(scaled, mean + side * margin) for margin in margins for side in (-1, 1))
-    stderr = only(known & ~jnp.isnan(fit.sigma), jnp.where(scaled, sigma * reach, 0))
+    family = Family.of(fit) if isinstance(fit, GLMFit) else Family("gaussian", "identity")
+    eta, sigma = coordinates @ last._effects + jnp.where(complete, offset, 0), sqrt(variance(last))
+    known &= family.allows(eta)
+    eta, t = family.or_harmless(known, eta), positive(t_critical(1 - jnp.asarray(level), dispersion_df(fit)))
+    mean, stderr = family.link.mean(eta), sigma * reach * jnp.abs(family.link.slope(eta))
+    scaled, margin = known & (last._sse > 0), t * sqrt(sigma**2 + stderr**2)
+    lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * sigma * reach))
+    low, high = (only(scaled & (family.kind == "gaussian"), mean + side * margin) for side in (-1, 1))
+    stderr = only(known & (knows_dispersion(fit) | ~jnp.isnan(last.sigma)), jnp.where(scaled, stderr, 0))
     return Prediction(only(known, mean), stderr, lower, upper, low, high, complete & (outside | ~known))

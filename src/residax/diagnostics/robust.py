@@ -9,7 +9,7 @@ from residax.core.model import Fit, root_weights, weighted
 from residax.core.records import Record
 from residax.core.search import Rows, converge
 from residax.core.shapes import CaseFlags, Flag
-from residax.core.status import Status
+from residax.core.status import Status, as_status
 from residax.diagnostics.cases import resting_on_a_case
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import count, nonzero, norm, only, positive
@@ -70,7 +70,7 @@ def robust_fit(fit: Fit, method: str = "mm", *, key: Array | None = None) -> Rob
     known = (fit.nobs > 0) & estimate.converged
     cases, columns, scaled = known & fit.mask, known & rows.columns, known & (fit.df_resid > 0)
     flags = {Status.PERFECT_FIT: known & exact, Status.NOT_CONVERGED: (fit.nobs > 0) & ~known}
-    status = fit.status & ~int(Status.PERFECT_FIT) | sum(flag * jnp.int32(bit) for bit, flag in flags.items())
+    status = fit.status & ~int(Status.PERFECT_FIT) | as_status(flags)
     # The sandwich knows nothing of the variance of a case that is alone in its level once the outliers are out.
     lone = resting_on_a_case(
         lax.stop_gradient(rows).fit(lax.stop_gradient(estimate.weights)) if method == "mm" else fit

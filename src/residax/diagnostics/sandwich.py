@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from residax.core.clusters import clusters
+from residax.core.generalized import AnyFit, on_working_fit
 from residax.core.model import Fit
 from residax.core.shapes import ColumnFlags, Count, Square
 from residax.diagnostics.cases import pulls, resting_on_a_case
@@ -68,11 +69,12 @@ def sandwich(fit: Fit, kind: str, groups: Any = None, lags: Any = None, n_groups
     return Sandwich(scores * sqrt(inflation)[:, None], defined, fit.df_resid)
 
 
-def robust_covariance(fit: Fit, kind: str = "HC3", *, groups: Any = None, lags: int | None = None) -> Square:
+def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lags: int | None = None) -> Square:
     """(p, p) a sandwich covariance of the coefficients. `coefficient_table` turns it into tests and intervals.
 
     It is NaN for dropped columns and in a perfect fit. The data say nothing of the variance of a coefficient that
     rests on one group, or on a case of leverage 1, so that is NaN too, except under "HC0" and "HC1".
+    For a GLM, the deletions of "HC3" and "CR3" are one Newton step each.
 
     Args:
         kind: "HC0" to "HC4" allow for unequal variances (R: `sandwich::vcovHC`). "CR0", "CR1" and "CR3" also allow for
@@ -89,6 +91,7 @@ def robust_covariance(fit: Fit, kind: str = "HC3", *, groups: Any = None, lags: 
 
 
 @kernel(kind=one_of(*KINDS), **SPECS)
+@on_working_fit
 def _covariance(fit: Fit, kind: str, groups: Any = None, lags: Any = None, n_groups: Any = None) -> Square:
     terms, defined, _ = sandwich(fit, kind, groups, lags, n_groups)
     return only(defined[:, None] & defined, terms.T @ terms)

@@ -3,20 +3,22 @@
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
 from residax.diagnostics.curvature import tukey_test
+from residax.diagnostics.generalized import OVERDISPERSIBLE, dispersion_test, link_test
 from residax.diagnostics.inference import goodness_of_fit
 from residax.diagnostics.normality import normality_test
 from residax.diagnostics.variance import breusch_pagan
+from residax.models.families import Family
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import largest
 from residax.runtime.kernel import kernel
 
 
 @kernel()
-def summarize(fit: Fit) -> dict[str, Array]:
+def summarize(fit: AnyFit) -> dict[str, Array]:
     """A dict of scalars for each model, and the engines' default statistic. A data frame accepts a batch of them.
 
     The keys are `status`, `nobs`, `rank`, `sigma`, `r_squared`, `aic`, `bic`, `press`, `max_leverage`,
@@ -26,26 +28,41 @@ def summarize(fit: Fit) -> dict[str, Array]:
     defined; with none it is NaN, and the case is -1. Under `jit` and in an engine, a statistic that reads only some of
     the keys pays only for those.
 
+    A GLM has `deviance`, `dispersion`, `theta`, `dispersion_pvalue` and `link_pvalue` in place of `sigma`, `press`
+    and the last three p-values. `dispersion_pvalue` is NaN where `dispersion_test` does not apply.
+
     >>> print(rx.summarize(savings)["max_cooks_case"])
     48
     """
-    goodness, t = goodness_of_fit(fit), cases.largest_studentized(fit)
+    goodness, last = goodness_of_fit(fit), working(fit)
+    if isinstance(fit, GLMFit):
+        t, testable = largest(jnp.abs(cases.studentized_residuals(fit))), Family.of(fit).kind in OVERDISPERSIBLE
+        scale, press = {"deviance": fit.deviance, "dispersion": fit.dispersion, "theta": fit.theta}, {}
+        tests = {
+            "dispersion_pvalue": dispersion_test(fit).pvalue if testable else jnp.full_like(t, jnp.nan),
+            "link_pvalue": link_test(fit).pvalue,
+        }
+    else:
+        t, scale, press = cases.largest_studentized(fit), {"sigma": fit.sigma}, {"press": goodness.press}
+        tests = {
+            "variance_pvalue": breusch_pagan(fit).pvalue,
+            "tukey_pvalue": tukey_test(fit).pvalue,
+            "normality_pvalue": normality_test(fit).pvalue,
+        }
     return {
         "status": fit.status,
         "nobs": fit.nobs,
         "rank": fit.rank,
-        "sigma": fit.sigma,
-        "r_squared": fit.r_squared,
+        **scale,
+        "r_squared": goodness.r_squared,
         "aic": goodness.aic,
         "bic": goodness.bic,
-        "press": goodness.press,
-        "max_leverage": largest(cases.leverage(fit)),
-        "max_cooks_distance": cases.largest_cooks_distance(fit),
-        "max_cooks_case": cases.most_influential(fit),
+        **press,
+        "max_leverage": largest(cases.leverage(last)),
+        "max_cooks_distance": cases.largest_cooks_distance(last),
+        "max_cooks_case": cases.most_influential(last),
         "max_abs_studentized": t,
-        "outlier_pvalue": cases.bonferroni(fit, jnp.exp(t_log_two_sided(t, fit.df_resid - 1))),
-        "max_vif": largest(vif(fit)),
-        "variance_pvalue": breusch_pagan(fit).pvalue,
-        "tukey_pvalue": tukey_test(fit).pvalue,
-        "normality_pvalue": normality_test(fit).pvalue,
+        "outlier_pvalue": cases.bonferroni(fit, jnp.exp(t_log_two_sided(t, dispersion_df(fit) - 1))),
+        "max_vif": largest(vif(last)),
+        **tests,
     }

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, GLMFit
 from residax.core.records import Record
 from residax.core.status import Status
 from residax.diagnostics.inference import coefficient_table
@@ -21,6 +21,7 @@ from residax.engines.clustering import Grouping, lengthened, room_for
 from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, in_groups, jackknife, resample, source_of
 from residax.engines.routes import Statistic, read_function
+from residax.models.responses import require_distribution
 from residax.numerics.guards import count, only
 from residax.runtime.arguments import Share, choose, read_key
 from residax.runtime.arrays import Kind, accept, to_numpy
@@ -80,7 +81,7 @@ def _limits(parts: tuple[Any, Any, Any], level: Array, method: str, batch_axes: 
 
 def bootstrap(
     key: Array,
-    fit: Fit,
+    fit: AnyFit,
     statistic: Statistic,
     *,
     n_resamples: int = 9999,
@@ -102,6 +103,7 @@ def bootstrap(
         method: "case" draws rows. The others keep the design and add errors to the fitted values: "residual" draws them
             from the centred e / sqrt(1 - h), "wild" multiplies each case's own by a random sign, and "parametric"
             draws them from the normal distribution. "case" and "wild" allow for unequal variances.
+            A GLM takes "case", or "parametric", which draws each response from its fitted distribution.
         multiplier: for "wild": "rademacher", or "mammen", which also keeps the skewness.
         groups: (n) labels of clusters, as in `robust_covariance`; they cannot be traced. "case" then draws whole
             groups, "wild" gives the cases of a group one multiplier, and the jackknife leaves out groups. A resample
@@ -116,11 +118,15 @@ def bootstrap(
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")
     method = choose(method, "method", ("case", "residual", "wild", "parametric"))
     multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
+    if isinstance(fit, GLMFit) and method != "case":
+        if method != "parametric":
+            raise TypeError(f'A GLM has no errors for method={method!r} to add. Use "case" or "parametric".')
+        require_distribution(fit, 'method="parametric"', 'method="case"')
     key, statistic = read_key(key), read_function(statistic, "statistic")
     observed = functools.partial(_with_status, statistic)
     codes = None if groups is None else _read_groups(fit, groups, method)
 
-    def run(fit: Fit) -> Bootstrap:
+    def run(fit: AnyFit) -> Bootstrap:
         if codes is None:
             source, units = source_of(key, fit), fit.nobs
         else:
@@ -137,12 +143,14 @@ def bootstrap(
     result = each_model(run, fit, key, schedule)
     if not tracing():
         _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
+        if isinstance(fit, GLMFit):
+            _warn_of_failed_fits(result.status)
         if codes is not None:
             _warn_of_lone_groups(fit, codes)
     return result
 
 
-def _read_groups(fit: Fit, groups: Any, method: str) -> np.ndarray:
+def _read_groups(fit: AnyFit, groups: Any, method: str) -> np.ndarray:
     if method not in ("case", "wild"):
         raise ValueError(f'`groups` goes with method="case" or "wild"; method={method!r} takes cases as independent.')
     codes = read_call({"fit": fit, "groups": groups}, {"groups": Groups("n")}).arrays["groups"]
@@ -151,7 +159,7 @@ def _read_groups(fit: Fit, groups: Any, method: str) -> np.ndarray:
     return codes
 
 
-def _warn_of_lone_groups(fit: Fit, codes: np.ndarray) -> None:
+def _warn_of_lone_groups(fit: AnyFit, codes: np.ndarray) -> None:
     errors = to_numpy(coefficient_table(fit, covariance="CR0", groups=codes).stderr)
     lone = np.isnan(errors) & (to_numpy(fit.stderr) > 0)
     if lone.any():
@@ -162,7 +170,16 @@ def _warn_of_lone_groups(fit: Fit, codes: np.ndarray) -> None:
         )
 
 
-def _with_status(statistic: Statistic, fit: Fit) -> tuple[Any, Array, Array]:
+def _warn_of_failed_fits(status: Any) -> None:
+    if failed := np.count_nonzero(to_numpy(status) & int(Status.SEPARATION | Status.NOT_CONVERGED)):
+        warnings.warn(
+            f"{failed} resamples are separated or did not converge. What they cannot estimate is NaN and left out, "
+            "although it is the most extreme, so those intervals are too narrow. See `n_valid` and `status`.",
+            stacklevel=3,
+        )
+
+
+def _with_status(statistic: Statistic, fit: AnyFit) -> tuple[Any, Array, Array]:
     return statistic(fit), fit.status, fit.rank
 
 
@@ -181,7 +198,9 @@ def _warn_of_blind_spots(status: Any, method: str, lost: int) -> None:
         )
 
 
-def _summarize(fit: Fit, units: Array, estimate: Any, resampled: tuple[Any, Array, Array], deleted: Any) -> Bootstrap:
+def _summarize(
+    fit: AnyFit, units: Array, estimate: Any, resampled: tuple[Any, Array, Array], deleted: Any
+) -> Bootstrap:
     replicates, _, ranks = resampled
     replicates = jax.tree.map(lambda a: a.astype(fit.y.dtype), replicates)
 

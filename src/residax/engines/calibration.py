@@ -17,6 +17,7 @@ from residax.engines.resampling import draw_rows, each_model, resample, source_o
 from residax.numerics.guards import largest, only, positive
 from residax.runtime.arguments import Share, read_key
 from residax.runtime.chunks import Route
+from residax.runtime.fits import require_kind
 from residax.runtime.precision import tracing
 from residax.runtime.programs import once
 
@@ -60,6 +61,7 @@ def calibrate(
     >>> print(rx.flag(savings, limits).cooks_distance.any())
     False
     """
+    require_kind(fit, Fit, "calibrate")
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_replicates, "n_replicates")
     key, rate = read_key(key), read_rate(alpha, "alpha", n_replicates)
 
@@ -97,6 +99,7 @@ def jackknife_after_bootstrap(
     Reference: Martin and Roberts (2010), Journal of Nonparametric Statistics 22, 257-269. They put alpha / 2 in each
     tail of the signed statistic; a `Cutoffs` record applies to absolute values.
     """
+    require_kind(fit, Fit, "jackknife_after_bootstrap")
     if tracing():
         raise TypeError("jackknife_after_bootstrap works on the host. Call it outside jit, vmap and the engines.")
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")

@@ -1,6 +1,7 @@
 """A simultaneous band for the normal quantile plot."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,19 +9,24 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.diagnostics.cases import predictable, studentized_residuals
-from residax.diagnostics.normality import normal_quantiles
+from residax.diagnostics.normality import QQ, against_normal, normal_quantiles
 from residax.engines import intervals
 from residax.engines.calibration import read_rate, upper_quantile
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import each_model, resample, source_of
-from residax.numerics.guards import count, largest, positive, sqrt, sum_squares
+from residax.models.responses import require_distribution
+from residax.numerics.guards import count, largest, only, positive, sqrt, sum_squares
 from residax.numerics.ordering import sort
-from residax.runtime.arguments import read_key
-from residax.runtime.chunks import Route
-from residax.runtime.precision import tracing
+from residax.runtime.arguments import Share, read_key
+from residax.runtime.arrays import Kind
+from residax.runtime.chunks import Route, Schedule
+from residax.runtime.hardware import default_device
+from residax.runtime.kernel import deliver
+from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.programs import once
 
 _LARGE = 2000  # cases
@@ -38,7 +44,7 @@ class Envelope(Record):
 
 def envelope(
     key: Array,
-    fit: Fit,
+    fit: AnyFit,
     level: float = 0.95,
     *,
     n_replicates: int = 4999,
@@ -50,6 +56,7 @@ def envelope(
 
     It comes from normal errors simulated on this design. With over 2,000 cases and 50 for each column, the design
     hardly matters, and 1,000 order statistics are simulated directly, so the time no longer grows with n.
+    For a GLM, responses are drawn from the fitted model and each set is refitted, so the quasi families raise.
     The last three options are `map_models`'s.
 
     >>> band, points = rx.envelope(jax.random.key(0), savings), rx.qq(savings)
@@ -59,21 +66,55 @@ def envelope(
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_replicates, "n_replicates")
     key, share = read_key(key), read_rate(level, "level", n_replicates)
 
-    def run(fit: Fit) -> Envelope:
+    if isinstance(fit, GLMFit):
+        require_distribution(fit, "An envelope", "`qq` and `outlier_test`")
+
+    def run(fit: AnyFit) -> Envelope:
+        if isinstance(fit, GLMFit):
+            draws = resample(source_of(key, fit), "parametric", _studentized, numbers, schedule)
+            return once(_band, once(_in_order, fit, draws), share)
         n = 0 if tracing() else int(np.count_nonzero(predictable(fit)))
         if n <= _LARGE or n < _CASES_PER_COLUMN * int(fit.rank):
             return once(_band, resample(source_of(key, fit), "null", _sorted, numbers, schedule), share)
-        ranks = _grid(n)
-        draws = launch(
-            [Route(functools.partial(once, _order_statistics))], (key, ranks, once(_centring, fit)), numbers, schedule
-        )
-        return once(_fill, once(_band, draws, share), ranks, fit.y)
+        return _of_order_statistics((key, _grid(n), once(_centring, fit)), fit.y, share, numbers, schedule)
 
     return each_model(run, fit, key, schedule)
 
 
+def _of_order_statistics(shared: Any, like: Any, level: Any, numbers: np.ndarray, schedule: Schedule) -> Envelope:
+    draws = launch([Route(functools.partial(once, _order_statistics))], shared, numbers, schedule)
+    band: Envelope = once(_fill, once(_band, draws, level), shared[1], like)
+    return band
+
+
+def normal_plot(residuals: np.ndarray, level: float, fit: Fit | None) -> tuple[QQ, Envelope]:
+    """The points and band for the studentized residuals of `fit`, or without one for independent normal values."""
+    replicates, here = max(1999, round(20 / (1 - float(Share().read(level, "level", {}, ()))))), [default_device()]
+    key, n = jax.random.key(0), np.count_nonzero(~np.isnan(residuals))
+    with arithmetic(residuals.dtype):
+        points = deliver(once(against_normal, residuals, brief=True), Kind())
+        if fit is not None:
+            return points, envelope(key, fit, level, n_replicates=replicates, devices=here, progress=False)
+        ranks = _grid(n) if n > _LARGE else np.arange(1, max(n, 2) + 1, dtype=np.int32)
+        numbers, schedule = numbered(replicates, "n_replicates"), read_schedule(None, here, False)
+        band = _of_order_statistics((key, ranks, None), residuals, np.asarray(level), numbers, schedule)
+        return points, deliver(band, Kind())
+
+
 def _sorted(fit: Fit) -> Array:
     return sort(studentized_residuals(fit))
+
+
+def _studentized(fit: GLMFit) -> Array:
+    """A resample may separate cases that the data do not. Their residuals tend to 0."""
+    return jnp.where(jnp.isinf(fit.linear_predictor), 0, studentized_residuals(fit))
+
+
+def _in_order(fit: GLMFit, draws: Array) -> Array:
+    """The residuals of the cases that have one in `fit`, sorted. A resample that lacks one is left out."""
+    cases = ~jnp.isnan(studentized_residuals(fit))
+    whole = jnp.all(~cases | ~jnp.isnan(draws), axis=1, keepdims=True)
+    return jax.vmap(sort)(only(cases & whole, draws))
 
 
 def _band(draws: Array, level: Array) -> Envelope:
@@ -98,16 +139,19 @@ def _centring(fit: Fit) -> Array:
     return 1 - sqrt(1 - sum_squares(fit._span.basis @ rows) / count(predictable(fit)))
 
 
-def _order_statistics(shared: tuple[Array, Array, Array], number: Array) -> Array:
-    """The normal order statistics of the given ranks, centred and scaled as residuals are."""
+def _order_statistics(shared: tuple[Array, Array, Array | None], number: Array) -> Array:
+    """The normal order statistics of the given ranks, centred and scaled as residuals are if `centring` is given."""
     key, ranks, centring = shared
-    n, gaps = ranks[-1].astype(centring.dtype), jnp.diff(ranks, prepend=0, append=ranks[-1] + 1).astype(centring.dtype)
+    dtype = jnp.result_type(float) if centring is None else centring.dtype
+    n, gaps = ranks[-1].astype(dtype), jnp.diff(ranks, prepend=0, append=ranks[-1] + 1).astype(dtype)
     # Uniform order statistics are partial sums of gammas: exactly exponential for a gap of 1, else Wilson-Hilferty's.
     z = jax.random.normal(jax.random.fold_in(key, number), gaps.shape, gaps.dtype)
     cube = jnp.maximum(1 - 1 / (9 * gaps) + z / (3 * jnp.sqrt(gaps)), 0.01) ** 3
     spacings = jnp.where(gaps == 1, -jax.scipy.special.log_ndtr(z), gaps * cube)
     below, above = jnp.cumsum(spacings)[:-1], jax.lax.cumsum(spacings, reverse=True)[1:]
     x = jnp.sign(above - below) * ndtri(jnp.minimum(below, above) / spacings.sum())
+    if centring is None:
+        return x
 
     expected, weights = normal_quantiles(ranks.astype(n.dtype), n, 0.375), (gaps[1:] + gaps[:-1]) / (2 * n)
     return (x - centring * (weights @ (x - expected))) / jnp.sqrt(1 + weights @ (x**2 - expected**2))

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.fitting import data_of, solve
-from residax.core.model import Data, Fit, root_weights
+from residax.core.fitting import data_of
+from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.model import root_weights
 from residax.core.shapes import Count, PerCase
 from residax.diagnostics.cases import predictable
 from residax.engines import shortcuts
@@ -18,6 +19,8 @@ from residax.engines.clustering import Grouping
 from residax.engines.mapping import launch
 from residax.engines.routes import Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
+from residax.models import responses
+from residax.models.generalized import refit
 from residax.numerics.guards import count, inverse_sqrt, nonzero, only, positive
 from residax.numerics.ordering import rows_in_use
 from residax.runtime import meshes, processes
@@ -35,7 +38,8 @@ class Source(NamedTuple):
     """What the resamples are drawn from."""
 
     key: Array
-    base: Base
+    fit: AnyFit
+    base: Base | None  # for the shortcuts, which a GLM has none of
     rows: Array | None  # in use. This and the next are None if all are, which spares each resample two gathers
     places: Array | None  # each row's place among those, so that a masked row draws as a deleted one would
     adjusted: PerCase  # e / sqrt(1 - h)
@@ -48,24 +52,25 @@ class Source(NamedTuple):
         return draws if self.places is None else draws[self.places]
 
 
-def source_of(key: Array, fit: Fit) -> Source:
+def source_of(key: Array, fit: AnyFit) -> Source:
     source: Source = once(_source_of, key, fit, brief=True)
     return source if tracing() or not np.asarray(fit.mask).all() else source._replace(rows=None, places=None)
 
 
 def in_groups(source: Source, codes: Any, number: int) -> Source:
-    groups: Grouping = once(Bound(Grouping.of, (number,)), source.base.fit, codes, brief=True)
+    groups: Grouping = once(Bound(Grouping.of, (number,)), source.fit, codes, brief=True)
     return source._replace(groups=groups, places=groups.places)
 
 
-def _source_of(key: Array, fit: Fit) -> Source:
-    adjusted, size = fit._pearson * inverse_sqrt(fit._slack), count(predictable(fit))
-    pool = (adjusted - adjusted.sum() / positive(size))[rows_in_use(predictable(fit))]
+def _source_of(key: Array, fit: AnyFit) -> Source:
+    last, base = working(fit), None if isinstance(fit, GLMFit) else Base.of(fit)
+    adjusted, size = last._pearson * inverse_sqrt(last._slack), count(predictable(last))
+    pool = (adjusted - adjusted.sum() / positive(size))[rows_in_use(predictable(last))]
     places = jnp.maximum(jnp.cumsum(fit.mask, dtype=jnp.int32) - 1, 0)
-    return Source(key, Base.of(fit), rows_in_use(fit.mask).astype(jnp.int32), places, adjusted, pool, size)
+    return Source(key, fit, base, rows_in_use(fit.mask).astype(jnp.int32), places, adjusted, pool, size)
 
 
-def each_model(function: Callable[[Fit], R], fit: Fit, key: Array, schedule: Schedule) -> R:
+def each_model(function: Callable[[Any], R], fit: AnyFit, key: Array, schedule: Schedule) -> R:
     """Run an engine on a user's fit, or on each of a batch in turn, and return the user's kind of array."""
     call = read_call({"fit": fit}, {})
     batch = call.batches["fit"]
@@ -73,7 +78,7 @@ def each_model(function: Callable[[Fit], R], fit: Fit, key: Array, schedule: Sch
         raise ValueError("The batch of fits is empty. Pass at least one model.")
     xp = jnp if tracing() else np
 
-    def run(fits: Fit) -> Any:
+    def run(fits: AnyFit) -> Any:
         processes.require_same(schedule.devices, "fits or keys", (fits, key))
         if not batch:
             return function(fits)
@@ -90,9 +95,11 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
 
     `scheme` is "case", "residual", "rademacher", "mammen", "parametric", or "null" for pure normal noise.
     """
-    n, p = source.base.fit.X.shape
+    n, p = source.fit.X.shape
     if scheme == "case" and source.groups is not None:
         ways = routes(statistic, _new_groups)
+    elif isinstance(source.fit, GLMFit):
+        ways = routes(statistic, _new_rows_separately if scheme == "case" else _new_responses)
     elif scheme == "case":
         ways = routes(statistic, _new_rows_separately, (_new_rows, n + p * p))
     else:
@@ -102,10 +109,10 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
 
 def jackknife(source: Source, statistic: Statistic, groups: int, schedule: Schedule) -> Any:
     """`statistic` with each of `groups` random groups of rows masked in turn; one row each if there are enough."""
-    n, p = source.base.fit.X.shape
-    ways = routes(statistic, _without_group_separately, (_without_group, n + p * p))
+    n, p = source.fit.X.shape
+    ways = routes(statistic, _without_group_separately, *[(_without_group, n + p * p)] * (source.base is not None))
     labels = once(_deal, source, np.int32(groups), brief=True)
-    return launch(ways, (source.base, labels), np.arange(groups, dtype=np.int32), schedule)
+    return launch(ways, (source, labels), np.arange(groups, dtype=np.int32), schedule)
 
 
 def _deal(source: Source, groups: Array) -> Array:
@@ -116,17 +123,15 @@ def _deal(source: Source, groups: Array) -> Array:
     return (places + jnp.where(rounds > 0, shifts.astype(jnp.int32), 0)) % groups
 
 
-def _masked(shared: tuple[Base, Array], group: Array) -> Data:
-    base, labels = shared
-    return data_of(base.fit)._replace(mask=base.fit.mask & (labels != group))
+def _without_group(shared: tuple[Source, Array], group: Array) -> Attempt:
+    source, labels = shared
+    data = data_of(source.fit)._replace(mask=source.fit.mask & (labels != group))
+    return shortcuts.with_weights(cast(Base, source.base), data)
 
 
-def _without_group(shared: tuple[Base, Array], group: Array) -> Attempt:
-    return shortcuts.with_weights(shared[0], _masked(shared, group))
-
-
-def _without_group_separately(shared: tuple[Base, Array], group: Array) -> Fit:
-    return _comparable(shared[0].fit, solve(_masked(shared, group)))
+def _without_group_separately(shared: tuple[Source, Array], group: Array) -> AnyFit:
+    fit, labels = shared[0].fit, shared[1]
+    return _comparable(fit, refit(fit, mask=fit.mask & (labels != group)))
 
 
 def _draw_below(key: Array, limit: Any, n: int) -> Array:
@@ -137,7 +142,7 @@ def _draw_below(key: Array, limit: Any, n: int) -> Array:
 
 def draw_rows(source: Source, number: Array) -> Array:
     """The rows of a case resample."""
-    fit, key, n = source.base.fit, jax.random.fold_in(source.key, number), len(source.pool)
+    fit, key, n = source.fit, jax.random.fold_in(source.key, number), len(source.pool)
     if source.rows is None:
         return _draw_below(key, n, n)
     return jnp.where(
@@ -146,27 +151,31 @@ def draw_rows(source: Source, number: Array) -> Array:
 
 
 def _new_rows(source: Source, number: Array) -> Attempt:
-    return shortcuts.with_rows(source.base, draw_rows(source, number))
+    return shortcuts.with_rows(cast(Base, source.base), draw_rows(source, number))
 
 
-def _new_rows_separately(source: Source, number: Array) -> Fit:
-    return _comparable(source.base.fit, solve(shortcuts.resampled(source.base.fit, draw_rows(source, number))))
+def _new_rows_separately(source: Source, number: Array) -> AnyFit:
+    return _comparable(source.fit, refit(source.fit, draw_rows(source, number)))
 
 
-def _new_groups(source: Source, number: Array) -> Fit:
-    fit, groups = source.base.fit, cast(Grouping, source.groups)
-    draws = _draw_below(jax.random.fold_in(source.key, number), groups.number, len(groups.sizes))
-    return _comparable(fit, solve(groups.resampled(fit, draws)))
+def _new_groups(source: Source, number: Array) -> AnyFit:
+    groups = cast(Grouping, source.groups)
+    rows, mask = groups.resampled(_draw_below(jax.random.fold_in(source.key, number), groups.number, len(groups.sizes)))
+    return _comparable(source.fit, refit(source.fit, rows, mask=mask))
 
 
-def _comparable(original: Fit, refit: Fit) -> Fit:
+def _comparable(original: AnyFit, new: AnyFit) -> AnyFit:
     """When a factor's baseline is lost, the other levels' coefficients change their meaning. Those become NaN too."""
-    same = refit.estimable | ~original.estimable
-    return refit.replace(coef=only(same, refit.coef), stderr=only(same, refit.stderr))
+    same = new.estimable | ~original.estimable
+    return new.replace(coef=only(same, new.coef), stderr=only(same, new.stderr))
+
+
+def _new_responses(source: Source, number: Array) -> AnyFit:
+    return refit(source.fit, y=responses.draw(jax.random.fold_in(source.key, number), cast(GLMFit, source.fit)))
 
 
 def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:
-    fit, key = source.base.fit, jax.random.fold_in(source.key, number)
+    fit, key = working(source.fit), jax.random.fold_in(source.key, number)
     n, dtype, mean = len(fit.y), fit.y.dtype, fit.fitted
     match scheme:
         case "residual":
@@ -185,8 +194,8 @@ def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:
 
 
 def _new_errors(source: Source, number: Array, scheme: str) -> Attempt:
-    return shortcuts.with_response(source.base.fit, _draw_response(source, number, scheme))
+    return shortcuts.with_response(working(source.fit), _draw_response(source, number, scheme))
 
 
-def _new_errors_separately(source: Source, number: Array, scheme: str) -> Fit:
-    return solve(data_of(source.base.fit)._replace(y=_draw_response(source, number, scheme)))
+def _new_errors_separately(source: Source, number: Array, scheme: str) -> AnyFit:
+    return refit(source.fit, y=_draw_response(source, number, scheme))

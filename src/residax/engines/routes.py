@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit
 from residax.runtime.chunks import Route
 from residax.runtime.programs import Bound, Function, keep_order, once
 
-Statistic = Callable[[Fit], Any]
+Statistic = Callable[[Any], Any]  # of a Fit or a GLMFit
 Shortcut = tuple[Callable[..., Any], int]  # makes a fit and says whether to trust it; the entries that it works on
 
 
@@ -20,7 +20,7 @@ def read_function(function: Any, name: str) -> Callable[..., Any]:
 
 def routes(
     statistic: Statistic,
-    general: Callable[..., Fit],
+    general: Callable[..., AnyFit],
     *shortcuts: Shortcut,
     static: tuple[Hashable, ...] = (),
 ) -> list[Route]:

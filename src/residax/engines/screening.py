@@ -1,7 +1,8 @@
 """Many models from given data: stacks, candidate columns, and subsets of columns.
 
 All three take `weights`, `mask` and `dtype` as `fit` does, and `chunk_size`, `devices` and `progress` as `map_models`
-does. Every model gets what a separate `fit` would give it, with its own missing rows, rank and status.
+does. Every model gets what a separate `fit` would give it, with its own missing rows, rank and status. With `family`,
+and perhaps `link` and `offset`, it gets what `glm` would.
 """
 
 import functools
@@ -14,19 +15,23 @@ import numpy as np
 from jax import Array
 
 from residax.core.fitting import as_data, read_rows, solve
+from residax.core.generalized import GLMFit
 from residax.core.model import Data, Fit, used
 from residax.diagnostics.summary import summarize
 from residax.engines import shortcuts
 from residax.engines.mapping import Devices, count_models, launch, read_schedule
 from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
+from residax.models.families import Family
+from residax.models.generalized import solve_glm, warm_start
+from residax.models.optimum import Start
 from residax.runtime import meshes, processes
 from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import cast
 from residax.runtime.chunks import host_view
 from residax.runtime.kernel import Call, deliver, read_call
 from residax.runtime.precision import arithmetic, tracing
-from residax.runtime.programs import once
+from residax.runtime.programs import Bound, once
 
 Arrays = dict[str, Any]
 
@@ -35,6 +40,7 @@ _SPECS = {
     "y": Numbers("n"),
     "weights": Numbers("n"),
     "mask": Flags("n"),
+    "offset": Numbers("n"),
     "candidates": Numbers("n"),
     "columns": Flags("p"),
 }
@@ -55,6 +61,9 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         *args: Any,
         weights: Any = None,
         mask: Any = None,
+        family: str | None = None,
+        link: str | None = None,
+        offset: Any = None,
         statistic: Statistic = summarize,
         dtype: Any = None,
         chunk_size: int | None = None,
@@ -63,15 +72,26 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         **named: Any,
     ) -> Any:
         screen, schedule = describe(*args, **named), read_schedule(chunk_size, devices, progress)
-        optional = {name: value for name, value in (("weights", weights), ("mask", mask)) if value is not None}
+        if family is None and not (link is None and offset is None):
+            raise ValueError("`link` and `offset` need a `family`. For least squares, subtract the offset from `y`.")
+        model = None if family is None else Family.read(family, link)
+        given = {"weights": weights, "mask": mask, "offset": offset}
+        optional = {name: value for name, value in given.items() if value is not None}
         call = read_call({**screen.arrays, **optional, "dtype": dtype}, _SPECS)
 
         def on_arrays(*arrays: Any) -> Any:
             shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), screen.varying)
             processes.require_same(schedule.devices, "shared data", shared)
-            base, ways = screen.prepare(shared, stacks)
+            if model is None:
+                base, quick = screen.prepare(shared, stacks)
+                ways = routes(statistic, _separate, *quick)
+            else:
+                base = (
+                    once(Bound(_shared_start, (model,)), shared, None, brief=True) if "candidates" in stacks else None
+                )
+                ways = routes(statistic, _separate_glm, static=(model,))
             dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
-            return launch(routes(statistic, _separate, *ways), (shared, base), stacks, schedule, dtypes)
+            return launch(ways, (shared, base), stacks, schedule, dtypes)
 
         with arithmetic(call.dtype):
             return deliver(meshes.apart(on_arrays, *call.arrays.values()), call.kind)
@@ -84,7 +104,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
 
 @_engine
 def screen(X: Any, y: Any) -> _Screen:
-    """`statistic` of each of B models. Any of `X`, `y`, `weights` and `mask` may have a first axis of length B.
+    """`statistic` of each of B models. Any of the arrays may have a first axis of length B.
 
     One design (n, p) under many responses, weights or masks is factorised once. Stacks may be memory maps.
 
@@ -189,6 +209,15 @@ def _subset_base(shared: Arrays, always: Array) -> Base:
 
 def _separate(shared: tuple[Arrays, Any], own: Arrays) -> Fit:
     return solve(_data(shared[0] | own))
+
+
+def _shared_start(shared: Arrays, _: None, family: Family) -> Start:
+    return warm_start(solve_glm(family, _data(shared), shared.get("offset")))
+
+
+def _separate_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family) -> GLMFit:
+    arrays = shared[0] | own
+    return solve_glm(family, _data(arrays), arrays.get("offset"), shared[1])
 
 
 def _new_response(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:

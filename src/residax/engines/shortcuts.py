@@ -196,7 +196,8 @@ def with_rows(base: Base, rows: Array) -> Attempt:
     def gather(values: Array, _: int) -> Array:
         return values.at[..., rows].get(mode="promise_in_bounds")
 
-    return _attempt(base.fit, resampled(base.fit, rows), _reweighted(base, base.fit.y, counts, gather)[0])
+    data = data_of(base.fit)._replace(X=base.fit.X[rows], y=base.fit.y[rows], weights=base.fit.weights[rows])
+    return _attempt(base.fit, data, _reweighted(base, base.fit.y, counts, gather)[0])
 
 
 def _reweighted(
@@ -225,8 +226,3 @@ def _reweighted(
     response, constant = split(weighted(base.fit, y), False), split(root_weights(base.fit), True)
     sound = swept.accurate & jnp.all(swept.kept == full.kept) & (base.fit.nobs > 0)
     return _Draft(span, own(base.leverage(rotation), 2), response, constant, sound), split
-
-
-def resampled(fit: Fit, rows: Array) -> Data:
-    """`rows` takes rows in use to rows in use, and leaves the others where they are."""
-    return data_of(fit)._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows])

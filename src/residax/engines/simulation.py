@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit
 from residax.diagnostics.summary import summarize
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.routes import Statistic, read_function
@@ -43,8 +43,8 @@ def simulate(
 
     Args:
         key: a `jax.random.key`. Replicate i gets `jax.random.fold_in(key, i)`, whatever the chunks and devices.
-        generate: a JAX function from a key, and then `args`, to `(X, y)`; or to a `Fit`, if it needs weights or a
-            mask. It is traced as `map_models` describes.
+        generate: a JAX function from a key, and then `args`, to `(X, y)`; or to the result of `fit` or `glm`, for
+            any other model. It is traced as `map_models` describes.
         args: numbers, arrays or pytrees of them. New values compile nothing, so pass an effect size here. A sample
             size decides shapes, so `generate` has to close over it.
         dtype: by default JAX's own, which is float32 with a warning unless x64 is on. "float64" turns x64 on for this
@@ -82,7 +82,7 @@ def _read_argument(value: Any, dtype: np.dtype) -> Any:
     return array if isinstance(array, jax.Array) else cast(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, Any], number: Array) -> Fit:
+def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, Any], number: Array) -> AnyFit:
     key, args = shared
     # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
     made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)
@@ -91,7 +91,7 @@ def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, An
             "`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.", stacklevel=1
         )
     data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(jax.random.fold_in(key, number)))
-    if not isinstance(data, Fit):
+    if not isinstance(data, AnyFit):
         if not isinstance(data, tuple | list) or len(data) != 2:
             raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
         data = fit(*data, dtype=dtype)

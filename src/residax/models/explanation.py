@@ -22,10 +22,14 @@ _ADVICE = {
     "Use fewer columns or more cases.",
     Status.ILL_CONDITIONED: "Rounding may have left fewer than three correct digits. "
     "Use float64, centre the predictors and the response, or drop a nearly dependent column.",
-    Status.INVALID_INPUT: "A row in use holds an infinite value or a negative weight, so every result is NaN. "
-    "Correct the row, or leave it out with `mask`.",
-    Status.NOT_CONVERGED: "The iterations had not settled after 500 steps, so the results are NaN. "
-    "Use float64, another `method` or `key`, or fewer columns.",
+    Status.INVALID_INPUT: "A row in use holds an infinite value, a negative weight, or a response outside its GLM "
+    "family's range, so every result is NaN. Correct the row, or leave it out with `mask`.",
+    Status.NOT_CONVERGED: "The iterations did not settle, so the results are NaN. Use float64 or fewer columns. "
+    "For a robust fit, try another `method` or `key`. In a GLM, the best mean may lie at the edge of the link's range: "
+    "try the family's default link.",
+    Status.SEPARATION: "Some cases can be predicted exactly, as in a level with no events, so a coefficient would be "
+    "infinite. It is NaN, and the others have their limits. `fit.linear_predictor` is infinite for those cases. "
+    "Test the term with `compare`, merge the level with another, or use a penalised fit.",
 }
 
 

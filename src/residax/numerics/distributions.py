@@ -39,6 +39,11 @@ def chi2_log_sf(x: Array, df: Any) -> Array:
     return _log_sf(_log(x / positive(jnp.asarray(df, x.dtype))), df, _infinite_df(x))
 
 
+def log_f_tails(log_x: Array, df1: Any, df2: Any) -> tuple[Array, Array]:
+    """log P(F < x) and log P(F > x)."""
+    return _log_sf(-log_x, df2, df1), _log_sf(log_x, df1, df2)
+
+
 def f_isf(p: Array, df1: Any, df2: Any) -> Array:
     """The x with P(F > x) = p."""
     return jnp.exp(_log_isf(p, df1, df2))
@@ -63,7 +68,8 @@ def _log(x: Array) -> Array:
 
 
 def _halves(like: Array, df1: Any, df2: Any) -> tuple[Array, Array, Array]:
-    a, b = (jnp.broadcast_to(jnp.asarray(df, like.dtype) / 2, like.shape) for df in (df1, df2))
+    finite = (jnp.minimum(jnp.asarray(df, like.dtype), _infinite_df(like)) for df in (df1, df2))
+    a, b = (jnp.broadcast_to(df / 2, like.shape) for df in finite)
     return positive(a), positive(b), (a > 0) & (b > 0)
 
 
@@ -115,12 +121,12 @@ def _density(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
     small, v = jnp.where(swap, b, a), jnp.where(swap, -u, u)
     share, limit = small / total, 0.9 * math.log(jnp.finfo(u.dtype).max)
     shift = jnp.where(v < limit, jnp.log1p(share * jnp.expm1(jnp.minimum(v, limit))), v + jnp.log(share))
-    stirling = _stirling_error(jnp.stack([total, a, b]))
+    stirling = stirling_error(jnp.stack([total, a, b]))
     constant = jnp.log(small * (1 - share)) / 2 - _HALF_LOG_TWO_PI + stirling[0] - stirling[1] - stirling[2]
     return small * v - total * shift + constant, jnp.where(swap, 0, v) - shift, jnp.where(swap, v, 0) - shift
 
 
-def _stirling_error(z: Array) -> Array:
+def stirling_error(z: Array) -> Array:
     """log Gamma(z) less Stirling's formula."""
     low, r = jnp.minimum(z, 10), 1 / z
     series = r * jnp.polyval(

@@ -12,7 +12,19 @@ from typing import NamedTuple
 
 import jax
 
-_HANDLERS = ("solve", "orthonormalize", "sweep", "regress", "pulls", "sort", "tally", "log_tail", "erf_inv", "bits")
+_HANDLERS = (
+    "solve",
+    "orthonormalize",
+    "sweep",
+    "regress",
+    "reweight",
+    "pulls",
+    "sort",
+    "tally",
+    "log_tail",
+    "erf_inv",
+    "bits",
+)
 _CHOICES = ("", "auto", "jax", "portable")
 _lock = threading.Lock()
 

@@ -1,4 +1,4 @@
-"""Diagnostic plots, with matplotlib. `model` is one `Fit`, or a `Report`, whose labels and names are then used.
+"""Diagnostic plots, with matplotlib. `model` is one fit, or a `Report`, whose labels and names are then used.
 
 Every function returns its figure. Those with one panel take `ax=`, and those with several take `figure=`. `columns`
 are names or positions. Past 5,000 cases, a scatter draws one point for each spot that is occupied, darker where there
@@ -10,6 +10,7 @@ from residax.runtime.extras import require
 
 require("matplotlib", "Plotting")
 
+from residax.plots.binned import binned_residuals
 from residax.plots.cases import case_statistics, dfbetas, index, influence
 from residax.plots.collinearity import variance_proportions, vif
 from residax.plots.engines import bootstrap, screen
@@ -26,6 +27,7 @@ from residax.plots.robust import outlier_map
 
 __all__ = [
     "added_variable",
+    "binned_residuals",
     "bootstrap",
     "boxcox",
     "case_statistics",

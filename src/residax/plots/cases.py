@@ -60,7 +60,7 @@ def index(model: Any, statistic: str = "cooks_distance", *, rules: Rules = None,
     """One field of `rx.influence` by row, with the cut-offs of `rules`: by default the report's, or "kutner"."""
     subject, statistic = Subject.of(model), choose(statistic, "statistic", tuple(_TITLES))
     limit = getattr(subject.cutoffs(rules), statistic, np.inf)
-    centre = {"covratio": 1, "deleted_sigma": float(subject.fit.sigma)}.get(statistic, 0)
+    centre = {"covratio": 1, "deleted_sigma": float(subject.working.sigma)}.get(statistic, 0)
     sides = (1,) if statistic in ("leverage", "cooks_distance") else (1, -1)
     limit = limit * centre if statistic == "deleted_sigma" and centre > 0 else limit
     values = getattr(subject.cases, statistic)

@@ -18,7 +18,7 @@ from residax.runtime.arrays import to_numpy
 
 _OVERVIEW = (
     "r_squared", "max_leverage", "max_cooks_distance", "max_abs_studentized",
-    "outlier_pvalue", "variance_pvalue", "tukey_pvalue", "normality_pvalue",
+    "outlier_pvalue", "variance_pvalue", "tukey_pvalue", "normality_pvalue", "dispersion_pvalue", "link_pvalue",
 )  # fmt: skip
 
 
@@ -31,7 +31,8 @@ def screen(results: Mapping[str, Any], *, figure: Figure | None = None) -> Figur
         raise TypeError(f"`results` must be a dict with a number for each model; got {type(results).__name__}.")
     columns = {name: array for name in results.keys() if (array := to_numpy(results[name])).ndim == 1}  # noqa: SIM118
     status = columns.pop("status", None)
-    names = _OVERVIEW if columns.keys() >= set(_OVERVIEW) else list(columns)
+    summary = columns.keys() >= set(_OVERVIEW[:5])
+    names = [name for name in _OVERVIEW if name in columns] if summary else list(columns)
     if not names and status is None:
         raise ValueError("`results` has no entry with one number for each model.")
     axes = style.grid(figure, len(names) + (status is not None), size=(3.3, 2.4))

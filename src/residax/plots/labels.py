@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 from residax.core.shapes import AnyArray
 from residax.frames.naming import Names
-from residax.plots.style import GREY, INK, PLAIN, VERMILION
+from residax.plots.style import GREY, INK, PLAIN, VERMILION, remark
 from residax.plots.subject import Subject
 
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
@@ -55,14 +55,14 @@ def label_cases(ax: Axes, names: Names, rows: Any, x: AnyArray, y: AnyArray, are
 
 def note_hidden(ax: Axes, subject: Subject, values: AnyArray) -> None:
     """The cases that cannot be drawn are the most extreme of all, so say which they are."""
-    infinite = np.isinf(values)
-    rows = np.flatnonzero(infinite | (np.isnan(values) & (subject.cases.leverage == 1)))
-    if len(rows):
+    reasons = {
+        "infinite": np.isinf(values),
+        "leverage 1": np.isnan(values) & (subject.cases.leverage == 1),
+        "separated": subject.fit.mask & ~subject.working.mask,
+    }
+    if len(rows := np.flatnonzero(np.any(list(reasons.values()), axis=0))):
         cases = [subject.names.case(row, 14) for row in rows[:2]] + [f"{len(rows) - 2} more"] * (len(rows) > 2)
-        text = f"not shown ({'infinite' if infinite.any() else 'leverage 1'}): {', '.join(cases)}"
-        low, high = ax.get_ylim()
-        ax.set_ylim(low, high + 0.1 * (high - low))
-        ax.text(0.02, 0.99, text, transform=ax.transAxes, va="top", fontsize=7.5, color=VERMILION, **PLAIN)
+        remark(ax, f"not shown ({', '.join(why for why, found in reasons.items() if found.any())}): {', '.join(cases)}")
 
 
 class _Placer(Artist):

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from residax.core.padding import take_rows
 from residax.core.shapes import AnyArray
 from residax.diagnostics import curvature, partial, smoothing
+from residax.diagnostics.generalized import link_test
 from residax.frames.naming import shorten
 from residax.plots import style
 from residax.plots.labels import label_cases, largest
-from residax.plots.residuals import residual_name
 from residax.plots.subject import Columns, Subject
 
 _MOST_IN_MATRIX = 8
@@ -27,19 +27,31 @@ def _line(ax: Axes, x: AnyArray, slope: float, centre: float = 0) -> None:
     ax.plot(ends, slope * (ends - centre), color=style.INK, linewidth=1, label="fit")
 
 
+def _keep_the_weighty(ax: Axes, subject: Subject, y: AnyArray) -> None:
+    """A GLM's working residual is huge where its weight is tiny, and a few of those would flatten the rest."""
+    rows = np.isfinite(y)
+    if subject.is_glm and rows.any():
+        low, high = np.quantile(y[rows], [0.005, 0.995], weights=subject.working.weights[rows], method="inverted_cdf")
+        low, high = low - (high - low) / 3, high + (high - low) / 3
+        if low < high and (hidden := np.count_nonzero((y < low) | (y > high))):
+            ax.set_ylim(max(low, ax.get_ylim()[0]), min(high, ax.get_ylim()[1]))
+            style.remark(ax, f"{hidden:,} of little weight off the scale")
+
+
 def residuals_vs_predictors(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
     """Residuals against each predictor and the fitted values, with the p-values of the curvature and Tukey tests."""
     subject = Subject.of(model)
-    e, pvalues = subject.cases.pearson_residuals, curvature.curvature_test(subject.fit).pvalue
+    (label, e), pvalues = subject.residuals, curvature.curvature_test(subject.fit).pvalue
     views = [(subject.name(j), _column(subject, j), "Curvature", pvalues[j]) for j in subject.columns(columns)]
-    views.append(("fitted value", subject.fit.fitted, "Tukey's test", curvature.tukey_test(subject.fit).pvalue))
+    test, function = ("Link test", link_test) if subject.is_glm else ("Tukey's test", curvature.tukey_test)
+    views.append((*subject.predicted, test, function(subject.fit).pvalue))
     for (name, x, test, pvalue), ax in zip(views, style.grid(figure, len(views)), strict=True):
         style.points(ax, x, e, 0.8)
         style.baseline(ax)
         style.curve(ax, subject.smooth(x, e))
         label_cases(ax, subject.names, largest(np.abs(e), 2), x, e)
         title = "" if np.isnan(pvalue) else f"{test}: {'p < 1e-16' if pvalue < 1e-16 else f'p = {pvalue:.2g}'}"
-        figure = style.finish(ax, title, name, residual_name(subject))
+        figure = style.finish(ax, title, name, label)
     return style.whole(figure)
 
 
@@ -66,7 +78,7 @@ def added_variable(model: Any, columns: Columns = None, *, figure: Figure | None
 def partial_residuals(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
     """Component plus residual against each predictor. Where the smooth leaves the line, it shows the shape to fit."""
     subject = Subject.of(model)
-    fit, chosen = subject.fit, subject.columns(columns)
+    fit, chosen = subject.working, subject.columns(columns)
     residuals = partial.partial_residuals(fit)
     for j, ax in zip(chosen, style.grid(figure, len(chosen)), strict=True):
         x, y = _column(subject, j), residuals[:, j]
@@ -74,6 +86,7 @@ def partial_residuals(model: Any, columns: Columns = None, *, figure: Figure | N
         _line(ax, x, fit.coef[j], np.average(x[fit.mask], weights=fit.weights[fit.mask]))
         style.curve(ax, subject.smooth(x, y, fit.weights))
         label_cases(ax, subject.names, largest(np.abs(subject.cases.pearson_residuals), 2), x, y)
+        _keep_the_weighty(ax, subject, y)
         figure = style.finish(ax, "", subject.name(j), "component + residual")
     return style.whole(figure)
 

@@ -2,68 +2,86 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from residax.core.shapes import AnyArray
-from residax.diagnostics import normality
-from residax.engines.envelopes import envelope
+from residax.diagnostics.cases import standardized_residuals
+from residax.engines.envelopes import normal_plot
 from residax.plots import style
+from residax.plots.binned import binned_residuals
 from residax.plots.labels import label_cases, largest, note_hidden
 from residax.plots.subject import Subject
-from residax.runtime.hardware import default_device
 
 _GROSS = 20
 
 
 def panels(model: Any, *, figure: Figure | None = None) -> Figure:
-    """Residuals against fitted values, the normal plot, scale against location, and residuals against leverage."""
+    """Residuals against fitted values, the normal plot, scale against location, and residuals against leverage.
+
+    For a binomial model, binned residuals take the place of the third.
+    """
     subject, axes = Subject.of(model), style.grid(figure, 4, size=(4.6, 3.4))
-    draws = residuals_vs_fitted, qq, scale_location, residuals_vs_leverage
-    return [draw(subject, ax=ax) for draw, ax in zip(draws, axes, strict=True)][-1]
+    binomial = subject.is_glm and subject.fit.family in ("binomial", "quasibinomial")
+    draws: tuple[Any, ...] = (
+        residuals_vs_fitted,
+        qq,
+        binned_residuals if binomial else scale_location,
+        residuals_vs_leverage,
+    )
+    figures: list[Figure] = [draw(subject, ax=ax) for draw, ax in zip(draws, axes, strict=True)]
+    return figures[-1]
 
 
-def _against_fitted(subject: Subject, ax: Axes, y: AnyArray) -> None:
-    style.points(ax, subject.fit.fitted, y)
-    style.curve(ax, subject.smooth(subject.fit.fitted, y))
-    worst = largest(np.where(subject.cases.leverage == 1, np.inf, np.abs(y)))
-    label_cases(ax, subject.names, worst, subject.fit.fitted, y)
+def _against_fitted(subject: Subject, ax: Axes, y: AnyArray) -> str:
+    name, x = subject.predicted
+    style.points(ax, x, y)
+    style.curve(ax, subject.smooth(x, y))
+    label_cases(ax, subject.names, largest(np.where(subject.cases.leverage == 1, np.inf, np.abs(y))), x, y)
     note_hidden(ax, subject, y)
+    return name
 
 
 def residuals_vs_fitted(model: Any, *, ax: Axes | None = None) -> Figure:
-    """Pearson residuals against fitted values. A bend means curvature, and a funnel unequal variance."""
+    """Pearson residuals against fitted values. A bend means curvature, and a funnel unequal variance.
+
+    A GLM has its quantile residuals against the linear predictor, or deviance residuals if it has no distribution.
+    """
     subject, ax = Subject.of(model), style.panel(ax)
-    _against_fitted(subject, ax, subject.cases.pearson_residuals)
+    name, residuals = subject.residuals
+    along = _against_fitted(subject, ax, residuals)
     style.baseline(ax)
-    return style.finish(ax, "Residuals against fitted values", "fitted value", residual_name(subject))
-
-
-def residual_name(subject: Subject) -> str:
-    return "residual" if np.all(subject.fit.weights[subject.fit.mask] == 1) else "Pearson residual"
+    return style.finish(ax, "Residuals against fitted values", along, name)
 
 
 def scale_location(model: Any, *, ax: Axes | None = None) -> Figure:
     """The root of the absolute standardized residuals against fitted values. A trend means unequal variance."""
     subject, ax = Subject.of(model), style.panel(ax)
-    _against_fitted(subject, ax, np.sqrt(np.abs(subject.cases.standardized_residuals)))
+    name, r = subject.residuals if subject.is_glm else ("standardized residual", subject.cases.standardized_residuals)
+    along = _against_fitted(subject, ax, np.sqrt(np.abs(r)))
     ax.set_ylim(bottom=0)
-    return style.finish(ax, "Scale against location", "fitted value", "\u221a|standardized residual|")
+    return style.finish(ax, "Scale against location", along, f"\u221a|{name}|")
 
 
 def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
-    """Studentized residuals against normal quantiles, in a band that holds a correct model with chance `level`."""
+    """Studentized residuals against normal quantiles, in a band that holds a correct model with chance `level`.
+
+    A GLM has its quantile residuals. If it has none, there is no band.
+    """
     subject, ax = Subject.of(model), style.panel(ax)
-    points = normality.qq(subject.fit)
-    replicates, here = max(1999, round(20 / (1 - level))), [default_device()]  # no other process takes part
-    band = envelope(jax.random.key(0), subject.fit, level, n_replicates=replicates, devices=here, progress=False)
+    name, residuals = (
+        subject.residuals if subject.is_glm else ("studentized residual", subject.cases.studentized_residuals)
+    )
+    exact = name == "quantile residual"
+    points, band = normal_plot(residuals, level, None if exact else subject.working)
+    band = band if exact or not subject.is_glm else None
     along = style.visible(points.theoretical, points.theoretical)[0]
     along = np.union1d(along, np.flatnonzero(np.isfinite(points.theoretical))[:1])
-    ax.fill_between(
-        points.theoretical[along], band.lower[along], band.upper[along], color=style.PALE, zorder=0, linewidth=0
-    )
+    if band is not None:
+        ax.fill_between(
+            points.theoretical[along], band.lower[along], band.upper[along], color=style.PALE, zorder=0, linewidth=0
+        )
     ax.plot(points.theoretical[along], points.theoretical[along], color=style.GREY, linewidth=0.7, zorder=0.5)
     style.points(ax, points.theoretical, points.sample)
 
@@ -74,14 +92,17 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         ax.set_yscale("symlog", linthresh=3, linscale=2)
         ax.yaxis.set_major_formatter("{x:g}")
     note_hidden(ax, subject, y[:-1])
-    title = f"Normal plot, with a {100 * level:g}% simultaneous band"
-    return style.finish(ax, title, "normal quantile", "studentized residual")
+    title = "Normal plot" + f", with a {100 * level:g}% simultaneous band" * (band is not None)
+    return style.finish(ax, title, "normal quantile", name)
 
 
 def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
     """Standardized residuals against leverage, with the contours where Cook's distance is 0.5 and 1."""
     subject, ax = Subject.of(model), style.panel(ax)
-    h, r = subject.cases.leverage, subject.cases.standardized_residuals
+    h, r = (
+        subject.cases.leverage,
+        standardized_residuals(subject.working) if subject.is_glm else subject.cases.standardized_residuals,
+    )
     style.points(ax, h, r)
     style.baseline(ax)
     label_cases(ax, subject.names, largest(subject.cases.cooks_distance), h, r)
@@ -91,7 +112,7 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
 
     along = np.linspace(right / 200, right, 200)
     for distance, dashes in ((0.5, ":"), (1, "--")):
-        contour = np.sqrt(distance * subject.fit.rank * (1 - along) / along)
+        contour = np.sqrt(distance * subject.working.rank * (1 - along) / along)
         for sign in (1, -1):
             ax.plot(along, sign * contour, dashes, color=style.GREY, linewidth=0.9, label=f"Cook {distance}")
         if contour[-1] < 0.95 * top:
@@ -99,6 +120,6 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
             align = "bottom" if distance == 1 else "top"
             ax.text(*place, f"Cook {distance}  ", fontsize=7, color=style.GREY, ha="right", va=align, clip_on=True)
     note_hidden(ax, subject, r)
-    in_view = np.sqrt(0.5 * subject.fit.rank * (1 - right) / right) < top or np.any(h == 1)
+    in_view = np.sqrt(0.5 * subject.working.rank * (1 - right) / right) < top or np.any(h == 1)
     title = "Residuals against leverage" if in_view else "Residuals against leverage (Cook's D far below 0.5)"
-    return style.finish(ax, title, "leverage", "standardized residual")
+    return style.finish(ax, title, "leverage", f"standardized {'Pearson ' * subject.is_glm}residual")

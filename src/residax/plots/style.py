@@ -114,3 +114,10 @@ def threshold(ax: Axes, level: Any, *, vertical: bool = False) -> None:
     elif np.isfinite(level):
         line = ax.axvline if vertical else ax.axhline
         line(level, color=INK, alpha=0.6, linewidth=0.8, linestyle="--", zorder=1.5, label="cut-off")
+
+
+def remark(ax: Axes, text: str) -> None:
+    """A line of warning along the top, with room made for it."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.1 * (high - low))
+    ax.text(0.02, 0.99, text, transform=ax.transAxes, va="top", fontsize=7.5, color=VERMILION, **PLAIN)

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.padding import pad, pad_fit
 from residax.core.shapes import AnyArray
+from residax.core.status import Status
 from residax.diagnostics import cases
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs
+from residax.diagnostics.generalized import quantile_residuals
 from residax.diagnostics.smoothing import Curve, loess
 from residax.frames.naming import Names, shorten, suggestion
 from residax.runtime.arguments import whole
@@ -28,8 +30,8 @@ class Subject:
     """A fit with its names. It is padded with unused rows, which are NaN in every statistic and so are never drawn."""
 
     def __init__(self, model: Any) -> None:
-        fit = model if isinstance(model, Fit) else getattr(model, "fit", None)
-        if not isinstance(fit, Fit):
+        fit = model if isinstance(model, AnyFit) else getattr(model, "fit", None)
+        if not isinstance(fit, AnyFit):
             raise TypeError(
                 f"A plot needs a Fit or a Report, from `rx.fit` or `rx.diagnose`; got {type(model).__name__}."
             )
@@ -37,8 +39,11 @@ class Subject:
             raise ValueError(
                 "A plot shows one model. Pick one from the batch with `jax.tree.map(lambda a: a[0], fit)`."
             )
-        self.given: Fit = jax.tree.map(to_numpy, fit)
+        if isinstance(fit, GLMFit) and fit.status & Status.NOT_CONVERGED:
+            raise ValueError("The fit did not converge, so there is nothing to draw. See `rx.explain(fit.status)`.")
+        self.given: Any = jax.tree.map(to_numpy, fit)
         self.fit = pad_fit(self.given)
+        self.working, self.is_glm = working(self.fit), isinstance(fit, GLMFit)
         self.names: Names = getattr(model, "_names", None) or Names.for_design(self.given.X)
         self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
 
@@ -49,6 +54,25 @@ class Subject:
     @functools.cached_property
     def cases(self) -> cases.Influence:
         return cases.influence(self.fit)
+
+    @functools.cached_property
+    def residuals(self) -> tuple[str, AnyArray]:
+        """The residuals that are easiest to read, and their name. A count's plain ones lie in bands."""
+        if not self.is_glm:
+            weighted = np.any(self.fit.weights[self.fit.mask] != 1)
+            return "Pearson residual" if weighted else "residual", self.cases.pearson_residuals
+        if not self.fit.family.startswith("quasi"):
+            scores = quantile_residuals(np.zeros(2, np.uint32), self.fit)
+            if not np.isnan(scores[self.fit.mask]).any():
+                return "quantile residual", scores
+        return "standardized deviance residual", self.cases.standardized_residuals
+
+    @property
+    def predicted(self) -> tuple[str, AnyArray]:
+        """What residuals are drawn against, and its name. On the scale of the link, a GLM's cases do not crowd."""
+        if self.is_glm:
+            return "linear predictor", np.where(self.working.mask, self.fit.linear_predictor, np.nan)
+        return "fitted value", self.fit.fitted
 
     @property
     def fitted_columns(self) -> np.ndarray:
@@ -95,10 +119,11 @@ class Subject:
         return np.random.default_rng(0).choice(np.flatnonzero(self.fit.mask), _MOST_SMOOTHED, replace=False)
 
     def can_smooth(self, x: AnyArray) -> bool:
-        x = x[self.sample][self.fit.mask[self.sample]]
+        x = x[self.sample][self.working.mask[self.sample]]
         return len(np.unique(np.round((x - x.min()) / (np.ptp(x) or 1), 6))) >= _FEWEST_DISTINCT if len(x) else False
 
     def smooth(self, x: AnyArray, y: AnyArray, weights: AnyArray | None = None) -> Curve | None:
         rows = self.sample
         weights = np.ones_like(y) if weights is None else weights
-        return loess(x[rows], y[rows], weights=weights[rows], mask=self.fit.mask[rows]) if self.can_smooth(x) else None
+        mask = self.working.mask[rows]
+        return loess(x[rows], y[rows], weights=weights[rows], mask=mask) if self.can_smooth(x) else None

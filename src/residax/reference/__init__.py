@@ -13,64 +13,70 @@ from residax.reference._assumptions import (
     anderson_darling,
     breusch_godfrey,
     breusch_pagan,
-    curvature_test,
     durbin_watson,
     goldfeld_quandt,
     jarque_bera,
     lack_of_fit_test,
-    qq,
     reset_test,
     shapiro_wilk,
     tukey_test,
     white_test,
 )
-from residax.reference._cases import (
+from residax.reference._cases import hadi, influential_set, joint_influence, leverage_at, pena
+from residax.reference._columns import condition_indices, correlations, principal_components, ridge_trace
+from residax.reference._curves import boxcox, empirical_weights, loess, marginal_model, stabilize
+from residax.reference._cutoffs import Cutoffs, cutoffs, flag
+from residax.reference._either import (
+    added_variable,
+    coefficient_table,
+    compare,
     cooks_distance,
     covratio,
+    curvature_test,
     deleted_residuals,
     deleted_sigma,
     dfbeta,
     dfbetas,
     dffits,
-    hadi,
+    goodness_of_fit,
+    group_influence,
+    gvif,
     hat_matrix,
     influence,
-    influential_set,
-    joint_influence,
     leverage,
-    leverage_at,
     outlier_test,
+    partial_residuals,
     pearson_residuals,
-    pena,
+    predict,
+    qq,
+    robust_covariance,
     semistudentized_residuals,
     standardized_residuals,
     studentized_residuals,
-)
-from residax.reference._columns import (
-    added_variable,
-    condition_indices,
-    correlations,
-    gvif,
-    partial_residuals,
-    principal_components,
-    ridge_trace,
+    summarize,
     vif,
 )
-from residax.reference._curves import boxcox, empirical_weights, loess, marginal_model, stabilize
-from residax.reference._cutoffs import Cutoffs, cutoffs, flag
-from residax.reference._inference import coefficient_table, group_influence, predict, robust_covariance
-from residax.reference._model import Fit, Status, add_intercept, anova, compare, fit
+from residax.reference._glm import GLMFit, glm
+from residax.reference._glm_checks import (
+    binned_residuals,
+    deviance_residuals,
+    dispersion_test,
+    link_test,
+    quantile_residuals,
+)
+from residax.reference._model import Fit, Status, add_intercept, anova, fit
 from residax.reference._robust import robust_distances, robust_fit
-from residax.reference._summary import goodness_of_fit, summarize
 
 __all__ = [
     "Cutoffs",
     "Fit",
+    "GLMFit",
     "Status",
     "add_intercept",
     "added_variable",
     "anderson_darling",
     "anova",
+    "binned_residuals",
     "boxcox",
     "breusch_godfrey",
     "breusch_pagan",
@@ -84,13 +90,16 @@ __all__ = [
     "cutoffs",
     "deleted_residuals",
     "deleted_sigma",
+    "deviance_residuals",
     "dfbeta",
     "dfbetas",
     "dffits",
+    "dispersion_test",
     "durbin_watson",
     "empirical_weights",
     "fit",
     "flag",
+    "glm",
     "goldfeld_quandt",
     "goodness_of_fit",
     "group_influence",
@@ -104,6 +113,7 @@ __all__ = [
     "lack_of_fit_test",
     "leverage",
     "leverage_at",
+    "link_test",
     "loess",
     "marginal_model",
     "outlier_test",
@@ -113,6 +123,7 @@ __all__ = [
     "predict",
     "principal_components",
     "qq",
+    "quantile_residuals",
     "reset_test",
     "ridge_trace",
     "robust_covariance",

@@ -168,7 +168,10 @@ def jarque_bera(fit: Fit) -> Result:
 
 def qq(fit: Fit) -> Result:
     """The sorted studentized residuals (`sample`), their `cases`, and `theoretical` normal quantiles."""
-    t = studentized_residuals(fit)
+    return against_normal(studentized_residuals(fit))
+
+
+def against_normal(t: Array) -> Result:
     cases, n = np.argsort(t, kind="stable"), np.sum(~np.isnan(t))
     a, present = 3 / 8 if n <= 10 else 1 / 2, np.arange(len(t)) < n
     theoretical = expand(stats.norm.ppf((np.arange(1, n + 1) - a) / (n + 1 - 2 * a)), present)

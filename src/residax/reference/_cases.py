@@ -134,13 +134,17 @@ def argmax(values: Array) -> int:
 
 def outlier_test(fit: Fit, alpha: float = 0.05) -> Result:
     """The Bonferroni test of the studentized residuals."""
-    statistic, t = studentized_residuals(fit), stats.t(fit.df_resid - 1)
+    return bonferroni_test(studentized_residuals(fit), fit.nobs, fit.df_resid - 1, alpha)
+
+
+def bonferroni_test(statistic: Array, n: int, df: float, alpha: float) -> Result:
+    t = stats.t(df)
     pvalue = 2 * t.sf(np.abs(statistic))
     return Result(
         statistic=statistic,
         pvalue=pvalue,
-        pvalue_bonferroni=np.minimum(1, fit.nobs * pvalue),
-        critical_value=t.isf(alpha / 2 / or_nan(fit.nobs)),
+        pvalue_bonferroni=np.minimum(1, n * pvalue),
+        critical_value=t.isf(alpha / 2 / or_nan(n)),
         case=argmax(np.abs(statistic)),
     )
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from residax.reference._algebra import Result, choose, or_nan
-from residax.reference._cases import influence, sigma
+from residax.reference._either import dispersion_df, influence, sigma
 from residax.reference._model import Fit
 
 
@@ -36,7 +36,9 @@ def cutoffs(fit: Fit, rules: str | Cutoffs = "kutner") -> Cutoffs:
     median, never = stats.f.median(p, df), Cutoffs(*[np.inf] * 7)
     large = never.replace(leverage=2 * p / n, dfbetas=2 / np.sqrt(n))
     kutner = large.replace(
-        studentized_residuals=stats.t.isf(0.025 / n, df - 1), cooks_distance=median, dffits=2 * np.sqrt(p / n)
+        studentized_residuals=stats.t.isf(0.025 / n, dispersion_df(fit) - 1),
+        cooks_distance=median,
+        dffits=2 * np.sqrt(p / n),
     )
     table = {
         "kutner": kutner,

@@ -78,13 +78,17 @@ def coefficient_table(
     if covariance is not None:
         stderr = np.sqrt(np.diag(robust_covariance(fit, covariance, groups=groups, lags=lags)))
     df = fit.df_resid if groups is None else max(len(np.unique(np.asarray(groups)[fit.mask])) - 1, 0)
-    statistic, margin = fit.coef / or_nan(stderr), stats.t.isf((1 - level) / 2, df) * or_nan(stderr)
+    return t_table(fit.coef, stderr, df, level)
+
+
+def t_table(coef: Array, stderr: Array, df: float, level: float) -> Result:
+    statistic, margin = coef / or_nan(stderr), stats.t.isf((1 - level) / 2, df) * or_nan(stderr)
     return Result(
         statistic=statistic,
         pvalue=2 * stats.t.sf(np.abs(statistic), df),
-        lower=fit.coef - margin,
-        upper=fit.coef + margin,
-        coef=fit.coef,
+        lower=coef - margin,
+        upper=coef + margin,
+        coef=coef,
         stderr=stderr,
         df=np.full(len(stderr), df),
     )
@@ -103,17 +107,18 @@ def group_influence(fit: Fit, groups: Any, *, n_groups: int | None = None) -> Re
     return Result(leverage=leverages, dfbeta=changes, cooks_distance=distances)
 
 
-def predict(fit: Fit, X_new: ArrayLike, level: float = 0.95) -> Result:
+def predict(fit: Fit, X_new: ArrayLike, level: float = 0.95, *, offset: Any = None) -> Result:
     """A row's mean is known if the row is a combination of the design's."""
     new, on = np.asarray(X_new, float), fit._kept | fit.aliased
-    complete = np.isfinite(new[:, on]).all(axis=1) & (fit.nobs > 0)
+    shift = np.asarray(0 if offset is None else offset, float)
+    complete = np.isfinite(new[:, on]).all(axis=1) & np.isfinite(shift) & (fit.nobs > 0)
     X = fit.X[np.ix_(fit.mask, on)]
     units = np.where(lengths(X) > 0, lengths(X), 1)
     known = complete & [
         bool(whole) and in_span((X / units).T, x[on] / units) for x, whole in zip(new, complete, strict=True)
     ]
     reach, inside = (lengths((rows[:, fit._kept] @ fit._ols.root).T) for rows in (new, fit.X[fit.mask]))
-    mean, reach = (np.where(known, values, np.nan) for values in (new[:, fit._kept] @ fit._ols.coef, reach))
+    mean, reach = (np.where(known, values, np.nan) for values in (new[:, fit._kept] @ fit._ols.coef + shift, reach))
     margin = stats.t.isf((1 - level) / 2, fit.df_resid) * or_nan(fit.sigma)
     return Result(
         mean=mean,

@@ -26,7 +26,7 @@ from residax.reference._algebra import (
 
 
 class Status(enum.IntFlag):
-    """The flags of `residax.Status`. The reference never sets `ILL_CONDITIONED` or `NOT_CONVERGED`."""
+    """The flags of `residax.Status`. The reference never sets `ILL_CONDITIONED`."""
 
     MISSING_ROWS = 1
     ALIASED = 2
@@ -36,6 +36,7 @@ class Status(enum.IntFlag):
     ILL_CONDITIONED = 32
     INVALID_INPUT = 64
     NOT_CONVERGED = 128
+    SEPARATION = 256
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit
 from residax.runtime import chunks, hardware, labels, meshes
 from residax.runtime.arguments import Key, Numbers, Option, Sizes
 from residax.runtime.arrays import Kind, accept, cast, fresh, snapshot
+from residax.runtime.fits import require_kind
 from residax.runtime.packing import Packed, unpack
 from residax.runtime.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
 from residax.runtime.programs import Bound, keep_order, once, restore_order
@@ -55,13 +56,14 @@ class Plan:
 
 
 def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Make a kernel. `specs` describes each argument but `dtype` and the fits, which come first."""
+    """Make a kernel. `specs` describes each argument but `dtype` and the fits, whose annotations give their kind."""
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         signature = inspect.signature(function)
         defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
         optional = {name for name, default in defaults.items() if default is None and name in specs}
         blank = dict.fromkeys(signature.parameters) | defaults
+        kinds = {name: p.annotation for name, p in signature.parameters.items() if name not in (*specs, "dtype")}
         required = len(blank) - len(defaults)
         dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
 
@@ -71,10 +73,12 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
             values = blank | (
                 dict(zip(blank, args, strict=False)) if usual else signature.bind(*args, **kwargs).arguments
             )
+            for name, kind in kinds.items():
+                require_kind(values[name], kind, function.__name__)
             call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)
             with arithmetic(call.dtype):
                 result: R = _run(Plan(function, tuple(call.options.items()), dropped), call, specs)
-            if isinstance(result, Fit):
+            if isinstance(result, AnyFit):
                 labels.remember(result, call.labels)
             return result
 
@@ -90,7 +94,7 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
     sizes: Sizes = {}
     labelled: list[labels.Labelled] = []
     remembered: list[labels.Labelled] = []
-    for name, value in values.items():
+    for name, value in sorted(values.items(), key=lambda item: isinstance(specs.get(item[0]), Key)):  # data first
         spec = specs.get(name)
         if isinstance(spec, Option):
             options[name] = spec.read(value, name, sizes)
@@ -117,8 +121,8 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
     )
 
 
-def _read_fit(fit: Any, name: str, sizes: Sizes) -> Fit:
-    if not isinstance(fit, Fit):
+def _read_fit(fit: Any, name: str, sizes: Sizes) -> AnyFit:
+    if not isinstance(fit, AnyFit):
         raise TypeError(f"`{name}` must be a Fit, as `rx.fit(X, y)` or `report.fit` gives; got {type(fit).__name__}.")
     if not isinstance(fit.y, np.ndarray | jax.Array):
         fit = jax.tree.map(lambda leaf: accept(leaf, name), fit)

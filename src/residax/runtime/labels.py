@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit
 
 _NOUNS = {"n": "row", "p": "column", "models": "model", "any": "column"}
-_DATA = ("X", "y", "weights", "mask")
+_DATA = ("X", "y", "weights", "offset", "mask")
 
 
 class Labelled(NamedTuple):
@@ -22,7 +22,7 @@ class Labelled(NamedTuple):
 
 
 # Labels cannot be fields: they are no arrays, and as static data each new index would compile a new program.
-_of_fits: weakref.WeakKeyDictionary[Fit, list[Labelled]] = weakref.WeakKeyDictionary()
+_of_fits: weakref.WeakKeyDictionary[AnyFit, list[Labelled]] = weakref.WeakKeyDictionary()
 
 
 def labels_of(value: Any, argument: str, axes: Iterable[str], batch_axes: int) -> Iterator[Labelled]:
@@ -33,13 +33,13 @@ def labels_of(value: Any, argument: str, axes: Iterable[str], batch_axes: int) -
                 yield Labelled(argument, axis, labels, axis == "n" and argument in _DATA and not batch_axes)
 
 
-def remember(fit: Fit, found: list[Labelled]) -> None:
+def remember(fit: AnyFit, found: list[Labelled]) -> None:
     """Keep the labels of a fit's data, to hold a later `z`, `u` or `groups` against them."""
     if found:
         _of_fits[fit] = found
 
 
-def recall(fit: Fit, argument: str) -> list[Labelled]:
+def recall(fit: AnyFit, argument: str) -> list[Labelled]:
     return [entry._replace(argument=argument, exact=False) for entry in _of_fits.get(fit, ())]
 
 

@@ -1,0 +1,95 @@
+"""The `GLMFit`, and the weighted least-squares fit that it ends in."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+
+from residax.core.model import Fit
+from residax.core.records import Record
+from residax.core.shapes import AnyArray
+
+R = TypeVar("R")
+
+KNOWN_DISPERSION = ("binomial", "poisson", "negative_binomial")
+
+
+class GLMFit(Record):
+    """A generalized linear model. In a batch, each field but `family` and `link` has the leading axes.
+
+    Under `SEPARATION`, some cases are fitted exactly in the limit. Their residuals are 0, their linear predictor is
+    infinite, and their other case statistics are NaN. Everything else comes from the remaining cases.
+
+    Attributes:
+        family, link: their names.
+        X, y, weights, offset: the data as given. By default `weights` is all ones, and `offset` all zeros.
+        coef, stderr: (p); NaN for a column that is aliased or switched off, or that has no finite estimate.
+        linear_predictor, fitted, residuals: (n) X coef + offset, the mean, and y less the mean.
+        deviance, null_deviance: of the model, and of the offset with a constant if `has_intercept`.
+        dispersion: 1 for the binomial, Poisson and negative binomial, and otherwise Pearson's estimate.
+        theta: of the negative binomial, whose variance is mean + mean^2 / theta. NaN in other families.
+        mask, rank, nobs, df_resid, aliased, estimable, has_intercept, status: as in `Fit`.
+    """
+
+    family: str = dataclasses.field(metadata={"static": True})
+    link: str = dataclasses.field(metadata={"static": True})
+    X: AnyArray
+    y: AnyArray
+    weights: AnyArray
+    offset: AnyArray
+    mask: AnyArray
+    coef: AnyArray
+    stderr: AnyArray
+    linear_predictor: AnyArray
+    fitted: AnyArray
+    residuals: AnyArray
+    deviance: AnyArray
+    null_deviance: AnyArray
+    dispersion: AnyArray
+    theta: AnyArray
+    rank: AnyArray
+    nobs: AnyArray
+    df_resid: AnyArray
+    aliased: AnyArray
+    estimable: AnyArray
+    has_intercept: AnyArray
+    status: AnyArray
+    _columns: AnyArray  # that are switched on
+    _working: Fit  # without its `X`
+
+
+AnyFit: TypeAlias = Fit | GLMFit
+
+
+def working(fit: AnyFit) -> Fit:
+    """A GLM's last weighted fit, or a least-squares fit itself.
+
+    Its sums of squares are those that the dispersion implies, it has no separated row, and a column with no finite
+    estimate counts as switched off. So the least-squares formulas give the one-step diagnostics as they stand.
+    """
+    return fit._working.replace(X=fit.X) if isinstance(fit, GLMFit) else fit
+
+
+def on_working_fit(function: Callable[..., R]) -> Callable[..., R]:
+    """Let a function of a least-squares fit take a GLM too."""
+
+    @functools.wraps(function)
+    def of_any_fit(fit: AnyFit, *args: Any, **kwargs: Any) -> R:
+        return function(working(fit), *args, **kwargs)
+
+    signature = inspect.signature(function)
+    first, *others = signature.parameters.values()
+    vars(of_any_fit)["__signature__"] = signature.replace(parameters=[first.replace(annotation=AnyFit), *others])
+    return of_any_fit
+
+
+def knows_dispersion(fit: AnyFit) -> bool:
+    return isinstance(fit, GLMFit) and fit.family in KNOWN_DISPERSION
+
+
+def dispersion_df(fit: AnyFit) -> AnyArray:
+    """The degrees of freedom of the estimated dispersion; infinite if it is known, which makes a t normal."""
+    return jnp.full_like(fit.y, jnp.inf, shape=()) if knows_dispersion(fit) else working(fit).df_resid

@@ -1,0 +1,44 @@
+"""A weighted fit on a design that is factorised already. It takes one pass over the rows, and is for iterations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from residax.core.fitting import factorise
+from residax.core.model import Data, root_weights, used
+from residax.core.shapes import ColumnFlags, PerCase
+from residax.core.span import Span, sweep, thresholds
+from residax.numerics.control import rarely
+from residax.numerics.guards import nonzero, tolerances
+from residax.numerics.native import with_twin
+
+
+def _by_normal_equations(basis: Array, roots: PerCase, values: PerCase) -> tuple[PerCase, ColumnFlags]:
+    scaled = basis * roots
+    gram = scaled @ scaled.T
+    floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
+    swept = sweep(gram, jnp.full(len(gram), floor))
+    return swept.inverse @ (scaled @ (roots * values) @ swept.inverse) @ basis, swept.kept
+
+
+def _shapes(basis: Array, roots: PerCase, _: PerCase) -> Any:
+    return roots, jax.ShapeDtypeStruct(basis.shape[:1], bool)
+
+
+_twinned = with_twin("residax_reweight", _by_normal_equations, _shapes, thresholds)
+
+
+def reweighted(span: Span, data: Data, wanted: Array) -> PerCase:
+    """The fitted values of `data`, whose columns have this `span` when they are not weighted.
+
+    Weights that all but erase a direction need a factorisation of their own, which is made if the result is `wanted`.
+    """
+    roots = root_weights(data)
+    fitted, kept = _twinned(span.basis, roots, used(data, data.y))
+
+    def afresh() -> PerCase:
+        return factorise(data)[1].fitted / nonzero(roots)
+
+    return used(data, rarely(wanted & jnp.any(kept != span.kept), afresh, fitted))

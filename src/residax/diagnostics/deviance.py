@@ -1,0 +1,40 @@
+"""Tests by the drop in a GLM's deviance: chi-square if the dispersion is known, and F if it is estimated."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from residax.core.extension import extend
+from residax.core.fitting import factorise
+from residax.core.generalized import GLMFit, knows_dispersion, working
+from residax.core.model import weighted
+from residax.core.shapes import Flag, PerCase, Scalar
+from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
+from residax.models.families import Family, spread_of
+from residax.models.generalized import problem_of
+from residax.models.optimum import Start, optimum
+from residax.numerics.guards import count, only, unit_range
+
+
+def deviance_test(fit: GLMFit, defined: Flag, drop: Scalar, df: Array, sse: Scalar, df_resid: Array) -> HypothesisTest:
+    """`sse` and `df_resid` are Pearson's, of the larger model."""
+    drop = jnp.where(defined & (drop > 0), drop, 0)
+    if knows_dispersion(fit):
+        return chi2_test(only(defined & (df > 0), drop), df)
+    return f_test(f_ratio(defined, drop, df, sse, df_resid), df, df_resid)
+
+
+def test_of_square(fit: GLMFit, u: PerCase) -> HypothesisTest:
+    """Refit with the square of `u` added, and theta held."""
+    family, problem, last = Family.of(fit), problem_of(fit), working(fit)
+    square = unit_range(jnp.where(jnp.isfinite(u).all(), u, 0)) ** 2
+    new = extend(last, weighted(last, square)[:, None]).defined
+    data = problem.data
+    problem = problem._replace(
+        data=data._replace(X=jnp.concatenate([data.X, square[:, None]], axis=1), columns=jnp.append(data.columns, new))
+    )
+    start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
+    best = optimum(family, False, problem, problem.plain()._span, start)
+    problem = problem.on(best.rows)
+    solution = factorise(problem.linearised(family, best.eta, best.spread))[1]
+    drop, df = fit.deviance - problem.deviance(family, best.eta, best.spread), count(best.rows) - solution.span.rank
+    return deviance_test(fit, new & best.converged, drop, jnp.int32(1), solution.sse, df)

@@ -1,0 +1,35 @@
+"""Which kind of fit a function takes, and what to use for the other kind."""
+
+from typing import Any
+
+from residax.core.generalized import GLMFit
+from residax.core.model import Fit
+
+_FOR_A_GLM = {
+    "shapiro_wilk anderson_darling jarque_bera": "`quantile_residuals`, which are normal if the model is right",
+    "breusch_pagan white_test goldfeld_quandt empirical_weights": "`dispersion_test`, or `robust_covariance`",
+    "tukey_test reset_test boxcox": "`link_test`",
+    "anova lack_of_fit_test": "`compare` on two nested fits",
+    "durbin_watson breusch_godfrey": '`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`',
+    "hadi pena robust_fit robust_distances": "`cooks_distance` and `outlier_test`",
+    "joint_influence influential_set": "`group_influence`, or `screen` with a stack of masks for exact refits",
+    "condition_indices correlations ridge_trace principal_components": "`vif` or `gvif`",
+    "marginal_model": "`binned_residuals`",
+    "leverage_at": "`predict`, which marks extrapolations",
+    "calibrate jackknife_after_bootstrap": '`envelope`, or `bootstrap` with method="parametric"',
+}
+_FOR_LEAST_SQUARES = {
+    "deviance_residuals": "`pearson_residuals`",
+    "quantile_residuals": "`studentized_residuals`",
+    "dispersion_test": "`breusch_pagan`",
+    "link_test": "`tukey_test`",
+    "binned_residuals": "`marginal_model`",
+}
+
+
+def require_kind(fit: Any, kind: Any, function: str) -> None:
+    """Raise if `fit` is a fit, but not of this `kind`."""
+    if isinstance(fit, Fit | GLMFit) and not isinstance(fit, kind):
+        table, wanted = (_FOR_A_GLM, "least squares") if kind is Fit else (_FOR_LEAST_SQUARES, "a GLM")
+        instead = next(advice for names, advice in table.items() if function in names.split())
+        raise TypeError(f"`{function}` is for {wanted}, and has no meaning for a {type(fit).__name__}. Use {instead}.")
