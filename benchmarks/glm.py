@@ -1,4 +1,4 @@
-"""Logistic models beside batched NumPy, R and statsmodels, and the cost of one large model. Answers are checked first."""
+"""Logistic models beside batched NumPy, R and statsmodels, and one large model. Answers are checked first."""
 
 import shutil
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from measuring import in_r, medians, peak_bytes, seconds, table
 from rivals import chunked
 from scipy import special
 from threadpoolctl import threadpool_limits
-from workloads import regression
+from workloads import RNG, regression
 
 import residax as rx
 
@@ -20,7 +20,7 @@ R_SCRIPT = "one <- function(X, y) max(cooks.distance(glm(y ~ 0 + X, binomial)))"
 
 def events(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     X, y = regression(shape)
-    return X, (y > 10).astype(float)
+    return X, (y + 2 * RNG.normal(size=y.shape) > 10).astype(float)
 
 
 def largest_cook(fit: rx.GLMFit) -> Any:

@@ -14,7 +14,7 @@ import residax as rx
 count, n = int(sys.argv[1]) if len(sys.argv) > 1 else 100_000, 400
 rng = np.random.default_rng(0)
 age, candidates = rng.normal(size=n), rng.normal(size=(count, n))
-age[17] = -12  # a mistyped age, of someone who had the event
+age[17] = -18  # a mistyped age, of someone who had the event
 y = rng.logistic(size=n) < 3 * age + 2 * candidates[:3].sum(axis=0) - 2  # candidates 0, 1 and 2 are real
 y[17], candidates[3:6, 17] = True, 60  # 3, 4 and 5 only have a spike in that row
 X = rx.add_intercept(age)
@@ -26,7 +26,7 @@ hits = np.flatnonzero(drops > 25)  # about the Bonferroni limit for 100,000 test
 
 
 def weakest(candidate: jax.Array) -> dict[str, jax.Array]:
-    """The smallest drop that is left after really deleting one case. One-step statistics would understate the change."""
+    """The smallest drop left after really deleting one case. One-step statistics would understate the change."""
 
     def without(case: jax.Array) -> jax.Array:
         mask = jnp.arange(n) != case

@@ -34,8 +34,6 @@ class GLMFit(Record):
         mask, rank, nobs, df_resid, aliased, estimable, has_intercept, status: as in `Fit`.
     """
 
-    family: str = dataclasses.field(metadata={"static": True})
-    link: str = dataclasses.field(metadata={"static": True})
     X: AnyArray
     y: AnyArray
     weights: AnyArray
@@ -59,6 +57,8 @@ class GLMFit(Record):
     status: AnyArray
     _columns: AnyArray  # that are switched on
     _working: Fit  # without its `X`
+    family: str = dataclasses.field(metadata={"static": True})
+    link: str = dataclasses.field(metadata={"static": True})
 
 
 AnyFit: TypeAlias = Fit | GLMFit

@@ -93,7 +93,7 @@ def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
 
 def _compare_deviances(reduced: GLMFit, full: GLMFit) -> HypothesisTest:
     """The working weights differ, so the designs are compared as they were given. The offsets may differ by a term."""
-    gap = jax.lax.stop_gradient(used(full, reduced.offset) - used(full, full.offset))
+    gap = jax.lax.stop_gradient(used(data_of(full), reduced.offset - full.offset))
     small, large = (solve(jax.lax.stop_gradient(data_of(fit))._replace(y=gap)) for fit in (reduced, full))
     nested = same_data(reduced, full) & _spans(large, small._span.basis, resolution(small)) & (large._sse == 0)
     drop = reduced.deviance - full.deviance

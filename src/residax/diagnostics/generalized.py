@@ -123,7 +123,7 @@ def binned_residuals(fit: GLMFit, u: PerCase | None = None, *, bins: int | None 
     n, along = count(rows), jax.lax.stop_gradient(only(rows, along))
     wanted = bins or jnp.floor(jnp.sqrt(n.astype(u.dtype) + 0.5))
     middle = sum(jnp.searchsorted(sort(along), along, side) for side in ("left", "right"))
-    place = jnp.where(rows, jnp.floor((middle * wanted + 0.5).astype(u.dtype) / positive(2 * n)), size).astype(
+    place = jnp.where(rows, jnp.floor((jnp.asarray(middle, u.dtype) * wanted + 0.5) / positive(2 * n)), size).astype(
         jnp.int32
     )
 

@@ -87,10 +87,10 @@ def _of_order_statistics(shared: Any, like: Any, level: Any, numbers: np.ndarray
     return band
 
 
-def normal_plot(residuals: np.ndarray, level: float, fit: Fit | None) -> tuple[QQ, Envelope]:
+def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Envelope]:
     """The points and band for the studentized residuals of `fit`, or without one for independent normal values."""
     replicates, here = max(1999, round(20 / (1 - float(Share().read(level, "level", {}, ()))))), [default_device()]
-    key, n = jax.random.key(0), np.count_nonzero(~np.isnan(residuals))
+    key, n = jax.random.key(0), int(np.count_nonzero(~np.isnan(residuals)))
     with arithmetic(residuals.dtype):
         points = deliver(once(against_normal, residuals, brief=True), Kind())
         if fit is not None:

@@ -75,10 +75,10 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     )
     exact = name == "quantile residual"
     points, band = normal_plot(residuals, level, None if exact else subject.working)
-    band = band if exact or not subject.is_glm else None
+    banded = exact or not subject.is_glm
     along = style.visible(points.theoretical, points.theoretical)[0]
     along = np.union1d(along, np.flatnonzero(np.isfinite(points.theoretical))[:1])
-    if band is not None:
+    if banded:
         ax.fill_between(
             points.theoretical[along], band.lower[along], band.upper[along], color=style.PALE, zorder=0, linewidth=0
         )
@@ -92,7 +92,7 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         ax.set_yscale("symlog", linthresh=3, linscale=2)
         ax.yaxis.set_major_formatter("{x:g}")
     note_hidden(ax, subject, y[:-1])
-    title = "Normal plot" + f", with a {100 * level:g}% simultaneous band" * (band is not None)
+    title = "Normal plot" + f", with a {100 * level:g}% simultaneous band" * banded
     return style.finish(ax, title, "normal quantile", name)
 
 

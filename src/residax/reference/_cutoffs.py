@@ -59,7 +59,7 @@ def cutoffs(fit: Fit, rules: str | Cutoffs = "kutner") -> Cutoffs:
 
 def flag(fit: Fit, rules: str | Cutoffs = "kutner") -> Result:
     """Which cases cross each threshold, and `any` of them."""
-    values = vars(influence(fit))
+    values = dict(vars(influence(fit)))
     values.update(deleted_sigma=values["deleted_sigma"] / sigma(fit) - 1, covratio=values["covratio"] - 1)
     limits = {name: np.inf if limit is None else limit for name, limit in vars(cutoffs(fit, rules)).items()}
     flags = {name: (limit < np.abs(values[name]).T).T for name, limit in limits.items()}
