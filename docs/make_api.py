@@ -25,7 +25,7 @@ TOPICS = {
     "Robust fits, dependent errors and prediction": "robust distances sandwich groups prediction",
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",
-    "Many models": "mapping screening subsets simulation bootstrapping calibration envelopes",
+    "Many models": "scanning mapping screening subsets simulation bootstrapping calibration envelopes",
     "One model, for a person": "report findings",
 }
 

@@ -1,6 +1,6 @@
 """Linear-regression diagnostics in JAX, for one model or a million.
 
-Start with `diagnose` for one model, `fit` and the functions of its result for single diagnostics, and `screen`,
+Start with `diagnose` for one model, `fit` and the functions of its result for single diagnostics, and `scan`, `screen`,
 `bootstrap` or `simulate` for many models.
 """
 
@@ -70,8 +70,9 @@ from residax.runtime.configuration import show_config
 if TYPE_CHECKING:
     from residax import plots as plots
     from residax import reference
-    from residax.report.findings import Finding
+    from residax.report.findings import Finding, Remedy
     from residax.report.report import Report, diagnose
+    from residax.report.scanning import scan
 
 __version__ = "0.1.0"
 
@@ -81,6 +82,7 @@ __all__ = [
     "Finding",
     "Fit",
     "GLMFit",
+    "Remedy",
     "Report",
     "Status",
     "add_intercept",
@@ -150,6 +152,7 @@ __all__ = [
     "robust_covariance",
     "robust_distances",
     "robust_fit",
+    "scan",
     "screen",
     "screen_candidates",
     "screen_subsets",
@@ -166,7 +169,13 @@ __all__ = [
     "white_test",
 ]
 
-_LOADED_ON_USE = {"Finding": "report.findings", "Report": "report.report", "diagnose": "report.report"}
+_LOADED_ON_USE = {
+    "Finding": "report.findings",
+    "Remedy": "report.findings",
+    "Report": "report.report",
+    "diagnose": "report.report",
+    "scan": "report.scanning",
+}
 
 
 def __getattr__(name: str) -> Any:

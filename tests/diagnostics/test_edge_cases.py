@@ -74,10 +74,19 @@ def test_models_that_are_not_nested_are_not_compared():
         {"weights": np.ones(N)},
         full,
     ]
-    for library in (rx, reference):
-        assert library.compare(fit_of(small, library), fit_of(full, library)).pvalue > 0
-        for change in others:
-            assert np.isnan(library.compare(fit_of(small | change, library), fit_of(full, library)).pvalue)
+    assert rx.compare(fit_of(small, rx), fit_of(full, rx)).pvalue > 0
+    reasons = (
+        "not contained",
+        "different responses",
+        "different rows",
+        "or weights",
+        "adds nothing",
+        "first fit is the larger",
+    )
+    for change, reason in zip([*others, {"columns": np.ones(5, bool)}], reasons, strict=True):
+        assert np.isnan(reference.compare(fit_of(small | change, reference), fit_of(full, reference)).pvalue)
+        with pytest.warns(UserWarning, match=reason):
+            assert np.isnan(rx.compare(fit_of(small | change, rx), fit_of(full, rx)).pvalue)
 
 
 def test_deleting_one_case_jointly_is_deleting_it_alone():

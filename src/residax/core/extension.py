@@ -21,6 +21,7 @@ class Extension(NamedTuple):
     sse: Scalar  # of the larger model
     df_resid: Count
     defined: Flag  # something is new, and the smaller model left something to explain
+    basis: Float[Array, "k n"]
 
     @property
     def explained(self) -> Scalar:
@@ -47,7 +48,7 @@ def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
         basis, kept = span.basis, span.kept
     effects, rank = basis @ fit._pearson, kept.sum(dtype=jnp.int32)
     sse = without_noise(fit, sum_squares(fit._pearson - effects @ basis))
-    return Extension(effects, rank, sse, fit.df_resid - rank, (rank > 0) & (fit._sse > 0))
+    return Extension(effects, rank, sse, fit.df_resid - rank, (rank > 0) & (fit._sse > 0), basis)
 
 
 def without_noise(fit: Fit, sse: Array) -> Array:

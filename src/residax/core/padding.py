@@ -1,4 +1,4 @@
-"""Pad a model's rows to one of a few lengths, so that data sets of different sizes share compiled programs."""
+"""Pad a model's rows and columns to one of a few sizes, so that data sets of different sizes share compiled programs."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -22,6 +22,16 @@ def padded_length(n: int) -> int:
         return next(length for length in (256, 1024, 4096) if n <= length)
     step = 1 << max((n - 1).bit_length() - (1 if n <= 65536 else 3), 0)
     return -(-n // step) * step
+
+
+def padded_width(n: int, p: int) -> int:
+    """A small model gets room for a few more columns, so that its remedies compile nothing."""
+    return -(-(p + 3) // 8) * 8 if n <= 32_768 and p < 62 else p
+
+
+def pad_columns(array: np.ndarray, width: int) -> np.ndarray:
+    extra = width - array.shape[-1]
+    return np.concatenate([array, np.zeros((*array.shape[:-1], extra), array.dtype)], axis=-1) if extra else array
 
 
 def pad(array: np.ndarray, fill: Any = 0) -> np.ndarray:
@@ -48,3 +58,13 @@ def take_rows(fit: F, rows: Any) -> F:
     """Some rows of a fit of NumPy arrays. Nothing is refitted."""
     taken: F = _map_cases(fit, lambda array, _: array[rows])
     return taken
+
+
+def take_columns(fit: Any, p: int) -> Any:
+    """A fit of NumPy arrays without the columns from `p` on, which must be switched off."""
+    names = "X", "coef", "stderr", "aliased", "estimable", "_columns", "_effects", "_constant"
+    changes = {name: value[..., :p] for name in names if (value := getattr(fit, name, None)) is not None}
+    if isinstance(fit, GLMFit):
+        return fit.replace(**changes, _working=take_columns(fit._working, p))
+    span = {name: value[:p] for name, value in vars(fit._span).items() if value.ndim}
+    return fit.replace(**changes, _span=fit._span.replace(**span | {"inverse": span["inverse"][:, :p]}))

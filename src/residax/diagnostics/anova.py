@@ -1,5 +1,8 @@
 """Analysis of variance: terms added in sequence, and one model against a larger one."""
 
+import warnings
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +14,15 @@ from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import Flag, Scalar
+from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
 from residax.diagnostics.hypothesis import HypothesisTest, f_ratio, f_test
 from residax.models.responses import log_likelihood
 from residax.numerics.guards import count, only, positive, sum_squares
 from residax.runtime.arguments import TERMS
+from residax.runtime.arrays import to_numpy
 from residax.runtime.kernel import kernel
+from residax.runtime.precision import tracing
 
 
 class Anova(Record):
@@ -65,16 +71,43 @@ def _spans(full: Fit, basis: Array, slack: Scalar) -> Flag:
     return jnp.all(lengths <= (16 * (slack + resolution(full))) ** 2)
 
 
-@kernel()
 def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     """The F test of a model against a larger one that contains it. R: `anova(reduced, full)`.
 
     NaN if `reduced` is not nested in `full`, if both have the same rank, or if they differ in their responses,
-    weights or rows in use. With missing values, fit the reduced model with `mask=full.mask`.
+    weights or rows in use. Outside JAX's transformations, a warning says which. With missing values, fit the reduced
+    model with `mask=full.mask`.
 
     Two GLMs must have the same family and link. With a known dispersion the test is the likelihood-ratio chi-square,
     which still holds under separation. An F test also has the field `df_denominator`.
     """
+    test: HypothesisTest = _compare(reduced, full)
+    if not tracing() and (undefined := np.isnan(to_numpy(test.statistic))).any():
+        for reason, models in _obstacles(*jax.tree.map(to_numpy, (reduced, full))).items():
+            if found := np.count_nonzero(undefined & models):
+                where = f" for {found:,} of {undefined.size:,} models" * (undefined.size > 1)
+                warnings.warn(f"`compare` gives NaN{where}: {reason}", stacklevel=2)
+            undefined = undefined & ~models
+    return test
+
+
+def _obstacles(reduced: AnyFit, full: AnyFit) -> dict[str, Any]:
+    """Mistakes in the call, and the models that they affect. A model whose status explains its NaN has none."""
+    sound = (reduced.status | full.status) & ~int(Status.MISSING_ROWS | Status.ALIASED | Status.UNIT_LEVERAGE) == 0
+    changed = full.mask & ((reduced.y != full.y) | (reduced.weights != full.weights))
+    found = {
+        "the fits use different rows. Fit the reduced model with `mask=full.mask`.": (reduced.mask != full.mask).any(
+            -1
+        ),
+        "the fits have different responses or weights.": changed.any(-1),
+        "the first fit is the larger. Call `compare(reduced, full)`.": reduced.rank > full.rank,
+        "the first model is not contained in the second, or the second adds nothing to it.": True,
+    }
+    return {reason: sound & models for reason, models in found.items()}
+
+
+@kernel()
+def _compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     kinds = [
         f"{fit.family} with the {fit.link} link" if isinstance(fit, GLMFit) else "least squares"
         for fit in (reduced, full)

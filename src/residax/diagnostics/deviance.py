@@ -25,12 +25,15 @@ def deviance_test(fit: GLMFit, defined: Flag, drop: Scalar, df: Array, sse: Scal
 
 def test_of_square(fit: GLMFit, u: PerCase) -> HypothesisTest:
     """Refit with the square of `u` added, and theta held."""
+    return test_of_column(fit, unit_range(jnp.where(jnp.isfinite(u).all(), u, 0)) ** 2)
+
+
+def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
     family, problem, last = Family.of(fit), problem_of(fit), working(fit)
-    square = unit_range(jnp.where(jnp.isfinite(u).all(), u, 0)) ** 2
-    new = extend(last, weighted(last, square)[:, None]).defined
+    new = extend(last, weighted(last, column)[:, None]).defined
     data = problem.data
     problem = problem._replace(
-        data=data._replace(X=jnp.concatenate([data.X, square[:, None]], axis=1), columns=jnp.append(data.columns, new))
+        data=data._replace(X=jnp.concatenate([data.X, column[:, None]], axis=1), columns=jnp.append(data.columns, new))
     )
     start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
     best = optimum(family, False, problem, problem.plain()._span, start)

@@ -85,9 +85,13 @@ def link_test(fit: GLMFit) -> HypothesisTest:
     >>> print(rx.link_test(counts).pvalue.round(4))
     0.0
     """
+    return test_of_square(fit, centred_predictor(fit))
+
+
+def centred_predictor(fit: GLMFit) -> PerCase:
     last = working(fit)
     shifted = used(last, fit.offset).any()  # centring then changes the model
-    return test_of_square(fit, used(last, jnp.where(shifted, fit.linear_predictor, centred_fitted(last))))
+    return used(last, jnp.where(shifted, fit.linear_predictor, centred_fitted(last)))
 
 
 class BinnedResiduals(Record):

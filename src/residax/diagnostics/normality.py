@@ -57,11 +57,16 @@ def shapiro_wilk(fit: Fit) -> HypothesisTest:
     >>> print(rx.shapiro_wilk(savings).pvalue.round(3))
     0.852
     """
+    return _shapiro_wilk(fit, fit.nobs)
+
+
+def _shapiro_wilk(fit: Fit, worth: Array) -> HypothesisTest:
     scores, n, defined = _scores(fit)
     x, rank, _ = _ascending(fit, scores)
     n = jnp.maximum(n, 3)
     a = _shapiro_weights(rank, n)
     rest = sum_squares(x - (a @ x) * a) / n  # 1 - W, with no subtraction of nearly equal numbers
+    n = jnp.maximum(worth, 3).astype(x.dtype)
     log_rest, log_n, few = jnp.log(jnp.maximum(rest, tolerances(x).eps ** 2)), jnp.log(n), jnp.minimum(n, 11)
 
     room = _polynomial(few, -2.273, 0.459) - log_rest
@@ -71,7 +76,7 @@ def shapiro_wilk(fit: Fit) -> HypothesisTest:
     z_many /= jnp.exp(_polynomial(log_n, -0.4803, -0.082676, 0.0030302))
     exact = 1 - 6 / math.pi * jnp.arcsin(sqrt(jnp.minimum(rest, 0.25)))
     log_p = jnp.where(n == 3, jnp.log(jnp.maximum(exact, 1e-30)), log_ndtr(-jnp.where(n <= 11, z_few, z_many)))
-    return result(only(defined & (fit.nobs >= 3), 1 - rest), fit.nobs, only(n <= SHAPIRO_WILK_LIMIT, log_p))
+    return result(only(defined & (worth >= 3), 1 - rest), worth, only(n <= SHAPIRO_WILK_LIMIT, log_p))
 
 
 def _shapiro_weights(rank: PerCase, n: Scalar) -> PerCase:
@@ -94,6 +99,10 @@ def anderson_darling(fit: Fit) -> HypothesisTest:
     The p-value is D'Agostino and Stephens's approximation, for any n. It ends at a statistic of 10 (p = 4e-24), and
     from there the log p-value goes on in a straight line, which only ranks models.
     """
+    return _anderson_darling(fit, fit.nobs)
+
+
+def _anderson_darling(fit: Fit, worth: Array) -> HypothesisTest:
     scores, n, defined = _scores(fit)
     z, rank, present = _ascending(fit, scores * sqrt((n - 1) / n))
     # The usual sum is about n^2 and cancels to about n. Measuring each term from its expectation keeps it small.
@@ -101,12 +110,12 @@ def anderson_darling(fit: Fit) -> HypothesisTest:
     terms = below * (jnp.log(below) - log_ndtr(z)) + above * (jnp.log(above) - log_ndtr(-z))
     statistic = 2 * jnp.sum(jnp.where(present, terms, 0)) + _smallest_statistic(rank, n, present)
 
-    s = statistic * (1 + 0.75 / n + 2.25 / n**2)
+    s = statistic * (1 + 0.75 / n + 2.25 / n**2) * (worth / n)
     low, high = jnp.minimum(s, 0.34), jnp.minimum(s, 10)
     log_q = jnp.where(s < 0.2, _polynomial(low, -13.436, 101.14, -223.73), _polynomial(low, -8.318, 42.796, -59.938))
     log_p = jnp.where(s < 0.6, _polynomial(high, 0.9177, -4.279, -1.38), _polynomial(high, 1.2937, -5.709, 0.0186))
     log_p = jnp.where(s < 0.34, jnp.log1p(-jnp.exp(log_q)), log_p - 5.337 * (s - high))
-    return result(only(defined & (fit.nobs >= 8), statistic), fit.nobs, log_p)
+    return result(only(defined & (fit.nobs >= 8), statistic), worth, log_p)
 
 
 def _smallest_statistic(rank: PerCase, n: Scalar, present: CaseFlags) -> Scalar:
@@ -117,11 +126,15 @@ def _smallest_statistic(rank: PerCase, n: Scalar, present: CaseFlags) -> Scalar:
     return 4 / n * jnp.sum(jnp.where(present, jnp.where(rank < 8, direct, series), 0))
 
 
-def normality_test(fit: Fit) -> HypothesisTest:
-    """Shapiro-Wilk as far as its p-value holds, and Anderson-Darling beyond."""
+def normality_test(fit: Fit, worth: Array | None = None) -> HypothesisTest:
+    """Shapiro-Wilk as far as its p-value holds, and Anderson-Darling beyond.
+
+    Residuals that depend on each other are `worth` fewer cases, and the p-value is then that of so many.
+    """
+    worth = fit.nobs if worth is None else worth
     if len(fit.y) <= SHAPIRO_WILK_LIMIT:
-        return shapiro_wilk(fit)
-    return rarely(fit.nobs > SHAPIRO_WILK_LIMIT, lambda: anderson_darling(fit), shapiro_wilk(fit))
+        return _shapiro_wilk(fit, worth)
+    return rarely(fit.nobs > SHAPIRO_WILK_LIMIT, lambda: _anderson_darling(fit, worth), _shapiro_wilk(fit, worth))
 
 
 @kernel()

@@ -7,8 +7,10 @@ from residax.core.extension import centred, kept_columns
 from residax.core.generalized import on_working_fit
 from residax.core.model import Fit
 from residax.core.records import Record
-from residax.core.shapes import Design
+from residax.core.shapes import ColumnFlags, Design, PerCase
+from residax.core.span import orthonormalize
 from residax.numerics.guards import norm, only, positive, sum_squares
+from residax.runtime.arguments import Flags
 from residax.runtime.kernel import kernel
 
 
@@ -54,3 +56,21 @@ def partial_residuals(fit: Fit) -> Design:
     """
     components = centred(fit, kept_columns(fit)) * jnp.where(fit._span.kept, fit.coef, 0)
     return only(fit.mask[:, None] & fit._span.kept, jnp.where(fit.mask, fit.residuals, 0)[:, None] + components)
+
+
+@kernel(term=Flags("p"))
+@on_working_fit
+def added_term(fit: Fit, term: ColumnFlags) -> AddedVariable:
+    """The same plot for several columns: `x` is the part of the fit that only they give, and the slope is 1."""
+    directions = orthonormalize(jnp.where(term, fit._span.inverse.T, 0), jnp.zeros_like(fit.coef)).basis
+    effects = directions @ fit._effects
+    own = effects @ directions @ fit._span.basis
+    share = only(fit._sse > 0, sum_squares(effects) / positive(sum_squares(effects) + sum_squares(fit._pearson)))
+    return AddedVariable(only(fit.mask, own), only(fit.mask, own + fit._pearson), share)
+
+
+@kernel(term=Flags("p"))
+@on_working_fit
+def component(fit: Fit, term: ColumnFlags) -> PerCase:
+    """(n) what these columns contribute to the fit, less its weighted mean."""
+    return only(fit.mask, centred(fit, kept_columns(fit)) @ jnp.where(term & fit._span.kept, fit.coef, 0))

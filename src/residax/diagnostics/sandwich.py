@@ -16,8 +16,8 @@ from residax.runtime.arguments import choose, integer, one_of
 from residax.runtime.groups import Groups, group_count
 from residax.runtime.kernel import kernel
 
-_CLUSTERED = ("CR0", "CR1", "CR3")
-KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", *_CLUSTERED, "HAC")
+CLUSTERED = ("CR0", "CR1", "CR3")
+KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", *CLUSTERED, "HAC")
 SPECS: dict[str, Any] = {"groups": Groups("n"), "lags": integer(0, below="n"), "n_groups": group_count(required=False)}
 
 
@@ -32,7 +32,7 @@ class Sandwich(NamedTuple):
 def read_kind(kind: Any, name: str, groups: Any, lags: Any) -> dict[str, Any]:
     """The arguments of `sandwich`, for a kernel that has `SPECS`. Raises unless they go together."""
     kind = None if kind is None else choose(kind, name, KINDS)
-    if (groups is None) == (kind in _CLUSTERED):
+    if (groups is None) == (kind in CLUSTERED):
         raise ValueError(
             f'`groups` and {name}="CR0", "CR1" or "CR3" go together; got {name}={kind!r}. "CR3" is safest.'
         )
@@ -43,7 +43,7 @@ def read_kind(kind: Any, name: str, groups: Any, lags: Any) -> dict[str, Any]:
 
 def sandwich(fit: Fit, kind: str, groups: Any = None, lags: Any = None, n_groups: Any = None) -> Sandwich:
     n, defined = fit.nobs.astype(fit.y.dtype), fit._span.kept & (fit._sse > 0)
-    if kind in _CLUSTERED:
+    if kind in CLUSTERED:
         found = clusters(fit, groups, n_groups)
         G = count(found.present)
         share = (G - 1).astype(n.dtype) / positive(G)

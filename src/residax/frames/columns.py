@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.frames.naming import suggestion
+from residax.frames.naming import quoted, suggestion
 from residax.frames.wording import listing
 from residax.runtime.arrays import accept, cast
 from residax.runtime.extras import require
@@ -20,12 +20,23 @@ _NUMBER_AS_TEXT = re.compile(
 _GAP_AS_TEXT = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "unknown", "-", "--", "?", "."}
 
 
+class NotUsable(ValueError):
+    """Values that are neither numbers nor text."""
+
+    def __init__(self, name: str, kind: str) -> None:
+        super().__init__(
+            f"Column {name!r} holds {kind} values. Convert it to numbers (days since the start, for dates), "
+            f"or write C({quoted(name)}) in a formula to make it a factor."
+        )
+
+
 class Column(NamedTuple):
     """A column as NumPy values: float, integer, or objects for text."""
 
     values: np.ndarray
     missing: np.ndarray
     levels: list[Any] | None = None  # in the user's order, if the column was declared categorical
+    flags: bool = False  # the integers were booleans
 
     @property
     def is_text(self) -> bool:
@@ -57,15 +68,17 @@ class Frame:
             self.library, keys = str(data.implementation), data.columns
         else:
             raise TypeError(f"`data` must be a data frame or a dict of columns; got {type(data).__name__}.")
-        self._data, self._keys = data, keys
-        self.names = [str(key) for key in keys]
+        # Rows that the caller sorts or drops later must not change a refit.
+        self._data = data.copy(deep=False) if is_pandas(data) else dict(data) if isinstance(data, Mapping) else data
+        self._keys, self.names, self._read = keys, [str(key) for key in keys], dict[str, Column]()
+
+    def lacks(self, name: str, hint: str = "") -> str:
+        shown = listing([repr(name) for name in self.names] or ["none"], most=12)
+        return f"The data have no column {name!r}.{hint or suggestion(name, self.names) or f' They have {shown}.'}"
 
     def raw(self, name: str) -> Any:
         if name not in self.names:
-            shown = listing([repr(name) for name in self.names] or ["none"], most=12)
-            raise ValueError(
-                f"The data have no column {name!r}.{suggestion(name, self.names) or f' They have {shown}.'}"
-            )
+            raise ValueError(self.lacks(name))
         if self.names.count(name) > 1:
             raise ValueError(
                 f"The data have {self.names.count(name)} columns named {name!r}. Rename or drop the others."
@@ -75,7 +88,44 @@ class Frame:
         return column
 
     def column(self, name: str) -> Column:
-        return read_column(self.raw(name), name)
+        if name not in self._read:
+            self._read[name] = read_column(self.raw(name), name)
+        return self._read[name]
+
+    def is_numeric(self, name: str, kinds: str = "if") -> bool:
+        try:
+            return self.column(name).values.dtype.kind in kinds
+        except NotUsable:
+            return False
+
+    def length(self, names: list[str]) -> int:
+        lengths = {name: len(self.raw(name)) for name in names or self.names[:1]}
+        if len(set(lengths.values())) != 1:
+            raise ValueError(f"The formula must use columns of equal length; got {lengths}.")
+        return next(iter(lengths.values()))
+
+    def by_position(self, start: int, stop: int) -> Any:
+        """These columns as a table of the user's library, or as a list. No values are copied."""
+        if self.library == "dict":
+            return [self._data[key] for key in self._keys[start:stop]]
+        return self._data.iloc[:, start:stop] if self.library == "pandas" else self._data[:, start:stop]
+
+    def stored(self, names: list[str]) -> dict[str, Any]:
+        """Some columns, in NumPy arrays alone. Dates and the like are kept as they are, with None for the rest."""
+        columns: dict[str, Any] = {}
+        for name in names:
+            try:
+                columns[name] = tuple(self.column(name))
+            except NotUsable:
+                columns[name] = (np.asarray(self.raw(name)), None)
+        return columns
+
+    @staticmethod
+    def restored(columns: dict[str, Any], library: str) -> "Frame":
+        frame = Frame({name: values for name, (values, *_) in columns.items()})
+        frame.library = library
+        frame._read = {name: Column(*column) for name, column in columns.items() if column[1] is not None}
+        return frame
 
 
 def check_aligned(value: Any, index: Any, what: str) -> None:
@@ -86,6 +136,9 @@ def check_aligned(value: Any, index: Any, what: str) -> None:
 
 def read_column(raw: Any, name: str) -> Column:
     """Numbers, however they are stored, become a numeric array. Blank text is a gap."""
+    if type(raw).__module__.startswith(("polars", "pyarrow")):
+        raw = sys.modules["pyarrow"].chunked_array([raw]) if hasattr(raw, "buffers") else raw
+        raw = require("narwhals", f"Reading a {type(raw).__name__}").from_native(raw, series_only=True)
     levels, kind = None, str(getattr(raw, "dtype", ""))
     if kind == "category":
         levels, raw = list(raw.cat.categories if hasattr(raw, "cat") else raw.categories), raw.astype(object)
@@ -105,10 +158,10 @@ def read_column(raw: Any, name: str) -> Column:
     masked = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
     values = np.asarray(values)
     if values.dtype.kind in "biuf":
-        values = values.astype(np.int64 if values.dtype.kind in "bi" else np.float64, copy=False)
-        return Column(values, np.isnan(values) | masked)
+        numbers_read = values.astype(np.float64 if values.dtype.kind == "f" or values.dtype == np.uint64 else np.int64)
+        return Column(numbers_read, np.isnan(numbers_read) | masked, None, values.dtype == bool)
     if values.dtype.kind not in "OUST":
-        raise ValueError(_not_usable(name, str(values.dtype)))
+        raise NotUsable(name, str(values.dtype))
 
     values = values.astype(str if values.dtype.kind == "S" else values.dtype).astype(object)
     missing = np.fromiter(map(_is_gap, values), bool, len(values)) | masked
@@ -117,14 +170,11 @@ def read_column(raw: Any, name: str) -> Column:
     types = set(map(type, values[~missing]))
     if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
         whole = all(issubclass(t, numbers.Integral | np.bool_) for t in types)
-        return Column(np.where(missing, 0, values).astype(np.int64 if whole else np.float64), missing)
+        flags = bool(types) and types <= {bool, np.bool_}
+        return Column(np.where(missing, 0, values).astype(np.int64 if whole else np.float64), missing, None, flags)
     if odd := next((t for t in types if not issubclass(t, str | numbers.Real | np.bool_)), None):
-        raise ValueError(_not_usable(name, odd.__name__))
+        raise NotUsable(name, odd.__name__)
     return Column(values, missing)
-
-
-def _not_usable(name: str, kind: str) -> str:
-    return f"Column {name!r} holds {kind} values. Convert it to numbers (days since the start, for dates) or to text."
 
 
 def _is_gap(value: Any) -> bool:
@@ -146,12 +196,12 @@ def refuse_accidental_factor(column: Column, name: str) -> None:
     if numeric and 2 * len(numeric) >= len(distinct):
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
-            f"NaN for gaps. If it really is a factor, write C({name}) in the formula."
+            f"NaN for gaps. If it really is a factor, write C({quoted(name)}) in the formula."
         )
     if len(distinct) > max(10, 0.8 * np.count_nonzero(~column.missing)):
         raise ValueError(
             f"Column {name!r} holds {len(distinct)} different texts, such as {distinct[0]!r}: nearly one for each row. "
-            f"Convert it to numbers, or leave it out. If it really is a factor, write C({name}) in the formula."
+            f"Convert it to numbers, or leave it out. If it really is a factor, write C({quoted(name)}) in the formula."
         )
 
 
@@ -184,5 +234,5 @@ def library_table(library: str, title: str, rows: Any, columns: dict[str, Any]) 
     labels = np.asarray(rows)
     if library == "dict":
         return {title: labels, **columns}
-    first = labels.tolist() if labels.dtype.kind in "OU" else labels
-    return require("narwhals", f"A {library} table").from_dict({title: first, **columns}, backend=library).to_native()
+    plain = {name: a.tolist() if a.dtype.kind in "OU" else a for name, a in {title: labels, **columns}.items()}
+    return require("narwhals", f"A {library} table").from_dict(plain, backend=library).to_native()

@@ -1,14 +1,18 @@
-"""Models that statsmodels or scikit-learn has fitted. Neither is imported: the objects say what they are."""
+"""Models that scikit-learn or statsmodels has fitted. Neither is imported: the objects say what they are."""
 
 import dataclasses
-import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from residax.frames.columns import is_frame
-from residax.frames.naming import Names
-from residax.frames.problem import Problem, derived_terms, from_arrays, read_labels
+from residax.frames.columns import is_frame, is_pandas
+from residax.frames.foreign import Claim
+from residax.frames.problem import Problem, from_arrays
+from residax.frames.results import from_statsmodels, unsupported
+
+_TWEEDIE = {0: "gaussian", 1: "poisson", 2: "gamma"}
+_ADVICE = "Pass the data that it was trained on, and its `sample_weight` as `weights=`."
 
 
 def is_estimator(model: Any) -> bool:
@@ -17,82 +21,79 @@ def is_estimator(model: Any) -> bool:
     )
 
 
-def _is(model: Any, package: str, *classes: str) -> bool:
-    return type(model).__module__.startswith(package) and type(model).__name__ in classes
-
-
-def from_estimator(model: Any, data: tuple[Any, ...], weights: Any, labels: Any) -> Problem:
-    """Least squares is accepted, and any other kind of model is refused by name."""
-    if _is(model, "sklearn", "LinearRegression") and not model.positive:
-        if len(data) != 2:
-            raise TypeError("A scikit-learn model does not keep its data. Call `diagnose(model, X, y)`.")
-        return _from_sklearn(model, *data, weights, labels)
-    result = getattr(model, "_results", model)
-    inner = getattr(result, "model", result)
-    if _is(inner, "statsmodels", "OLS", "WLS") and (
-        inner is result or _is(result, "statsmodels", "OLSResults", "RegressionResults")
-    ):
-        if data or weights is not None:
-            raise TypeError("A statsmodels result has its own data and weights. Call `diagnose(result)`.")
-        return _from_statsmodels(inner, labels)
-    name = type(result if _is(inner, "statsmodels", "OLS", "WLS") else inner).__name__
-    name += "(positive=True)" if _is(model, "sklearn", "LinearRegression") else ""
+def from_estimator(
+    model: Any, data: tuple[Any, ...], weights: Any, labels: Any, scope: Mapping[str, Any]
+) -> tuple[Problem, Claim | None]:
+    """Least squares and GLMs with no penalty are accepted, and any other kind of model is refused by name."""
+    last, name = model, type(model).__name__
+    while hasattr(last, "steps"):
+        last = last.steps[-1][1]
+    if type(last).__module__.startswith("sklearn"):
+        family, link, name = _kind(last)
+        if not name:
+            if len(data) != 2:
+                raise TypeError("A scikit-learn model does not keep its data. Call `diagnose(model, X, y)`.")
+            return _from_sklearn(model, last, *data, weights, labels, family, link)
+    elif type(model).__module__.startswith("statsmodels"):
+        result = getattr(model, "_results", model)
+        if not (name := unsupported(result)):
+            if data or weights is not None:
+                raise TypeError("A statsmodels result has its own data and weights. Call `diagnose(result)`.")
+            return from_statsmodels(result, labels, scope)
     raise TypeError(
-        f"{name} is not an ordinary or weighted least-squares fit, so these diagnostics would be wrong for it. "
-        "`diagnose` takes statsmodels OLS and WLS results, and scikit-learn's LinearRegression."
+        f"{name} is not a least-squares fit or a GLM of ours with no penalty, so these diagnostics would be wrong for "
+        "it. `diagnose` takes statsmodels' OLS, WLS and GLM, and scikit-learn's LinearRegression and unpenalised GLMs."
     )
 
 
-def _from_sklearn(model: Any, X: Any, y: Any, weights: Any, labels: Any) -> Problem:
-    problem = from_arrays(X, y, weights, labels, add_constant=model.fit_intercept)
-    notes: tuple[str, ...] = ()
-    if hasattr(model, "coef_") and not _solves(
-        problem, np.append([model.intercept_] * model.fit_intercept, model.coef_)
-    ):
-        notes = (
-            "The estimator's coefficients are not the least-squares fit to these data, so this report is about a "
-            "refit. Pass the data that it was trained on, and its `sample_weight` as `weights=`.",
-        )
-    return dataclasses.replace(problem, expects_constant=False, notes=notes)
+def _kind(model: Any) -> tuple[str | None, str | None, str]:
+    """The family and link; or else the model's name, with whatever rules it out."""
+    name = type(model).__name__
+    match name:
+        case "LinearRegression":
+            return None, None, f"{name}(positive=True)" * model.positive
+        case "LogisticRegression":
+            free = getattr(model, "penalty", "") in (None, "none") or model.C >= 1e9
+            obstacle = f"C={model.C}" if not free else "class_weight" if model.class_weight else ""
+            obstacle = obstacle or "more than two classes" * (len(getattr(model, "classes_", ())) > 2)
+            return "binomial", "logit", obstacle and f"{name} with {obstacle}"
+        case "PoissonRegressor" | "GammaRegressor" | "TweedieRegressor":
+            power = getattr(model, "power", 1 + (name == "GammaRegressor"))
+            link = {"auto": "log" if power else "identity"}.get(link := getattr(model, "link", "log"), link)
+            obstacle = f"alpha={model.alpha}" if model.alpha else "" if power in _TWEEDIE else f"power={power}"
+            return _TWEEDIE.get(power), link, obstacle and f"{name} with {obstacle}"
+    return None, None, name
 
 
-def _solves(problem: Problem, coef: np.ndarray) -> bool:
-    """Whether the residuals are orthogonal to the columns, to the precision of a float32 fit."""
-    if len(coef) != problem.X.shape[1]:
-        return False
-    root = np.sqrt(np.abs(problem.weights))
-    Z, y = problem.X * root[:, None], problem.y * root
-    rows = np.isfinite(Z).all(axis=1) & np.isfinite(y)
-    Z, y, residuals = Z[rows], y[rows], y[rows] - Z[rows] @ coef
-    slack = 1e-3 * np.linalg.norm(residuals) + 1e-6 * np.linalg.norm(y)
-    return bool(np.all(np.abs(residuals @ Z) <= slack * np.linalg.norm(Z, axis=0)))
+def _transformed(model: Any, X: Any) -> Any:
+    """What a pipeline gives its last step, with the names and row labels that it had."""
+    while hasattr(model, "steps"):
+        if len(model.steps) > 1:
+            design = model[:-1].transform(X)
+            design = design.toarray() if hasattr(design, "toarray") else design
+            try:
+                names = list(model[:-1].get_feature_names_out())
+            except (AttributeError, ValueError):
+                names = [f"x{j}" for j in range(np.shape(design)[1])]
+            if is_pandas(X) and not is_frame(design):
+                design = type(X)(design, X.index, names)
+            X = design if is_frame(design) else dict(zip(names, np.asarray(design).T, strict=True))
+        model = model.steps[-1][1]
+    return X
 
 
-def _from_statsmodels(model: Any, labels: Any) -> Problem:
-    if model.exog is None:
-        raise ValueError("This statsmodels result no longer has its data, as after `remove_data()`. Fit it again.")
-    data, dropped = model.data, list(getattr(model.data, "missing_row_idx", ()))
-    n, index, notes = len(model.endog) + len(dropped), data.row_labels, tuple[str, ...]()
-    if dropped and index is not None:
-        index = getattr(getattr(data, "frame", None), "index", ())
-        if len(index) != n:  # the labels of the dropped rows are lost
-            notes = (f"statsmodels dropped {len(dropped)} rows with missing values, and they are not listed here.",)
-            n, index, dropped = len(model.endog), data.row_labels, []
-    X, y, weights = np.full((n, model.exog.shape[1]), np.nan), np.full(n, np.nan), np.ones(n)
-    present = np.delete(np.arange(n), dropped)
-    X[present], y[present], weights[present] = model.exog, model.endog, model.weights
-
-    names = Names.for_design(X, read_labels(labels, n, None, index), model.exog_names, model.endog_names)
-    spec, derived = getattr(data, "model_spec", None) or getattr(data, "design_info", None), tuple[int, ...]()
-    if spec is not None:
-        slices = getattr(spec, "term_name_slices", None) or {str(term): s for term, s in spec.term_slices.items()}
-        slices = {term: s for term, s in slices.items() if s.stop > s.start and term not in ("Intercept", "1")}
-        terms = np.zeros(X.shape[1], int)
-        for number, columns in enumerate(slices.values(), 1):
-            terms[columns] = number
-        names = dataclasses.replace(names, terms=tuple(terms.tolist()), term_names=tuple(slices))
-        derived = derived_terms([set(re.findall(r"[^\W\d]\w*+(?![\w.]*\(|=)", term)) for term in slices])
-    title = getattr(model, "formula", None)
-    title = title if isinstance(title, str) else f"{names.response} on {X.shape[1]} columns"
-    library = "dict" if index is None else "pandas"
-    return Problem(X, y, weights, names, title, library, spec is None, derived, notes, index)
+def _from_sklearn(
+    model: Any, last: Any, X: Any, y: Any, weights: Any, labels: Any, family: str | None, link: str | None
+) -> tuple[Problem, Claim | None]:
+    if hasattr(last, "classes_"):
+        events = np.ravel(y) == last.classes_[-1]
+        y = type(y)(events, y.index, name=y.name) if is_pandas(y, "Series") else events
+    problem = from_arrays(_transformed(model, X), y, weights, labels, add_constant=last.fit_intercept)
+    problem = dataclasses.replace(problem, expects_constant=False, family=family, link=link)
+    if not hasattr(last, "coef_"):
+        return problem, None
+    coef = np.append(np.ravel(last.intercept_)[: int(last.fit_intercept)], last.coef_)
+    if family is None:
+        return problem, Claim(coef, 1e-3, _ADVICE, refuse=model is not last)
+    advice = f"{_ADVICE} If you did, its solver stopped early: lower its `tol`, or raise its `max_iter`."
+    return problem, Claim(coef, 0.2 + 2e-3 * len(problem.y) ** 0.5, advice)

@@ -1,108 +1,204 @@
 """A formula and a data frame, to a design."""
 
-import re
+import ast
+import dataclasses
+import sys
+import tokenize
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from residax.frames.columns import Column, Frame, as_numbers, refuse_accidental_factor
-from residax.frames.naming import Names
-from residax.frames.problem import Problem, derived_terms, read_labels, read_weights
-from residax.frames.translation import Translation
+from residax.frames.columns import Frame, as_numbers
+from residax.frames.expressions import Expression
+from residax.frames.naming import Names, Term, quoted
+from residax.frames.parsing import Parsed, needing_backticks, parse
+from residax.frames.problem import Problem, Source, derived_terms, read_labels, read_weights
 from residax.runtime.extras import require
 
-# These look at neighbouring rows, or at the gaps themselves.
-_NEEDS_EVERY_ROW = re.compile(r"\b(lag|shift|diff|pct_change|rolling|cum\w+|fillna|[fb]fill|(is|not)(na|nan|null))\(")
+
+def callers_names() -> dict[str, Any]:
+    """The names that the caller of the calling function can see."""
+    caller = sys._getframe(2)
+    return {**caller.f_globals, **caller.f_locals}
 
 
-def from_formula(formula: str, data: Any, weights: Any, labels: Any, scope: Mapping[str, Any]) -> Problem:
-    """`scope` holds the caller's functions and constants, which a formula may use inside a call."""
-    formulaic, frame = require("formulaic", "A formula"), Frame(data)
-    reserved = [name for name in (weights, labels) if isinstance(name, str)]
-    translation = Translation(formula, frame, {**scope, **formulaic.transforms.TRANSFORMS}, reserved)
+def from_formula(
+    formula: str,
+    data: Any,
+    scope: Mapping[str, Any],
+    *,
+    weights: Any = None,
+    labels: Any = None,
+    family: str | None = None,
+    reserved: tuple[Any, ...] = (),
+    response: bool = True,
+    usable: Any = True,
+) -> Problem:
+    """`scope` holds the caller's own names. Levels come from the rows that are complete, `usable` and weighted."""
+    formulaic, frame = require("formulaic", "A formula"), data if isinstance(data, Frame) else Frame(data)
+    reserved = tuple(name for name in (weights, labels, *reserved) if isinstance(name, str))
+    odd = needing_backticks(formula, frame.names)
+    hint = f" A name like {odd[0]!r} needs backticks: {quoted(odd[0])}." if odd else ""
     try:
-        parsed = formulaic.Formula(translation.text)
-        if not isinstance(parsed.rhs, formulaic.SimpleFormula):
-            raise ValueError(f"The formula must have one right-hand side, without '|'; got {formula!r}.")
-        columns = {name: frame.column(name) for name in translation.columns_in([*parsed.lhs, *parsed.rhs])}
-        lengths = {name: len(column.values) for name, column in columns.items()}
-        if len(set(lengths.values())) != 1:
-            raise ValueError(f"The formula must use columns of equal length; got {lengths}.")
-        n = next(iter(lengths.values()))
-        weights = read_weights(weights, n, frame, frame.index)
-        _check_text(parsed, translation, columns)
         with warnings.catch_warnings(), np.errstate(all="ignore"):  # log(-1) is a missing row, and log(0) an error
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            left, right = parsed.get_model_matrix(_clean(translation, columns, weights), context=translation.scope)
-    except (formulaic.errors.FormulaicError, formulaic.errors.DataMismatchWarning, SyntaxError) as error:
-        reason = translation.restore(str(error).partition("\n")[0])
-        raise ValueError(f"The formula {formula!r} cannot be evaluated. {reason}") from error
-    if left.shape[1] != 1:
-        raise ValueError(f"The response of {formula!r} must be one numeric column, but it has {left.shape[1]}.")
-    if not len(left):
-        raise ValueError(
-            f"{formula!r} is undefined in every row. One undefined value inside center(), scale() or poly() spreads to "
-            "all: look for the logarithm or root of a negative number."
-        )
+            parsed = parse(formula, frame.names, reserved, response=response)
+            problem = _build(formula.strip(), parsed, frame, scope, weights, labels, family, usable)
+            return dataclasses.replace(problem, source=problem.origin._replace(reserved=reserved))
+    except NameError as error:
+        if not hint and f"{error.name}(" in formula:
+            raise ValueError(f"The formula {formula!r} calls {error.name}, which is not defined.") from None
+        raise ValueError(frame.lacks(str(error.name), hint)) from None
+    except (
+        formulaic.errors.FormulaicError,
+        formulaic.errors.DataMismatchWarning,
+        SyntaxError,
+        tokenize.TokenError,
+    ) as e:
+        reason = hint or " " + str(getattr(e, "msg", e)).partition("\n")[0]
+        raise ValueError(f"The formula {formula!r} cannot be evaluated.{reason}") from e
 
-    X, y = np.full((n, right.shape[1]), np.nan), np.full(n, np.nan)
-    X[left.index], y[left.index] = right.to_numpy(float), left.to_numpy(float)[:, 0]
-    widths = {str(term): len(indices) for term, indices in right.model_spec.term_indices.items()}
-    terms = [term for term, width in widths.items() if width and term != "1"]
+
+def _build(
+    title: str,
+    parsed: Parsed,
+    frame: Frame,
+    scope: Mapping[str, Any],
+    weights: Any,
+    labels: Any,
+    family: str | None,
+    usable: Any,
+) -> Problem:
+    import formulaic
+    import pandas as pd
+
+    from residax.frames import factors, rows, vocabulary
+
+    expressions = parsed.factors | ({"y": parsed.response} if parsed.response else {})
+    n = frame.length([name for expression in expressions.values() for name in expression.columns.values()])
+    if not n:
+        raise ValueError("None of the 0 rows can be used: the data are empty.")
+    index = pd.RangeIndex(n) if frame.index is None else frame.index
+    weights = read_weights(weights, n, frame, frame.index)
+    values = {key: factors.value_of(expression, frame, scope, index) for key, expression in expressions.items()}
+    used = (
+        usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*map(rows.gaps, values.values()), np.zeros(n)], axis=0)
+    )
+    if not used.any():
+        empty = next((expressions[key] for key, value in values.items() if rows.gaps(value).all()), None)
+        fault = (
+            f"column {empty.label!r} is empty"
+            if empty and empty.is_column
+            else empty and f"{empty.label} is undefined in every row"
+        )
+        raise ValueError(f"None of the {n} rows can be used: {fault or 'each has a gap or a weight of 0'}.")
+    for key, expression in expressions.items():
+        whole = all(frame.is_numeric(name, "i") for name in expression.columns.values())
+        values[key] = factors.for_encoding(values[key], used, whole)
+
+    def in_all_rows(part: Any) -> np.ndarray:
+        whole = np.full((n, *np.shape(part)[1:]), np.nan)
+        whole[used] = part
+        return whole
+
+    meanings = {key: vocabulary.resolve(expression, scope) for key, expression in expressions.items()}
+    offsets = [key for key, e in parsed.factors.items() if _calls(e, meanings[key], vocabulary.offset)]
+    terms = [term for term in parsed.terms if not any(factor.expr in offsets for factor in term.factors)]
+    if any(len(term.factors) > 1 for term in parsed.terms if term not in terms):
+        raise ValueError(f"An offset must be a term of its own, and not part of an interaction; got {title!r}.")
+    matrix = formulaic.Formula(terms).get_model_matrix(
+        pd.DataFrame(index=range(used.sum())), context=values, na_action="ignore"
+    )
+
+    spelled = parsed.spelled
+
+    def describe(term: Any) -> Term:
+        keys = [factor.expr for factor in term.factors if factor.expr in parsed.factors]
+        variables = tuple(dict.fromkeys(name for key in keys for name in parsed.factors[key].columns.values()))
+        parts = tuple(parsed.factors[f.expr].text if f.expr in keys else f.expr for f in term.factors)
+        described = Term(spelled(str(term)), parts, variables or (spelled(str(term)),))
+        if len(keys) == 1 and factors.is_categorical(values[keys[0]]):
+            levels = pd.Categorical(rows.bare(values[keys[0]]))
+            return described._replace(
+                values=in_all_rows(levels.codes), levels=tuple(map(str, levels.categories.astype(str)))
+            )
+        if widths[term] > 1 and len(keys) == len(variables) == 1 and frame.is_numeric(variables[0]):
+            return described._replace(
+                values=np.where(used, as_numbers(frame.column(variables[0]), variables[0]), np.nan)
+            )
+        return described
+
+    widths = {term: len(columns) for term, columns in matrix.model_spec.term_indices.items()}
+    kept = [term for term, width in widths.items() if width and str(term) != "1"]
+    y, trials = _response(parsed.response, values.get("y"), frame, family) if parsed.response else (0.0, 1.0)
+    described = tuple(map(describe, kept))
     names = Names(
         cases=read_labels(labels, n, frame, frame.index),
-        columns=tuple(map(translation.restore, right.model_spec.column_names)),
-        response=translation.restore(left.model_spec.column_names[0]),
-        terms=tuple(terms.index(term) + 1 if term in terms else 0 for term in widths for _ in range(widths[term])),
-        term_names=tuple(map(translation.restore, terms)),
+        columns=tuple(map(spelled, matrix.model_spec.column_names)),
+        response=parsed.response.label if parsed.response else "",
+        terms=tuple(
+            kept.index(term) + 1 if term in kept else 0 for term, width in widths.items() for _ in range(width)
+        ),
+        term_names=tuple(term.name for term in described),
+        described=described,
     )
     notes = tuple(
-        f"The term {translation.restore(term)} has only one level in the rows that are used, so it was left out."
+        f"The term {spelled(str(term))} has only one level in the rows that are used, so it was left out."
         for term, width in widths.items()
         if not width
     )
-    notes += tuple(
-        f"In a formula, {name}**{power} and {name}^{power} cross {name} with itself, which adds nothing. "
-        f"For its power, write I({name}**{power})."
-        for name, power in translation.idle_powers()
-    )
-    derived = derived_terms([set(translation.columns_in(term)) for term in terms])
+    own = {
+        name: value
+        for found in meanings.values()
+        for name, value in found.items()
+        if name in scope and value is scope[name]
+    }
     return Problem(
-        X, y, weights, names, formula.strip(), frame.library, derived=derived, notes=notes, index=frame.index
+        X=in_all_rows(matrix.to_numpy(float)),
+        y=in_all_rows(y),
+        weights=weights * np.where(used, in_all_rows(trials), 1),
+        names=names,
+        title=title,
+        library=frame.library,
+        derived=derived_terms([set(term.variables) for term in described]),
+        notes=notes + parsed.notes,
+        index=frame.index,
+        offset=in_all_rows(sum(np.asarray(values[key], float) for key in offsets)) if offsets else None,
+        source=Source(
+            frame,
+            own,
+            parsed.response.text if parsed.response else "",
+            tuple(parsed.factors[key].text for key in offsets),
+            weights,
+            columns=tuple(dict.fromkeys(name for e in expressions.values() for name in e.columns.values())),
+        ),
     )
 
 
-def _check_text(parsed: Any, translation: Translation, columns: dict[str, Column]) -> None:
-    """Only an explicit C(), comparison or conversion may use doubtful text. A response is never text."""
-    for side in (parsed.lhs, parsed.rhs):
-        for expression in {factor.expr for term in side for factor in term.factors}:
-            if not re.search(r"\bC\(|['\"]|\.astype\(", expression):
-                for name in translation.columns_in(expression):
-                    check = as_numbers if side is parsed.lhs else refuse_accidental_factor
-                    check(columns[name], name)
+def _calls(expression: Expression, meanings: dict[str, Any], function: Any) -> bool:
+    tree = expression.tree
+    return isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and meanings.get(tree.func.id) is function
 
 
-def _clean(translation: Translation, columns: dict[str, Column], weights: np.ndarray) -> Any:
-    """A pandas frame indexed by position. Incomplete rows are out, so that levels and `center` see what is fitted."""
-    pandas, stand_ins = require("pandas", "A formula"), translation.columns_in(translation.text)
-    rows = ~np.any([np.isnan(weights), weights == 0, *(column.missing for column in columns.values())], axis=0)
-    if translation.uses_arrays or _NEEDS_EVERY_ROW.search(translation.text):
-        rows[:] = True
-    if not rows.any():
-        empty = next((f"column {name!r} is empty" for name, column in columns.items() if column.missing.all()), None)
-        raise ValueError(f"None of the {len(rows)} rows can be used: {empty or 'each has a gap or a weight of 0'}.")
+def _response(expression: Expression, value: Any, frame: Frame, family: str | None) -> tuple[Any, Any]:
+    """The response in the rows that are used, and its numbers of trials."""
+    import pandas as pd
 
-    def series(name: str, column: Column) -> Any:
-        values, missing = column.values[rows], column.missing[rows]
-        if column.is_text:
-            values = np.where(missing, np.array(None), values if column.levels else values.astype(str))
-            if not column.levels:
-                return pandas.Series(values, np.flatnonzero(rows), object)
-            return pandas.Categorical(values, column.levels, ordered=True).remove_unused_categories()
-        # Integers would overflow in I(x**4) without a word. They stay as they are only as flags, or as levels.
-        codes = re.search(rf"\bC\(\s*{stand_ins[name]}", translation.text) or np.isin(values, (0, 1)).all()
-        return values if codes and not missing.any() else np.where(missing, np.nan, values)
+    from residax.frames import factors, rows
 
-    return pandas.DataFrame({stand_ins[name]: series(name, c) for name, c in columns.items()}, np.flatnonzero(rows))
+    proportion, table = family in ("binomial", "quasibinomial"), rows.table(value)
+    if factors.is_categorical(value):
+        levels = pd.Categorical(rows.bare(value))
+        if proportion and len(levels.categories) == 2:  # as in R, the second level is the event
+            return levels.codes, 1.0
+        if expression.is_column:
+            as_numbers(frame.column(expression.label), expression.label)
+        raise ValueError(f"The response {expression.label} must be one numeric column, but it is a factor.")
+    if proportion and table.shape[1] == 2:  # successes and failures
+        trials = table.sum(axis=1)
+        return np.where(trials == 0, 0, table[:, 0] / trials), trials
+    if table.shape[1] != 1:
+        raise ValueError(f"The response {expression.label} must be one numeric column, but it has {table.shape[1]}.")
+    return table[:, 0], 1.0

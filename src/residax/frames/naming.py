@@ -3,12 +3,33 @@
 import dataclasses
 import difflib
 import functools
+import keyword
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+
+class Term(NamedTuple):
+    """One term of a model, for a person to read, to draw, or to write in a formula."""
+
+    name: str
+    parts: tuple[str, ...]  # that are multiplied to give it, as a formula has them
+    variables: tuple[str, ...]  # the columns of the data that it is made of
+    values: Any = None  # for each row: a factor's level, from 0; or the one variable behind several columns
+    levels: tuple[str, ...] | None = None  # of a factor
+
+    @property
+    def text(self) -> str:
+        return ":".join(self.parts)
+
+    @property
+    def is_variable(self) -> bool:
+        """Whether it is one numeric column, as it is."""
+        return self.values is None and self.text == quoted(self.variables[0])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,6 +39,7 @@ class Names:
     response: str
     terms: tuple[int, ...]  # each column's term, 0 for the intercept
     term_names: tuple[str, ...]  # from term 1 on
+    described: tuple[Term, ...] = ()  # the same terms, if they came from a formula
 
     @staticmethod
     def for_design(
@@ -30,6 +52,28 @@ class Names:
         others = [j for j in range(len(named)) if j != intercept]
         terms = tuple(0 if j == intercept else others.index(j) + 1 for j in range(len(named)))
         return Names(range(len(X)) if cases is None else cases, named, response, terms, tuple(named[j] for j in others))
+
+    @property
+    def numbers(self) -> range:
+        """Of the terms."""
+        return range(1, len(self.term_names) + 1)
+
+    def columns_of(self, number: int) -> list[int]:
+        return [j for j, term in enumerate(self.terms) if term == number]
+
+    def term(self, number: int) -> Term:
+        """With no formula, each column is a variable of its own."""
+        if self.described:
+            return self.described[number - 1]
+        columns = tuple(self.columns[j] for j in self.columns_of(number))
+        text = " + ".join(map(quoted, columns))
+        return Term(self.term_names[number - 1], (text if len(columns) == 1 else f"({text})",), columns)
+
+    def find(self, name: str) -> int | None:
+        """The number of the term with this name, or else of the only one that is made of this one variable."""
+        terms = [self.term(number) for number in self.numbers]
+        matches = [[term.name == name for term in terms], [term.variables == (name,) for term in terms]]
+        return next((found.index(True) + 1 for found in matches if sum(found) == 1), None)
 
     def label(self, row: Any) -> Hashable:
         """A row's label, as a plain Python value where there is one."""
@@ -50,6 +94,12 @@ class Names:
         if isinstance(self.cases, range) or getattr(self.cases, "is_unique", False):
             return set()
         return {label for label, number in Counter(self.cases.tolist()).items() if number > 1}
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula needs it."""
+    plain = re.fullmatch(r"[^\W\d][\w.]*", name) and not keyword.iskeyword(name)
+    return name if plain else f"Q({name!r})" if "`" in name else f"`{name}`"
 
 
 def _plain(value: Any) -> Any:

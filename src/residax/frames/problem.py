@@ -1,14 +1,31 @@
 """A model as `diagnose` sees it, whatever form it came in."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.frames.columns import Frame, as_numbers, check_aligned, is_frame, is_pandas, read_column
-from residax.frames.naming import Names
+from residax.diagnostics.sandwich import CLUSTERED, KINDS
+from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
+from residax.frames.naming import Names, quoted
 from residax.frames.wording import counted
+from residax.models.families import Family
+from residax.runtime.arguments import choose
 from residax.runtime.arrays import accept, cast, numeric
+
+
+class Source(NamedTuple):
+    """What it takes to write a model's formula, and to fit another one to the same data."""
+
+    frame: Frame
+    scope: dict[str, Any]  # the caller's own names that the formula used
+    response: str
+    offsets: tuple[str, ...]
+    weights: np.ndarray  # as given, without the trials of a two-column response
+    offset: np.ndarray | None = None  # one that is not in the formula
+    columns: tuple[str, ...] = ()  # of the frame, that the formula uses
+    reserved: tuple[str, ...] = ()  # that a dot leaves out
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +40,13 @@ class Problem:
     derived: tuple[int, ...] = ()  # terms that only reuse earlier terms' variables, as a square or an interaction does
     notes: tuple[str, ...] = ()
     index: Any = None  # of the user's pandas rows, which later arguments must match. It is not stored
+    offset: np.ndarray | None = None
+    family: str | None = None  # None for least squares
+    link: str | None = None
+    groups: np.ndarray | None = None  # a label for each row
+    covariance: str | None = None
+    lags: int | None = None
+    source: Source | None = None
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -30,7 +54,9 @@ class Problem:
             raise ValueError("The model has no columns. Add a predictor or an intercept.")
         columns = [*self.X.T, self.y, self.weights]
         names = [*self.names.columns, self.names.response, "weights"]
-        rows = (self.weights != 0) & ~np.isnan(self.X).any(axis=1) & ~np.isnan(self.y) & ~np.isnan(self.weights)
+        if self.offset is not None:
+            columns, names = [*columns, self.offset], [*names, "the offset"]
+        rows = self.complete
         if not rows.any():
             empty = [name for name, column in zip(names, columns, strict=True) if np.isnan(column).all()]
             reason = f"{empty[0]!r} has no values" if empty and len(self.y) else "each has a gap or a weight of 0"
@@ -43,6 +69,70 @@ class Problem:
                     f"{f' and unusable in {bad.sum() - 1} more' if bad.sum() > 1 else ''}. "
                     "Correct the value or its transformation, or set it to NaN to leave the row out."
                 )
+        if self.family and (bad := rows & ~Family.read(self.family, self.link).admits(self.y)).any():
+            raise ValueError(
+                f"{self.names.response!r} is {self.y[bad][0]:g} in row {self.names.case(bad.argmax())}, which a "
+                f"{self.family} response cannot be."
+                + " Pass a proportion with its trials as `weights`, or cbind(successes, failures)."
+                * bool(self.y[bad][0] > 1)
+            )
+        if self.groups is not None and (bad := rows & (self.grouping[0] < 0)).any():
+            raise ValueError(
+                f"`groups` has no label in row {self.names.case(bad.argmax())}. Give it one, or drop the row."
+            )
+
+    def with_family(self, family: str | None, link: str | None) -> "Problem":
+        if family is None and link is not None:
+            raise ValueError("`link` needs a `family`.")
+        name, link = (None, None) if family is None else Family.read(family, link)
+        return dataclasses.replace(self, family=name, link=link)
+
+    def with_errors(self, groups: np.ndarray | None, covariance: str | None) -> "Problem":
+        """Groups have CR3 errors by default. HAC errors reach as many rows as the cube root of their number."""
+        kind = choose(covariance or ("classical" if groups is None else "CR3"), "covariance", ("classical", *KINDS))
+        if kind in CLUSTERED and groups is None:
+            raise ValueError(f'covariance="{kind}" needs `groups`.')
+        lags = (self.lags or int(self.complete.sum() ** (1 / 3) + 1e-9)) if kind == "HAC" else None
+        return dataclasses.replace(self, groups=groups, covariance=None if kind == "classical" else kind, lags=lags)
+
+    def take(self, rows: np.ndarray) -> "Problem":
+        """Some of the rows, to be fitted but not drawn or changed."""
+        fields = {name: getattr(self, name) for name in ("X", "y", "weights", "offset", "groups")}
+        taken: dict[str, Any] = {name: values[rows] for name, values in fields.items() if values is not None}
+        terms = tuple(t if t.values is None else t._replace(values=t.values[rows]) for t in self.names.described)
+        names = dataclasses.replace(self.names, cases=range(len(rows)), described=terms)
+        return dataclasses.replace(self, **taken, names=names, index=None)
+
+    @functools.cached_property
+    def grouping(self) -> tuple[np.ndarray, list[Any]]:
+        """Each row's group from 0, or -1 for a gap; and the groups' labels."""
+        given = [] if self.groups is None else self.groups.tolist()
+        codes = {label: code for code, label in enumerate(label for label in dict.fromkeys(given) if label is not None)}
+        return np.array([codes.get(label, -1) for label in given], np.int32), list(codes)
+
+    @functools.cached_property
+    def complete(self) -> np.ndarray:
+        """The rows with no gap, and a weight."""
+        vectors = self.y, self.weights, *[self.offset] * (self.offset is not None)
+        return np.asarray(
+            (self.weights != 0) & ~np.isnan(self.X).any(axis=1) & ~np.any(np.isnan(np.array(vectors)), axis=0)
+        )
+
+    @functools.cached_property
+    def origin(self) -> Source:
+        """The source; or with no formula, the design's own columns as the data."""
+        if self.source is not None:
+            return self.source
+        columns = dict(zip(self.names.columns, self.X.T, strict=True))
+        response = self.names.response + "_" * (self.names.response in columns)
+        frame = Frame(columns | {response: self.y})
+        return Source(frame, {}, quoted(response), (), self.weights, self.offset, tuple(frame.names))
+
+    def formula(self, response: str | None = None, terms: list[str] | None = None) -> str:
+        """The model's formula, or one with another response or other terms."""
+        terms = [self.names.term(number).text for number in self.names.numbers] if terms is None else terms
+        right = [*["0"] * (0 not in self.names.terms), *terms, *self.origin.offsets]
+        return f"{response or self.origin.response} ~ {' + '.join(right) or 1}"
 
 
 def derived_terms(variables: list[set[str]]) -> tuple[int, ...]:
@@ -69,6 +159,20 @@ def read_vector(value: Any, name: str, n: int, frame: Frame | None, index: Any) 
 
 def read_weights(weights: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:
     return np.ones(n) if weights is None else read_vector(weights, "weights", n, frame, index)
+
+
+def read_groups(groups: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:
+    """A label for each row, from a column's name or its values, with None for a gap."""
+    raw = frame.raw(groups) if isinstance(groups, str) and frame is not None else groups
+    if isinstance(raw, str) or not hasattr(raw, "__len__") or len(raw) != n:
+        raise ValueError(f"`groups` must be the name of a column, or a label for each of the {n} rows.")
+    check_aligned(raw, index, "`groups`")
+    try:
+        values, missing, *_ = read_column(raw, "groups")
+    except NotUsable:  # such as dates
+        values = np.fromiter(raw.to_list() if hasattr(raw, "to_list") else raw, object, n)
+        missing = np.array([label is None or label != label for label in values])
+    return np.where(missing, np.array(None), values.astype(object))
 
 
 def read_labels(labels: Any, n: int, frame: Frame | None, index: Any) -> Any:

@@ -36,7 +36,9 @@ def listing(items: Sequence[str], total: int | None = None, most: int = 5) -> st
 
 def case_list(names: Names, rows: Any, noun: str = "Case") -> str:
     """'Case 3', or 'Cases Chile and Peru'."""
-    return f"{noun}{agree(rows, '', 's')} {listing([names.case(row) for row in rows[:5]], len(rows))}"
+    shown = [names.case(row) for row in rows[:12]]
+    most = 12 if len(rows) <= 12 and sum(map(len, shown)) <= 40 else 5
+    return f"{noun}{agree(rows, '', 's')} {listing(shown, len(rows), most)}"
 
 
 def agree(items: Any, one: str, many: str) -> str:

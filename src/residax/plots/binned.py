@@ -7,22 +7,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from residax.diagnostics import generalized
-from residax.frames.naming import shorten
-from residax.plots import style
+from residax.plots import style, views
 from residax.plots.subject import Subject
 
 _MOST_BINS = 60
 
 
 def binned_residuals(model: Any, column: int | str | None = None, *, ax: Axes | None = None) -> Figure:
-    """A GLM's mean residuals in bins of the fitted values, or of a `column`, within two standard errors of zero.
+    """A GLM's mean residuals in bins of the fitted values, or of a term or `column`, within two standard errors of zero.
 
     If the model is right, about 19 in 20 lie in the band, and they show no trend.
     """
     subject = Subject.of(model)
-    j = None if column is None else subject.columns([column])[0]
+    view = None if column is None else views.find(subject, column)
+    name, u = view.along(subject) if view else ("fitted value", None)
     number = _MOST_BINS if subject.fit.nobs > _MOST_BINS**2 else None
-    bins = generalized.binned_residuals(subject.fit, None if j is None else subject.fit.X[:, j], bins=number)
+    bins = generalized.binned_residuals(
+        subject.fit, u, bins=2 * int(subject.fit.nobs) if view and view.levels else number
+    )
     ax, filled = style.panel(ax), bins.count > 0
     x, mean, limit = bins.x[filled], bins.residual[filled], 2 * bins.stderr[filled]
     ax.fill_between(x, -limit, limit, color=style.PALE, linewidth=0, zorder=0)
@@ -30,6 +32,6 @@ def binned_residuals(model: Any, column: int | str | None = None, *, ax: Axes | 
     outside = np.abs(mean) > limit
     ax.scatter(x, mean, 20, np.where(outside, style.VERMILION, style.BLUE).tolist(), linewidths=0, label="bins")
     title = f"Binned residuals: {outside.sum()} of {len(x)} beyond 2 standard errors"
-    return style.finish(
-        ax, title, "fitted value" if j is None else shorten(subject.names.columns[j], 60), "mean residual"
-    )
+    if view:
+        view.name_levels(ax)
+    return style.finish(ax, title, name, "mean residual")

@@ -9,9 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from residax.core.shapes import AnyArray
 from residax.diagnostics.cutoffs import Cutoffs
-from residax.plots import style
+from residax.plots import style, views
 from residax.plots.labels import label_cases, largest, note_hidden
-from residax.plots.subject import Columns, Subject
+from residax.plots.subject import Subject
+from residax.plots.views import Columns
 from residax.runtime.arguments import choose
 
 Rules = str | Cutoffs | None
@@ -74,19 +75,25 @@ def case_statistics(model: Any, *, rules: Rules = None, figure: Figure | None = 
 
 
 def dfbetas(model: Any, columns: Columns = None, *, rules: Rules = None, figure: Figure | None = None) -> Figure:
-    """An index plot of DFBETAS for each coefficient."""
+    """An index plot of DFBETAS for each coefficient. A term stands for all of its own."""
     subject = Subject.of(model)
-    chosen, limit = subject.columns(columns, constant=True), subject.cutoffs(rules).dfbetas
-    return [
-        _index(subject, ax, f"DFBETAS: {subject.name(j, 24)}", subject.cases.dfbetas[:, j], 0, limit, (1, -1))
-        for j, ax in zip(chosen, style.grid(figure, len(chosen), size=(3.6, 2.3)), strict=True)
-    ][-1]
+    values, limit = subject.cases.dfbetas, subject.cutoffs(rules).dfbetas
+    shown = views.coefficients(subject, None if columns is None else views.chosen(subject, columns))
+    shown, note = views.telling(
+        shown, columns, lambda: np.fmax.reduce(np.abs(values)), "coefficients that a case moves most,"
+    )
+    if not shown:
+        raise ValueError("There is no coefficient to plot.")
+    for view, ax in zip(shown, style.grid(figure, len(shown), size=(3.6, 2.3)), strict=True):
+        _index(subject, ax, f"DFBETAS: {view.name}", values[:, view.columns[0]], 0, limit, (1, -1))
+    return style.caption(ax, note)
 
 
 def influence(model: Any, *, rules: Rules = None, ax: Axes | None = None) -> Figure:
     """Studentized residuals against leverage, in bubbles whose area is Cook's distance."""
     subject, ax = Subject.of(model), style.panel(ax, (5.8, 4.3))
     h, t, cooks = subject.cases.leverage, subject.cases.studentized_residuals, subject.cases.cooks_distance
+    along = style.leverage_axis(ax, h)
     rows, counts = style.visible(h, t)
     if counts is not None:
         style.points(ax, h, t)
@@ -109,4 +116,4 @@ def influence(model: Any, *, rules: Rules = None, ax: Axes | None = None) -> Fig
     label_cases(ax, subject.names, np.concatenate([largest(cooks), largest(np.abs(t), 2), largest(h, 2)]), h, t, areas)
     ax.margins(0.1)
     note_hidden(ax, subject, t)
-    return style.finish(ax, f"Influence: area is Cook's distance, up to {most:.2g}", "leverage", "studentized residual")
+    return style.finish(ax, f"Influence: area is Cook's distance, up to {most:.2g}", along, "studentized residual")

@@ -7,19 +7,32 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from residax.diagnostics import collinearity
+from residax.frames.naming import shorten
 from residax.plots import style
+from residax.plots.labels import largest
 from residax.plots.subject import Subject
 
 _VIF_LIMIT = 10
 _INDEX_LIMIT = 30
+_MOST_BARS = 40
 
 
 def vif(model: Any, *, ax: Axes | None = None) -> Figure:
-    """Each column's variance inflation factor, against the customary mark of 10."""
+    """Each term's variance inflation factor, against the customary mark of 10.
+
+    A term of several columns has GVIF^(1/df), which is on the same scale. Of over 40 terms, the largest are shown.
+    """
     subject = Subject.of(model)
-    values = collinearity.vif(subject.fit)
-    columns = np.flatnonzero(~np.isnan(values))
-    values, ax = values[columns], style.panel(ax, (5.6, 1.3 + 0.24 * len(columns)))
+    names = subject.names
+    if len(names.term_names) == np.count_nonzero(names.terms):
+        values, label = collinearity.vif(subject.fit)[np.flatnonzero(names.terms)], "VIF"
+    else:
+        values, label = (
+            collinearity.gvif(subject.fit, names.terms).adjusted ** 2,
+            "VIF, or GVIF^(1/df) for several columns",
+        )
+    columns, total = np.sort(largest(values, _MOST_BARS)), np.count_nonzero(~np.isnan(values))
+    values, ax = values[columns], style.panel(ax, (6.4, 1.3 + 0.24 * len(columns)))
     right = 1.2 * np.max(values, where=np.isfinite(values), initial=_VIF_LIMIT)
     colours = np.where(values > _VIF_LIMIT, style.VERMILION, style.BLUE)
     bars = ax.barh(np.arange(len(columns)), np.minimum(values, right), 0.65, color=colours.tolist())
@@ -27,9 +40,14 @@ def vif(model: Any, *, ax: Axes | None = None) -> Figure:
         bars, ["aliased" if np.isinf(v) else f"{v:,.1f}" for v in values], padding=3, fontsize=8, color=style.INK
     )
     style.threshold(ax, _VIF_LIMIT, vertical=True)
-    ax.set_yticks(np.arange(len(columns)), [subject.name(j) for j in columns], **style.PLAIN)
+    ax.set_yticks(np.arange(len(columns)), [shorten(names.term_names[k], 44) for k in columns], **style.PLAIN)
     ax.set(xlim=(0, right), ylim=(max(len(columns), 1) - 0.4, -0.6))
-    return style.finish(ax, "Variance inflation factors", "VIF", "")
+    return style.finish(
+        ax,
+        "Variance inflation factors" + f": the {_MOST_BARS} largest of {total}" * bool(total > _MOST_BARS),
+        label,
+        "",
+    )
 
 
 def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
@@ -51,7 +69,7 @@ def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
                 color="white" if share > 0.55 else style.INK,
             )
     ax.set_xticks(np.arange(len(indices)), [f"{value:.3g}" for value in indices])
-    ax.set_yticks(np.arange(len(columns)), [subject.name(j) for j in columns], **style.PLAIN)
+    ax.set_yticks(np.arange(len(columns)), [shorten(subject.names.columns[j], 40) for j in columns], **style.PLAIN)
     figure = style.finish(ax, "Share of each coefficient's variance", "condition index", "")
     for tick, value in zip(ax.get_xticklabels(), indices, strict=True):
         if value > _INDEX_LIMIT:

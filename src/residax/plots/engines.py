@@ -1,6 +1,5 @@
 """The results of many models."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,8 +10,9 @@ from matplotlib.figure import Figure
 from residax.core.shapes import AnyArray
 from residax.core.status import Status
 from residax.engines.bootstrapping import Bootstrap
-from residax.frames.naming import shorten
+from residax.frames.columns import Frame, is_frame
 from residax.plots import style
+from residax.plots.scans import draw_scan
 from residax.runtime.arguments import whole
 from residax.runtime.arrays import to_numpy
 
@@ -22,13 +22,19 @@ _OVERVIEW = (
 )  # fmt: skip
 
 
-def screen(results: Mapping[str, Any], *, figure: Figure | None = None) -> Figure:
+def screen(results: Any, *, figure: Figure | None = None) -> Figure:
     """The distribution of each number in a dict of results, such as `summarize` gives, and the models' statuses.
 
     P-values of correct models lie flat, at the dashed line; the Bonferroni one piles up at 1.
+
+    For the table of `rx.scan`, it draws each p-value with and without its worst case, and names the fragile hits.
     """
+    if is_frame(results) and {"pvalue", "qvalue", "deleted_pvalue"} <= set((frame := Frame(results)).names):
+        return draw_scan(frame, figure)
     if not hasattr(results, "keys"):
-        raise TypeError(f"`results` must be a dict with a number for each model; got {type(results).__name__}.")
+        raise TypeError(
+            f"`results` must be the table of `rx.scan`, or a dict with a number for each model; got {type(results).__name__}."
+        )
     columns = {name: array for name in results.keys() if (array := to_numpy(results[name])).ndim == 1}  # noqa: SIM118
     status = columns.pop("status", None)
     summary = columns.keys() >= set(_OVERVIEW[:5])
@@ -66,15 +72,22 @@ def _histogram(ax: Axes, name: str, values: AnyArray) -> Figure:
         bins = np.geomspace(finite.min(), finite.max(), 41)
         ax.set_xscale("log")
     ax.hist(_steadied(finite), bins.tolist(), color=style.BLUE)
-    return style.finish(ax, shorten(name, 32), ", ".join(remarks), "models")
+    return style.finish(ax, name, ", ".join(remarks), "models")
 
 
 def bootstrap(
-    result: Bootstrap, entry: int = 0, *, level: float = 0.95, method: str = "bca", ax: Axes | None = None
+    result: Bootstrap,
+    entry: int = 0,
+    *,
+    level: float = 0.95,
+    method: str = "bca",
+    name: str | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """The bootstrap distribution of one number, with its estimate and interval.
 
     `entry` counts through the statistic's numbers in the order of `jax.tree.leaves`: for `fit.coef`, it is the column.
+    The axis has its key and position there, unless you give it a `name`.
     """
     if not isinstance(result, Bootstrap) or result.status.ndim != 1:
         raise TypeError(f"`result` must come from `rx.bootstrap` of one model; got {type(result).__name__}.")
@@ -93,4 +106,16 @@ def bootstrap(
     undefined = f" ({len(values) - len(finite):,} undefined)" if len(finite) < len(values) else ""
     kind = "BCa" if method == "bca" else method
     title = f"Estimate {estimate:.3g}, {100 * level:g}% {kind} interval {lower:.3g} to {upper:.3g}"
-    return style.finish(ax, title, f"value in {len(values):,} resamples{undefined}", "resamples")
+    style.legend(ax, ax.lines[:2], ["estimate", "interval"], loc="upper right")
+    name = name or _entry_names(result.estimate)[entry]
+    return style.finish(ax, title, f"{name} in {len(values):,} resamples{undefined}", "resamples")
+
+
+def _entry_names(estimate: Any) -> list[str]:
+    """Such as "slope", or "statistic[1][2]"."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(estimate):
+        keys = [getattr(step, "key", getattr(step, "name", None)) for step in path]
+        stem = ".".join(map(str, keys)) if keys and None not in keys else f"statistic{jax.tree_util.keystr(path)}"
+        names += [stem + "".join(f"[{i}]" for i in index) for index in np.ndindex(np.shape(leaf))]
+    return names

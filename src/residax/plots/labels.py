@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 from residax.core.shapes import AnyArray
 from residax.frames.naming import Names
-from residax.plots.style import GREY, INK, PLAIN, VERMILION, remark
+from residax.plots.style import GREY, INK, PLAIN, VERMILION, inches, remark
 from residax.plots.subject import Subject
 
 _DIRECTIONS = ((1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (-1, 1), (1, -1), (-1, -1))
@@ -34,7 +34,7 @@ def label_cases(ax: Axes, names: Names, rows: Any, x: AnyArray, y: AnyArray, are
         ax.plot(x[rows], y[rows], "o", color=VERMILION, markersize=4.2, markeredgewidth=0, label="noteworthy")
     notes = [
         ax.annotate(
-            names.case(row, 18),
+            names.case(row, max(18, int(7 * inches(ax)[0]))),
             (x[row], y[row]),
             (0, 0),
             textcoords="offset points",

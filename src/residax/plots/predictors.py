@@ -1,30 +1,40 @@
-"""A panel for each predictor."""
+"""A panel for each term."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from residax.core.padding import take_rows
 from residax.core.shapes import AnyArray
-from residax.diagnostics import curvature, partial, smoothing
-from residax.diagnostics.generalized import link_test
-from residax.frames.naming import shorten
-from residax.plots import style
+from residax.diagnostics import partial, smoothing
+from residax.frames.wording import pvalue
+from residax.plots import style, views
 from residax.plots.labels import label_cases, largest
-from residax.plots.subject import Columns, Subject
+from residax.plots.subject import Subject
+from residax.plots.views import Columns, View
 
 _MOST_IN_MATRIX = 8
 
 
-def _column(subject: Subject, j: int) -> AnyArray:
-    return np.where(subject.fit.mask, subject.fit.X[:, j], np.nan)
+def _scatter(
+    subject: Subject, ax: Axes, view: View, x: AnyArray, y: AnyArray, noted: AnyArray, weights: Any = None
+) -> None:
+    """The points with their smooth, or with each level's mean, and labels for the two that are most `noted`."""
+    style.points(ax, view.spread(x), y, 0.8)
+    if view.levels:
+        style.level_means(ax, x, y, weights)
+    else:
+        style.curve(ax, subject.smooth(x, y, weights))
+    view.name_levels(ax)
+    label_cases(ax, subject.names, largest(np.abs(noted), 2), view.spread(x), y)
 
 
-def _line(ax: Axes, x: AnyArray, slope: float, centre: float = 0) -> None:
+def _line(ax: Axes, x: AnyArray, slope: float) -> None:
     ends = np.array([np.fmin.reduce(x), np.fmax.reduce(x)])
-    ax.plot(ends, slope * (ends - centre), color=style.INK, linewidth=1, label="fit")
+    ax.plot(ends, slope * ends, color=style.INK, linewidth=1, label="fit")
 
 
 def _keep_the_weighty(ax: Axes, subject: Subject, y: AnyArray) -> None:
@@ -39,98 +49,111 @@ def _keep_the_weighty(ax: Axes, subject: Subject, y: AnyArray) -> None:
 
 
 def residuals_vs_predictors(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
-    """Residuals against each predictor and the fitted values, with the p-values of the curvature and Tukey tests."""
+    """Residuals against each term, with the p-value of its square. By default the fitted values come last."""
     subject = Subject.of(model)
-    (label, e), pvalues = subject.residuals, curvature.curvature_test(subject.fit).pvalue
-    views = [(subject.name(j), _column(subject, j), "Curvature", pvalues[j]) for j in subject.columns(columns)]
-    test, function = ("Link test", link_test) if subject.is_glm else ("Tukey's test", curvature.tukey_test)
-    views.append((*subject.predicted, test, function(subject.fit).pvalue))
-    for (name, x, test, pvalue), ax in zip(views, style.grid(figure, len(views)), strict=True):
-        style.points(ax, x, e, 0.8)
+    shown, note = views.telling(
+        views.chosen(subject, columns), columns, lambda: subject.curvedness, "most curved terms"
+    )
+    label, e = subject.residuals
+    panels = [(view, *view.along(subject)) for view in shown]
+    panels += [(View("", [-1]), *subject.predicted)] * (columns is None)
+    for (view, name, x), ax in zip(panels, style.grid(figure, len(panels)), strict=True):
+        _scatter(subject, ax, view, x, e, e)
         style.baseline(ax)
-        style.curve(ax, subject.smooth(x, e))
-        label_cases(ax, subject.names, largest(np.abs(e), 2), x, e)
-        title = "" if np.isnan(pvalue) else f"{test}: {'p < 1e-16' if pvalue < 1e-16 else f'p = {pvalue:.2g}'}"
-        figure = style.finish(ax, title, name, label)
-    return style.whole(figure)
+        p = subject.curvature.pvalue[view.columns[0]] if len(view.columns) == 1 else np.nan
+        test = "Link test" if subject.is_glm and not view.name else "Curvature"
+        style.finish(ax, "" if np.isnan(p) else f"{test}: {pvalue(p)}", name, label)
+    return style.caption(ax, note)
 
 
 def added_variable(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
-    """The response against each predictor, both given the others. The slope is the coefficient.
+    """The response against each term, both given the others. The labelled cases are those that move it most.
 
-    The labelled cases are those that move it most.
+    The slope is the coefficient. A term of several columns is drawn as the part of the fit that it alone gives, so its
+    slope is 1.
     """
     subject = Subject.of(model)
-    chosen, points, response = subject.columns(columns), partial.added_variable(subject.fit), subject.names.response
-    for j, ax in zip(chosen, style.grid(figure, len(chosen)), strict=True):
-        x, y = points.x[:, j], points.y[:, j]
+    shown, note = views.telling(views.chosen(subject, columns), columns, lambda: subject.strength, "clearest terms")
+    for view, ax in zip(shown, style.grid(figure, len(shown)), strict=True):
+        if len(view.columns) == 1:
+            (j,), points = view.columns, subject.added
+            name, x, y, slope = view.name, points.x[:, j], points.y[:, j], subject.fit.coef[j]
+            title = f"Slope {slope:.3g}, partial R\u00b2 {points.partial_r_squared[j]:.2f}"
+        else:
+            points = partial.added_term(subject.fit, view.flags(subject))
+            name, x, y, slope = f"effect of {view.name}", points.x, points.y, 1
+            title = f"{len(view.columns)} columns, partial R\u00b2 {points.partial_r_squared:.2f}"
         style.points(ax, x, y, 0.8)
-        _line(ax, x, subject.fit.coef[j])
+        _line(ax, x, slope)
         decisive = (subject.cases.leverage == 1) & (np.abs(x) > 1e-6 * np.fmax.reduce(np.abs(x)))
-        label_cases(
-            ax, subject.names, largest(np.where(decisive, np.inf, np.abs(subject.cases.dfbetas[:, j])), 2), x, y
-        )
-        title = f"Slope {subject.fit.coef[j]:.3g}, partial R\u00b2 {points.partial_r_squared[j]:.2f}"
-        figure = style.finish(ax, title, f"{subject.name(j)} | others", f"{shorten(response, 20)} | others")
-    return style.whole(figure)
+        pull = np.fmax.reduce(np.abs(subject.cases.dfbetas[:, view.columns]), axis=1)
+        label_cases(ax, subject.names, largest(np.where(decisive, np.inf, pull), 2), x, y)
+        style.finish(ax, title, f"{name} | others", f"{subject.names.response} | others")
+    return style.caption(ax, note)
 
 
 def partial_residuals(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
-    """Component plus residual against each predictor. Where the smooth leaves the line, it shows the shape to fit."""
+    """Component plus residual against each term. Where the smooth leaves the fit, it shows the shape to give it."""
     subject = Subject.of(model)
-    fit, chosen = subject.working, subject.columns(columns)
-    residuals = partial.partial_residuals(fit)
-    for j, ax in zip(chosen, style.grid(figure, len(chosen)), strict=True):
-        x, y = _column(subject, j), residuals[:, j]
-        style.points(ax, x, y, 0.8)
-        _line(ax, x, fit.coef[j], np.average(x[fit.mask], weights=fit.weights[fit.mask]))
-        style.curve(ax, subject.smooth(x, y, fit.weights))
-        label_cases(ax, subject.names, largest(np.abs(subject.cases.pearson_residuals), 2), x, y)
+    shown, note = views.telling(
+        views.chosen(subject, columns), columns, lambda: subject.curvedness, "most curved terms"
+    )
+    for view, ax in zip(shown, style.grid(figure, len(shown)), strict=True):
+        (name, x), effect = view.along(subject), partial.component(subject.fit, view.flags(subject))
+        y = effect + subject.working.residuals
+        _scatter(subject, ax, view, x, y, subject.cases.pearson_residuals, subject.working.weights)
+        if not view.levels:
+            rows = style.visible(x, effect)[0]
+            rows = rows[np.argsort(x[rows])]
+            ax.plot(x[rows], effect[rows], color=style.INK, linewidth=1, label="fit")
         _keep_the_weighty(ax, subject, y)
-        figure = style.finish(ax, "", subject.name(j), "component + residual")
-    return style.whole(figure)
+        style.finish(ax, "", name, "component + residual")
+    style.key(ax, {"fit": "the model's fit", "smooth": "smooth of the points", "mean": "mean of a level"})
+    return style.caption(ax, note)
 
 
 def marginal_model(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
-    """The response against each predictor and the fitted values, with the smooths of the data and of the model, +-1 SD.
+    """The response against each term and the fitted values, with the smooths of the data and of the model, +-1 SD.
 
-    By default, predictors with fewer than five distinct values are left out, as they cannot be smoothed.
+    By default, factors and predictors with fewer than five distinct values are left out, as they cannot be smoothed.
     """
     subject = Subject.of(model)
-    views = [(subject.name(j), _column(subject, j)) for j in subject.columns(columns)]
-    views = [view for view in views if columns is not None or subject.can_smooth(view[1])]
-    views.append(("fitted value", subject.fit.fitted))
-    sample, axes = take_rows(subject.fit, subject.sample), style.grid(figure, len(views))
-    for (name, u), ax in zip(views, axes, strict=True):
-        style.points(ax, u, np.where(subject.fit.mask, subject.fit.y, np.nan), 0.6)
-        if subject.can_smooth(u):
+    shown = views.chosen(subject, columns)
+    shown = [v for v in shown if columns is not None or (not v.levels and subject.can_smooth(v.along(subject)[1]))]
+    shown, note = views.telling(shown, columns, lambda: subject.curvedness, "most curved terms")
+    panels = [*((view, *view.along(subject)) for view in shown), (View("", []), "fitted value", subject.fit.fitted)]
+    sample = take_rows(subject.fit, subject.sample)
+    for (view, name, u), ax in zip(panels, style.grid(figure, len(panels)), strict=True):
+        style.points(ax, view.spread(u), np.where(subject.fit.mask, subject.fit.y, np.nan), 0.6)
+        view.name_levels(ax)
+        if not view.levels and subject.can_smooth(u):
             curves = smoothing.marginal_model(sample, u[subject.sample])
+            at = np.where(subject.near_data(u, curves.u), curves.u, np.nan)
             for label, mean, sd, colour, dashes in (
                 ("data", curves.data_mean, curves.data_sd, style.INK, "-"),
                 ("model", curves.model_mean, curves.model_sd, style.VERMILION, "--"),
             ):
-                ax.plot(curves.u, mean, dashes, color=colour, linewidth=1.5, label=label)
-                ax.plot(curves.u, np.transpose([mean - sd, mean + sd]), dashes, color=colour, linewidth=0.6)
-        figure = style.finish(ax, "", name, shorten(subject.names.response, 28))
-    if handles := next((found for ax in axes if (found := ax.get_legend_handles_labels()[0])), None):
-        style.legend(
-            axes[0].figure, handles, ["data, \u00b11 SD", "model, \u00b11 SD"], loc="outside upper left", ncols=2
-        )
-    return style.whole(figure)
+                ax.plot(at, mean, dashes, color=colour, linewidth=1.5, label=label)
+                ax.plot(at, np.transpose([mean - sd, mean + sd]), dashes, color=colour, linewidth=0.6)
+        style.finish(ax, "", name, subject.names.response)
+    style.key(ax, {"data": "data, \u00b11 SD", "model": "model, \u00b11 SD"})
+    return style.caption(ax, note)
 
 
 def scatter_matrix(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
-    """Each pair of the predictors and the response, with the three most influential cases marked.
+    """Each pair of the terms and the response, with the three most influential cases marked.
 
-    By default there are at most eight predictors: the first of those that are not dummies.
+    By default there are at most eight terms: the first of those that take many values.
     """
     subject = Subject.of(model)
-    chosen = subject.columns(columns, most=np.inf)
-    if columns is None and len(chosen) > _MOST_IN_MATRIX:
-        chosen = sorted(sorted(chosen, key=lambda j: not subject.can_smooth(_column(subject, j)))[:_MOST_IN_MATRIX])
-    views = [(subject.name(j, 16), _column(subject, j)) for j in chosen]
-    views.append((shorten(subject.names.response, 16), np.where(subject.fit.mask, subject.fit.y, np.nan)))
-    size, noted = len(chosen), largest(np.where(subject.cases.leverage == 1, np.inf, subject.cases.cooks_distance))
+    shown, note = views.chosen(subject, columns), ""
+    if columns is None and len(shown) > _MOST_IN_MATRIX:
+        note = f"The first {_MOST_IN_MATRIX} of {len(shown)} terms. Choose others with columns=."
+        first = sorted(shown, key=lambda view: not subject.can_smooth(view.along(subject)[1]))[:_MOST_IN_MATRIX]
+        shown = sorted(first, key=lambda view: view.columns)
+    panels = [(view, *view.along(subject)) for view in shown]
+    panels.append((View("", []), subject.names.response, np.where(subject.fit.mask, subject.fit.y, np.nan)))
+    size, noted = len(shown), largest(np.where(subject.cases.leverage == 1, np.inf, subject.cases.cooks_distance))
     side = max(4.5, 1.55 * size)
     canvas = style.new_figure(figure, (side, side))
     axes = canvas.subplots(size, size, sharex="col", sharey="row", squeeze=False)
@@ -138,16 +161,16 @@ def scatter_matrix(model: Any, columns: Columns = None, *, figure: Figure | None
         if column > row:
             ax.remove()
             continue
-        (x_name, x), (y_name, y) = views[column], views[row + 1]
+        (across, x_name, x), (up, y_name, y) = panels[column], panels[row + 1]
+        x, y = across.spread(x), up.spread(y[::-1])[::-1]
         style.points(ax, x, y, 0.5)
         for case, marker in zip(noted, "o^s", strict=False):
             ax.plot(x[case], y[case], marker, color=style.VERMILION, markersize=5.5, markeredgewidth=0)
-        figure = style.finish(ax, "", x_name * (row == size - 1), y_name * (column == 0))
-        ax.locator_params(nbins=3)
+        style.finish(ax, "", x_name * (row == size - 1), y_name * (column == 0))
+        for axis, view in ((ax.xaxis, across), (ax.yaxis, up)):
+            axis.set_major_locator(MaxNLocator(3))
+            view.name_levels(ax, vertical=axis is ax.yaxis)
     if len(noted):
-        names, place = (
-            [subject.names.case(case, 20) for case in noted],
-            "upper right" if size > 1 else "outside upper right",
-        )
+        names, place = [subject.names.case(case, 30) for case in noted], "outside " * (size == 1) + "upper right"
         style.legend(canvas, axes[0, 0].lines, names, loc=place, title="Most influential")
-    return style.whole(figure)
+    return style.caption(axes[0, 0], note)

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from residax.diagnostics import shrinkage, transforms
+from residax.frames.naming import shorten
 from residax.plots import style
 from residax.plots.labels import largest
 from residax.plots.subject import Subject
@@ -41,7 +42,7 @@ def ridge_trace(model: Any, penalties: Any = None, *, ax: Axes | None = None) ->
     style.legend(
         ax,
         [lines[f"column {j}"] for j in named],
-        [subject.name(j, 20) for j in named],
+        [shorten(subject.names.columns[j], 30) for j in named],
         loc="upper left",
         bbox_to_anchor=(1, 1),
     )

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from residax.core.shapes import AnyArray
 from residax.diagnostics.cases import standardized_residuals
 from residax.engines.envelopes import normal_plot
-from residax.plots import style
+from residax.plots import style, views
 from residax.plots.binned import binned_residuals
 from residax.plots.labels import label_cases, largest, note_hidden
 from residax.plots.subject import Subject
@@ -23,15 +23,13 @@ def panels(model: Any, *, figure: Figure | None = None) -> Figure:
     For a binomial model, binned residuals take the place of the third.
     """
     subject, axes = Subject.of(model), style.grid(figure, 4, size=(4.6, 3.4))
-    binomial = subject.is_glm and subject.fit.family in ("binomial", "quasibinomial")
-    draws: tuple[Any, ...] = (
-        residuals_vs_fitted,
-        qq,
-        binned_residuals if binomial else scale_location,
-        residuals_vs_leverage,
-    )
-    figures: list[Figure] = [draw(subject, ax=ax) for draw, ax in zip(draws, axes, strict=True)]
+    figures: list[Figure] = [draw(subject, ax=ax) for draw, ax in zip(standard(subject), axes, strict=True)]
     return figures[-1]
+
+
+def standard(subject: Subject) -> tuple[Any, ...]:
+    binomial = subject.is_glm and subject.fit.family in ("binomial", "quasibinomial")
+    return residuals_vs_fitted, qq, binned_residuals if binomial else scale_location, residuals_vs_leverage
 
 
 def _against_fitted(subject: Subject, ax: Axes, y: AnyArray) -> str:
@@ -91,35 +89,54 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     if np.any(np.abs(y) > _GROSS):  # or one case would flatten all the others
         ax.set_yscale("symlog", linthresh=3, linscale=2)
         ax.yaxis.set_major_formatter("{x:g}")
+        ax.set_yticks([-3, 3], ["-3", "3"], minor=True)
+        for edge in (-3, 3):
+            ax.axhline(edge, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0.5)
+        name += " (logarithmic beyond \u00b13)"
     note_hidden(ax, subject, y[:-1])
     title = "Normal plot" + f", with a {100 * level:g}% simultaneous band" * banded
     return style.finish(ax, title, "normal quantile", name)
 
 
 def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
-    """Standardized residuals against leverage, with the contours where Cook's distance is 0.5 and 1."""
+    """Standardized residuals against leverage, with the contours where Cook's distance is 0.5 and 1.
+
+    If every case has the same leverage, as in a balanced design, they are drawn by the first factor, or else by row.
+    """
     subject, ax = Subject.of(model), style.panel(ax)
-    h, r = (
-        subject.cases.leverage,
-        standardized_residuals(subject.working) if subject.is_glm else subject.cases.standardized_residuals,
-    )
+    h, name = subject.cases.leverage, f"standardized {'Pearson ' * subject.is_glm}residual"
+    r = standardized_residuals(subject.working) if subject.is_glm else subject.cases.standardized_residuals
+    low, high = np.min(h, where=np.isfinite(r), initial=1), np.max(h, where=np.isfinite(r), initial=0)
+    if 0 <= high - low < 1e-6 * high:
+        return _balanced(subject, ax, r, name, high)
+    along = style.leverage_axis(ax, np.where(np.isfinite(r), h, np.nan))
     style.points(ax, h, r)
     style.baseline(ax)
     label_cases(ax, subject.names, largest(subject.cases.cooks_distance), h, r)
-    right = min(1, 1.1 * np.max(h, where=np.isfinite(r), initial=0)) or 1
+    left, right = (0, min(1, 1.1 * high) or 1) if along == "leverage" else (low / 1.5, min(1, 1.5 * high))
     top = 1.25 * np.max(np.abs(r), where=np.isfinite(r), initial=1)
-    ax.set(xlim=(0, right), ylim=(-top, top))
+    ax.set(xlim=(left, right), ylim=(-top, top))
 
-    along = np.linspace(right / 200, right, 200)
+    grid, in_view = np.geomspace(left or right / 200, right, 200), {}
     for distance, dashes in ((0.5, ":"), (1, "--")):
-        contour = np.sqrt(distance * subject.working.rank * (1 - along) / along)
+        contour = np.sqrt(distance * subject.working.rank * (1 - grid) / grid)
         for sign in (1, -1):
-            ax.plot(along, sign * contour, dashes, color=style.GREY, linewidth=0.9, label=f"Cook {distance}")
-        if contour[-1] < 0.95 * top:
-            place = along[np.argmax(contour < 0.95 * top)], 0.95 * top * (-1 if distance == 1 else 1)
-            align = "bottom" if distance == 1 else "top"
-            ax.text(*place, f"Cook {distance}  ", fontsize=7, color=style.GREY, ha="right", va=align, clip_on=True)
+            (line,) = ax.plot(grid, sign * contour, dashes, color=style.GREY, linewidth=0.9, label=f"Cook {distance}")
+        in_view |= {f"Cook's D {distance}": line} if contour[-1] < top else {}
+    if in_view:
+        ax.set_ylim(bottom=-1.15 * top)
+        style.legend(ax, list(in_view.values()), list(in_view), loc="lower left", ncols=2, borderaxespad=0)
     note_hidden(ax, subject, r)
-    in_view = np.sqrt(0.5 * subject.working.rank * (1 - right) / right) < top or np.any(h == 1)
-    title = "Residuals against leverage" if in_view else "Residuals against leverage (Cook's D far below 0.5)"
-    return style.finish(ax, title, "leverage", f"standardized {'Pearson ' * subject.is_glm}residual")
+    remark = "" if in_view or np.any(h == 1) else " (Cook's D far below 0.5)"
+    return style.finish(ax, f"Residuals against leverage{remark}", along, name)
+
+
+def _balanced(subject: Subject, ax: Axes, r: AnyArray, name: str, leverage: float) -> Figure:
+    factor = next((view for view in views.terms(subject) if view.levels), views.View("row", []))
+    x = factor.spread(factor.along(subject)[1]) if factor.levels else np.arange(len(r))
+    style.points(ax, x, r)
+    style.baseline(ax)
+    factor.name_levels(ax)
+    label_cases(ax, subject.names, largest(np.abs(r)), x, r)
+    note_hidden(ax, subject, r)
+    return style.finish(ax, f"Every case has leverage {leverage:.2g}", factor.name, name)

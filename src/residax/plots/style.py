@@ -1,6 +1,7 @@
 """The look of every plot, and its basic marks. Nothing here changes matplotlib's global settings."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from residax.core.shapes import AnyArray
 from residax.diagnostics.smoothing import Curve
+from residax.frames.naming import shorten
 
 # Okabe and Ito's colours, which people with any common colour blindness can tell apart.
 BLUE, VERMILION, SKY = "#0072B2", "#D55E00", "#56B4E9"
@@ -47,7 +49,33 @@ def grid(figure: Figure | None, count: int, across: int = 0, size: tuple[float, 
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
 
 
+def inches(ax: Axes) -> tuple[float, float]:
+    """The room that a panel has, with its labels."""
+    spec, size = ax.get_subplotspec(), ax.figure.bbox.size / ax.figure.dpi
+    down, across = spec.get_gridspec().get_geometry() if spec else 1 / ax.get_position().size[::-1]
+    return size[0] / across, size[1] / down
+
+
+def caption(ax: Axes, text: str) -> Figure:
+    """A line above all the panels."""
+    if text:
+        ax.figure.suptitle(text, x=0.01, ha="left", fontsize=9, color=GREY, **PLAIN)
+    return whole(ax.figure)
+
+
+def _fitted(text: str, room: float, size: float) -> str:
+    """On two lines if one is too short, and cut only if two are."""
+    width = max(int(room * 132 / size), 12)
+    if len(text) <= width:
+        return shorten(text, width)
+    text = shorten(text, 2 * width - 4)
+    lines = textwrap.wrap(text, width)
+    return "\n".join(lines if len(lines) <= 2 else (text[: len(text) // 2], text[len(text) // 2 :]))
+
+
 def finish(ax: Axes, title: str, x: str, y: str) -> Figure:
+    width, height = inches(ax)
+    title, x, y = _fitted(title, width - 0.5, 10), _fitted(x, width - 0.4, 9), _fitted(y, height - 0.5, 9)
     ax.set_title(title, loc="left", fontsize=10, color=INK, **PLAIN)
     ax.set_xlabel(x, fontsize=9, color=INK, **PLAIN)
     ax.set_ylabel(y, fontsize=9, color=INK, **PLAIN)
@@ -74,12 +102,15 @@ def legend(owner: Any, handles: Any, texts: list[str], **options: Any) -> None:
         entry.set(text=text, **PLAIN)
 
 
-def visible(x: AnyArray, y: AnyArray) -> tuple[np.ndarray, np.ndarray | None]:
+def visible(x: AnyArray, y: AnyArray, logarithmic: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
     """The rows to draw. If they are many: one for each occupied cell of a grid, with the number of cases in it."""
     rows = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     if len(rows) <= _MOST_POINTS:
         return rows, None
-    across, up = (((v - v.min()) * ((_CELLS - 1) / (np.ptp(v) or 1))).astype(int) for v in (x[rows], y[rows]))
+    across, up = (
+        ((v - v.min()) * ((_CELLS - 1) / (np.ptp(v) or 1))).astype(int)
+        for v in (np.log(x[rows]) if logarithmic else x[rows], y[rows])
+    )
     cells = across * _CELLS + up
     counts, chosen = np.bincount(cells), np.zeros(_CELLS**2, int)
     chosen[cells] = rows
@@ -89,7 +120,7 @@ def visible(x: AnyArray, y: AnyArray) -> tuple[np.ndarray, np.ndarray | None]:
 
 
 def points(ax: Axes, x: AnyArray, y: AnyArray, scale: float = 1) -> None:
-    rows, counts = visible(x, y)
+    rows, counts = visible(x, y, ax.get_xscale() == "log")
     if counts is None:
         size = scale * float(np.clip(150 / math.sqrt(len(rows) + 1), 4, 20))
         ax.scatter(x[rows], y[rows], s=size, color=BLUE, alpha=0.7 if len(rows) < 500 else 0.45, linewidths=0)
@@ -101,6 +132,32 @@ def points(ax: Axes, x: AnyArray, y: AnyArray, scale: float = 1) -> None:
 def curve(ax: Axes, smooth: Curve | None) -> None:
     if smooth is not None:
         ax.plot(smooth.x, smooth.y, color=VERMILION, linewidth=1.4, label="smooth")
+
+
+def level_means(ax: Axes, levels: AnyArray, y: AnyArray, weights: AnyArray | None = None) -> None:
+    rows = np.isfinite(levels) & np.isfinite(y)
+    codes, weights = levels[rows].astype(int), np.ones(rows.sum()) if weights is None else weights[rows]
+    present = np.unique(codes)
+    means = np.bincount(codes, weights * y[rows])[present] / np.bincount(codes, weights)[present]
+    x = np.column_stack([present - 0.35, present + 0.35, present * np.nan])
+    ax.plot(x.ravel(), np.repeat(means, 3), color=VERMILION, linewidth=1.6, label="mean")
+
+
+def leverage_axis(ax: Axes, h: AnyArray) -> str:
+    """Logarithmic if a few remote cases would press all the others against the edge. Gives the axis its name."""
+    h = h[np.isfinite(h)]
+    if len(h) > 100 and h.min() > 0 and h.max() > 30 * np.median(h):
+        ax.set_xscale("log")
+        return "leverage (logarithmic scale)"
+    return "leverage"
+
+
+def key(ax: Axes, entries: dict[str, str]) -> None:
+    """A legend above the panels, for the lines with these labels that any of them has."""
+    lines = {line.get_label(): line for panel in ax.figure.axes for line in panel.lines}
+    if shown := [label for label in entries if label in lines]:
+        texts = [entries[label] for label in shown]
+        legend(ax.figure, [lines[label] for label in shown], texts, loc="outside lower left", ncols=len(shown))
 
 
 def baseline(ax: Axes, level: float = 0) -> None:

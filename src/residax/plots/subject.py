@@ -1,7 +1,6 @@
 """The model that a plot is about."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,18 +10,17 @@ from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.padding import pad, pad_fit
 from residax.core.shapes import AnyArray
 from residax.core.status import Status
-from residax.diagnostics import cases
+from residax.diagnostics import cases, partial
+from residax.diagnostics.curvature import curvature_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs
-from residax.diagnostics.generalized import quantile_residuals
+from residax.diagnostics.evidence import Evidence
+from residax.diagnostics.generalized import link_test, quantile_residuals
 from residax.diagnostics.smoothing import Curve, loess
-from residax.frames.naming import Names, shorten, suggestion
-from residax.runtime.arguments import whole
+from residax.frames.naming import Names
 from residax.runtime.arrays import to_numpy
 
-Columns = Sequence[int | str] | int | str | None
-
 _MOST_SMOOTHED = 20_000
-_MOST_PANELS = 36
+_WIDEST_GAP = 0.15  # of the range
 _FEWEST_DISTINCT = 5  # with fewer values of x, a smooth would invent the curve between them
 
 
@@ -46,6 +44,7 @@ class Subject:
         self.working, self.is_glm = working(self.fit), isinstance(fit, GLMFit)
         self.names: Names = getattr(model, "_names", None) or Names.for_design(self.given.X)
         self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
+        self._analysis = getattr(model, "_analysis", None)
 
     @staticmethod
     def of(model: Any) -> "Subject":
@@ -85,31 +84,29 @@ class Subject:
         arrays = {name: to_numpy(np.inf if limit is None else limit).astype(float) for name, limit in limits.items()}
         return Cutoffs(**{name: pad(limit, np.nan) if limit.ndim else limit for name, limit in arrays.items()})
 
-    def name(self, column: Any, width: int = 28) -> str:
-        return shorten(self.names.columns[column], width)
+    @functools.cached_property
+    def curvature(self) -> Evidence:
+        """Of each column, and last of the fitted values. A report has computed them already."""
+        if self._analysis is not None:
+            return self._analysis.squares
+        last = link_test(self.fit) if self.is_glm else tukey_test(self.fit)
+        tests = curvature_test(self.fit), last
+        return Evidence(*(np.append(*(getattr(test, name) for test in tests)) for name in Evidence._fields))
 
-    def columns(self, columns: Columns, *, constant: bool = False, most: float = _MOST_PANELS) -> list[int]:
-        """Positions for a user's choice. By default, the columns that were fitted, without the intercept."""
-        if columns is None:
-            chosen = [j for j, term in enumerate(self.names.terms) if self.fitted_columns[j] and (term or constant)]
-            if len(chosen) > most:
-                raise ValueError(f"{len(chosen)} columns are too many for one figure. Choose some with `columns=`.")
-        else:
-            chosen = [
-                self._position(column)
-                for column in ([columns] if isinstance(columns, int | np.integer | str) else columns)
-            ]
-        if not chosen:
-            raise ValueError("There is no predictor to plot.")
-        return chosen
+    @property
+    def curvedness(self) -> AnyArray:
+        """A score for each column, which needs no refit of a GLM."""
+        test = curvature_test(self.working) if self.is_glm else self.curvature
+        return np.abs(test.statistic[: len(self.fit.coef)])
 
-    def _position(self, column: int | str) -> int:
-        known = self.names.columns
-        if not isinstance(column, str):
-            return whole(column, "columns", 0, len(known) - 1)
-        if column not in known:
-            raise ValueError(f"The model has no column {column!r}.{suggestion(column, known)}")
-        return known.index(column)
+    @property
+    def strength(self) -> AnyArray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.abs(self.fit.coef / self.fit.stderr)
+
+    @functools.cached_property
+    def added(self) -> partial.AddedVariable:
+        return partial.added_variable(self.fit)
 
     @functools.cached_property
     def sample(self) -> np.ndarray | slice:
@@ -126,4 +123,14 @@ class Subject:
         rows = self.sample
         weights = np.ones_like(y) if weights is None else weights
         mask = self.working.mask[rows]
-        return loess(x[rows], y[rows], weights=weights[rows], mask=mask) if self.can_smooth(x) else None
+        if not self.can_smooth(x):
+            return None
+        curve = loess(x[rows], y[rows], weights=weights[rows], mask=mask)
+        return curve.replace(y=np.where(self.near_data(x, curve.x), curve.y, np.nan))
+
+    def near_data(self, x: AnyArray, at: AnyArray) -> np.ndarray:
+        """Where a smooth rests on data: not across a wide gap, nor out to a few lone cases."""
+        x = np.sort(x[self.sample][self.working.mask[self.sample] & np.isfinite(x[self.sample])])
+        breaks = np.flatnonzero(np.diff(x) > _WIDEST_GAP * np.ptp(x) * max(1, 20 / len(np.unique(x)))) + 1
+        runs = [run for run in np.split(x, breaks) if len(run) >= 3]
+        return np.any([np.zeros(len(at), bool), *((run[0] <= at) & (at <= run[-1]) for run in runs)], axis=0)

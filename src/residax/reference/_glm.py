@@ -89,7 +89,11 @@ class Model:
         eta, best = LINKS[self.link][0]((np.abs(self.y) + middle) / 2), np.inf
         for _ in range(1000):
             z, w = self.linearised(eta)
-            step, length = X @ least_squares(X * np.sqrt(w)[:, None], z * np.sqrt(w)).coef + self.offset - eta, 1.0
+            held = (eta - self.offset) * (
+                best < np.inf
+            )  # once that is in the span, fitting the change alone rounds less
+            change = X @ least_squares(X * np.sqrt(w)[:, None], (z - held) * np.sqrt(w)).coef
+            step, length = change + (held - (eta - self.offset)), 1.0
             with np.errstate(all="ignore"):
                 if best < np.inf:  # scoring can overshoot for ever, so aim at where the slope along the step is zero
                     ahead, weights = self.linearised(eta + step)

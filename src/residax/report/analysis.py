@@ -1,90 +1,154 @@
-"""The numbers behind a report, from programs whose shapes depend on the number of rows only in coarse steps."""
+"""The numbers behind a report, from programs whose shapes depend on the size of the data only in coarse steps."""
 
 import functools
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
-from scipy import special
 
-from residax.core.model import Fit
-from residax.core.padding import pad, take_rows
-from residax.diagnostics.evidence import evidence
+from residax.core.fitting import as_data, solve
+from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.padding import pad, pad_columns, padded_width, take_columns, take_rows
+from residax.diagnostics import inference, likelihoods
+from residax.diagnostics.evidence import Evidence, case_evidence, model_evidence, product_by_refit
+from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.problem import Problem
-from residax.models import least_squares
+from residax.models.families import Family
+from residax.models.generalized import solve_glm
 from residax.runtime import labels
 from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.programs import once
+from residax.runtime.programs import Bound, once
 
-
-class Evidence(NamedTuple):
-    """A test's statistic, its degrees of freedom and its p-value."""
-
-    statistic: Any
-    df: Any
-    pvalue: Any
+FITTED = -1  # in place of a column
+MOST_COLUMNS = 6  # of a term whose coefficients interest anyone, and whose interactions are tried
+_MOST_PRODUCTS = 36
 
 
 class Analysis:
-    """One fit of a problem, without the rows where `mask` is false."""
+    """One fit of a problem, without the rows where `mask` is false. It shares the programs of one that it is `like`."""
 
-    def __init__(self, problem: Problem, mask: np.ndarray) -> None:
-        self.problem, self.mask, self.names = problem, mask, problem.names
-        data = pad(problem.X), pad(problem.y), pad(problem.weights), pad(mask)
-        with arithmetic(FLOAT64):
-            self.padded: Fit = jax.tree.map(np.array, once(_fit, *data, brief=True))
-        self.fit = take_rows(self.padded, slice(len(mask)))
+    def __init__(self, problem: Problem, mask: np.ndarray | None = None, like: "Analysis | None" = None) -> None:
+        n, p = problem.X.shape
+        self.problem, self.names, self.mask = problem, problem.names, np.ones(n, bool) if mask is None else mask
+        self._width: int = like._width if like and p <= like._width <= p + 10 else padded_width(n, p)
+        family = problem.family and Family.read(problem.family, problem.link)
+        offset = np.zeros(n) if problem.offset is None else problem.offset
+        X, y = pad_columns(problem.X, self._width), problem.y if family else problem.y - offset
+        data = pad(X), pad(y), pad(problem.weights), pad(self.mask), np.arange(self._width) < p
+        wide, self.numbers = _run(Bound(_fit, (family,)), data, None if problem.offset is None else pad(offset))
+        self._wide = wide.replace(X=data[0])
+        self.padded: AnyFit = take_columns(self._wide, p)
+        self.fit: Any = take_rows(self.padded, slice(n))
+        self.is_glm = isinstance(self.fit, GLMFit)
         if problem.index is not None:
             labels.remember(self.fit, [labels.Labelled("data", "n", problem.index)])
 
     def without(self, rows: Any) -> "Analysis":
         mask = self.mask.copy()
         mask[rows] = False
-        return Analysis(self.problem, mask)
+        return Analysis(self.problem, mask, self) if len(rows) else self
 
     def lost_from(self, before: "Analysis | None") -> np.ndarray:
         """The columns that `before` could estimate and this cannot. Any coefficient left there is another contrast."""
-        return (before or self).fit.estimable & ~self.fit.estimable
-
-    @functools.cached_property
-    def numbers(self) -> dict[str, Any]:
-        with arithmetic(FLOAT64):
-            return jax.tree.map(np.asarray, once(evidence, self.padded, brief=True))
+        return np.asarray((before or self).fit.estimable & ~self.fit.estimable)
 
     def per_case(self, name: str) -> np.ndarray:
         return self.numbers[name][: len(self.mask)]
 
-    # Each tail compiled into the program would add to the wait for a first report, so the host computes them.
+    def per_column(self, name: str) -> np.ndarray:
+        return self.numbers[name][..., : len(self.fit.coef)]
 
     @property
-    def coefficient_pvalues(self) -> np.ndarray:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            t = np.where(self.fit.stderr > 0, self.fit.coef / self.fit.stderr, np.nan)
-        return two_sided(t, self.fit.df_resid)
+    def slopes(self) -> np.ndarray:
+        """The columns of interest: not the intercept, nor those of a factor with many levels if there are others."""
+        terms = np.array(self.names.terms)
+        small = (terms > 0) & (np.bincount(terms)[terms] <= MOST_COLUMNS)
+        return small if small.any() else terms > 0
+
+    @property
+    def groups(self) -> np.ndarray:
+        """For the padded rows."""
+        codes = self.problem.grouping[0]
+        return pad(np.where(codes < 0, np.nan, codes), np.nan)
 
     @functools.cached_property
-    def outlier_pvalues(self) -> np.ndarray:
-        return np.minimum(1, self.fit.nobs * two_sided(self.per_case("studentized"), self.fit.df_resid - 1))
+    def coefficients(self) -> inference.CoefficientTable:
+        kind = self.problem.covariance
+        groups = self.groups if kind in CLUSTERED else None
+        return inference.coefficient_table(self.padded, covariance=kind, groups=groups, lags=self.problem.lags)
+
+    @property
+    def stderr(self) -> np.ndarray:
+        """Of the kind that was asked for. The classical ones need no other program."""
+        return np.asarray(self.coefficients.stderr if self.problem.covariance else self.fit.stderr)
+
+    @property
+    def pvalues(self) -> np.ndarray:
+        return np.asarray(self.coefficients.pvalue if self.problem.covariance else self.per_column("pvalues"))
 
     @functools.cached_property
-    def tests(self) -> dict[str, Evidence]:
-        """`squares` has an entry for each column and a last for the fitted values."""
-        numbers, df = self.numbers, self.fit.df_resid - 1
-        share = numbers["lag"] / self.fit.nobs  # as a t test, Breusch-Godfrey holds its level in small samples
-        with np.errstate(invalid="ignore", divide="ignore"):
-            lag = np.sqrt(df * share / (1 - share))
-        return {
-            "squares": Evidence(numbers["squares"], df, two_sided(numbers["squares"], df)),
-            "lag": Evidence(numbers["lag"], 1, two_sided(lag, df)),
-            "normality": Evidence(*numbers["normality"]),
-            **{name: Evidence(x, k, special.chdtrc(k, x)) for name, (x, k) in numbers["variance"].items()},
-        }
+    def likelihood(self) -> float:
+        """Twice its logarithm."""
+        return likelihoods.of_fit(self.fit, self.numbers.get("log_likelihood", np.nan))
+
+    @functools.cached_property
+    def pairs(self) -> np.ndarray:
+        """The products to try in the model: each square, and the interactions of the clearest effects."""
+        names, p = self.names, len(self.fit.coef)
+        plain = [j for j in np.flatnonzero(self.slopes) if names.terms[j] not in self.problem.derived]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            clearest = sorted(plain, key=lambda j: -np.nan_to_num(abs(self.fit.coef[j] / self.fit.stderr[j])))
+        variables = [set(names.term(names.terms[j]).variables) for j in clearest]
+        crossed = (
+            sorted((clearest[a], clearest[b]))
+            for b in range(len(clearest))
+            for a in range(b)
+            if not variables[a] & variables[b]
+        )
+        return np.array([*((j, j) for j in (*range(p), FITTED)), *itertools.islice(crossed, self._products)], np.int32)
+
+    @property
+    def _products(self) -> int:
+        return min(self._width * (self._width - 1) // 2, _MOST_PRODUCTS if len(self.mask) <= 65_536 else 15)
+
+    @functools.cached_property
+    def checks(self) -> dict[str, Any]:
+        """`products` has an entry for each of `pairs`, and `variance` one for each of `tested`."""
+        last, kind, k = working(self._wide), self.problem.covariance, len(self.pairs)
+        pairs = np.pad(self.pairs, ((0, self._width + 1 + self._products - k), (0, 0)))
+        blocks, worth = None, last.df_resid + 1
+        if kind is not None:
+            blocks = (np.cumsum(last.mask) - 1) // ((self.problem.lags or 0) + 1)
+            blocks = (pad(self.problem.grouping[0]) if kind in CLUSTERED else blocks).clip(0).astype(np.int32)
+            worth = min(worth, len(np.unique(blocks[last.mask])))
+        order = np.argsort(~last.mask, kind="stable").astype(np.int32)
+        found: dict[str, Any] = _run(model_evidence, last, pairs, order, blocks, np.int32(worth))
+        t, df, pvalues = found["products"]
+        tested = np.where(found["tested"] == self._width, FITTED, found["tested"])
+        return found | {"products": Evidence(t[:k], df, pvalues[:k]), "tested": tested}
+
+    @functools.cached_property
+    def squares(self) -> Evidence:
+        """The test of each column's square, and last that of the fitted values."""
+        count = len(self.fit.coef) + 1
+        if self.is_glm:
+            return Evidence(*map(np.array, zip(*map(self.by_refit, self.pairs[:count]), strict=True)))
+        t, df, pvalues = self.checks["products"]
+        return Evidence(t[:count], np.full(count, df), pvalues[:count])
+
+    def by_refit(self, pair: np.ndarray) -> Evidence:
+        """A GLM's test of one of `pairs`."""
+        test: Evidence = _run(product_by_refit, self._wide, pair)
+        return test
 
 
-def two_sided(t: Any, df: Any) -> Any:
-    return 2 * special.stdtr(df, -np.abs(t))
+def _run(function: Callable[..., Any], *arguments: Any) -> Any:
+    with arithmetic(FLOAT64):
+        return jax.tree.map(np.array, once(function, *arguments, brief=True))
 
 
-def _fit(X: Array, y: Array, weights: Array, mask: Array) -> Fit:
-    return least_squares.fit(X, y, weights=weights, mask=mask)
+def _fit(arrays: Any, offset: Any, family: Family | None) -> tuple[AnyFit, dict[str, Any]]:
+    fit = solve_glm(family, as_data(*arrays), offset) if family else solve(as_data(*arrays))
+    return fit.replace(X=None), case_evidence(fit)

@@ -8,9 +8,11 @@ from scipy import special
 
 from residax.core.status import Status
 from residax.diagnostics.collinearity import gvif
+from residax.frames.naming import Names
 from residax.frames.wording import agree, case_list, listing, number, percent
 from residax.report.analysis import Analysis
 from residax.report.findings import Ranked
+from residax.report.outliers import is_two_valued
 
 _VIF_LIMIT = 10
 _CHANCE_COLLINEARITY = 0.005  # with few cases, unrelated predictors reach a VIF of 10 by chance
@@ -19,15 +21,23 @@ _CHANCE_COLLINEARITY = 0.005  # with few cases, unrelated predictors reach a VIF
 def data_findings(analysis: Analysis, before: Analysis | None) -> Iterator[Ranked]:
     fit, problem, status = analysis.fit, analysis.problem, Status(int(analysis.fit.status))
     yield from (Ranked(88, "data", note) for note in problem.notes)
-    if Status.TOO_FEW_CASES in status:
+    yield from _response(analysis)
+    if Status.NOT_CONVERGED in status:
+        yield Ranked(
+            100,
+            "data",
+            "The fit did not converge, so it has no estimates. The best mean may lie at the edge of its range.",
+            "Try the family's default link, and look for a gross value.",
+        )
+    elif Status.TOO_FEW_CASES in status:
         yield Ranked(
             100,
             "data",
             f"There are too few cases to check the model: {fit.nobs} for {fit.rank} coefficients, where the "
             f"diagnostics need {fit.rank + 2}. Use fewer terms or more cases.",
         )
-    elif Status.PERFECT_FIT in status:
-        reason = "is constant" if np.isnan(fit.r_squared) else "is fitted exactly"
+    elif Status.PERFECT_FIT in status and Status.SEPARATION not in status:
+        reason = "is constant" if np.ptp(fit.y[fit.mask]) == 0 else "is fitted exactly"
         yield Ranked(
             100,
             "data",
@@ -57,16 +67,45 @@ def data_findings(analysis: Analysis, before: Analysis | None) -> Iterator[Ranke
             f"{len(rows):,} of {len(fit.y):,} rows ({percent(share)}) {agree(rows, 'was', 'were')} left out because a "
             f"value is missing, or undefined after a transformation: {case_list(analysis.names, rows, 'case')}. "
             "The results describe the complete rows; check that those are typical.",
-            rows,
+            rows=rows,
         )
     yield from _dependencies(analysis, analysis.lost_from(before))
     yield from _collinearity(analysis)
 
 
+def _response(analysis: Analysis) -> Iterator[Ranked]:
+    fit, names = analysis.fit, analysis.names
+    if not (analysis.is_glm or analysis.problem.covariance) and is_two_valued(analysis) and fit.sigma > 0:
+        outside = np.count_nonzero((fit.fitted < fit.y[fit.mask].min()) | (fit.fitted > fit.y[fit.mask].max()))
+        yield Ranked(
+            92,
+            "family",
+            f"The response {names.response} takes only two values, so its errors cannot be normal or of equal variance, "
+            "and its rarer value is no outlier."
+            + f" {outside:,} fitted values lie outside its range."
+            * bool(outside > 1),
+            'Fit it with family="binomial"; or to keep a linear probability model, use covariance="HC3".',
+        )
+    if fit.status & Status.SEPARATION:
+        rows = np.flatnonzero(fit.mask & np.isinf(fit.linear_predictor))
+        lost = np.array(names.columns)[np.isnan(fit.coef) & ~fit.aliased].tolist()
+        yield Ranked(
+            96,
+            "separation",
+            f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
+            f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be infinite, "
+            f"and {agree(lost, 'is', 'are')} not given."
+            + " The others come from the remaining cases."
+            * bool(len(rows) < fit.nobs),
+            "Test the term with rx.compare, which still holds; or merge levels, or drop the term.",
+            rows,
+        )
+
+
 def _dependencies(analysis: Analysis, lost: np.ndarray) -> Iterator[Ranked]:
     """`lost` marks the columns whose dependency comes only from leaving cases out."""
     fit, columns = analysis.fit, np.array(analysis.names.columns)
-    if gone := columns[lost].tolist():
+    if (gone := columns[lost].tolist()) and not fit.status & (Status.SEPARATION | Status.NOT_CONVERGED):
         baseline = " If that was a factor's baseline, drop the rows from the data to get a new one." * (len(gone) > 1)
         yield Ranked(
             90 if baseline else 25,
@@ -87,14 +126,16 @@ def _dependencies(analysis: Analysis, lost: np.ndarray) -> Iterator[Ranked]:
 
 
 def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
-    fit, names, vif = analysis.fit, analysis.names, analysis.numbers["vif"]
+    fit, names, vif = analysis.fit, analysis.names, analysis.per_column("vif")
     if not np.any(np.isfinite(vif) & (vif > _VIF_LIMIT)) or fit.df_resid < 1:
         return
+    aside = ""
     if derived := analysis.problem.derived:
+        aside = ", once squares and interactions are set aside"
         # A variable and its own square or interaction are collinear by construction, and centring would undo that.
         X = np.where(np.isin(names.terms, derived), 0 * analysis.problem.X, analysis.problem.X)
-        analysis = Analysis(dataclasses.replace(analysis.problem, X=X), analysis.mask)
-        fit, vif = analysis.fit, analysis.numbers["vif"]
+        analysis = Analysis(dataclasses.replace(analysis.problem, X=X), analysis.mask, analysis)
+        fit, vif = analysis.fit, analysis.per_column("vif")
     if len(names.term_names) == np.count_nonzero(names.terms):
         inflation = vif[np.flatnonzero(names.terms)]
     else:  # the VIFs of a factor's columns depend on its coding
@@ -104,12 +145,16 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
     serious = np.isfinite(inflation) & (inflation > _VIF_LIMIT) & (chance < _CHANCE_COLLINEARITY)
     terms = [j for j in np.argsort(-inflation) if serious[j]]
     if terms:
-        shown = listing([f"{names.term_names[j]} (VIF {number(inflation[j])})" for j in terms])
+        shown = listing([f"{names.term_names[j]} ({_measure(names, j)} {number(inflation[j])})" for j in terms])
         yield Ranked(
             45,
             "collinearity",
-            f"{shown} {agree(terms, 'is', 'are')} nearly determined by the other predictors, which makes standard "
-            f"errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large. Predictions are unharmed, but "
-            "the separate effects are poorly known. Test them together with rx.compare, on the same rows; combine or "
-            "drop some; or try rx.ridge_trace.",
+            f"{shown} {agree(terms, 'is', 'are')} nearly determined by the other predictors{aside}, which makes "
+            f"standard errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large. Predictions are unharmed, but "
+            "the separate effects are poorly known.",
+            "Test them together with rx.compare, on the same rows, or combine or drop some.",
         )
+
+
+def _measure(names: Names, term: int) -> str:
+    return "VIF" if len(names.columns_of(term + 1)) == 1 else "adjusted GVIF squared"

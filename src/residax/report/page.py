@@ -2,95 +2,107 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from importlib import resources
 from typing import Any
 
 import numpy as np
 
 from residax.report import tables, text
-from residax.report.analysis import Analysis
-from residax.report.findings import Ranked
 from residax.runtime.extras import require
 
 _MOST_ROWS = 15
-_MOST_PANELS = 8
+_MOST_PANELS = 6
+_SIZE = 4.2, 3.15  # inches, which is the width of a phone
+
+Draw = Callable[[Any], Any]  # on a figure
 
 
-def render(
-    subject: Any, analysis: Analysis, before: Analysis | None, ranked: Sequence[Ranked], title: str, *, whole_page: bool
-) -> str:
-    """`subject` is what the plots are given, and `before` the analysis with the cases that this one leaves out."""
+def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
     jinja2 = require("jinja2", "An HTML report")
-    named = [row for finding in ranked if finding.kind != "data" for row in finding.rows[:_MOST_ROWS]]
+    analysis, before = contents.analysis, contents.before
+    named = [row for finding in contents.findings if finding.kind != "data" for row in finding.positions[:_MOST_ROWS]]
+    figures = [(heading, caption, list(map(_picture, draws))) for heading, caption, draws in _figures(report)]
     shown = {
         "Coefficients": tables.coefficient_table(analysis, before),
         "Noteworthy cases": tables.noteworthy_cases(analysis, _MOST_ROWS, named),
-        "Tests": tables.test_table(analysis),
+        "Tests": tables.check_table(analysis),
         "Collinearity": tables.collinearity_table(analysis),
     }
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page: str = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+        **contents._asdict(),
         whole_page=whole_page,
-        title=title,
         headline=text.headline(analysis),
         comparison=before and (text.headline(before), text.cells(tables.comparison_table(before, analysis))),
-        findings=ranked,
         no_findings=text.NO_FINDINGS,
-        figures=[(heading, caption, _picture(draw)) for heading, caption, draw in _figures(subject, analysis)],
+        figures=figures,
         tables={heading: text.cells(table) for heading, table in shown.items() if len(table.rows)},
     )
     return page
 
 
-def _figures(subject: Any, analysis: Analysis) -> Iterator[tuple[str, str, Callable[[Any], Any]]]:
-    """The plots that this model can have, with what to look for in each."""
+def _figures(report: Any) -> Iterator[tuple[str, str, list[Draw]]]:
+    """The plots that this model can have, with what to look for in each. Each panel is a picture, so that they wrap."""
     from residax import plots
+    from residax.plots import residuals, views
+    from residax.plots.subject import Subject
 
-    fit = analysis.fit
-    if fit.df_resid < 2 or not fit.sigma > 0:
+    if report.fit.df_resid < 2 or not np.any(report.fit.stderr > 0):
         return
+    subject = Subject(report)
+
+    def on_axes(draw: Callable[..., Any], *arguments: Any) -> Draw:
+        return lambda figure: draw(subject, *arguments, ax=figure.subplots())
+
     yield (
         "Residuals",
-        "Look for a curve or a funnel on the left, points outside the band of the normal plot, and cases beyond the "
-        "contours of Cook's distance.",
-        lambda figure: plots.panels(subject, figure=figure),
+        "Look for a curve or a funnel, points outside the band of the normal plot, and cases beyond the contours of "
+        "Cook's distance.",
+        [on_axes(draw) for draw in residuals.standard(subject)],
     )
     yield (
         "Cases",
         "Dashed lines are rules of thumb, which a few good cases always cross.",
-        lambda figure: plots.case_statistics(subject, figure=figure),
+        [on_axes(plots.index, name) for name in ("cooks_distance", "leverage")],
     )
-    slopes = np.flatnonzero((np.array(analysis.names.terms) > 0) & ~fit.aliased)
-    curvature = np.abs(analysis.numbers["squares"][slopes])
-    with np.errstate(invalid="ignore"):
-        strength = np.abs(fit.coef / fit.stderr)[slopes]
-    if curved := _leading(slopes, curvature):
-        yield (
-            "Residuals against the predictors",
-            "A smooth that bends suggests a missing square or transformation." + _cut(curved, curvature, "most curved"),
-            lambda figure: plots.residuals_vs_predictors(subject, curved, figure=figure),
-        )
-    if strong := _leading(slopes, strength):
-        yield (
+    terms = views.terms(subject)
+    for heading, caption, draw, scores, adjective in (
+        (
+            "Residuals against the terms",
+            "A smooth that bends suggests a missing square or transformation.",
+            plots.residuals_vs_predictors,
+            subject.curvedness,
+            "most curved",
+        ),
+        (
             "Added-variable plots",
-            "Each slope is a coefficient. Check that no single case decides it." + _cut(strong, strength, "clearest"),
-            lambda figure: plots.added_variable(subject, strong, figure=figure),
-        )
+            "Each slope is a term's effect, given the others. Check that no single case decides it.",
+            plots.added_variable,
+            subject.strength,
+            "clearest",
+        ),
+    ):
+        if shown := views.leading(terms, scores, _MOST_PANELS):
+            caption += f" These are the {len(shown)} {adjective} of {len(terms)} terms." * (len(shown) < len(terms))
+            yield heading, caption, [lambda f, draw=draw, view=view: draw(subject, [view], figure=f) for view in shown]  # type: ignore[misc]
 
 
-def _leading(columns: np.ndarray, scores: np.ndarray) -> list[int]:
-    return sorted(int(columns[j]) for j in np.argsort(-scores)[:_MOST_PANELS] if not np.isnan(scores[j]))
-
-
-def _cut(shown: list[int], scores: np.ndarray, adjective: str) -> str:
-    total = np.count_nonzero(~np.isnan(scores))
-    return f" These are the {len(shown)} {adjective} of {total} columns." if total > len(shown) else ""
-
-
-def _picture(draw: Callable[[Any], Any]) -> tuple[str, int]:
-    """A PNG in base64, and its width on the page. The figure never enters pyplot, so no window or notebook shows it."""
-    figure, file = require("matplotlib.figure", "An HTML report").Figure(), io.BytesIO()
+def _picture(draw: Draw) -> tuple[str, str]:
+    """A PNG in base64, and what it shows. The figure never enters pyplot, so no window or notebook shows it."""
+    figure, file = require("matplotlib.figure", "An HTML report").Figure(_SIZE), io.BytesIO()
     draw(figure)
-    figure.savefig(file, format="png", dpi=120, metadata={"Software": None})
-    return base64.b64encode(file.getvalue()).decode("ascii"), round(96 * figure.get_figwidth())
+    (ax,) = figure.axes
+    figure.set_size_inches(_SIZE)
+    # Fixed margins take half the time of measured ones, and do unless a label is turned or has two lines.
+    labels = ax.get_title("left") + ax.get_xlabel() + ax.get_ylabel()
+    plain = "\n" not in labels and not isinstance(
+        ax.xaxis.get_major_locator(), require("matplotlib.ticker", "").FixedLocator
+    )
+    figure.set_layout_engine(None if plain else "constrained")
+    if plain:
+        figure.subplots_adjust(0.165, 0.15, 0.97, 0.9)
+    figure.savefig(file, format="png", dpi=150, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+    return base64.b64encode(file.getvalue()).decode(
+        "ascii"
+    ), f"{ax.get_ylabel() or ax.get_title('left')} against {ax.get_xlabel()}"

@@ -1,33 +1,35 @@
 """`diagnose`, and the `Report` that it returns."""
 
+import dataclasses
 import functools
-import inspect
 import os
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.frames.columns import is_pandas, library_table
 from residax.frames.estimators import from_estimator, is_estimator
-from residax.frames.formulas import from_formula
+from residax.frames.formulas import callers_names, from_formula
 from residax.frames.naming import Names, suggestion
-from residax.frames.problem import Problem, from_arrays
+from residax.frames.problem import from_arrays, read_groups
 from residax.frames.wording import case_list
-from residax.report import page, tables, text
+from residax.report import page, storage, tables, text
 from residax.report.analysis import Analysis
-from residax.report.case_findings import case_findings, find_outliers
-from residax.report.data_findings import data_findings
-from residax.report.findings import Finding
-from residax.report.model_findings import model_findings
+from residax.report.changes import sensitivity
+from residax.report.examination import Examination
+from residax.report.findings import Finding, Remedy
+from residax.report.remedies import advise
+from residax.report.revision import revise
 from residax.runtime.arguments import choose
 from residax.runtime.arrays import to_numpy
 from residax.runtime.precision import tracing
+from residax.runtime.programs import briefly
 
 
 def diagnose(
@@ -38,13 +40,17 @@ def diagnose(
     weights: Any = None,
     rules: str | Cutoffs = "kutner",
     labels: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    groups: Any = None,
+    covariance: str | None = None,
 ) -> "Report":
-    """Check one model, and say what is wrong, in which rows, how much it matters and what to try. Always in float64.
+    """Check one model, and say what is wrong, in which rows, how much it matters and what mends it. Always in float64.
 
         diagnose("y ~ x + group", data)      # pandas, polars, pyarrow or a dict of columns
         diagnose(X, y)                       # X is taken as it is: see `add_intercept`
-        diagnose(statsmodels_result)         # OLS or WLS
-        diagnose(linear_regression, X, y)    # scikit-learn
+        diagnose(statsmodels_result)         # OLS, WLS or GLM, with its kind of standard errors
+        diagnose(estimator, X, y)            # scikit-learn, alone or at the end of a pipeline
 
     A formula is evaluated as Python, so do not take one from someone you do not trust.
 
@@ -52,6 +58,10 @@ def diagnose(
         weights: precision weights, or the name of their column.
         rules: the cut-offs that plots draw and that `cases["flagged"]` uses; see `cutoffs`. Findings do not use them.
         labels: a label for each row, or the name of their column. By default a pandas index, or else positions.
+        family, link: for a generalized linear model, as in `glm`. By default the fit is by least squares.
+        groups: a label for each row, or the name of their column, if rows come in groups such as schools.
+        covariance: the kind of standard errors: "classical", or a kind of `robust_covariance`. With `groups` the
+            default is "CR3". "HAC" takes the cube root of the number of cases as its lags.
 
     >>> report = rx.diagnose("y3 ~ x3", rx.datasets.load("anscombe"))
     >>> report.findings[0].kind, report.findings[0].cases
@@ -61,20 +71,33 @@ def diagnose(
         raise TypeError("`diagnose` writes text, so it cannot be traced. For many models, use `screen` or `summarize`.")
     rules = jax.tree.map(to_numpy, rules) if isinstance(rules, Cutoffs) else choose(rules, "rules", RULES)
     given = tuple(value for value in (data, y) if value is not None)
+    claim = None
     if is_estimator(model):
-        problem = from_estimator(model, given, weights, labels)
+        if family or link:
+            raise TypeError("A fitted model has its own family and link. Change them with `report.refit`.")
+        problem, claim = from_estimator(model, given, weights, labels, callers_names())
     elif len(given) != 1:
         raise TypeError(
             "Call `diagnose(formula, data)`, `diagnose(X, y)`, or pass a statsmodels or scikit-learn model."
         )
     elif isinstance(model, str):
-        caller = getattr(inspect.currentframe(), "f_back", None)
-        scope = {**caller.f_globals, **caller.f_locals} if caller else {}
-        problem = from_formula(model, given[0], weights, labels, scope)
+        options = {"weights": weights, "labels": labels, "family": family, "reserved": (groups,)}
+        problem = from_formula(model, given[0], callers_names(), **options).with_family(family, link)
     else:
-        problem = from_arrays(model, given[0], weights, labels)
+        problem = from_arrays(model, given[0], weights, labels).with_family(family, link)
+    if groups is not None or covariance is not None:
+        labelled = (
+            problem.groups
+            if groups is None
+            else read_groups(groups, len(problem.y), problem.origin.frame, problem.index)
+        )
+        problem, claim = problem.with_errors(labelled, covariance), claim and claim._replace(stderr=None)
     problem.check()
-    return Report(Analysis(problem, np.ones(len(problem.y), bool)), rules)
+    with briefly():
+        analysis = Analysis(problem)
+        if claim and (notes := claim.check(analysis.fit, analysis.stderr)):
+            analysis = Analysis(dataclasses.replace(problem, notes=problem.notes + notes))
+    return Report(analysis, rules)
 
 
 class Report:
@@ -84,46 +107,46 @@ class Report:
     are the index, and elsewhere the first column. Each table is computed when it is first read.
 
     Attributes:
-        fit: the `Fit`, in NumPy arrays, for any other diagnostic.
-        findings: a list of `Finding`, most serious first. At most 15% of correct models get any.
+        fit: the `Fit` or `GLMFit`, in NumPy arrays, for any other diagnostic. Its `stderr` is always the classical one.
+        findings: a list of `Finding`, most serious first.
+        remedies: a list of `Remedy`: the changes that were tried and helped, best first.
     """
 
     def __init__(self, analysis: Analysis, rules: str | Cutoffs, before: Analysis | None = None) -> None:
         self._analysis, self._rules, self._before, self._names = analysis, rules, before, analysis.names
-        outliers, rest = find_outliers(analysis)
-        found = [
-            *data_findings(analysis, before),
-            *case_findings(analysis, outliers, rest),
-            *model_findings(analysis, rest),
-        ]
-        self._ranked = sorted(found, key=lambda finding: -finding.severity)
-        self.fit: Fit = analysis.fit
-        self.findings: list[Finding] = [finding.finding(self._names) for finding in self._ranked]
+        with briefly():
+            ranked, advice = advise(Examination.of(analysis, before))
+        self.fit: AnyFit = analysis.fit
+        self.findings: list[Finding] = [finding.finding(self._names) for finding in ranked]
+        self.remedies: list[Remedy] = [Remedy(*tried, self) for tried in advice]
 
     @functools.cached_property
     def cases(self) -> Any:
         """A row for each input row, in order: `fitted`, `residuals`, the statistics of `influence`, and `flagged`."""
-        return self._table(tables.case_table(self._analysis, self._rules))
+        return self._table(tables.case_table, self._analysis, self._rules)
 
     @functools.cached_property
     def coefficients(self) -> Any:
         """The fields of `coefficient_table` at 95% but `df`, and HC3 `robust_stderr`, for each column."""
-        return self._table(tables.coefficient_table(self._analysis, self._before))
+        return self._table(tables.coefficient_table, self._analysis, self._before)
 
     @functools.cached_property
     def tests(self) -> Any:
-        """`statistic`, `df` and `pvalue` of the tests of the assumptions, not corrected for their number."""
-        return self._table(tables.test_table(self._analysis))
+        """`statistic`, `df` and `pvalue` of the tests of the assumptions, not corrected for their number.
+
+        The findings quote the rows marked "for this design". Those named after a function hold that function's result.
+        """
+        return self._table(tables.test_table, self._analysis)
 
     @functools.cached_property
     def collinearity(self) -> Any:
         """The fields of `gvif` for each term. With one column, `gvif` is its VIF."""
-        return self._table(tables.collinearity_table(self._analysis))
+        return self._table(tables.collinearity_table, self._analysis)
 
     @functools.cached_property
     def comparison(self) -> Any:
         """After `without`: `coef`, `stderr` and `pvalue` for each column, as `_with` and `_without`. Otherwise None."""
-        return self._before and self._table(tables.comparison_table(self._before, self._analysis))
+        return self._before and self._table(tables.comparison_table, self._before, self._analysis)
 
     def without(self, cases: Hashable | Iterable[Hashable]) -> "Report":
         """The report of the model without these cases, which shows both fits side by side.
@@ -135,6 +158,31 @@ class Report:
         if not np.any(mask & self.fit.mask):
             raise ValueError("That would leave no cases to fit.")
         return Report(Analysis(self._analysis.problem, mask), self._rules, self._before or self._analysis)
+
+    def refit(
+        self,
+        formula: str | None = None,
+        *,
+        weights: Any = ...,
+        family: Any = ...,
+        link: Any = ...,
+        groups: Any = ...,
+        covariance: Any = ...,
+    ) -> "Report":
+        """The report of a changed model on the same data. What is not given stays as it is, and None takes it away.
+
+        The arguments are those of `diagnose`. A report of arrays takes a formula in the names that it prints.
+        `weights="empirical"` uses `empirical_weights`, along the fitted values or else the term that clearly does
+        better. Cases that `without` left out stay out.
+        """
+        given = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
+        changes = {name: value for name, value in given.items() if value is not ...}
+        with briefly():
+            problem = revise(
+                self._analysis, changes | ({} if formula is None else {"formula": formula}), callers_names()
+            )
+        analysis = Analysis(problem, self._analysis.mask, self._analysis)
+        return Report(analysis, self._rules, self._before and Analysis(problem, like=analysis))
 
     def plot(self) -> Any:
         """The four standard panels, as a matplotlib figure. `rx.plots` has many more."""
@@ -149,20 +197,27 @@ class Report:
             Path(path).write_text(html, encoding="utf-8", errors="replace")
         return html
 
-    @property
-    def _title(self) -> str:
+    @functools.cached_property
+    def _contents(self) -> text.Contents:
         title, rows = self._analysis.problem.title, np.flatnonzero(~self._analysis.mask)
-        return f"{title}, without {case_list(self._names, rows, 'case')}" if len(rows) else title
+        title = f"{title}, without {case_list(self._names, rows, 'case')}" if len(rows) else title
+        named = self.remedies or any(finding.kind in ("outlier", "influence") for finding in self.findings)
+        with briefly():
+            fragile = "" if named else sensitivity(self._analysis)
+        return text.Contents(title, self._analysis, self._before, self.findings, self.remedies, fragile)
 
     def _page(self, *, whole_page: bool) -> str:
-        return page.render(self, self._analysis, self._before, self._ranked, self._title, whole_page=whole_page)
+        with briefly():
+            return page.render(self, self._contents, whole_page=whole_page)
 
-    def _table(self, table: tables.Table) -> Any:
+    def _table(self, make: Callable[..., tables.Table], *arguments: Any) -> Any:
+        with briefly():
+            table = make(*arguments)
         columns = {name: np.array(values) for name, values in table.columns.items()}
         return library_table(self._analysis.problem.library, table.title, table.rows, columns)
 
     def __repr__(self) -> str:
-        return text.render(self._analysis, self.findings, self._before, self._title)
+        return text.render(self._contents)
 
     def _repr_html_(self) -> str | None:
         try:
@@ -171,17 +226,14 @@ class Report:
             return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        problem = self._analysis.problem
-        names = {name: value for name, value in vars(problem.names).items() if not name.startswith("_")}
-        fields = {name: value for name, value in vars(problem).items() if name != "index"}
         mask = None if self._before is None else self._analysis.mask
-        return restore, (FORMAT, {**fields, "names": names}, self._rules, mask)
+        return restore, (FORMAT, storage.stored(self._analysis.problem), self._rules, mask)
 
 
 def restore(version: int, problem: dict[str, Any], rules: str | Cutoffs, mask: np.ndarray | None) -> Report:
     """Rebuild a pickled report from its inputs. Pickles name this function, so it must never move."""
     check_format(version)
-    whole = Analysis(Problem(**{**problem, "names": Names(**problem["names"])}), np.ones(len(problem["y"]), bool))
+    whole = Analysis(storage.restored(problem))
     return Report(whole, rules) if mask is None else Report(Analysis(whole.problem, mask), rules, whole)
 
 

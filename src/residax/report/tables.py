@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.diagnostics import cases, collinearity, curvature, inference, normality, serial, variance
+from residax.diagnostics import cases, collinearity, curvature, normality, serial, variance
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.report.analysis import Analysis
+from residax.report.model_findings import variance_direction
 
 
 class Table(NamedTuple):
@@ -17,7 +18,8 @@ class Table(NamedTuple):
 
 def case_table(analysis: Analysis, rules: str | Cutoffs) -> Table:
     n, fit, names = len(analysis.mask), analysis.fit, analysis.names
-    columns = {"fitted": fit.fitted, "residuals": fit.residuals}
+    shift = 0 if analysis.is_glm or analysis.problem.offset is None else analysis.problem.offset
+    columns = {"fitted": fit.fitted + shift, "residuals": fit.residuals}
     statistics = {name: values[:n] for name, values in vars(cases.influence(analysis.padded)).items()}
     columns |= {name: values for name, values in statistics.items() if values.ndim == 1}
     columns["flagged"] = flag(analysis.padded if isinstance(rules, str) else fit, rules).any[:n]
@@ -27,9 +29,9 @@ def case_table(analysis: Analysis, rules: str | Cutoffs) -> Table:
 
 
 def coefficient_table(analysis: Analysis, before: Analysis | None) -> Table:
-    tests = vars(inference.coefficient_table(analysis.padded))
+    tests = vars(analysis.coefficients)
     columns = {name: tests[name] for name in ("coef", "stderr", "statistic", "pvalue", "lower", "upper")}
-    columns["robust_stderr"] = np.sqrt(analysis.numbers["robust_variance"])
+    columns["robust_stderr"] = np.sqrt(analysis.per_column("robust_variance"))
     return Table("column", analysis.names.columns, _blanked(columns, analysis.lost_from(before)))
 
 
@@ -37,14 +39,50 @@ def _blanked(columns: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, np.n
     return {name: np.where(rows, np.nan, column) for name, column in columns.items()}
 
 
+def _tests(rows: dict[str, Any]) -> Table:
+    columns = (np.array([test[i] for test in rows.values()], float) for i in range(3))
+    return Table("test", tuple(rows), dict(zip(("statistic", "df", "pvalue"), columns, strict=True)))
+
+
+def _own_tests(analysis: Analysis) -> dict[str, Any]:
+    """Those that the findings quote, other than the squares."""
+    checks, names, family = analysis.checks, [*analysis.names.columns, "fitted"], analysis.problem.family
+    rows, (t, df, pvalues), (a, b) = {}, checks["products"], analysis.pairs.T
+    if (crossed := (a != b) & ~np.isnan(t)).any():
+        i = np.argmax(np.where(crossed, np.abs(t), -1))
+        test = analysis.by_refit(analysis.pairs[i]) if family else (t[i], df, pvalues[i])
+        rows[f"strongest interaction[{names[a[i]]}:{names[b[i]]}]"] = test
+    if family in (None, "gaussian", "gamma"):
+        (z, df, pvalues), i = checks["variance"], variance_direction(analysis)[1]
+        if not np.isnan(z[i]):
+            rows[f"variance[{names[checks['tested'][i]]}], for this design"] = z[i], df, pvalues[i]
+    if family in (None, "gaussian"):
+        rows["normality, for this design"] = checks["normality"]
+    rows["lag correlation, for this design"] = checks["lag"]
+    if "overdispersion" in analysis.numbers:
+        rows["dispersion_test"] = analysis.numbers["overdispersion"]
+    worst = np.argmax(np.nan_to_num(np.abs(t := analysis.per_case("studentized")), nan=-1))
+    rows["outlier_test (Bonferroni)"] = t[worst], analysis.fit.df_resid - 1, analysis.per_case("outlier_pvalues")[worst]
+    return rows
+
+
+def _squares(analysis: Analysis) -> dict[str, Any]:
+    names = [f"curvature[{name}]" for name in analysis.names.columns]
+    names.append("link_test" if analysis.is_glm else "curvature[fitted]")
+    rows = zip(names, zip(*analysis.squares, strict=True), strict=True)
+    return {name: row for name, row in rows if not np.isnan(row[0])}
+
+
+def check_table(analysis: Analysis) -> Table:
+    """The tests behind the findings."""
+    return _tests(_squares(analysis) | _own_tests(analysis))
+
+
 def test_table(analysis: Analysis) -> Table:
-    fit, squares = analysis.padded, curvature.curvature_test(analysis.padded)
-    rows = {
-        f"curvature[{name}]": (squares.statistic[j], squares.df[j], squares.pvalue[j])
-        for j, name in enumerate(analysis.names.columns)
-        if not np.isnan(squares.statistic[j])
-    }
-    tests = {
+    fit: Any = analysis.padded
+    if analysis.is_glm:
+        return check_table(analysis)
+    classical = {
         "tukey_test": curvature.tukey_test(fit),
         "reset_test": curvature.reset_test(fit),
         "breusch_pagan": variance.breusch_pagan(fit),
@@ -54,22 +92,22 @@ def test_table(analysis: Analysis) -> Table:
         "durbin_watson": serial.durbin_watson(fit),
         "breusch_godfrey": serial.breusch_godfrey(fit),
     }
-    rows |= {name: (test.statistic, test.df, test.pvalue) for name, test in tests.items()}
-    worst = np.argmax(np.nan_to_num(np.abs(t := analysis.per_case("studentized")), nan=-1))
-    rows["outlier_test (Bonferroni)"] = t[worst], fit.df_resid - 1, analysis.outlier_pvalues[worst]
-    columns = (np.array(column) for column in zip(*rows.values(), strict=True))
-    return Table("test", tuple(rows), dict(zip(("statistic", "df", "pvalue"), columns, strict=True)))
+    rows = {name: (test.statistic, test.df, test.pvalue) for name, test in classical.items()}
+    return _tests(_squares(analysis) | rows | _own_tests(analysis))
 
 
 def collinearity_table(analysis: Analysis) -> Table:
     names = analysis.names
     if not names.term_names:
         return Table("term", (), {name: np.empty(0) for name in ("gvif", "df", "adjusted")})
+    if len(names.term_names) == np.count_nonzero(names.terms):  # the VIFs are at hand
+        vif = analysis.per_column("vif")[np.flatnonzero(names.terms)]
+        return Table("term", names.term_names, {"gvif": vif, "df": np.ones(len(vif), np.int32), "adjusted": vif**0.5})
     return Table("term", names.term_names, vars(collinearity.gvif(analysis.padded, names.terms)))
 
 
 def _estimates(analysis: Analysis) -> dict[str, np.ndarray]:
-    return {"coef": analysis.fit.coef, "stderr": analysis.fit.stderr, "pvalue": analysis.coefficient_pvalues}
+    return {"coef": analysis.fit.coef, "stderr": analysis.stderr, "pvalue": analysis.pvalues}
 
 
 def comparison_table(before: Analysis, after: Analysis) -> Table:
@@ -82,7 +120,7 @@ def comparison_table(before: Analysis, after: Analysis) -> Table:
 
 def brief_coefficients(analysis: Analysis) -> Table:
     """For the printed summary, which should not wait for another program to compile."""
-    return Table("", analysis.names.columns, _estimates(analysis) | {"vif": analysis.numbers["vif"]})
+    return Table("", analysis.names.columns, _estimates(analysis) | {"vif": analysis.per_column("vif")})
 
 
 def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
@@ -90,11 +128,8 @@ def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
     fit, cooks = analysis.fit, analysis.per_case("cooks")
     score = np.where(fit.mask & (analysis.per_case("slack") == 0), np.inf, np.nan_to_num(cooks, nan=-1))
     top = np.argpartition(-score, min(most, len(score)) - 1)[:most]
-    rows = [
-        row
-        for row in dict.fromkeys([*named[:most], *top[np.argsort(-score[top])]])
-        if fit.mask[row] and score[row] >= 0
-    ]
+    alone, top = top[score[top] == np.inf][: most // 3 + 1], top[np.argsort(-score[top], kind="stable")]
+    rows = [row for row in dict.fromkeys([*alone, *named[:most], *top]) if fit.mask[row] and score[row] >= 0]
     rows = sorted(rows[:most], key=lambda row: -score[row])
     columns = {"cooks_distance": cooks} | {name: analysis.per_case(name) for name in ("leverage", "studentized")}
     return Table(

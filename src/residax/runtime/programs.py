@@ -1,11 +1,13 @@
 """Compile a function for one call or for a chunk of models, and keep the program for the next time."""
 
 import collections
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +24,8 @@ from residax.runtime.traces import Trace, trace
 Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
 
 _MOST_PROGRAMS = 256
+
+_brief = contextvars.ContextVar("brief", default=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +66,18 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
     arguments = jax.tree.unflatten(structure, map(fresh, leaves))
     if tracing():
         return _traced(function, *arguments)
-    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief)
+    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief or _brief.get())
     return _tuned(jax.default_backend(), settings)(function, *arguments)
+
+
+@contextlib.contextmanager
+def briefly() -> Iterator[None]:
+    """A scope in which every call of `once` is `brief`."""
+    token = _brief.set(True)
+    try:
+        yield
+    finally:
+        _brief.reset(token)
 
 
 @functools.cache

@@ -32,9 +32,12 @@ SMALL_ENTRIES = 50_000
 
 def for_shapes(shapes: set[tuple[int, ...]], brief: bool) -> tuple[tuple[str, Any], ...]:
     """The settings for a single call with arguments of these shapes."""
-    if all(math.prod(shape) <= SMALL_ENTRIES for shape in shapes):
+    if any(length > SMALL_ENTRIES for shape in shapes for length in shape):
+        return ()
+    entries = max(map(math.prod, shapes), default=1)
+    if entries <= SMALL_ENTRIES:
         return BRIEF if brief else ONE_THREAD
-    return SHORT_SUMS if all(length <= SMALL_ENTRIES for shape in shapes for length in shape) else ()
+    return ONE_THREAD if brief and entries <= ONE_THREAD_ENTRIES else SHORT_SUMS
 
 
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,164 @@
+"""Groups of cases that hide each other from the tests of one case.
+
+`robust_fit` takes seconds to compile, which is too long for a first report. So the host steers a small search for least
+trimmed squares, and a group counts only if an F test that allows for the search rejects it.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from residax.core.model import Fit
+from residax.core.padding import padded_width
+from residax.diagnostics.trials import Trials, try_fits
+
+_SAMPLE = 1024
+_STARTS = 64
+_FINALISTS = 32
+_STEPS = 4
+_MOST_WORK = 2e7  # rows times columns squared
+_APART = 1.25  # a group is apart if its leverages, given the others, are all this many times the others' largest
+
+
+class Masked(NamedTuple):
+    rows: np.ndarray = np.empty(0, int)  # worst first
+    pvalue: float = 1  # that allows for the search
+    apart: bool = False  # in its predictors
+    remote: np.ndarray = np.empty(0, int)  # all the cases that are remote in their predictors, good or bad
+
+
+class _Cases(NamedTuple):
+    X: np.ndarray
+    y: np.ndarray
+
+    @property
+    def width(self) -> int:
+        return padded_width(*self.X.shape)
+
+    def fit(self, masks: Any) -> Trials:
+        return try_fits(((self.X, self.y, mask) for mask in masks), len(self.y), self.width)
+
+
+def log_choices(n: int, k: Any, apart: Any) -> Any:
+    """The log of how many groups of k cases a search could find. Few stand apart in their predictors."""
+    every = special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+    return np.where(apart, np.minimum(every, np.log(n * np.maximum(k, 1))), every)
+
+
+def masked_group(fit: Fit, alpha: float, alpha_of_one: float) -> Masked:
+    """For a fit of NumPy arrays. `alpha` bounds the chance of a group of each size in a correct model."""
+    rows = np.flatnonzero(fit.mask & (fit._slack > 0))
+    n, p = len(rows), int(fit.rank)
+    if not p or n < 2 * p + 4 or not fit.sigma > 0 or min(n, _SAMPLE) * p**2 > _MOST_WORK:
+        return Masked()
+    root, rng = np.sqrt(fit.weights[rows]), np.random.default_rng(0)
+    every = _Cases(np.where(fit._span.kept, fit.X[rows], 0) * root[:, None], fit.y[rows] * root)
+    chosen = np.arange(n)
+    if n > _SAMPLE:  # a small group can hide only among the cases of most leverage
+        first = np.argpartition(-fit._leverage[rows], 64)[:64]
+        chosen = np.union1d(first, rng.choice(n, _SAMPLE - 64, replace=False))
+    sample = _Cases(every.X[chosen], every.y[chosen])
+    remote = _remote(sample, fit.X[rows[chosen]] * fit._span.kept)
+    suspects = _suspects(sample, p, fit._pearson[rows[chosen]], remote, rng)
+    group, judged = (_confirm(sample, start, alpha, alpha_of_one) for start in (suspects, remote))
+    # A tight group of remote cases can win even the trimmed fit. The cases that are not remote then decide.
+    if len(judged.rows) > 1 and not np.isin(judged.rows, group.rows).all():
+        both = _confirm(sample, remote | suspects, alpha, alpha_of_one)
+        group = both if np.isin(judged.rows, both.rows).all() else judged
+    if n > _SAMPLE and len(group.rows):
+        group = _confirm(every, ~np.isin(np.arange(n), np.delete(chosen, group.rows)), alpha, alpha_of_one)
+    return group._replace(rows=rows[group.rows], remote=rows[chosen[remote]])
+
+
+def _remote(cases: _Cases, X: np.ndarray) -> np.ndarray:
+    """The cases far from the most concentrated half, in the columns that take many values."""
+    n, centre = len(X), np.median(X, axis=0)
+    spread = np.quantile(np.abs(X - centre), 0.4, axis=0)
+    varied = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
+    if not (k := np.count_nonzero(varied)):
+        return np.zeros(n, bool)
+    Z = (X - centre)[:, varied] / spread[varied]
+    design, half, width = np.column_stack([np.ones(n), Z]), (n + k + 1) // 2, max(cases.width, k + 1)
+    rows = np.sum(Z**2, axis=1) <= np.sort(np.sum(Z**2, axis=1))[half]
+    for step in range(4):
+        distances = try_fits([(design, cases.y, rows)], n, width).reach[0] - 1 / rows.sum()
+        limit = np.sort(distances)[half] * (
+            1 if step < 2 else special.chdtri(k, 0.01) / special.chdtri(k, 1 - half / n)
+        )
+        rows = distances <= limit
+    return ~rows
+
+
+def _smallest(sizes: np.ndarray, number: int) -> np.ndarray:
+    flags = np.zeros(sizes.shape, bool)
+    np.put_along_axis(flags, np.argpartition(sizes, number - 1)[:, :number], True, axis=1)
+    return flags
+
+
+def _suspects(cases: _Cases, p: int, e: np.ndarray, remote: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The cases far from the half that agree best."""
+    n = len(e)
+    half = (n + p + 1) // 2
+    central = _smallest(np.abs(np.stack([e, cases.y - np.median(cases.y)])), half)
+    masks = np.concatenate([[~remote], central, _smallest(rng.random((_STARTS - 3, n)), p)])
+    for step in range(_STEPS):
+        trials = cases.fit(masks)
+        squares = np.where(np.isinf(trials.reach), 0, trials.errors**2)  # what nothing predicts joins the next half
+        halves = _smallest(squares, half)
+        best = np.argsort(np.sum(squares * halves, axis=1), kind="stable")[: _FINALISTS if step else None]
+        masks = halves[best]
+    edge = special.ndtri((1 + half / (n + 1)) / 2)
+    return np.asarray(squares[best[0]] > (2.5 / edge) ** 2 * squares[best[0]][halves[best[0]]].max())
+
+
+def _confirm(cases: _Cases, suspects: np.ndarray, alpha: float, alpha_of_one: float) -> Masked:
+    """Take back whichever suspects the rest can predict, and keep as many of the worst as earn it."""
+    n, t, noise = len(suspects), np.zeros(len(suspects)), 1e-12 * np.median(np.abs(cases.y))
+    for _ in range(32):
+        if not suspects.any():
+            break
+        sse, _, df, errors, reach = (field[0] for field in cases.fit([~suspects]))
+        if df < 2 or sse <= df * noise**2:  # ties can fit exactly, which says nothing against the other cases
+            return Masked()
+        t = np.abs(errors) / np.sqrt(sse / df * (1 + reach))
+        # Among few cases, taking one back can unravel a whole group. There the test of the group decides.
+        remaining = suspects & (t > -special.stdtrit(df, alpha_of_one / n / 2 * (8 if n <= 64 else 1)))
+        if np.array_equal(remaining, suspects):
+            break
+        suspects = remaining
+    worst = np.flatnonzero(suspects)[np.argsort(-t[suspects], kind="stable")]
+    if len(worst) < 2 or 2 * len(worst) >= n:
+        return Masked()
+
+    sizes = np.unique(np.linspace(0, len(worst), 4 if n > _SAMPLE else 32).round().astype(int))
+    masks = np.array([~np.isin(np.arange(n), worst[:size]) for size in sizes])
+    trials = cases.fit(masks)
+    inner = np.max(trials.reach, axis=1, where=masks, initial=0)
+    apart = np.min(trials.reach, axis=1, where=~masks, initial=np.inf) > _APART * inner
+
+    def log_pvalues(start: int) -> np.ndarray:
+        """Of each larger group, given this one. One more case needs the usual test."""
+        k, freed = np.maximum(sizes - sizes[start], 1), np.maximum(trials.df[start] - trials.df, 1)
+        share = np.minimum(trials.sse / trials.sse[start], 1)
+        with np.errstate(divide="ignore"):
+            tail = np.log(special.betainc(trials.df / 2, freed / 2, share))
+            far = trials.df / 2 * np.log(share) + (freed / 2 - 1) * np.log1p(-np.minimum(share, 1 - 1e-16))
+        tail = np.where(np.isinf(tail), far - special.betaln(trials.df / 2, freed / 2), tail)
+        return np.where(
+            sizes > sizes[start], tail + log_choices(n, k, apart) + np.log(alpha / alpha_of_one) * (k == 1), np.inf
+        )
+
+    kept = 0
+    while (found := log_pvalues(kept)).min() < np.log(alpha):
+        kept = int(found.argmin())
+    return Masked(worst[: sizes[kept]], float(min(np.exp(log_pvalues(0)[kept]), 1)), bool(kept and apart[kept]))
+
+
+def joint_leverage(fit: Fit, rows: np.ndarray) -> tuple[float, np.ndarray]:
+    """The largest eigenvalue of a few cases' block of the hat matrix, and each case's share in its vector.
+
+    It is for a fit of NumPy arrays, and too small a job to compile.
+    """
+    _, values, vectors = np.linalg.svd(fit._span.basis[:, rows], full_matrices=False)
+    return values[0] ** 2, vectors[0] ** 2

@@ -1,0 +1,115 @@
+"""The value of one expression of a formula, in every row of the frame."""
+
+import ast
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.materializers.types import FactorValues
+from formulaic.parser.types import Factor
+
+from residax.frames import rows
+from residax.frames.columns import Column, Frame, NotUsable, refuse_accidental_factor
+from residax.frames.evaluation import evaluate
+from residax.frames.expressions import Expression
+from residax.frames.vocabulary import resolve
+
+
+def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: Any) -> Any:
+    columns = {stand_in: _series(frame, name, index) for stand_in, name in expression.columns.items()}
+    meanings = resolve(expression, scope)
+    whole = {name: column for name, column in columns.items() if column.dtype.kind == "i" and column.abs().max() > 1}
+
+    def attempt(changed: dict[str, Any]) -> Any:
+        return evaluate(expression.tree, meanings | {name: c.copy() for name, c in columns.items()} | changed, index)
+
+    # Integers overflow in I(x**4) without a word, but a level or a comparison of text needs them as they are.
+    floats, value = {name: column.astype(float) for name, column in whole.items()}, None
+    try:
+        with contextlib.suppress(*[Exception] * bool(whole)):
+            value = attempt({})
+        if value is None or (whole and not is_categorical(value) and rows.table(value).dtype != bool):
+            with contextlib.suppress(*[Exception] * (value is not None)):
+                value = attempt(floats)
+    except NameError:
+        raise
+    except Exception as error:
+        _check_columns(expression, frame)
+        raise ValueError(f"{expression.label} cannot be evaluated: {type(error).__name__}: {error}") from error
+
+    if not rows.has_rows(value, len(index)):
+        if isinstance(expression.tree, ast.Name):
+            raise NameError(name=expression.code)
+        raise ValueError(f"{expression.label} must have a value for each of the {len(index)} rows.")
+    kind, converted = rows.table(value).dtype.kind, any(isinstance(n, ast.Attribute) for n in ast.walk(expression.tree))
+    if not _is_declared(value) and (kind in "mM" or (kind == "O" and not converted and expression.columns)):
+        if expression.is_column or kind in "mM" or _keeps_text(value, columns):
+            _check_columns(expression, frame)
+        if kind in "mM":
+            raise NotUsable(expression.label, "date or time")
+    return value
+
+
+def _keeps_text(value: Any, columns: dict[str, Any]) -> bool:
+    """Whether it only repeats or joins text, as arithmetic on numbers that are stored as text does."""
+    first = np.argmin(rows.gaps(value))
+    result = rows.table(value)[first, 0]
+    return isinstance(result, str) and any(
+        isinstance(c.iloc[first], str) and c.iloc[first] in result for c in columns.values()
+    )
+
+
+def _check_columns(expression: Expression, frame: Frame) -> None:
+    for name in expression.columns.values():
+        refuse_accidental_factor(frame.column(name), name)
+
+
+def _series(frame: Frame, name: str, index: Any) -> pd.Series:
+    try:
+        column: Column = frame.column(name)
+    except NotUsable:  # dates and the like can still be levels, or be converted in the formula
+        raw = frame.raw(name)
+        series = pd.Series(raw if hasattr(raw, "iloc") or not hasattr(raw, "to_list") else raw.to_list())
+        dated = pd.api.types.infer_dtype(series) in ("date", "datetime")
+        return (pd.to_datetime(series) if dated else series).set_axis(index)
+    values, missing = column.values, column.missing
+    if column.levels is not None:
+        return pd.Series(pd.Categorical(np.where(missing, np.array(None), values), column.levels, ordered=True), index)
+    if column.is_text:
+        return pd.Series(np.where(missing, np.array(None), values.astype(str)), index, object)
+    return rows.blanked(pd.Series(values.astype(bool) if column.flags else values, index), missing, index)
+
+
+def _is_declared(value: Any) -> bool:
+    if isinstance(value, FactorValues) and value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL:
+        return True
+    return getattr(rows.bare(value), "dtype", None) == "category"
+
+
+def is_categorical(value: Any) -> bool:
+    if _is_declared(value) or not rows.has_rows(value, np.size(rows.bare(value))):
+        return _is_declared(value)
+    return getattr(value, "dtype", None) != "boolean" and pd.api.types.infer_dtype(rows.table(value).ravel()) in (
+        "string",
+        "mixed",
+        "mixed-integer",
+    )
+
+
+def for_encoding(value: Any, used: np.ndarray, whole: bool) -> Any:
+    """The rows that are used, in a form that formulaic encodes. `whole` says that it came from integers."""
+    categorical = is_categorical(value)
+
+    def convert(array: Any) -> Any:
+        if not categorical:
+            return array.astype(float).reset_index(drop=True) if hasattr(array, "iloc") else np.asarray(array, float)
+        series = pd.Series(array).reset_index(drop=True)
+        if series.dtype == "category":
+            return series.cat.remove_unused_categories()
+        if whole and series.dtype.kind == "f" and (series % 1 == 0).all():  # their gaps made them floats
+            return series.astype(np.int64)
+        return series.astype(object) if series.dtype.kind in "OU" else series
+
+    return rows.mapped(rows.take(value, used), convert)

@@ -1,0 +1,57 @@
+"""Which cases are outliers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from residax.diagnostics.masking import Masked, masked_group
+from residax.report.analysis import Analysis
+
+# False-alarm rates
+ONE_CASE = 0.025
+_GROUP = 0.04  # for each size. The bound is far from reached, unless cases are few
+_GROUP_OF_FEW = 0.008
+
+_ROUNDS = 3
+
+
+class Outliers(NamedTuple):
+    rows: np.ndarray  # worst first
+    rest: Analysis
+    masked: Masked | None = None  # if the test of one case misses some of them
+    lasting: bool = False  # they are those that the first remedy leaves
+    remote: np.ndarray = np.empty(0, int)  # the remote cases, if the outliers are among them
+
+    @staticmethod
+    def none(analysis: Analysis) -> "Outliers":
+        return Outliers(np.empty(0, int), analysis)
+
+
+def is_two_valued(analysis: Analysis) -> bool:
+    """Such a response has events, and no outliers. A binomial proportion of several trials may have some."""
+    fit = analysis.fit
+    y = analysis.problem.y[fit.mask]
+    trials = analysis.is_glm and np.any(fit.weights[fit.mask] > 1)
+    return bool(len(y) >= 8 and not trials and y.min() < y.max() and np.all((y == y.min()) | (y == y.max())))
+
+
+def find_outliers(analysis: Analysis, *, independent: bool = True) -> Outliers:
+    """A masked group goes first, since it can pull the fit away from good cases. A gross case then hides the next."""
+    if is_two_valued(analysis):
+        return Outliers.none(analysis)
+    alpha = _GROUP if analysis.fit.nobs >= max(20, 5 * analysis.fit.rank) else _GROUP_OF_FEW
+    group = Masked() if analysis.is_glm else masked_group(analysis.fit, alpha, ONE_CASE)
+    # Errors that go together make groups of their own.
+    if not (group.apart or (independent and analysis.problem.covariance is None)):
+        group = Masked()
+    found, rest = group.rows, analysis.without(group.rows)
+    for _ in range(_ROUNDS):
+        rows = np.flatnonzero(rest.per_case("outlier_pvalues") < ONE_CASE)
+        if not len(rows) or rest.fit.df_resid - len(rows) < 1:
+            break
+        found = np.append(found, rows[np.argsort(-np.abs(rest.per_case("studentized")[rows]))])
+        rest = analysis.without(found)
+    hidden = len(group.rows) > 1 and not np.all(analysis.per_case("outlier_pvalues")[group.rows] < ONE_CASE)
+    # A curve can bend to meet cases that lie on their own, so only the others can show that it is real.
+    lone = group.apart or np.any(analysis.per_case("leverage")[found] > 0.5)
+    return Outliers(found, rest, group if hidden else None, remote=group.remote if lone else found[:0])
