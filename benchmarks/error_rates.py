@@ -13,7 +13,7 @@ from measuring import table
 
 import residax as rx
 
-SIZES, REPLICATES, BOOTSTRAPPED, REPORTS = (20, 100, 1000), 10_000, 500, 1000
+SIZES, REPLICATES, BOOTSTRAPPED = (20, 100, 1000), 10_000, 500
 KEY, MEAN = jax.random.key(0), 20
 jax.config.update("jax_enable_x64", True)
 
@@ -92,14 +92,6 @@ def calibrated(n: int) -> dict[str, Any]:
     return rx.simulate(KEY, lambda key: (X, jax.random.normal(key, (n,))), inside, n_replicates=REPLICATES)
 
 
-def false_alarms(n: int) -> dict[str, Any]:
-    rng, alarms = np.random.default_rng(n), {}
-    for name in ("normal", "lognormal"):
-        designs = (np.c_[np.ones(n), getattr(rng, name)(size=(n, 3))] for _ in range(REPORTS))
-        alarms[f"{name} predictors"] = [bool(rx.diagnose(X, X.sum(1) + rng.normal(size=n)).findings) for X in designs]
-    return alarms
-
-
 def show(title: str, results: list[dict[str, Any]]) -> None:
     rows = ([name, *(f"{100 * np.mean(result[name]):.1f}" for result in results)] for name in results[0])
     table([title, *(f"n = {n:,}" for n in SIZES)], rows)
@@ -112,4 +104,3 @@ def simulated(statistic: Any, n: int) -> dict[str, Any]:
 if __name__ == "__main__":
     show("% rejected at 5%", [{name: p < 0.05 for name, p in simulated(pvalues, n).items()} for n in SIZES])
     show("% covered at 95%", [simulated(covered, n) | calibrated(n) | bootstrap_coverage(n) for n in SIZES])
-    show("% of `diagnose` reports with any finding", [false_alarms(n) for n in SIZES])

@@ -17,16 +17,6 @@ start = time.perf_counter()
 import residax
 print(time.perf_counter() - start)
 """
-DIAGNOSE = """
-import time
-times = [time.perf_counter()]
-import residax as rx
-data = rx.datasets.load("savings")
-for rows in (50, 50, 37):
-    str(rx.diagnose("sr ~ pop15 + pop75 + dpi + ddpi", {name: column[:rows] for name, column in data.items()}))
-    times.append(time.perf_counter())
-print([after - before for before, after in zip(times, times[1:])])
-"""
 COLD = """
 import speed
 from measuring import seconds
@@ -38,9 +28,6 @@ print([seconds(work.ours), min(seconds(work.numpy) for _ in range(2))])
 
 def waits() -> Iterator[tuple[str, str]]:
     yield "`import residax` after JAX", f"{np.median([in_new_process(IMPORT) for _ in range(3)]):.2f} s"
-    first, second, shorter = np.median([in_new_process(DIAGNOSE) for _ in range(3)], axis=0)
-    yield "first printed `diagnose` of a formula, with all imports", f"{first:.1f} s"
-    yield "the second; and one with fewer rows", f"{second:.3f} s; {shorter:.3f} s"
     ours, numpy = np.median([in_new_process(COLD) for _ in range(3)], axis=0)
     yield "first default `screen` of 250,000 responses, 500 x 10", f"{ours:.1f} s, where NumPy takes {numpy:.1f} s"
     warm = medians(partial(our_case_statistics, *regression((100, 5))), rounds=2000)[0]

@@ -17,10 +17,13 @@ SCRIPTS = (
     "scaling",
     "robust",
     "glm",
+    "scans",
+    "reports",
     "accuracy",
     "error_rates",
     "robust_rates",
     "glm_rates",
+    "advice",
 )
 
 if __name__ == "__main__":

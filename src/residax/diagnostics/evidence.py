@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from residax.core.extension import centred_fitted, centred_if_possible, extend, kept_columns
-from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, weighted
 from residax.core.shapes import PerCase
 from residax.diagnostics import cases, collinearity, inference, normality, sandwich
@@ -33,16 +33,18 @@ class Evidence(NamedTuple):
 
 def case_evidence(fit: AnyFit) -> dict[str, Any]:
     """The statistics of the cases and the coefficients."""
-    last, outliers = working(fit), cases.outlier_test(fit)
+    last, t, df = working(fit), cases.studentized_residuals(fit), dispersion_df(fit)
+    # The intervals of `coefficient_table` and the critical value of `outlier_test` would only add to the wait.
     found = {
         "leverage": last._leverage,
         "slack": last._slack,  # 1 - h to full relative accuracy, and 1 in rows not in use
         "pearson": last._pearson,
-        "studentized": outliers.statistic,
-        "outlier_pvalues": outliers.pvalue_bonferroni,
+        "studentized": t,
+        "outlier_pvalues": cases.bonferroni(fit, jnp.exp(t_log_two_sided(t, df - 1))),
+        "standardized": cases.standardized_residuals(fit),
         "cooks": cases.cooks_distance(fit),
         "dfbetas": cases.dfbetas(fit),
-        "pvalues": inference.coefficient_table(fit).pvalue,
+        "pvalues": jnp.exp(t_log_two_sided(only(fit.stderr > 0, fit.coef / positive(fit.stderr)), df)),
         "robust_variance": jnp.diagonal(sandwich.robust_covariance(fit)),
         "vif": collinearity.vif(fit),
     }

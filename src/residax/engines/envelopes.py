@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from residax.core.generalized import AnyFit, GLMFit
-from residax.core.model import Fit
+from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.diagnostics.cases import predictable, studentized_residuals
 from residax.diagnostics.normality import QQ, against_normal, normal_quantiles
@@ -29,6 +29,7 @@ from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.programs import once
 
+_SMALL = 256  # rows
 _LARGE = 2000  # cases
 _CASES_PER_COLUMN = 50
 _GRID = 1000
@@ -90,8 +91,14 @@ def _of_order_statistics(shared: Any, like: Any, level: Any, numbers: np.ndarray
 def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Envelope]:
     """The points and band for the studentized residuals of `fit`, or without one for independent normal values."""
     replicates, here = max(1999, round(20 / (1 - float(Share().read(level, "level", {}, ()))))), [default_device()]
-    key, n = jax.random.key(0), int(np.count_nonzero(~np.isnan(residuals)))
     with arithmetic(residuals.dtype):
+        if len(residuals) <= _SMALL:  # an engine's programs would take longer to compile than all the rest of a plot
+            noise = np.random.default_rng(0).standard_normal((replicates, len(residuals))).astype(residuals.dtype)
+            both: tuple[QQ, Envelope] = once(
+                _small_plot, residuals, noise, np.asarray(level, noise.dtype), fit, brief=True
+            )
+            return deliver(both, Kind())
+        key, n = jax.random.key(0), int(np.count_nonzero(~np.isnan(residuals)))
         points = deliver(once(against_normal, residuals, brief=True), Kind())
         if fit is not None:
             return points, envelope(key, fit, level, n_replicates=replicates, devices=here, progress=False)
@@ -99,6 +106,14 @@ def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Enve
         numbers, schedule = numbered(replicates, "n_replicates"), read_schedule(None, here, False)
         band = _of_order_statistics((key, ranks, None), residuals, np.asarray(level), numbers, schedule)
         return points, deliver(band, Kind())
+
+
+def _small_plot(residuals: Array, noise: Array, level: Array, fit: Fit | None) -> tuple[QQ, Envelope]:
+    if fit is not None:
+        e = jax.vmap(lambda errors: fit._span.regress(used(fit, errors), refine=False).residuals)(noise)
+        squares = e * e / positive(fit._slack)
+        noise = jnp.sign(e) * sqrt(squares * (fit.df_resid - 1) / positive(sum_squares(e, 1)[:, None] - squares))
+    return against_normal(residuals), _band(jax.vmap(sort)(only(~jnp.isnan(residuals), noise)), level)
 
 
 def _sorted(fit: Fit) -> Array:

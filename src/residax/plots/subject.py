@@ -51,8 +51,9 @@ class Subject:
         return model if isinstance(model, Subject) else Subject(model)
 
     @functools.cached_property
-    def cases(self) -> cases.Influence:
-        return cases.influence(self.fit)
+    def cases(self) -> Any:
+        """The fields of `influence`."""
+        return cases.influence(self.fit) if self._analysis is None else self._analysis.cases
 
     @functools.cached_property
     def residuals(self) -> tuple[str, AnyArray]:

@@ -12,6 +12,7 @@ from residax.core.fitting import as_data, solve
 from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.padding import pad, pad_columns, padded_width, take_columns, take_rows
 from residax.diagnostics import inference, likelihoods
+from residax.diagnostics.cases import Influence, influence
 from residax.diagnostics.evidence import Evidence, case_evidence, model_evidence, product_by_refit
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.problem import Problem
@@ -20,6 +21,8 @@ from residax.models.generalized import solve_glm
 from residax.runtime import labels
 from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.programs import Bound, once
+from residax.runtime.tuning import SMALL_ENTRIES
+from residax.runtime.workers import compile_ahead
 
 FITTED = -1  # in place of a column
 MOST_COLUMNS = 6  # of a term whose coefficients interest anyone, and whose interactions are tried
@@ -37,6 +40,8 @@ class Analysis:
         offset = np.zeros(n) if problem.offset is None else problem.offset
         X, y = pad_columns(problem.X, self._width), problem.y if family else problem.y - offset
         data = pad(X), pad(y), pad(problem.weights), pad(self.mask), np.arange(self._width) < p
+        if data[0].size <= SMALL_ENTRIES and problem.covariance is None:
+            compile_ahead(("checks", data[0].shape), functools.partial(self._blank_checks, *data[0].shape))
         wide, self.numbers = _run(Bound(_fit, (family,)), data, None if problem.offset is None else pad(offset))
         self._wide = wide.replace(X=data[0])
         self.padded: AnyFit = take_columns(self._wide, p)
@@ -60,12 +65,39 @@ class Analysis:
     def per_column(self, name: str) -> np.ndarray:
         return self.numbers[name][..., : len(self.fit.coef)]
 
+    @functools.cached_property
+    def cases(self) -> "_Cases":
+        numbers, last = self.numbers, working(self.padded)
+        known = {
+            "leverage": np.where(last.mask, numbers["leverage"], np.nan),
+            "studentized_residuals": numbers["studentized"],
+            "standardized_residuals": numbers["standardized"],
+            "cooks_distance": numbers["cooks"],
+            "dfbetas": self.per_column("dfbetas"),
+        }
+        pearson = {} if self.is_glm else {"pearson_residuals": np.where(last.mask, numbers["pearson"], np.nan)}
+        return _Cases(self.padded, known | pearson)
+
     @property
     def slopes(self) -> np.ndarray:
         """The columns of interest: not the intercept, nor those of a factor with many levels if there are others."""
         terms = np.array(self.names.terms)
         small = (terms > 0) & (np.bincount(terms)[terms] <= MOST_COLUMNS)
         return small if small.any() else terms > 0
+
+    @property
+    def in_curves(self) -> np.ndarray:
+        """The columns of splines and polynomials, whose single coefficients mean little."""
+        names = self.names
+        terms = {number: names.term(number) for number in names.numbers}
+        bent = {
+            term.variables
+            for number, term in terms.items()
+            if len(term.variables) == 1
+            and not term.levels
+            and (term.values is not None or number in self.problem.derived)
+        }
+        return np.isin(names.terms, [number for number, term in terms.items() if bent & {(v,) for v in term.variables}])
 
     @property
     def groups(self) -> np.ndarray:
@@ -138,10 +170,37 @@ class Analysis:
         t, df, pvalues = self.checks["products"]
         return Evidence(t[:count], np.full(count, df), pvalues[:count])
 
+    def _blank_checks(self, n: int, p: int) -> None:
+        """`checks` on zeros, which needs only the shapes of the fit."""
+        with arithmetic(FLOAT64):
+            shapes = jax.eval_shape(lambda X, y: solve(as_data(X, y, None, None, None)), np.zeros((n, p)), np.zeros(n))
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        _run(
+            model_evidence,
+            blank,
+            np.zeros((p + 1 + self._products, 2), np.int32),
+            np.zeros(n, np.int32),
+            None,
+            np.int32(0),
+        )
+
     def by_refit(self, pair: np.ndarray) -> Evidence:
         """A GLM's test of one of `pairs`."""
         test: Evidence = _run(product_by_refit, self._wide, pair)
         return test
+
+
+class _Cases:
+    """The fields of `influence`, which is compiled only if one that is not `known` is read."""
+
+    def __init__(self, fit: AnyFit, known: dict[str, Any]) -> None:
+        vars(self).update(known, _fit=fit)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Influence.__annotations__:
+            raise AttributeError(name)
+        vars(self).update(vars(influence(self._fit)) | vars(self))
+        return vars(self)[name]
 
 
 def _run(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -43,8 +43,8 @@ def candidates(found: Examination, rows: np.ndarray) -> Iterator[Candidate]:
         return
     yield from _shapes(found, rows)
     yield from _glm_families(analysis, kinds) if analysis.is_glm else _families(analysis, rows)
-    if not analysis.is_glm and variance_direction(analysis)[0] < 0.05:
-        support = 0.1 - variance_direction(found.outliers.rest)[0]
+    if not analysis.is_glm and variance_direction(analysis)[0] < (0.5 if len(found.outliers.rows) else 0.05):
+        support = 0.25 - variance_direction(found.outliers.rest)[0]
         text = "Weight the cases by their estimated variances"
         yield Candidate("weights", text, {"weights": "empirical"}, -math.log(len(rows)) - 2, support, 0.9)
     yield from _errors(analysis, kinds, rows)
@@ -92,8 +92,7 @@ def _families(analysis: Analysis, rows: np.ndarray) -> Iterator[Candidate]:
         yield Candidate("family", "Fit a logistic model with a free variance", {"family": "quasibinomial"}, -3)
     elif _whole(y) and np.all(weights == 1) and y.min() <= 20 and np.median(y) <= 100:
         share = 1 if y.min() == 0 else 0.8  # whole numbers that never reach 0 may be rounded measurements
-        if np.all(fit.sigma**2 < 5 * y.mean()):
-            yield Candidate("family", "Fit a Poisson model of the counts", {"family": "poisson"}, -2, simplicity=share)
+        yield Candidate("family", "Fit a Poisson model of the counts", {"family": "poisson"}, -2, simplicity=share)
         yield Candidate(
             "family",
             "Fit a negative binomial model of the counts",

@@ -78,6 +78,8 @@ def _leverage(analysis: Analysis) -> Iterator[Ranked]:
     if fit.df_resid < 2:
         return
     rows = np.flatnonzero(fit.mask & ((slack == 0) | ((slack < _ALONE) & _remote(analysis))))
+    if analysis.in_curves.any():  # the last case under a curve has that much leverage without being remote
+        rows = rows[np.array([slack[row] == 0 or bool(_far_in(analysis, row[None])) for row in rows], bool)]
     if len(rows):
         rows = rows[np.argsort(slack[rows], kind="stable")]
         worst = "1" if slack[rows[0]] == 0 else f"{min(h[rows[0]], 0.9999):.4f}"

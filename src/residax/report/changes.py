@@ -37,9 +37,10 @@ def largest_change(before: Analysis, after: Analysis) -> tuple[float, str]:
 def overturned(before: Analysis, after: Analysis, *, clearly: bool = True) -> str:
     """The effects that are significant in only one fit, as a clause. `clearly` asks for more than crossing 5%."""
     columns, absent = np.array(before.names.columns), 0.3 if clearly else 0.05
-    if lost := columns[before.slopes & (before.pvalues < 0.05) & (after.pvalues > absent)].tolist():
+    telling = before.slopes & ~before.in_curves
+    if lost := columns[telling & (before.pvalues < 0.05) & (after.pvalues > absent)].tolist():
         return f", and {listing(lost)} {agree(lost, 'is', 'are')} no longer significant"
-    gained = columns[before.slopes & (before.pvalues > absent) & (after.pvalues < (0.01 if clearly else 0.05))].tolist()
+    gained = columns[telling & (before.pvalues > absent) & (after.pvalues < (0.01 if clearly else 0.05))].tolist()
     return f", and {listing(gained)} {agree(gained, 'becomes', 'become')} significant" if gained else ""
 
 

@@ -53,5 +53,6 @@ def find_outliers(analysis: Analysis, *, independent: bool = True) -> Outliers:
         rest = analysis.without(found)
     hidden = len(group.rows) > 1 and not np.all(analysis.per_case("outlier_pvalues")[group.rows] < ONE_CASE)
     # A curve can bend to meet cases that lie on their own, so only the others can show that it is real.
-    lone = group.apart or np.any(analysis.per_case("leverage")[found] > 0.5)
+    lone = len(group.rows) > 1 and np.isin(group.rows, group.remote).all()
+    lone = lone or group.apart or np.any(analysis.per_case("leverage")[found] > 0.5)
     return Outliers(found, rest, group if hidden else None, remote=group.remote if lone else found[:0])

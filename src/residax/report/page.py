@@ -19,8 +19,8 @@ Draw = Callable[[Any], Any]  # on a figure
 
 
 def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
-    jinja2 = require("jinja2", "An HTML report")
     analysis, before = contents.analysis, contents.before
+    jinja2 = require("jinja2", "An HTML report")
     named = [row for finding in contents.findings if finding.kind != "data" for row in finding.positions[:_MOST_ROWS]]
     figures = [(heading, caption, list(map(_picture, draws))) for heading, caption, draws in _figures(report)]
     shown = {

@@ -70,7 +70,7 @@ class Reshaping:
     """The search, on some `rows` of one fit. For a GLM it runs on the last weighted fit, so its gains are rough."""
 
     def __init__(self, analysis: Analysis, rows: np.ndarray, doubtful: np.ndarray) -> None:
-        """A square or cube must earn its place without the `doubtful` rows too."""
+        """A new term must earn its place without the `doubtful` rows too."""
         self._trusted = np.setdiff1d(rows, doubtful) if len(doubtful) else None
         self._analysis, self._names, last = analysis, analysis.names, working(analysis.fit)
         self._rows = rows = rows[last.mask[rows]]
@@ -124,7 +124,7 @@ class Reshaping:
             gains = self.fitness(shapes) - base
             gains = np.minimum(gains, gains * [other.simplicity for other in shapes]) - charges
             if self._trusted is not None:
-                curves = [any(len(set(k)) == 1 for k in other.products[len(shape.products) :]) for other in shapes]
+                curves = [other.products != shape.products for other in shapes]
                 trusted = self.fitness(shapes, self._trusted) - charges / 2
                 gains[curves & (trusted < trusted[0])] = -np.inf
             if not (best := int(gains.argmax())):

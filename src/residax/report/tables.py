@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.diagnostics import cases, collinearity, curvature, normality, serial, variance
+from residax.diagnostics import collinearity, curvature, normality, serial, variance
+from residax.diagnostics.cases import Influence
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.report.analysis import Analysis
 from residax.report.model_findings import variance_direction
@@ -20,7 +21,7 @@ def case_table(analysis: Analysis, rules: str | Cutoffs) -> Table:
     n, fit, names = len(analysis.mask), analysis.fit, analysis.names
     shift = 0 if analysis.is_glm or analysis.problem.offset is None else analysis.problem.offset
     columns = {"fitted": fit.fitted + shift, "residuals": fit.residuals}
-    statistics = {name: values[:n] for name, values in vars(cases.influence(analysis.padded)).items()}
+    statistics = {name: getattr(analysis.cases, name)[:n] for name in Influence.__annotations__}
     columns |= {name: values for name, values in statistics.items() if values.ndim == 1}
     columns["flagged"] = flag(analysis.padded if isinstance(rules, str) else fit, rules).any[:n]
     for statistic in ("dfbeta", "dfbetas"):

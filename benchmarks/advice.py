@@ -1,0 +1,121 @@
+"""How often `diagnose` raises a false alarm, and how often its first remedy mends a planted fault.
+
+Usage: python benchmarks/advice.py [alarms] [remedies] [REPORTS]
+"""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from measuring import table
+from scipy import signal, special
+
+import residax as rx
+
+SIZES = 30, 100, 1000
+OF_THE_DESIGN = "leverage", "collinearity", "separation"  # true statements, which involve no chance
+
+
+class Draw:
+    """Three normal predictors and normal errors."""
+
+    def __init__(self, n: int, seed: int) -> None:
+        self.n, self.rng, self.row = n, np.random.default_rng([n, seed]), np.arange(n)
+        self.x, self.z, self.u, self.e = self.rng.normal(size=(4, n))
+
+    def model(self, y: Any, formula: str = "y ~ x + z + u", options: Any = (), **columns: Any) -> rx.Report:
+        data = {"y": y, "x": self.x, "z": self.z, "u": self.u} | columns
+        return rx.diagnose(formula, data, **dict(options))
+
+    def glm(self, y: Any, family: str, **options: Any) -> rx.Report:
+        return self.model(y, options={"family": family, **options})
+
+    def shared(self, size: int) -> np.ndarray:
+        """A normal value for each group of this many rows."""
+        return self.rng.normal(size=self.n)[self.row // size]
+
+    def in_order(self, y: np.ndarray) -> rx.Report:
+        rows = np.argsort(y)
+        return self.model(y[rows], x=self.x[rows], z=self.z[rows], u=self.u[rows])
+
+    def wide(self) -> rx.Report:
+        X = rx.add_intercept(self.rng.normal(size=(self.n, min(self.n // 3, 40))))
+        return rx.diagnose(X, X[:, 1] + self.e)
+
+
+def levels(d: Draw, size: int) -> np.ndarray:
+    """Groups of this size, but never over 50 of them."""
+    return d.row // max(size, d.n // 50)
+
+
+CORRECT: dict[str, Callable[[Draw], rx.Report]] = {
+    "Normal predictors": lambda d: d.model(10 + d.x + d.z + d.e),
+    "Lognormal predictors": lambda d: d.model(np.exp(d.x) + d.e, x=np.exp(d.x), z=np.exp(d.z), u=np.exp(d.u)),
+    "A predictor for every three cases, up to 40": Draw.wide,
+    "A dummy for each pair of rows, up to 50 dummies": lambda d: d.model(d.x + d.e, "y ~ x + C(g)", g=levels(d, 2)),
+    "Ten levels with one case each": lambda d: d.model(d.x + d.e, "y ~ x + C(g)", g=np.minimum(d.row, 10)),
+    "Two crossed factors": lambda d: d.model(d.row % 3 + d.e, "y ~ C(g) + C(h)", g=d.row % 3, h=d.row * 5 // d.n),
+    "A spline": lambda d: d.model(d.x + d.e, "y ~ bs(x, df=5)"),
+    "Rows sorted by the response": lambda d: d.in_order(d.x + d.e),
+    "Known weights": lambda d: d.model(d.x + d.e * np.exp(d.z), options={"weights": np.exp(-2 * d.z)}),
+    "Declared groups of three": lambda d: d.model(
+        d.x + d.e + d.shared(3), options={"groups": d.row // 3}, z=d.shared(3)
+    ),
+    "Logistic": lambda d: d.glm(d.rng.random(d.n) < special.expit(d.x), "binomial"),
+    "Poisson": lambda d: d.glm(d.rng.poisson(np.exp(1 + d.x / 2)), "poisson"),
+    "Gamma": lambda d: d.glm(d.rng.gamma(4, np.exp(d.x / 2)), "gamma", link="log"),
+}
+
+# Each fault, and text that the code of the right remedy has.
+FAULTS: dict[str, tuple[Callable[[Draw], rx.Report], str]] = {
+    "The response needs a logarithm": (lambda d: d.model(np.exp(d.x + d.z / 2 + d.e / 2)), '"log(y) ~ x + z + u"'),
+    "A predictor needs a logarithm": (lambda d: d.model(2 * d.x + d.z + d.e, x=np.exp(d.x)), '"y ~ log(x) + z + u"'),
+    "Both need logarithms": (lambda d: d.model(np.exp(d.x + d.e / 2), x=np.exp(d.x)), '"log(y) ~ log(x) + z + u"'),
+    "A square is missing": (lambda d: d.model(d.x + d.x**2 + d.z + d.e), '"y ~ x + z + u + I(x**2)"'),
+    "An interaction is missing": (lambda d: d.model(d.x + d.z + d.x * d.z + d.e), '"y ~ x + z + u + x:z"'),
+    "The spread grows with a predictor": (lambda d: d.model(d.x + d.z + d.e * np.exp(0.7 * d.z)), "empirical"),
+    "One response is 8 SD too high": (lambda d: d.model(10 + d.x + d.z + d.e + 8 * (d.row == 7)), "without([7])"),
+    "A tenth of one predictor is 10 too high": (
+        lambda d: d.model(2 * d.x + d.z + d.e, x=d.x + 10 * (d.row % 10 == 3)),
+        "without(",
+    ),
+    "Neighbouring errors correlate 0.7": (lambda d: d.model(d.x + signal.lfilter([1], [1, -0.7], d.e)), "HAC"),
+    "Errors are shared in groups of three": (
+        lambda d: d.model(d.x + d.e + 2 * d.shared(3), g=d.row // 3),
+        'groups="g"',
+    ),
+    "The response is 0 or 1": (lambda d: d.model(d.rng.random(d.n) < special.expit(d.x)), '"binomial"'),
+    "The response is a Poisson count": (lambda d: d.model(d.rng.poisson(np.exp(1 + d.x))), '"poisson"'),
+    "Poisson counts are overdispersed": (
+        lambda d: d.glm(d.rng.poisson(np.exp(2 + d.x / 2) * d.rng.gamma(2, 0.5, d.n)), "poisson"),
+        '"negative_binomial"',
+    ),
+}
+
+
+def alarms(reports: int) -> Iterator[list[str]]:
+    for name, make in CORRECT.items():
+        found = ([make(Draw(n, seed)).findings for seed in range(reports)] for n in SIZES)
+        rates = (np.mean([any(f.kind not in OF_THE_DESIGN for f in one) for one in every]) for every in found)
+        yield [name, *(f"{100 * rate:.0f}" for rate in rates)]
+
+
+def remedies(reports: int) -> Iterator[list[str]]:
+    for name, (make, right) in FAULTS.items():
+        cells = []
+        for n in SIZES:
+            first = (make(Draw(n, seed)).remedies[:1] for seed in range(reports))
+            outcomes = Counter(right in remedy[0].code if remedy else None for remedy in first)
+            cells.append(f"{100 * outcomes[True] / reports:.0f} ({100 * outcomes[False] / reports:.0f})")
+        yield [name, *cells]
+
+
+if __name__ == "__main__":
+    parts = [word for word in sys.argv[1:] if not word.isdigit()] or ["alarms", "remedies"]
+    count, sizes = next((int(word) for word in sys.argv[1:] if word.isdigit()), None), [f"n = {n:,}" for n in SIZES]
+    if "alarms" in parts:
+        table(["% of correct models with a finding", *sizes], alarms(count or 300))
+    if "remedies" in parts:
+        table(["% right first remedy (% another)", *sizes], remedies(count or 100))

@@ -1,0 +1,52 @@
+"""How long one waits for a report in a new process, against a script that prints statsmodels' influence table."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+from measuring import in_new_process, medians, table
+
+DATA = """
+import importlib.util, pathlib, pandas
+data = pandas.read_csv(pathlib.Path(importlib.util.find_spec("residax").origin).parent / "datasets" / "savings.csv")
+formula = "sr ~ pop15 + pop75 + dpi + ddpi"
+"""
+THEIRS = "import statsmodels.formula.api as smf; print(smf.ols(formula, data).fit().get_influence().summary_frame())"
+OURS = {
+    "printed, with no finding": "print(rx.diagnose(formula, data))",
+    "printed, with remedies": "print(rx.diagnose(formula, data.assign(sr=1.4**data.sr)))",
+    "printed, for a logistic model": "print(rx.diagnose(formula, data.assign(sr=data.sr > 10), family='binomial'))",
+    "`to_html`": "rx.diagnose(formula, data).to_html()",
+}
+LARGE = """
+import time, numpy as np, residax as rx
+rng = np.random.default_rng(0)
+X, e = rx.add_intercept(rng.normal(size=(1_000_000, 9))), rng.normal(size=1_000_000)
+y, start = {}, time.perf_counter()
+str(rx.diagnose(X, y))
+print(time.perf_counter() - start)
+"""
+
+
+def run(script: str) -> None:
+    subprocess.run([sys.executable, "-c", DATA + script], check=True, stdout=subprocess.DEVNULL, timeout=300)
+
+
+def small() -> Iterator[list[str]]:
+    scripts = THEIRS, *(f"import residax as rx; {code}" for code in OURS.values())
+    theirs, *ours = medians(*(partial(run, script) for script in scripts), rounds=3)
+    yield from ([name, f"{time:.1f}", f"{time / theirs:.1f}"] for name, time in zip(OURS, ours, strict=True))
+
+
+def large() -> Iterator[list[str]]:
+    for name, y in (
+        ("a correct model", "X.sum(1) + e"),
+        ("a response that needs a logarithm", "np.exp(X[:, 1] + e / 2)"),
+    ):
+        yield [name, f"{in_new_process(LARGE.format(y)):.1f}"]
+
+
+if __name__ == "__main__":
+    table(["a report of 50 rows", "s", "times statsmodels"], small())
+    table(["a report of 1,000,000 x 10", "s"], large())
