@@ -14,6 +14,7 @@ from residax.core.padding import padded_width
 from residax.diagnostics.trials import Trials, try_fits
 
 _SAMPLE = 1024
+_REFINED = 8192
 _STARTS = 64
 _FINALISTS = 32
 _STEPS = 4
@@ -67,7 +68,13 @@ def masked_group(fit: Fit, alpha: float, alpha_of_one: float) -> Masked:
         both = _confirm(sample, remote | suspects, alpha, alpha_of_one)
         group = both if np.isin(judged.rows, both.rows).all() else judged
     if n > _SAMPLE and len(group.rows):
-        group = _confirm(every, ~np.isin(np.arange(n), np.delete(chosen, group.rows)), alpha, alpha_of_one)
+        suspects = np.ones(n, bool)
+        suspects[np.delete(chosen, group.rows)] = False
+        if n > _REFINED:  # the sample has settled that there is a group, and one more fit finds its cases
+            t = _surprises(every, suspects, alpha_of_one)
+            group = group._replace(rows=np.flatnonzero(t)[np.argsort(-t[t > 0])])
+        else:
+            group = _confirm(every, suspects, alpha, alpha_of_one)
     return group._replace(rows=rows[group.rows], remote=rows[chosen[remote]])
 
 
@@ -112,22 +119,25 @@ def _suspects(cases: _Cases, p: int, e: np.ndarray, remote: np.ndarray, rng: np.
     return np.asarray(squares[best[0]] > (2.5 / edge) ** 2 * squares[best[0]][halves[best[0]]].max())
 
 
+def _surprises(cases: _Cases, suspects: np.ndarray, alpha_of_one: float) -> np.ndarray:
+    """The t of each suspect that the other cases cannot predict, and 0 for the rest."""
+    n, (sse, _, df, errors, reach) = len(suspects), (field[0] for field in cases.fit([~suspects]))
+    if df < 2 or sse <= df * (1e-12 * np.median(np.abs(cases.y))) ** 2:  # an exact fit of ties shows nothing
+        return np.zeros(n)
+    t = np.abs(errors) / np.sqrt(sse / df * (1 + reach))
+    # Among few cases, taking one back can unravel a whole group. There the test of the group decides.
+    return np.where(suspects & (t > -special.stdtrit(df, alpha_of_one / n / 2 * (8 if n <= 64 else 1))), t, 0)
+
+
 def _confirm(cases: _Cases, suspects: np.ndarray, alpha: float, alpha_of_one: float) -> Masked:
     """Take back whichever suspects the rest can predict, and keep as many of the worst as earn it."""
-    n, t, noise = len(suspects), np.zeros(len(suspects)), 1e-12 * np.median(np.abs(cases.y))
+    n = len(suspects)
     for _ in range(32):
-        if not suspects.any():
+        t = _surprises(cases, suspects, alpha_of_one) if suspects.sum() > 1 else np.zeros(n)
+        if np.array_equal(t > 0, suspects):
             break
-        sse, _, df, errors, reach = (field[0] for field in cases.fit([~suspects]))
-        if df < 2 or sse <= df * noise**2:  # ties can fit exactly, which says nothing against the other cases
-            return Masked()
-        t = np.abs(errors) / np.sqrt(sse / df * (1 + reach))
-        # Among few cases, taking one back can unravel a whole group. There the test of the group decides.
-        remaining = suspects & (t > -special.stdtrit(df, alpha_of_one / n / 2 * (8 if n <= 64 else 1)))
-        if np.array_equal(remaining, suspects):
-            break
-        suspects = remaining
-    worst = np.flatnonzero(suspects)[np.argsort(-t[suspects], kind="stable")]
+        suspects = t > 0
+    worst = np.flatnonzero(t)[np.argsort(-t[t > 0], kind="stable")]
     if len(worst) < 2 or 2 * len(worst) >= n:
         return Masked()
 

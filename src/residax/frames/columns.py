@@ -57,7 +57,7 @@ class Frame:
     def __init__(self, data: Any) -> None:
         self.index = data.index if is_pandas(data) else None
         if is_pandas(data):
-            self.library, keys = "pandas", list(data.columns)
+            self.library, keys = "pandas", data.columns.tolist()
         elif isinstance(data, Mapping):
             self.library, keys = "dict", list(data)
             self.index = next((column.index for column in data.values() if is_pandas(column, "Series")), None)
@@ -109,6 +109,22 @@ class Frame:
         if self.library == "dict":
             return [self._data[key] for key in self._keys[start:stop]]
         return self._data.iloc[:, start:stop] if self.library == "pandas" else self._data[:, start:stop]
+
+    def take(self, rows: np.ndarray) -> "Frame":
+        if self.library == "dict" or isinstance(self._data, dict):
+            frame = Frame(
+                {
+                    key: getattr(c, "iloc", c if hasattr(c, "shape") else np.array(c, object))[rows]
+                    for key, c in self._data.items()
+                    if len(c) > rows[-1]
+                }
+            )
+        else:
+            frame = Frame(self._data.iloc[rows] if self.library == "pandas" else self._data[rows].to_native())
+        frame._read = {
+            name: c._replace(values=c.values[rows], missing=c.missing[rows]) for name, c in self._read.items()
+        }
+        return frame
 
     def stored(self, names: list[str]) -> dict[str, Any]:
         """Some columns, in NumPy arrays alone. Dates and the like are kept as they are, with None for the rest."""

@@ -96,12 +96,21 @@ class Problem:
         return dataclasses.replace(self, groups=groups, covariance=None if kind == "classical" else kind, lags=lags)
 
     def take(self, rows: np.ndarray) -> "Problem":
-        """Some of the rows, to be fitted but not drawn or changed."""
+        """Some of the rows, in ascending order."""
         fields = {name: getattr(self, name) for name in ("X", "y", "weights", "offset", "groups")}
         taken: dict[str, Any] = {name: values[rows] for name, values in fields.items() if values is not None}
         terms = tuple(t if t.values is None else t._replace(values=t.values[rows]) for t in self.names.described)
         names = dataclasses.replace(self.names, cases=range(len(rows)), described=terms)
-        return dataclasses.replace(self, **taken, names=names, index=None)
+        if source := self.source:
+            scope = {
+                k: v[rows] if isinstance(v, np.ndarray) and v.shape == self.y.shape else v
+                for k, v in source.scope.items()
+            }
+            offset = None if source.offset is None else source.offset[rows]
+            source = source._replace(
+                frame=source.frame.take(rows), scope=scope, weights=source.weights[rows], offset=offset
+            )
+        return dataclasses.replace(self, **taken, names=names, index=None, source=source)
 
     @functools.cached_property
     def grouping(self) -> tuple[np.ndarray, list[Any]]:

@@ -13,6 +13,7 @@ from residax.frames.wording import agree, counted, listing
 from residax.runtime.arrays import cast, numeric
 
 _SLAB_ENTRIES = 4_000_000
+_MOST_SLABS = 16
 
 
 class Stack:
@@ -71,7 +72,8 @@ class Stack:
 
     def slabs(self) -> Iterator[np.ndarray]:
         """(models, rows) floats. A column that is not numbers is infinite, which gives it a status."""
-        size = math.ceil(self.width / math.ceil(self.width * max(self.length, 1) / _SLAB_ENTRIES))
+        slabs = 1 if self._is_one_array() else min(math.ceil(self.width * self.length / _SLAB_ENTRIES), _MOST_SLABS)
+        size = math.ceil(self.width / max(slabs, 1))
         skipped = self._skipped
         for low, high in [(0, self.width)] if skipped is None else [(0, skipped), (skipped + 1, self.width)]:
             for start in range(low, high, size):
@@ -79,6 +81,16 @@ class Stack:
         if text := self._text:
             message = f"{listing(text)} of `{self.name}` {agree(text, 'is', 'are')} not numbers"
             warnings.warn(f"{agree(text, 'Column', 'Columns')} {message}, and got INVALID_INPUT.", stacklevel=3)
+
+    def _is_one_array(self) -> bool:
+        """Whether it can be read where it is, as a pandas frame that was made from a float64 array can."""
+        if self._frame is None:
+            return True
+        if self._frame.library != "pandas":
+            return False
+        first, last = (self._frame.by_position(j, j + 1).to_numpy() for j in (0, self.width - 1))
+        whole = first.base is last.base and isinstance(first.base, np.ndarray)
+        return whole and first.dtype == np.float64 and first.base.size >= self.width * self.length
 
     def _slab(self, start: int, stop: int) -> np.ndarray:
         if self._frame is None:

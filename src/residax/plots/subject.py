@@ -88,7 +88,7 @@ class Subject:
     @functools.cached_property
     def curvature(self) -> Evidence:
         """Of each column, and last of the fitted values. A report has computed them already."""
-        if self._analysis is not None:
+        if self._analysis is not None and self._analysis.sampled_rows is None:
             return self._analysis.squares
         last = link_test(self.fit) if self.is_glm else tukey_test(self.fit)
         tests = curvature_test(self.fit), last

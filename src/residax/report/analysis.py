@@ -27,6 +27,8 @@ from residax.runtime.workers import compile_ahead
 FITTED = -1  # in place of a column
 MOST_COLUMNS = 6  # of a term whose coefficients interest anyone, and whose interactions are tried
 _MOST_PRODUCTS = 36
+_SAMPLE = 16_384  # rows, which detect a term that explains 0.1% of the residual variance
+_RUN = 128
 
 
 class Analysis:
@@ -43,7 +45,7 @@ class Analysis:
         if data[0].size <= SMALL_ENTRIES and problem.covariance is None:
             compile_ahead(("checks", data[0].shape), functools.partial(self._blank_checks, *data[0].shape))
         wide, self.numbers = _run(Bound(_fit, (family,)), data, None if problem.offset is None else pad(offset))
-        self._wide = wide.replace(X=data[0])
+        self._wide = jax.tree.map(np.array, wide).replace(X=data[0])  # the caller's own, to change if they like
         self.padded: AnyFit = take_columns(self._wide, p)
         self.fit: Any = take_rows(self.padded, slice(n))
         self.is_glm = isinstance(self.fit, GLMFit)
@@ -54,6 +56,25 @@ class Analysis:
         mask = self.mask.copy()
         mask[rows] = False
         return Analysis(self.problem, mask, self) if len(rows) else self
+
+    @functools.cached_property
+    def sampled_rows(self) -> np.ndarray | None:
+        """In large data, the rows on which assumptions and remedies are tried: runs, so that rows keep their neighbours."""
+        rows = np.flatnonzero(self.problem.complete)
+        if len(rows) <= 2 * _SAMPLE or 2 * self.fit.nobs < len(rows):
+            return None
+        starts = np.sort(np.random.default_rng(0).choice(len(rows) // _RUN, _SAMPLE // _RUN, replace=False)) * _RUN
+        return rows[(starts[:, None] + np.arange(_RUN)).ravel()]
+
+    @property
+    def sample(self) -> "Analysis":
+        """The analysis of those rows, or else this one."""
+        return self if self.sampled_rows is None else self._sample
+
+    @functools.cached_property
+    def _sample(self) -> "Analysis":
+        rows: Any = self.sampled_rows
+        return Analysis(self.problem.take(rows), self.mask[rows])
 
     def lost_from(self, before: "Analysis | None") -> np.ndarray:
         """The columns that `before` could estimate and this cannot. Any coefficient left there is another contrast."""
@@ -143,7 +164,7 @@ class Analysis:
 
     @property
     def _products(self) -> int:
-        return min(self._width * (self._width - 1) // 2, _MOST_PRODUCTS if len(self.mask) <= 65_536 else 15)
+        return min(self._width * (self._width - 1) // 2, _MOST_PRODUCTS)
 
     @functools.cached_property
     def checks(self) -> dict[str, Any]:
@@ -205,7 +226,7 @@ class _Cases:
 
 def _run(function: Callable[..., Any], *arguments: Any) -> Any:
     with arithmetic(FLOAT64):
-        return jax.tree.map(np.array, once(function, *arguments, brief=True))
+        return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
 
 
 def _fit(arrays: Any, offset: Any, family: Family | None) -> tuple[AnyFit, dict[str, Any]]:

@@ -35,8 +35,9 @@ class Candidate(NamedTuple):
     simplicity: float = 1  # the share of its gain that counts
 
 
-def candidates(found: Examination, rows: np.ndarray) -> Iterator[Candidate]:
-    """All but leaving cases out. They will be compared on these `rows`."""
+def candidates(found: Examination) -> Iterator[Candidate]:
+    """All but leaving cases out."""
+    rows = np.flatnonzero(found.analysis.fit.mask)
     analysis, kinds = found.analysis, {finding.kind for finding in found.findings if finding.is_mendable}
     if "family" in kinds:
         yield from _for_two_values(analysis)

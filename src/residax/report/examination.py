@@ -32,6 +32,10 @@ class Examination(NamedTuple):
         ]
         return Examination(analysis, before, outliers, sorted(found, key=lambda finding: -finding.severity))
 
+    @property
+    def faults(self) -> int:
+        return sum(finding.is_mendable for finding in self.findings)
+
     def excusing(self, excused: np.ndarray) -> "Examination":
         """With some of the outliers counted as ordinary cases."""
         rows = self.outliers.rows[~np.isin(self.outliers.rows, excused)]

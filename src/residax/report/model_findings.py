@@ -30,9 +30,11 @@ def model_findings(analysis: Analysis, outliers: Outliers) -> Iterator[Ranked]:
     """What the outliers alone cause is theirs, and what they hide is reported."""
     if analysis.fit.df_resid < 2 or (is_two_valued(analysis) and not analysis.is_glm):
         return
-    apart = len(outliers.rows)
+    apart, where = len(outliers.rows), ""
+    if analysis.sampled_rows is not None:
+        where = f" This is from a sample of {len(analysis.sampled_rows):,} rows."
     for check, alpha in _CHECKS:
-        if (without := check(outliers.rest)) is None:
+        if (without := check(outliers.rest.sample)) is None:
             continue
         if without.pvalue < alpha:
             found = without.describe()
@@ -40,12 +42,12 @@ def model_findings(analysis: Analysis, outliers: Outliers) -> Iterator[Ranked]:
             found = found._replace(evidence=lead + found.evidence[1:])
         # Several outliers may be the fault itself, such as a heavy tail, and taking them out then weakens its test.
         elif apart > 1 and without.pvalue < _STILL_SUSPECT and not (outliers.masked and outliers.masked.apart):
-            if (with_all := check(analysis)) is None or not with_all.pvalue < alpha:
+            if (with_all := check(analysis.sample)) is None or not with_all.pvalue < alpha:
                 continue
             found = with_all.describe()
         else:
             continue
-        yield found if found.severity else found._replace(evidence=found.evidence + _NEGLIGIBLE)
+        yield found._replace(evidence=found.evidence + where + _NEGLIGIBLE * (not found.severity))
 
 
 def _name(analysis: Analysis, column: int) -> str:

@@ -45,7 +45,7 @@ def find_outliers(analysis: Analysis, *, independent: bool = True) -> Outliers:
     if not (group.apart or (independent and analysis.problem.covariance is None)):
         group = Masked()
     found, rest = group.rows, analysis.without(group.rows)
-    for _ in range(_ROUNDS):
+    for _ in range(_ROUNDS if analysis.sampled_rows is None else 1):
         rows = np.flatnonzero(rest.per_case("outlier_pvalues") < ONE_CASE)
         if not len(rows) or rest.fit.df_resid - len(rows) < 1:
             break

@@ -18,11 +18,9 @@ from residax.report.candidates import Candidate, candidates
 from residax.report.changes import code_without, effect
 from residax.report.examination import Examination
 from residax.report.findings import Ranked, RemedyKind
-from residax.report.outliers import find_outliers
+from residax.report.outliers import ONE_CASE, Outliers, find_outliers
 from residax.report.revision import revise
 
-_COMPARED = 16_384  # rows, in runs that keep their neighbours
-_RUN = 128
 _FOR_A_CASE = 1.5  # a simple change of the model is better than the loss of data
 _FOR_A_FINDING = 3
 _DECISIVE = 10  # the lead over leaving them out, at which a change of the model acquits the outliers
@@ -46,31 +44,32 @@ class _Trial(NamedTuple):
 def advise(found: Examination) -> tuple[list[Ranked], list[Advice]]:
     """The findings, in the light of the best remedy; and the remedies, best first."""
     analysis = found.analysis
-    if not any(finding.is_mendable for finding in found.findings) or analysis.fit.df_resid < 3:
+    if not found.faults or analysis.fit.df_resid < 3:
         return found.findings, []
-    rows = _compared_rows(analysis)
-    sampled = len(rows) < analysis.fit.nobs
-    base = Analysis(analysis.problem.take(rows)) if sampled else analysis
-    trials = _ranked(found, base, rows)
-    if not trials:
+    sampled = analysis.sampled_rows
+    # In large data the search starts again on the sample, where each refit is quick.
+    base = found if sampled is None else Examination.of(analysis.sample, outliers=_in_sample(found))
+    if not (trials := _ranked(base, found)):
         return found.findings, []
 
     def in_all_rows(trial: _Trial) -> Examination:
-        if not sampled or trial.candidate.kind == "cases":
+        if sampled is None or trial.candidate.kind == "cases":
             return trial.found
-        return trial.found._replace(findings=[f._replace(rows=rows[list(f.rows)]) for f in trial.found.findings])
+        return trial.found._replace(findings=[f._replace(rows=sampled[list(f.rows)]) for f in trial.found.findings])
 
     best, outliers = trials[0], found.outliers.rows
-    if found.outliers.masked and best.candidate.kind == "errors" and all(t.candidate.kind != "cases" for t in trials):
-        found = Examination.of(analysis, found.before, find_outliers(analysis, independent=False))
     rival = max((trial.gain for trial in trials if trial.candidate.kind == "cases"), default=-np.inf)
-    if len(outliers) and best.candidate.kind != "errors" and best.gain > rival + _DECISIVE:
-        lasting = best.found.outliers
-        if sampled:  # which cases stay outliers must be decided on all the rows
-            lasting = find_outliers(Analysis(revise(analysis, best.candidate.changes, {}), analysis.mask))
-        if len(excused := np.setdiff1d(outliers, lasting.rows, assume_unique=True)):
+    if best.candidate.kind == "errors":
+        if found.outliers.masked and rival == -np.inf:
+            found = Examination.of(analysis, found.before, find_outliers(analysis, independent=False))
+    elif len(outliers) and best.gain > rival + _DECISIVE:
+        lasting = best.found.outliers.rows
+        if sampled is not None:
+            changed = Analysis(revise(analysis, best.candidate.changes, {}), analysis.mask)
+            lasting = np.flatnonzero(changed.per_case("outlier_pvalues") < ONE_CASE)
+        if len(excused := np.setdiff1d(outliers, lasting, assume_unique=True)):
             found, trials = found.excusing(excused), [trial for trial in trials if trial.candidate.kind != "cases"]
-    advice = [_advice(found, trial, in_all_rows(trial), base) for trial in trials[:_MOST_SHOWN]]
+    advice = [_advice(found, trial, in_all_rows(trial), base.analysis) for trial in trials[:_MOST_SHOWN]]
     after, own = in_all_rows(best), best.candidate.kind == "cases"
     findings = [
         finding._replace(advice="The first remedy clears this.")
@@ -81,58 +80,65 @@ def advise(found: Examination) -> tuple[list[Ranked], list[Advice]]:
     return findings, advice
 
 
-def _compared_rows(analysis: Analysis) -> np.ndarray:
-    rows = np.flatnonzero(analysis.fit.mask)
-    if len(rows) <= 2 * _COMPARED:
-        return rows
-    starts = np.sort(np.random.default_rng(0).choice(len(rows) // _RUN, _COMPARED // _RUN, replace=False)) * _RUN
-    return rows[(starts[:, None] + np.arange(_RUN)).ravel()]
+def _in_sample(found: Examination) -> Outliers:
+    rows = np.flatnonzero(np.isin(found.analysis.sampled_rows, found.outliers.rows))
+    remote = np.flatnonzero(np.isin(found.analysis.sampled_rows, found.outliers.remote))
+    return found.outliers._replace(rows=rows, rest=found.outliers.rest.sample, remote=remote)
 
 
-def _ranked(found: Examination, base: Analysis, rows: np.ndarray) -> list[_Trial]:
-    """The trials that helped, best first."""
-    analysis, trials = found.analysis, list(_refits(found, base, rows))
-    if len((outliers := found.outliers).rows):
-        apart, count = bool(outliers.masked and outliers.masked.apart), len(outliers.rows)
-        gain = outliers.rest.likelihood + likelihoods.of_cases_left_out(outliers.rest.fit, outliers.rows, apart)
-        gain = (gain - analysis.likelihood - _FOR_A_CASE * count) * len(rows) / analysis.fit.nobs
+def _ranked(base: Examination, whole: Examination) -> list[_Trial]:
+    """The trials that helped, best first. `base` is `whole`, or its sample."""
+    n, trials = int(base.analysis.fit.nobs), list(_refits(base))
+    if len(whole.outliers.rows):
+        cases = _without_outliers(whole, n)
         # A change that only the outliers ask for bends the model to fit them.
-        trials = [
-            trial for trial in trials if trial.candidate.support > 0 or trial.gain > 1.1 * max(gain, 0) + _DECISIVE / 2
-        ]
-        text = f"Leave out {case_list(analysis.names, outliers.rows, 'case')}, if {agree(outliers.rows, 'it proves', 'they prove')} to be wrong or of another kind"
-        trials.append(_Trial(Candidate("cases", text, {}, 0), gain, outliers.rest))
-    trials = sorted(trials, key=lambda trial: (trial.candidate.kind not in ("cases", "errors"), -trial.gain))
-    helpful, serial = [], _serial_gain(found, len(rows))
-    for trial in trials[:_MOST_EXAMINED]:
-        after = Examination.of(trial.analysis, found.before or analysis if trial.candidate.kind == "cases" else None)
-        left, before = (sum(f.is_mendable for f in examined.findings) for examined in (after, found))
+        enough = 1.1 * max(cases.gain, 0) + _DECISIVE / 2
+        trials = [cases, *(trial for trial in trials if trial.candidate.support > 0 or trial.gain > enough)]
+    trials.sort(key=lambda trial: (trial.candidate.kind not in ("cases", "errors"), -trial.gain))
+
+    helpful, serial = [], _serial_gain(base, n)
+    for trial in trials[: _MOST_EXAMINED if base is whole else 4]:
         gain, kind = trial.gain, trial.candidate.kind
+        if kind == "cases":
+            settled = None if base is whole else Outliers.none(trial.analysis)
+            before, after = whole, Examination.of(trial.analysis, whole.before or whole.analysis, settled)
+        else:
+            before, after = base, Examination.of(trial.analysis)
         if serial and kind != "errors":
             # Correlated errors look like curves, funnels and groups, so the change must gain beyond what they explain.
-            gain += _serial_gain(after, len(rows))
+            gain += _serial_gain(after, n)
             if gain < serial:
                 continue
-        if left < before or trial.gain > len(rows) / 4:
-            helpful.append(trial._replace(gain=gain - _FOR_A_FINDING * left, found=after))
+        if after.faults < before.faults or trial.gain > n / 4:
+            helpful.append(trial._replace(gain=gain - _FOR_A_FINDING * after.faults, found=after))
     return sorted(helpful, key=lambda trial: -trial.gain)
+
+
+def _without_outliers(found: Examination, n: int) -> _Trial:
+    """Its gain is scaled to `n` cases."""
+    analysis, (rows, rest, masked, *_) = found.analysis, found.outliers
+    gain = rest.likelihood + likelihoods.of_cases_left_out(rest.fit, rows, bool(masked and masked.apart))
+    gain -= analysis.likelihood + _FOR_A_CASE * len(rows)
+    proviso = f"if {agree(rows, 'it proves', 'they prove')} to be wrong or of another kind"
+    text = f"Leave out {case_list(analysis.names, np.sort(rows), 'case')}, {proviso}"
+    return _Trial(Candidate("cases", text, {}, 0), gain * n / analysis.fit.nobs, rest)
 
 
 def _serial_gain(found: Examination, n: int) -> float:
     if not any(finding.kind == "autocorrelation" and finding.severity for finding in found.findings):
         return 0
-    return max(likelihoods.gain_from_lag(found.analysis.checks["correlation"], n) - np.log(n) - 2, 0)
+    return max(likelihoods.gain_from_lag(found.analysis.sample.checks["correlation"], n) - np.log(n) - 2, 0)
 
 
-def _refits(found: Examination, base: Analysis, rows: np.ndarray) -> Iterator[_Trial]:
+def _refits(found: Examination) -> Iterator[_Trial]:
     analysis = found.analysis
-    for candidate in candidates(found, rows):
+    for candidate in candidates(found):
         # A formula needs the `report` extra, and a stored report has lost the caller's own functions.
         with contextlib.suppress(ImportError, ValueError):
             problem = revise(analysis, candidate.changes, {})
             if np.array_equal(problem.complete & analysis.mask, analysis.fit.mask):
-                changed = Analysis(problem, analysis.mask, base) if base is analysis else Analysis(problem.take(rows))
-                gain = changed.likelihood - base.likelihood + candidate.bonus
+                changed = Analysis(problem, analysis.mask, analysis)
+                gain = changed.likelihood - analysis.likelihood + candidate.bonus
                 gain = min(gain, gain * candidate.simplicity)
                 if not changed.fit.status & Status.NOT_CONVERGED and (gain > 0 or candidate.kind == "errors"):
                     yield _Trial(candidate, gain, changed)

@@ -76,7 +76,7 @@ def _with_empirical_weights(analysis: Analysis) -> Problem:
     """The variance follows the fitted values, unless the term that it follows most, or a logarithm, does clearly better."""
     problem, fit, names = analysis.problem, analysis.fit, analysis.names
     directions = [fit.fitted[:, None]]
-    if (column := analysis.checks["tested"][variance_direction(analysis)[1]]) != FITTED:
+    if (column := analysis.sample.checks["tested"][variance_direction(analysis.sample)[1]]) != FITTED:
         directions.append(fit.X[:, names.columns_of(names.terms[column]) if analysis.slopes[column] else [column]])
     directions += [np.log(np.where(z > 0, z, np.nan)) for z in directions if np.all(z[fit.mask] > 0)]
     choices = []

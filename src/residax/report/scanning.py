@@ -18,6 +18,7 @@ from residax.frames.stacks import Stack
 from residax.frames.wording import listing
 from residax.runtime.arrays import to_numpy
 from residax.runtime.precision import tracing
+from residax.runtime.programs import Bound, once
 from residax.runtime.workers import progress_bar
 
 _COLUMNS = "coef stderr statistic pvalue qvalue robust_pvalue deleted_pvalue deleted_case nobs status"
@@ -93,7 +94,7 @@ def scan(
     options = {
         "weights": problem.weights[rows],
         "mask": rows >= 0,
-        "statistic": functools.partial(association, k=len(tested) or 1),
+        "statistic": functools.partial(once, Bound(_statistic, (len(tested) or 1,)), None),
         **({"family": problem.family, "link": problem.link, "offset": offset} if family else {}),
         "dtype": dtype or "float64",
         "chunk_size": chunk_size,
@@ -119,6 +120,11 @@ def scan(
     cases = np.fromiter([*(problem.names.label(row) for row in rows), None], object, len(rows) + 1)
     found["deleted_case"] = cases[found["deleted_case"]]
     return library_table(frame.library, "name", stack.columns, {name: found[name] for name in _COLUMNS.split()})
+
+
+def _statistic(_: None, fit: Any, k: int) -> dict[str, Any]:
+    """In the form whose trace is kept from one slab to the next."""
+    return association(fit, k)
 
 
 def _tested(names: Names, term: str | None) -> list[int]:

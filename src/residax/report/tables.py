@@ -62,8 +62,6 @@ def _own_tests(analysis: Analysis) -> dict[str, Any]:
     rows["lag correlation, for this design"] = checks["lag"]
     if "overdispersion" in analysis.numbers:
         rows["dispersion_test"] = analysis.numbers["overdispersion"]
-    worst = np.argmax(np.nan_to_num(np.abs(t := analysis.per_case("studentized")), nan=-1))
-    rows["outlier_test (Bonferroni)"] = t[worst], analysis.fit.df_resid - 1, analysis.per_case("outlier_pvalues")[worst]
     return rows
 
 
@@ -74,9 +72,17 @@ def _squares(analysis: Analysis) -> dict[str, Any]:
     return {name: row for name, row in rows if not np.isnan(row[0])}
 
 
+def _checks(analysis: Analysis) -> dict[str, Any]:
+    suffix = "" if analysis.sampled_rows is None else ", on a sample"
+    rows = {name + suffix: row for name, row in (_squares(analysis.sample) | _own_tests(analysis.sample)).items()}
+    worst = np.argmax(np.nan_to_num(np.abs(t := analysis.per_case("studentized")), nan=-1))
+    outlier = t[worst], analysis.fit.df_resid - 1, analysis.per_case("outlier_pvalues")[worst]
+    return rows | {"outlier_test (Bonferroni)": outlier}
+
+
 def check_table(analysis: Analysis) -> Table:
     """The tests behind the findings."""
-    return _tests(_squares(analysis) | _own_tests(analysis))
+    return _tests(_checks(analysis))
 
 
 def test_table(analysis: Analysis) -> Table:
@@ -94,7 +100,16 @@ def test_table(analysis: Analysis) -> Table:
         "breusch_godfrey": serial.breusch_godfrey(fit),
     }
     rows = {name: (test.statistic, test.df, test.pvalue) for name, test in classical.items()}
-    return _tests(_squares(analysis) | rows | _own_tests(analysis))
+    squares = curvature.curvature_test(fit)
+    curved = zip(analysis.names.columns, zip(squares.statistic, squares.df, squares.pvalue, strict=True), strict=True)
+    rows = {f"curvature[{name}]": row for name, row in curved if not np.isnan(row[0])} | rows
+    # With robust errors, the squares that the findings quote allow for them.
+    own = {
+        f"{name}, for these errors" if name in rows else name: row
+        for name, row in _checks(analysis).items()
+        if analysis.problem.covariance or name not in rows
+    }
+    return _tests(rows | own)
 
 
 def collinearity_table(analysis: Analysis) -> Table:
