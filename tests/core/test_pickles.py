@@ -19,7 +19,7 @@ STORED = Path(__file__).parent / "stored"
 
 def results():
     X, y = savings()
-    fit = rx.fit(X, y)
+    fit, frame = rx.fit(X, y), {"y": np.exp(y / 3), "x": X[:, 1], "g": np.where(X[:, 3] > 700, "rich", "poor")}
     return {
         "fit": fit,
         "influence": rx.influence(fit),
@@ -29,6 +29,8 @@ def results():
         "cutoffs": rx.cutoffs(fit, "fox"),
         "bootstrap": rx.bootstrap(jax.random.key(0), fit, lambda fit: fit.coef, n_resamples=20),
         "report": rx.diagnose(X, y + 20 * (np.arange(50) == 3)).without([48]),
+        "formula report": rx.diagnose("y ~ x + g", frame, groups=np.arange(50) // 5),
+        "glm": rx.glm(X, np.round(y), "poisson"),
         "finding": rx.Finding("outlier", "A message.", (3,)),
         "status": rx.Status.ALIASED,
     }
@@ -42,13 +44,15 @@ def fresh():
 @pytest.mark.parametrize("source", ["now", *sorted(path.name for path in STORED.glob("*.pickle"))])
 def test_results_open_whole(fresh, source):
     stored = pickle.loads(pickle.dumps(fresh) if source == "now" else (STORED / source).read_bytes())
-    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust"}:
+    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm"}:
         assert_close(stored[name], fresh[name])
     assert_close(rx.influence(stored["fit"]), fresh["influence"])
     assert_close(
         stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(stored["bootstrap"].replicates, 0.1, 0)
     )
-    assert str(stored["report"]) == str(fresh["report"])
+    for name in stored.keys() & {"report", "formula report"}:
+        assert str(stored[name]) == str(fresh[name])
+    assert_close(stored["report"].refit("y ~ x1").fit.coef, fresh["report"].refit("y ~ x1").fit.coef)
     assert (stored["finding"], stored["status"]) == (fresh["finding"], fresh["status"])
 
 

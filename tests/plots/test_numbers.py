@@ -16,7 +16,7 @@ NAMES = rx.datasets.load("savings")["country"]
 WEIGHTS = np.linspace(1, 2, 50)
 FIT = reference.fit(X, y, weights=WEIGHTS)
 CASES = reference.influence(FIT)
-PER_MODEL = sorted(set(plots.__all__) - {"screen", "bootstrap"})
+PER_MODEL = sorted(set(plots.__all__) - {"screen", "bootstrap", "binned_residuals"})
 
 
 @pytest.fixture(scope="module")
@@ -129,6 +129,7 @@ def test_screen_and_bootstrap():
     (ax,) = plots.bootstrap(result, 2).axes
     assert [bar.get_height() for bar in ax.patches] == list(np.histogram(result.replicates[1][:, 1], 50)[0])
     assert [line[0, 0] for line in lines(ax, "limit")] == [limit[1][1] for limit in result.interval()]
+    assert ax.get_xlabel().startswith("statistic[1][1] in 300")
 
 
 def test_labels_neither_overlap_nor_leave_the_axes():

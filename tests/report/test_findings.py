@@ -24,7 +24,7 @@ def kinds(report):
     ("design", "response", "kind", "evidence", "cases"),
     [
         (X, y + X[:, 2] ** 2, "curvature", "against x2", ()),
-        (X, y - NOISE + NOISE * np.exp(X[:, 3] / 2), "variance", "robust_covariance", ()),
+        (X, y - NOISE + NOISE * np.exp(X[:, 3] / 2), "variance", "values of x3", ()),
         (X, y - NOISE + np.abs(NOISE), "normality", "skewed to the right", ()),
         (X, y + 2 * np.sin(ROWS / 5), "autocorrelation", "too small", ()),
         (X, y + 7 * (ROWS == 9), "outlier", r"report.without([9])", (9,)),
@@ -64,7 +64,7 @@ def test_anscombes_quartet():
 @pytest.mark.parametrize("predictors", ["normal", "lognormal"])
 def test_few_correct_models_get_any_finding(n, predictors):
     rng, alarms = np.random.default_rng(n), []
-    for _ in range(200):
+    for _ in range(300):
         design = np.c_[np.ones(n), getattr(rng, predictors)(size=(n, 3))]
         alarms.append(bool(rx.diagnose(design, design.sum(1) + rng.normal(size=n)).findings))
     assert np.mean(alarms) <= 0.15
@@ -164,8 +164,8 @@ def test_a_finding_has_positions_for_the_functions_of_a_fit():
 
 def test_a_square_is_advised_as_a_formula_needs_it():
     for idle in ("x2**2", "x2 ^ 2"):
-        note, curvature = rx.diagnose(f"y2 ~ x2 + {idle}", ANSCOMBE).findings
-        assert "adds nothing" in note.message and "I(x2**2)" in curvature.message
+        report = rx.diagnose(f"y2 ~ x2 + {idle}", ANSCOMBE)
+        assert "adds nothing" in report.findings[0].message and "I(x2**2)" in report.remedies[0].code
     assert "adds nothing" not in str(rx.diagnose("y2 ~ x2 + I(x2**2)", ANSCOMBE))
 
 
@@ -183,5 +183,5 @@ def test_without_refuses_booleans_that_do_not_line_up_with_the_rows():
 
 
 def test_the_advice_for_a_repeated_label_goes_by_position():
-    finding = rx.diagnose(pd.DataFrame(X, ROWS // 2), y + 9 * (ROWS == 9)).findings[0]
-    assert "4 (row 9)" in finding.message and "np.isin(np.arange(120), [9])" in finding.message
+    report = rx.diagnose(pd.DataFrame(X, ROWS // 2), y + 9 * (ROWS == 9))
+    assert "4 (row 9)" in report.findings[0].message and list(ROWS[~report.remedies[0].apply().fit.mask]) == [9]

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from sklearn import linear_model, pipeline
+from sklearn import linear_model, pipeline, preprocessing
 from support import assert_close
 
 import residax as rx
@@ -160,13 +160,14 @@ def test_notes_for_a_missing_constant_and_for_other_training_data():
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda: sm.GLM(CLEAN.y, DESIGN).fit(), "GLM"),
+        (lambda: sm.GLM(CLEAN.y, DESIGN, sm.families.InverseGaussian()), "GLM with InverseGaussian"),
         (lambda: sm.RLM(CLEAN.y, DESIGN).fit(), "RLM"),
         (lambda: sm.GLS(CLEAN.y, DESIGN).fit(), "GLS"),
         (lambda: sm.OLS(CLEAN.y, DESIGN).fit_regularized(alpha=1), "Regularized"),
         (linear_model.Lasso, "Lasso"),
         (lambda: linear_model.LinearRegression(positive=True), "positive=True"),
-        (lambda: pipeline.make_pipeline(linear_model.LinearRegression()), "Pipeline"),
+        (lambda: pipeline.make_pipeline(linear_model.Ridge()), "Ridge"),
+        (linear_model.LogisticRegression, "C=1"),
     ],
 )
 def test_other_models_are_refused_by_name(make, name):
@@ -187,7 +188,7 @@ def with_x(*values):
         ("y ~ x", CLEAN.assign(x=[f"${x}" for x in CLEAN.x]), r"C\(x\)"),
         ("y ~ x", pl.DataFrame({**COLUMNS, "x": list(map(str, CLEAN.x))}), "stored as text"),
         ("y ~ x", CLEAN.assign(x=[f"{w} kg" for w in CLEAN.w]), "'x' holds 40 different texts"),
-        ("y ~ center(log(x))", with_x(-1), "undefined in every row"),
+        ("y ~ center(log(-x))", CLEAN, "undefined in every row"),
         ("g ~ x", CLEAN, "'g' must hold numbers"),
         ("y ~ flagg", CLEAN, "Did you mean 'flag'"),
         ("y ~ log(X)", CLEAN, "Did you mean 'x'"),
@@ -195,7 +196,7 @@ def with_x(*values):
         ("y ~ lag2(x)", CLEAN, "lag2"),
         ("y ~ x +", CLEAN, "cannot be evaluated"),
         ("x + g", CLEAN, "response ~ predictors"),
-        ("y + w ~ x", CLEAN, "one numeric column"),
+        ("cbind(y, w) ~ x", CLEAN, "one numeric column"),
         ("y ~ x | g", CLEAN, "one right-hand side"),
         ("y ~ log(x)", with_x(5, 0), r"'log\(x\)' is -inf in row r1"),
         ("y ~ x", CLEAN.assign(x=pd.Timestamp("2020-01-01")), "'x'.*days since"),
@@ -245,3 +246,35 @@ def test_declared_order_and_flags_work_inside_a_formula(convert):
     report = rx.diagnose("y ~ I(flag & (g > 'c')) + x + g", convert(pa.table({**COLUMNS, "g": levels})))
     assert pa.table(report.coefficients)["column"].to_pylist()[-2:] == ["g[T.a]", "g[T.b]"]
     np.testing.assert_array_equal(report.fit.X[:, 1], CLEAN.flag & (CLEAN.g != "c"))
+
+
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {"cov_type": "HC1"},
+        {"cov_type": "cluster", "cov_kwds": {"groups": np.arange(40) // 4}},
+        {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}},
+    ],
+    ids=lambda errors: errors["cov_type"],
+)
+def test_a_statsmodels_result_keeps_its_errors(errors):
+    result = smf.ols("y ~ np.log(x) + flag + g", CLEAN).fit(**errors)
+    assert_close(rx.diagnose(result).coefficients["stderr"].to_numpy(), result.bse.to_numpy())
+
+
+def test_errors_that_we_cannot_reproduce_get_a_finding_and_other_coefficients_an_error():
+    model = sm.OLS(CLEAN.y, pd.DataFrame(DESIGN, CLEAN.index))
+    twice = model.fit(cov_type="cluster", cov_kwds={"groups": np.c_[np.arange(40) // 4, np.arange(40) % 7]})
+    assert "not reproduced" in str(rx.diagnose(twice))
+    with pytest.raises(ValueError, match="coefficients"):
+        rx.diagnose(model.fit_regularized(alpha=[0, 0, 9, 9, 0], refit=True))
+
+
+def test_pipelines_and_other_libraries_glms():
+    X = pd.DataFrame(DESIGN[:, 1:], CLEAN.index, list("pqrs"))
+    scaled = pipeline.make_pipeline(preprocessing.StandardScaler(), linear_model.LinearRegression()).fit(X, CLEAN.y)
+    assert_close(cooks(rx.diagnose(scaled, X, CLEAN.y)), COOKS)
+    counts = CLEAN.x // 10
+    expected = reference.glm(DESIGN, counts.to_numpy(), "poisson").coef
+    assert_close(rx.diagnose(sm.GLM(counts, DESIGN, sm.families.Poisson()).fit()).fit.coef, expected)
+    assert_close(rx.diagnose(linear_model.PoissonRegressor(alpha=0).fit(X, counts), X, counts).fit.coef, expected)

@@ -36,7 +36,7 @@ def test_the_page_is_self_contained_with_findings_first_and_text_as_text(tmp_pat
     page = Page(html)
     assert (tmp_path / "report.html").read_text(encoding="utf-8") == html
     assert "script" not in page.tags and f"{HOSTILE}5" in page.text and report.findings[0].message in page.text
-    assert len(page.sources) == 4 and all(source.startswith("data:image/png;base64,") for source in page.sources)
+    assert len(page.sources) == 12 and all(source.startswith("data:image/png;base64,") for source in page.sources)
     assert page.tags.index("ol") < page.tags.index("img") < page.tags.index("table")
     assert page.tags.count("tr") < 50 and len(html) < 1_000_000
     assert plt.get_fignums() == figures

@@ -1,4 +1,4 @@
-"""Pad a model's rows and columns to one of a few sizes, so that data sets of different sizes share compiled programs."""
+"""Pad a model's rows and columns to one of a few sizes, so that different data sets share compiled programs."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -1,4 +1,4 @@
-"""Four small published tables, for examples and tests. The copies were exported from R 4.2.2's `datasets` package.
+"""Five small published tables, for examples and tests. The copies were exported from R 4.2.2's `datasets` and `MASS`.
 
 savings: savings ratios of 50 countries, 1960 to 1970 (R's `LifeCycleSavings`).
     Belsley, Kuh and Welsch (1980), Regression Diagnostics, Wiley; collected by Sterling (1977).
@@ -8,6 +8,8 @@ longley: 16 years of highly collinear economic series.
     Longley (1967), Journal of the American Statistical Association 62, 819-841.
 anscombe: four sets of 11 points with the same regression line.
     Anscombe (1973), The American Statistician 27, 17-21.
+mammals: the mean body weight (kg) and brain weight (g) of 62 land mammals.
+    Allison and Cicchetti (1976), Science 194, 732-734, as selected by Weisberg (1985), Applied Linear Regression.
 """
 
 import csv
@@ -17,11 +19,11 @@ import numpy as np
 
 __all__ = ["load"]
 
-_NAMES = ("savings", "stackloss", "longley", "anscombe")
+_NAMES = ("savings", "stackloss", "longley", "anscombe", "mammals")
 
 
 def load(name: str) -> dict[str, np.ndarray]:
-    """A dict of NumPy columns, named as in R: "savings", "stackloss", "longley" or "anscombe".
+    """A dict of NumPy columns, named as in R: "savings", "stackloss", "longley", "anscombe" or "mammals".
 
     >>> list(rx.datasets.load("savings"))
     ['country', 'sr', 'pop15', 'pop75', 'dpi', 'ddpi']
@@ -29,4 +31,4 @@ def load(name: str) -> dict[str, np.ndarray]:
     if name not in _NAMES:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(map(repr, _NAMES))}.")
     rows = csv.reader(resources.files(__name__).joinpath(f"{name}.csv").read_text(encoding="utf-8").splitlines())
-    return {title: np.array(cells, str if title == "country" else float) for title, *cells in zip(*rows, strict=True)}
+    return {title: np.array(cells, str if title in ("country", "species") else float) for title, *cells in zip(*rows, strict=True)}

@@ -76,10 +76,13 @@ def model_evidence(fit: Fit, pairs: Array, order: Array, blocks: Array | None, w
         worth: how many independent cases the residuals are worth.
     """
     directions = _directions(fit, centred_fitted(fit))
-    t, robust = lax.map(lambda pair: _try_column(fit, directions[pair[0]] * directions[pair[1]], blocks), pairs)
+    t, robust = lax.map(lambda pair: _try_column(fit, directions[pair[0]] * directions[pair[1]], blocks, worth), pairs)
     log_p = t_log_two_sided(t, fit.df_resid - 1)
     if blocks is not None:
-        log_p = jnp.maximum(log_p, t_log_two_sided(robust, jnp.inf))
+        # A few blocks' totals have little power. A t also stands if it would with one case for each large block.
+        size = fit.nobs / worth
+        robust = jnp.maximum(jnp.abs(robust), jnp.where(size >= 8, jnp.abs(t) * inverse_sqrt(size), 0))
+        log_p = jnp.maximum(log_p, t_log_two_sided(robust, worth - 1))
 
     rows = cases.predictable(fit)
     r, n = jnp.where(rows, fit._pearson * inverse_sqrt(fit._slack), 0), count(rows)
@@ -95,13 +98,14 @@ def model_evidence(fit: Fit, pairs: Array, order: Array, blocks: Array | None, w
     }
 
 
-def _try_column(fit: Fit, column: PerCase, blocks: Array | None) -> tuple[Array, Array | None]:
-    """Its t if it is added to the model, and a score statistic that holds for any errors within the blocks."""
+def _try_column(fit: Fit, column: PerCase, blocks: Array | None, number: Array) -> tuple[Array, Array | None]:
+    """Its t if it is added to the model, and the t of the scores' totals in a `number` of blocks."""
     added = extend(fit, weighted(fit, column)[:, None])
     if blocks is None:
         return added_t(added), None
     totals = jnp.zeros_like(column).at[blocks].add(added.basis[0] * fit._pearson)
-    return added_t(added), added.effects[0] * inverse_sqrt(sum_squares(totals))
+    spread = (sum_squares(totals) - added.effects[0] ** 2 / number) * number / positive(number - 1)
+    return added_t(added), added.effects[0] * inverse_sqrt(spread)
 
 
 def _ratio_tests(fit: Fit, directions: Array, order: Array, excess: PerCase, kurtosis: Array) -> dict[str, Any]:

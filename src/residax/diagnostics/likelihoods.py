@@ -30,7 +30,7 @@ def of_fit(fit: AnyFit, log_likelihood: float) -> float:
 
 
 def of_cases_left_out(rest: AnyFit, rows: np.ndarray, apart: bool) -> float:
-    """What it takes to name these cases among all, and to give their responses a flat density that reaches the worst."""
+    """What it takes to name these cases among all, and to give them a flat density that reaches the worst."""
     predicted = np.where(np.isnan(rest.coef), 0, rest.X[rows]) @ np.nan_to_num(rest.coef)
     errors = rest.y[rows] - (0 if isinstance(rest, GLMFit) else predicted)
     typical = np.sqrt(np.nanmean(rest.residuals**2))
@@ -51,7 +51,7 @@ def gain_from_lag(correlation: float, n: int) -> float:
 def gain_from_groups(residuals: np.ndarray, codes: np.ndarray) -> float:
     """If each group shared a random shift. It is exact for groups of equal size."""
     sizes, e = np.bincount(codes), residuals - residuals.mean()
-    n, groups, total = len(e), np.count_nonzero(sizes), e @ e
+    n, groups, total = len(e), int(np.count_nonzero(sizes)), e @ e
     between = np.sum(np.bincount(codes, e) ** 2 / np.maximum(sizes, 1))
     if not (groups < n and groups / n < between / total < 1):
         return 0.0

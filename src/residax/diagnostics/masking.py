@@ -83,7 +83,7 @@ def _remote(cases: _Cases, X: np.ndarray) -> np.ndarray:
     n, centre = len(X), np.median(X, axis=0)
     spread = np.quantile(np.abs(X - centre), 0.4, axis=0)
     varied = (spread > 0) & np.any((X.min(axis=0) < X) & (X.max(axis=0) > X), axis=0)
-    if not (k := np.count_nonzero(varied)):
+    if not (k := int(varied.sum())):
         return np.zeros(n, bool)
     Z = (X - centre)[:, varied] / spread[varied]
     design, half, width = np.column_stack([np.ones(n), Z]), (n + k + 1) // 2, max(cases.width, k + 1)

@@ -106,12 +106,12 @@ class Frame:
 
     def by_position(self, start: int, stop: int) -> Any:
         """These columns as a table of the user's library, or as a list. No values are copied."""
-        if self.library == "dict":
+        if isinstance(self._data, dict):
             return [self._data[key] for key in self._keys[start:stop]]
         return self._data.iloc[:, start:stop] if self.library == "pandas" else self._data[:, start:stop]
 
     def take(self, rows: np.ndarray) -> "Frame":
-        if self.library == "dict" or isinstance(self._data, dict):
+        if isinstance(self._data, dict):
             frame = Frame(
                 {
                     key: getattr(c, "iloc", c if hasattr(c, "shape") else np.array(c, object))[rows]
@@ -209,7 +209,10 @@ def refuse_accidental_factor(column: Column, name: str) -> None:
         if str(value).strip().lower() not in _GAP_AS_TEXT
     ]
     numeric = [value for value in distinct if _NUMBER_AS_TEXT.fullmatch(str(value).strip()) or isinstance(value, float)]
-    if numeric and 2 * len(numeric) >= len(distinct):
+    ranges = any(
+        re.fullmatch(r"\d+ ?(-|to|\u2013) ?\d+", str(value).strip()) for value in distinct
+    )  # as age bands have
+    if numeric and not ranges and 2 * len(numeric) >= len(distinct):
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
             f"NaN for gaps. If it really is a factor, write C({quoted(name)}) in the formula."
@@ -250,5 +253,7 @@ def library_table(library: str, title: str, rows: Any, columns: dict[str, Any]) 
     labels = np.asarray(rows)
     if library == "dict":
         return {title: labels, **columns}
+    if labels.dtype == object and any(isinstance(label, tuple) for label in labels):
+        labels = np.array(["_".join(map(str, label)) for label in labels])
     plain = {name: a.tolist() if a.dtype.kind in "OU" else a for name, a in {title: labels, **columns}.items()}
     return require("narwhals", f"A {library} table").from_dict(plain, backend=library).to_native()

@@ -12,7 +12,10 @@ from residax.frames.problem import Problem, from_arrays
 from residax.frames.results import from_statsmodels, unsupported
 
 _TWEEDIE = {0: "gaussian", 1: "poisson", 2: "gamma"}
-_ADVICE = "Pass the data that it was trained on, and its `sample_weight` as `weights=`."
+_ADVICE = (
+    "Pass the data that it was trained on, and its `sample_weight` as `weights=`. If you did, it may have lost a "
+    "column to rounding, or a step of its pipeline gives other values than it was fitted on."
+)
 
 
 def is_estimator(model: Any) -> bool:
@@ -73,7 +76,7 @@ def _transformed(model: Any, X: Any) -> Any:
             design = design.toarray() if hasattr(design, "toarray") else design
             try:
                 names = list(model[:-1].get_feature_names_out())
-            except (AttributeError, ValueError):
+            except (AttributeError, TypeError, ValueError):
                 names = [f"x{j}" for j in range(np.shape(design)[1])]
             if is_pandas(X) and not is_frame(design):
                 design = type(X)(design, X.index, names)
@@ -95,5 +98,5 @@ def _from_sklearn(
     coef = np.append(np.ravel(last.intercept_)[: int(last.fit_intercept)], last.coef_)
     if family is None:
         return problem, Claim(coef, 1e-3, _ADVICE, refuse=model is not last)
-    advice = f"{_ADVICE} If you did, its solver stopped early: lower its `tol`, or raise its `max_iter`."
+    advice = f"{_ADVICE} Or its solver stopped early: lower its `tol`, or raise its `max_iter`."
     return problem, Claim(coef, 0.2 + 2e-3 * len(problem.y) ** 0.5, advice)

@@ -12,31 +12,43 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.materializers.types import FactorValues
 
 from residax.frames import rows
 from residax.frames.expressions import IN
 from residax.frames.vocabulary import is_in
 
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub
+_LOOKUPS = "map", "replace", "isin"
 _STEPS = ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.Subscript
 _WHOLE = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp, ast.IfExp, ast.BoolOp
 
 
 def evaluate(tree: ast.expr, names: dict[str, Any], index: Any) -> Any:
     """`names` has the columns, as series with this `index`, and whatever else the expression uses."""
-    steps = _Steps(names, index)
-    value = steps.run(steps.visit(tree), {})
-    if isinstance(value, list | tuple | range) or (hasattr(value, "to_list") and not hasattr(value, "iloc")):
-        value = pd.Series(value if isinstance(value, pd.Index | list | tuple | range) else value.to_list())
-        value = value.set_axis(index) if len(value) == len(index) else value
-    return rows.mapped(value, lambda array: _aligned(array, index))
+    steps = _Steps({name: _as_array(value) for name, value in names.items()}, index)
+    return rows.mapped(_as_column(steps.run(steps.visit(tree), {}), index), lambda array: _aligned(array, index))
+
+
+def _as_array(value: Any) -> Any:
+    foreign = type(value).__module__.startswith(("polars", "pyarrow")) and hasattr(value, "is_null")
+    return np.asarray(value) if foreign else value
+
+
+def _as_column(value: Any, index: Any) -> Any:
+    listed = isinstance(value, list | tuple | range | pd.Index) and len(value) == len(index)
+    return pd.Series(value, index) if listed else value
+
+
+def _covers(series: Any, index: Any) -> bool:
+    return bool(series.index.is_unique and index.isin(series.index).all())
 
 
 def _aligned(value: Any, index: Any) -> Any:
     """pandas sorts the rows when it pairs two indexes, and rows from outside may be in any order."""
     if not hasattr(value, "iloc") or value.index.equals(index):
         return value
-    if value.index.is_unique and index.isin(value.index).all():
+    if _covers(value, index):
         return value.reindex(index)
     unlabelled = any(labels.equals(pd.RangeIndex(len(index))) for labels in (index, value.index))
     if unlabelled and len(value) == len(index) and not index.isin(value.index).any():
@@ -50,9 +62,11 @@ class _Steps(ast.NodeTransformer):
     def __init__(self, names: dict[str, Any], index: Any) -> None:
         self.names, self.index = {**names, IN: is_in}, index
         # A frame from outside is something to pick from, whose other columns' gaps do not matter.
-        self.by_row = {
-            name for name, value in names.items() if rows.has_rows(value, len(index)) and np.ndim(value) == 1
-        }
+        self.by_row = {name for name, value in names.items() if self._is_by_row(value) and np.ndim(value) == 1}
+
+    def _is_by_row(self, value: Any) -> bool:
+        ours = type(value) is not pd.Series or value.index.equals(self.index)
+        return ours and rows.has_rows(value, len(self.index))
 
     def run(self, node: Any, changed: dict[str, Any]) -> Any:
         return eval(compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval"), self.names | changed)
@@ -66,28 +80,35 @@ class _Steps(ast.NodeTransformer):
         if not isinstance(node, (*_STEPS, ast.ListComp)):
             return node
         value = self._step(node)
-        by_row = rows.has_rows(value, len(self.index))
-        if not (by_row or isinstance(value, numbers.Number | str | np.ndarray | np.generic)):
+        if not (
+            self._is_by_row(value) or isinstance(value, numbers.Number | str | np.ndarray | np.generic | pd.Series)
+        ):
             return node  # such as a method or a grouping, which is redone with the step that uses it
         name = f"_step{len(self.names)}_"
-        self.names[name] = rows.mapped(value, _plain) if by_row else value
-        self.by_row |= {name} if by_row else set()
+        self.names[name] = rows.mapped(value, _plain)
+        self.by_row |= {name} if self._is_by_row(value) else set()
         return ast.Name(name, ast.Load())
 
+    def _from_outside(self, node: Any) -> dict[str, Any]:
+        """The series with other rows that go into this step, put in the data's order."""
+        arguments = list(ast.iter_child_nodes(node)) if isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp) else []
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", None) not in _LOOKUPS:
+            arguments = [*node.args, *(keyword.value for keyword in node.keywords)]
+            arguments = arguments[:1] if getattr(node.func, "id", None) == IN else arguments
+        given = {a.id: self.names[a.id] for a in arguments if isinstance(a, ast.Name) and a.id in self.names}
+        series = {name: value for name, value in given.items() if type(value) is pd.Series and name not in self.by_row}
+        if not series or not (given.keys() & self.by_row or any(_covers(s, self.index) for s in series.values())):
+            return {}
+        if isinstance(node, ast.Call):
+            series = {name: value for name, value in series.items() if _covers(value, self.index)}
+            if not given.keys() & self.by_row:
+                with contextlib.suppress(Exception):  # a summary, such as a mean, is of all the series' own rows
+                    series = series if np.ndim(self.run(node, {})) else {}
+        return {name: _aligned(value, self.index) for name, value in series.items()}
+
     def _operands(self, node: Any) -> dict[str, Any]:
-        used = {
-            inner.id: self.names[inner.id]
-            for inner in ast.walk(node)
-            if isinstance(inner, ast.Name) and inner.id in self.names
-        }
-        series = {name: value for name, value in used.items() if type(value) is pd.Series}
-        ours = any(value.index.equals(self.index) for value in series.values())
-        for name, value in series.items() if ours else ():
-            shuffled = len(value) == len(self.index) and value.index.is_unique and self.index.isin(value.index).all()
-            if shuffled or isinstance(node, ast.BinOp | ast.Compare):  # in a call, another series may be a lookup table
-                used[name] = _aligned(value, self.index)
-                self.by_row.add(name)
-        operands = {name: value for name, value in used.items() if name in self.by_row}
+        used = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
+        operands = {name: self.names[name] for name in used & self.by_row} | self._from_outside(node)
         if isinstance(getattr(node, "op", None), _ARITHMETIC):  # NumPy's sum of two flags is their `or`
             flags = (
                 name for name, value in operands.items() if getattr(getattr(value, "dtype", None), "kind", "") == "b"
@@ -95,42 +116,75 @@ class _Steps(ast.NodeTransformer):
             operands |= {name: operands[name].astype(float) for name in flags}
         return operands
 
+    def _on_all(self, node: Any, operands: dict[str, Any]) -> Any:
+        value = self.run(node, operands)
+        value = _as_column(value, self.index) if operands else value
+        fresh = type(value) is pd.Series and value.index.equals(pd.RangeIndex(len(self.index)))
+        if fresh and operands and not value.index.equals(self.index):
+            # Rows that go by their labels come out the same in whatever order they go in.
+            backwards = {name: rows.take(operand, np.arange(len(value))[::-1]) for name, operand in operands.items()}
+            with contextlib.suppress(Exception):
+                again = self.run(node, backwards)
+                return value if again.equals(value) else value.set_axis(self.index)
+        return value
+
+    def _on_some(self, node: Any, operands: dict[str, Any], known: np.ndarray) -> Any:
+        value = self.run(node, {name: rows.take(operand, known) for name, operand in operands.items()})
+        value = _as_column(value, self.index[known])
+        return rows.spread(value, known, self.index) if rows.has_rows(value, known.sum()) else value
+
     def _step(self, node: Any) -> Any:
         operands = self._operands(node)
         holes = {name: found for name, value in operands.items() if (found := rows.gaps(value)).any()}
         if not holes:
-            return self.run(node, operands)
+            return self._on_all(node, operands)
         known = ~np.any(list(holes.values()), axis=0)
         try:
-            value = self.run(node, operands)
+            value = self._on_all(node, operands)
         except Exception:
             if not known.any():
                 raise
             value = np.nan
-        by_row = rows.has_rows(value, len(known))
-        if known.any() and (rows.gaps(value).all() if by_row else _is_undefined(value)):
-            value = self.run(node, {name: rows.take(operand, known) for name, operand in operands.items()})
-            return rows.spread(value, known, self.index) if rows.has_rows(value, known.sum()) else value
-        for name, hole in holes.items() if by_row else ():
-            if not rows.gaps(value)[hole].all() and not self._deals_with_gaps(node, operands, name, value):
-                value = rows.blanked(value, hole, self.index)
-        return value
+        if not rows.has_rows(value, len(known)):
+            return self._on_some(node, operands, known) if known.any() and _is_undefined(value) else value
+        value = rows.mapped(value, lambda array: _aligned(array, self.index))
+        if known.any() and rows.gaps(value).all():
+            return self._on_some(node, operands, known)
+        blind = [name for name, hole in holes.items() if not rows.gaps(value)[hole].all()]
+        blind = [name for name in blind if not self._deals_with_gaps(node, operands, name, value)]
+        if isinstance(node, ast.Call) and known.any() and _is_idle(value, operands, known, bool(blind)):
+            with contextlib.suppress(Exception):
+                return self._on_some(node, operands, known)
+        return rows.blanked(value, np.any([holes[name] for name in blind], axis=0), self.index) if blind else value
 
     def _deals_with_gaps(self, node: Any, operands: dict[str, Any], name: str, value: Any) -> bool:
         if isinstance(node, ast.Compare):
             return False
-        given, result, hole = rows.table(operands[name]), rows.table(value), rows.gaps(operands[name])
+        hole, operand = rows.gaps(operands[name]), operands[name]
         more = hole | (np.arange(len(hole)) % 3 > 0)
         with contextlib.suppress(Exception):
-            probed = self.run(node, operands | {name: rows.blanked(operands[name], more, self.index)})
-            pairs = (result, hole), (rows.table(probed), more)
-            passes = rows.gaps(probed).sum() > rows.gaps(value).sum()
-            fills = all(np.array_equal(found[~absent], given[~absent]) for found, absent in pairs)
-            marks = all(
-                len(set(f[a].ravel())) == 1 == len(set(f[~a].ravel())) and f[a][0] != f[~a][0] for f, a in pairs
-            )
-            return bool(passes or fills or marks)
+            probed = self.run(node, operands | {name: rows.blanked(operand, more, self.index)})
+            if rows.gaps(_as_column(probed, self.index)).sum() > rows.gaps(value).sum():
+                return True
+        with contextlib.suppress(Exception):
+            # Values of every sign and size, so that no test or rounding passes for leaving them as they are.
+            if getattr(operand, "dtype", np.dtype(object)).kind in "fb" and operand.ndim == 1:
+                varied = np.where(hole, np.nan, np.resize([-1e6 - 0.5, 0, 0.375, 1e6 + 0.5], len(hole)))
+                operand = pd.Series(varied, self.index, object if operand.dtype.kind == "b" else float)
+            result = rows.table(_as_column(self.run(node, operands | {name: operand}), self.index))
+            fills = np.array_equal(result[~hole], rows.table(operand)[~hole])
+            absent, present = (set(result[part].ravel()) for part in (hole, ~hole))
+            return fills or (len(absent) == len(present) == 1 and absent != present)
         return False
+
+
+def _is_idle(value: Any, operands: dict[str, Any], known: np.ndarray, blind: bool) -> bool:
+    """Whether a step did what one does that compares with an undefined quantile: the same to all, or nothing."""
+    result = rows.table(value)
+    if blind:
+        return bool(np.all(result[known] == result[known][0]))
+    kept = np.array_equal(rows.gaps(value), ~known) and not isinstance(value, FactorValues)
+    return kept and any(np.array_equal(result[known], rows.table(operand)[known]) for operand in operands.values())
 
 
 def _is_undefined(value: Any) -> bool:

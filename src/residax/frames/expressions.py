@@ -13,7 +13,8 @@ from residax.frames.naming import quoted
 
 IN = "_in_"
 _R_NAMES = {"as.factor": "as_factor", "as.numeric": "as_numeric", "is.na": "is_na", "Boundary.knots": "Boundary_knots"}
-_R_OPERATORS = {"^": "**", "%in%": f"% {IN} %", "%%": "%", "%/%": "//"}
+_R_OPERATORS = {"^": "**", "%in%": f"% {IN} %", "%%": "% _mod_ %", "%/%": "% _div_ %", "!": "not"}
+_DIVISIONS = {"_mod_": ast.Mod(), "_div_": ast.FloorDiv()}
 _STAND_IN = re.compile(r"_rx(\d+)_")
 _LONGEST_NAME = 24  # tokens
 
@@ -37,12 +38,12 @@ class Expression(NamedTuple):
     def read(text: str, names: Sequence[str]) -> "Expression":
         words = _words(text, names)
         tree = ast.parse(" ".join(words), mode="eval")
-        if any(isinstance(node, ast.Compare) and len(node.ops) > 1 for node in ast.walk(tree)):
-            # Python reads `x > 1 & z < 2` as one chain, which no column can be in. `and` binds as R's `&` does.
-            tree = _Elementwise().visit(
-                ast.parse(" ".join({"&": "and", "|": "or"}.get(w, w) for w in words), mode="eval")
-            )
-        return Expression(ast.unparse(tree), names)
+        match tree.body.args[0] if isinstance(tree.body, ast.Call) and tree.body.args else tree.body:
+            case ast.Compare(ast.BinOp(_, ast.BitAnd(), ast.Constant(int())), [_]):
+                pass  # a test of bits, such as `k & 1 == 0`
+            case _:  # Python's `&` binds more tightly than a comparison. Its `and` binds as R's `&` does
+                tree = ast.parse(" ".join({"&": "and", "|": "or"}.get(word, word) for word in words), mode="eval")
+        return Expression(ast.unparse(_AsInR().visit(tree)), names)
 
     @property
     def tree(self) -> ast.expr:
@@ -75,12 +76,38 @@ class Expression(NamedTuple):
         return _STAND_IN.sub(lambda match: spell(self.names[int(match[1])]), code)
 
 
-class _Elementwise(ast.NodeTransformer):
+class _AsInR(ast.NodeTransformer):
+    """Logic goes row by row, and an operator between percent signs binds more tightly than a product."""
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not):
+            return ast.Compare(self.visit(node.operand), [ast.Eq()], [ast.Constant(False)])
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        match node:
+            case ast.BinOp(ast.BinOp(left, ast.Mod(), ast.Name(id=name)), ast.Mod(), right) if name in (
+                IN,
+                *_DIVISIONS,
+            ):
+                bare = left.col_offset == node.col_offset  # not in parentheses
+                left, right = self.visit(left), self.visit(right)
+                if bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
+                    return ast.BinOp(left.left, left.op, _applied(name, left.right, right))
+                return _applied(name, left, right)
+        return self.generic_visit(node)
+
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         joined, *others = map(self.visit, node.values)
         for other in others:
             joined = ast.BinOp(joined, ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr(), other)
         return joined
+
+
+def _applied(name: str, left: ast.expr, right: ast.expr) -> ast.expr:
+    if name in _DIVISIONS:
+        return ast.BinOp(left, _DIVISIONS[name], right)
+    return ast.BinOp(ast.BinOp(left, ast.Mod(), ast.Name(name)), ast.Mod(), right)
 
 
 def _words(text: str, names: Sequence[str]) -> list[str]:
@@ -96,6 +123,10 @@ def _words(text: str, names: Sequence[str]) -> list[str]:
 
     def replacement(start: int, end: int) -> str | None:
         phrase, after = text[tokens[start].start[1] : tokens[end - 1].end[1]], tokens[end].string
+        if re.fullmatch(r", *na\.rm *= *T(RUE)?", phrase):  # a gap never spoils a summary here
+            return " "
+        if (ends := re.fullmatch(r"(\d+):(\d+)", phrase)) and not set(text) & set("[{"):
+            return f"c(range({ends[1]}, {int(ends[2]) + 1}))"
         if phrase in _R_OPERATORS:
             return _R_OPERATORS[phrase]
         if tokens[start].type != tokenize.NAME or tokens[start - 1].string == ".":

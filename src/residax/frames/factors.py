@@ -26,6 +26,8 @@ def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], ind
         return evaluate(expression.tree, meanings | {name: c.copy() for name, c in columns.items()} | changed, index)
 
     # Integers overflow in I(x**4) without a word, but a level or a comparison of text needs them as they are.
+    if not any(isinstance(node, ast.Mult | ast.Pow) for node in ast.walk(expression.tree)):
+        whole = {name: column for name, column in whole.items() if column.abs().max() < 2**53}
     floats, value = {name: column.astype(float) for name, column in whole.items()}, None
     try:
         with contextlib.suppress(*[Exception] * bool(whole)):

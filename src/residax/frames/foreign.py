@@ -25,7 +25,9 @@ class Claim(NamedTuple):
                 raise ValueError(message)
             return (f"{message} This report is about a refit.",)
         compared = fit.estimable & (stderr > 0)
-        if self.stderr is None or np.allclose(self.stderr[compared], stderr[compared], max(self.tolerance, 1e-4), 0):
+        if self.stderr is None or np.allclose(
+            self.stderr[compared], stderr[compared], min(max(self.tolerance, 1e-4), 2e-3), 0
+        ):
             return ()
         gap = np.nanmax(np.abs(self.stderr[compared] / stderr[compared] - 1))
         return (
@@ -40,7 +42,9 @@ class Claim(NamedTuple):
             return len(self.coef) == len(fit.coef)
         root = np.sqrt(last.weights[last.mask])
         X, ours = last.X[last.mask], root * last.fitted[last.mask]
-        rounding = 1e-6 * np.linalg.norm(root * (np.abs(X) @ np.abs(self.coef)))  # of a fit in float32
+        rounding = (1e-6 if self.coef.dtype == np.float32 else 1e-11) * np.linalg.norm(
+            root * (np.abs(X) @ np.abs(self.coef))
+        )
         return bool(
             np.linalg.norm(root * (X @ self.coef) - ours) <= self.tolerance * np.nan_to_num(last.sigma) + rounding
         )

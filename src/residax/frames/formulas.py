@@ -58,6 +58,7 @@ def from_formula(
         tokenize.TokenError,
     ) as e:
         reason = hint or " " + str(getattr(e, "msg", e)).partition("\n")[0]
+        reason += " A chain of methods needs I() around it." * (")." in formula)
         raise ValueError(f"The formula {formula!r} cannot be evaluated.{reason}") from e
 
 

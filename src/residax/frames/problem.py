@@ -47,6 +47,7 @@ class Problem:
     covariance: str | None = None
     lags: int | None = None
     source: Source | None = None
+    estimated: bool = False  # the weights are the source's, times estimated ones
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -80,6 +81,15 @@ class Problem:
             raise ValueError(
                 f"`groups` has no label in row {self.names.case(bad.argmax())}. Give it one, or drop the row."
             )
+
+    def forgiving(self, kept: np.ndarray) -> "Problem":
+        """With gaps for the values that `check` would refuse in the rows that are not `kept`."""
+        if kept.all():
+            return self
+        bad = np.isinf(self.X).any(axis=1) | np.isinf(self.y + (0 if self.offset is None else self.offset))
+        bad |= ~Family.read(self.family, self.link).admits(self.y) if self.family else False
+        bad |= False if self.groups is None else self.grouping[0] < 0
+        return dataclasses.replace(self, y=np.where(bad & ~kept, np.nan, self.y))
 
     def with_family(self, family: str | None, link: str | None) -> "Problem":
         if family is None and link is not None:
@@ -137,10 +147,10 @@ class Problem:
         frame = Frame(columns | {response: self.y})
         return Source(frame, {}, quoted(response), (), self.weights, self.offset, tuple(frame.names))
 
-    def formula(self, response: str | None = None, terms: list[str] | None = None) -> str:
+    def formula(self, response: str | None = None, terms: list[str] | None = None, *, constant: bool = False) -> str:
         """The model's formula, or one with another response or other terms."""
         terms = [self.names.term(number).text for number in self.names.numbers] if terms is None else terms
-        right = [*["0"] * (0 not in self.names.terms), *terms, *self.origin.offsets]
+        right = [*["0"] * (0 not in self.names.terms and not constant), *terms, *self.origin.offsets]
         return f"{response or self.origin.response} ~ {' + '.join(right) or 1}"
 
 

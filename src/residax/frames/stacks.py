@@ -16,6 +16,10 @@ _SLAB_ENTRIES = 4_000_000
 _MOST_SLABS = 16
 
 
+def _is_numbered(labels: list[Any]) -> bool:
+    return labels == list(range(len(labels)))
+
+
 class Stack:
     """`labels` names a column of row labels, which the table may have."""
 
@@ -32,10 +36,12 @@ class Stack:
         else:
             self.columns = table.columns if is_pandas(table) else np.array(frame.names, object)
             self.width, self.index = len(frame.names), frame.index
-            self.length = len(frame.index) if is_pandas(table) else self.width and frame.length([])
+            self.length = len(table) if is_pandas(table) else self.width and frame.length([])
             if isinstance(labels, str) and labels in frame.names:
                 self._skipped, self.index = frame.names.index(labels), frame.raw(labels)
                 self.columns = self.columns[np.arange(self.width) != self._skipped]
+            elif isinstance(labels, str) and self.index is not None and _is_numbered(list(self.index)):
+                self.index = None  # its row numbers are not those labels
         if not len(self.columns):
             raise ValueError(f"`{name}` has no columns.")
 
@@ -45,7 +51,7 @@ class Stack:
             ours, theirs = (list(a.to_list() if hasattr(a, "to_list") else a) for a in (self.index, labels))
             places = {label: row for row, label in enumerate(theirs)}
             rows = np.array([places.get(label, -1) for label in ours], int)
-            numbered = any(side == list(range(len(side))) for side in (ours, theirs))
+            numbered = (_is_numbered(ours) or _is_numbered(theirs)) and not set(map(str, ours)) & set(map(str, theirs))
             if ours != theirs and (rows.max(initial=-1) >= 0 or not numbered):
                 self._check(rows, ours, theirs, places)
                 return rows

@@ -52,6 +52,8 @@ def ns(x: Any, df: int | None = None, knots: Any = None, intercept: bool = False
 
 def as_numeric(x: Any) -> pd.Series:
     x = pd.Series(x)
+    if x.dtype.kind in "mM":  # in days
+        return (x - pd.Timestamp(0, tz=x.dt.tz) if x.dtype.kind == "M" else x) / pd.Timedelta(days=1)
     return (x.cat.codes + 1.0).where(x.notna()) if x.dtype == "category" else pd.to_numeric(x).astype(float)
 
 
@@ -60,7 +62,8 @@ def offset(x: Any) -> Any:
 
 
 def is_in(x: Any, values: Any) -> Any:
-    return pd.Series(x).isin(np.ravel(np.array(values, object)))
+    found = pd.Series(x).isin(np.ravel(np.array(values, object)))
+    return found if np.ndim(x) else found.item()
 
 
 _NUMPYS = """sqrt log1p expm1 sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh floor trunc sign
@@ -75,8 +78,8 @@ VOCABULARY: dict[str, Any] = {
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
     "sd": functools.partial(np.std, ddof=1),
     "ceiling": np.ceil,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *values: functools.reduce(np.minimum, values),
+    "pmax": lambda *values: functools.reduce(np.maximum, values),
     "qlogis": special.logit,
     "ifelse": np.where,
     "is_na": pd.isna,

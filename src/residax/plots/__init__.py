@@ -2,8 +2,8 @@
 
 Every function returns its figure. Those with one panel take `ax=`, and those with several take `figure=`. A plot
 of the predictors has a panel for each term, and `columns` picks some by the name of a term, or by a column's name or
-position. Of over 36 terms, the 12 most telling are drawn. Past 5,000 cases, a scatter draws one point for each spot that is occupied, darker where there
-are more, so that no outlier is lost; and smooths use a random 20,000 cases.
+position. Of over 36 terms, the 12 most telling are drawn. Past 5,000 cases, a scatter draws one point for each spot
+that is occupied, darker where there are more, so that no outlier is lost; and smooths use a random 20,000 cases.
 """
 
 # ruff: noqa: E402

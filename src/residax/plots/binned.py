@@ -14,9 +14,9 @@ _MOST_BINS = 60
 
 
 def binned_residuals(model: Any, column: int | str | None = None, *, ax: Axes | None = None) -> Figure:
-    """A GLM's mean residuals in bins of the fitted values, or of a term or `column`, within two standard errors of zero.
+    """A GLM's mean residuals in bins of the fitted values, or of a term or `column`.
 
-    If the model is right, about 19 in 20 lie in the band, and they show no trend.
+    If the model is right, about 19 in 20 lie in the band of two standard errors, and they show no trend.
     """
     subject = Subject.of(model)
     view = None if column is None else views.find(subject, column)

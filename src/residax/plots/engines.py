@@ -33,7 +33,7 @@ def screen(results: Any, *, figure: Figure | None = None) -> Figure:
         return draw_scan(frame, figure)
     if not hasattr(results, "keys"):
         raise TypeError(
-            f"`results` must be the table of `rx.scan`, or a dict with a number for each model; got {type(results).__name__}."
+            f"`results` must be a `scan` table, or a dict with a number for each model; got {type(results).__name__}."
         )
     columns = {name: array for name in results.keys() if (array := to_numpy(results[name])).ndim == 1}  # noqa: SIM118
     status = columns.pop("status", None)

@@ -92,7 +92,7 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
         ax.set_yticks([-3, 3], ["-3", "3"], minor=True)
         for edge in (-3, 3):
             ax.axhline(edge, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0.5)
-        name += " (logarithmic beyond \u00b13)"
+        name += ", on an axis that is logarithmic beyond \u00b13"
     note_hidden(ax, subject, y[:-1])
     title = "Normal plot" + f", with a {100 * level:g}% simultaneous band" * banded
     return style.finish(ax, title, "normal quantile", name)
@@ -117,7 +117,7 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
     top = 1.25 * np.max(np.abs(r), where=np.isfinite(r), initial=1)
     ax.set(xlim=(left, right), ylim=(-top, top))
 
-    grid, in_view = np.geomspace(left or right / 200, right, 200), {}
+    grid, in_view = np.geomspace(left or right / 200, right, 200), dict[str, Any]()
     for distance, dashes in ((0.5, ":"), (1, "--")):
         contour = np.sqrt(distance * subject.working.rank * (1 - grid) / grid)
         for sign in (1, -1):
@@ -125,7 +125,7 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
         in_view |= {f"Cook's D {distance}": line} if contour[-1] < top else {}
     if in_view:
         ax.set_ylim(bottom=-1.15 * top)
-        style.legend(ax, list(in_view.values()), list(in_view), loc="lower left", ncols=2, borderaxespad=0)
+        style.legend(ax, list(in_view.values()), list(in_view), loc="lower left", ncols=2, borderaxespad=0.2)
     note_hidden(ax, subject, r)
     remark = "" if in_view or np.any(h == 1) else " (Cook's D far below 0.5)"
     return style.finish(ax, f"Residuals against leverage{remark}", along, name)

@@ -15,14 +15,15 @@ def draw_scan(table: Frame, figure: Figure | None) -> Figure:
     """A hit has a q-value below 5%. It is fragile if one deletion takes its p-value above that rate's threshold."""
     p, q, deleted = (as_numbers(table.column(name), name) for name in ("pvalue", "qvalue", "deleted_pvalue"))
     x, y = (-np.log10(np.maximum(values, 1e-300)) for values in (p, deleted))
-    hits, tested = q < _RATE, np.count_nonzero(~np.isnan(p))
+    hits, tested = q < _RATE, int(np.sum(~np.isnan(p)))
     limit = _RATE * max(hits.sum(), 1) / max(tested, 1)
     fragile = hits & (deleted > limit)
 
     (ax,) = style.grid(figure, 1)
-    style.points(ax, np.where(fragile, np.nan, x), y)
-    rows = style.visible(np.where(fragile, x, np.nan), y)[0]
-    ax.scatter(x[rows], y[rows], 18, style.VERMILION, linewidths=0, label="fragile")
+    style.points(ax, np.where(hits, np.nan, x), y)
+    for kind, colour in ((fragile, style.VERMILION), (hits & ~fragile, style.BLUE)):
+        rows = style.visible(np.where(kind, x, np.nan), y)[0]
+        ax.scatter(x[rows], y[rows], 18, colour, linewidths=0)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.7, zorder=0.5, label="same")
     for vertical in (False, True):
         style.threshold(ax, -np.log10(limit), vertical=vertical)

@@ -51,9 +51,9 @@ def grid(figure: Figure | None, count: int, across: int = 0, size: tuple[float, 
 
 def inches(ax: Axes) -> tuple[float, float]:
     """The room that a panel has, with its labels."""
-    spec, size = ax.get_subplotspec(), ax.figure.bbox.size / ax.figure.dpi
-    down, across = spec.get_gridspec().get_geometry() if spec else 1 / ax.get_position().size[::-1]
-    return size[0] / across, size[1] / down
+    spec, box = ax.get_subplotspec(), ax.get_position()
+    down, across = spec.get_gridspec().get_geometry() if spec else (1 / box.height, 1 / box.width)
+    return ax.figure.bbox.width / ax.figure.dpi / across, ax.figure.bbox.height / ax.figure.dpi / down
 
 
 def caption(ax: Axes, text: str) -> Figure:
@@ -97,7 +97,8 @@ def whole(figure: Any) -> Figure:
 
 def legend(owner: Any, handles: Any, texts: list[str], **options: Any) -> None:
     """matplotlib would drop a label that starts with an underscore, and read one with dollar signs as mathematics."""
-    box = owner.legend(handles, ["label"] * len(texts), frameon=False, fontsize=8, title_fontsize=9, **options)
+    look = {"edgecolor": "none", "framealpha": 0.9, "fontsize": 8, "title_fontsize": 9}
+    box = owner.legend(handles, ["label"] * len(texts), **look, **options)
     for entry, text in zip(box.get_texts(), texts, strict=True):
         entry.set(text=text, **PLAIN)
 

@@ -20,7 +20,7 @@ from residax.frames.naming import Names
 from residax.runtime.arrays import to_numpy
 
 _MOST_SMOOTHED = 20_000
-_WIDEST_GAP = 0.15  # of the range
+_WIDEST_GAP = 0.25  # of the range
 _FEWEST_DISTINCT = 5  # with fewer values of x, a smooth would invent the curve between them
 
 

@@ -33,6 +33,7 @@ class View(NamedTuple):
 
     def along(self, subject: Subject) -> tuple[str, AnyArray]:
         """Its axis: the levels, a variable or a column; or else what the term adds to the fit."""
+        x: AnyArray
         if self.values is not None:
             name, x = self.name if self.levels else self.variable, pad(self.values, np.nan)
         elif len(self.columns) == 1:
@@ -50,7 +51,10 @@ class View(NamedTuple):
             places = range(0, len(self.levels), -(-len(self.levels) // _MOST_NAMED_LEVELS))
             texts = [shorten(self.levels[place], 20) for place in places]
             crowded = not vertical and len(texts) * (max(map(len, texts)) + 1) > 11 * style.inches(ax)[0]
-            turned = {"rotation": 90 if len(texts) > 12 else 40, "ha": "center" if len(texts) > 12 else "right"}
+            turned: dict[str, Any] = {
+                "rotation": 90 if len(texts) > 12 else 40,
+                "ha": "center" if len(texts) > 12 else "right",
+            }
             (ax.yaxis if vertical else ax.xaxis).set_ticks(places, texts, **style.PLAIN, **turned if crowded else {})
             (ax.set_ylim if vertical else ax.set_xlim)(-0.6, len(self.levels) - 0.4)
 
@@ -87,16 +91,18 @@ def terms(subject: Subject) -> list[View]:
 
 def coefficients(subject: Subject, views: list[View] | None = None) -> list[View]:
     """The columns of these views, or all that were fitted."""
-    columns = np.flatnonzero(subject.fitted_columns) if views is None else [j for view in views for j in view.columns]
+    columns = (
+        np.flatnonzero(subject.fitted_columns).tolist()
+        if views is None
+        else [j for view in views for j in view.columns]
+    )
     return [_of_column(subject, j) for j in columns]
 
 
 def chosen(subject: Subject, columns: Columns) -> list[View]:
     """A user's choice, or by default every term."""
-    single = isinstance(columns, int | np.integer | str)
-    views = (
-        terms(subject) if columns is None else [find(subject, choice) for choice in ([columns] if single else columns)]
-    )  # type: ignore[arg-type, union-attr]
+    choices: Any = [columns] if isinstance(columns, int | np.integer | str) else columns
+    views = terms(subject) if columns is None else [find(subject, choice) for choice in choices]
     if not views:
         raise ValueError("There is no predictor to plot.")
     return views

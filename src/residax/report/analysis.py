@@ -59,7 +59,7 @@ class Analysis:
 
     @functools.cached_property
     def sampled_rows(self) -> np.ndarray | None:
-        """In large data, the rows on which assumptions and remedies are tried: runs, so that rows keep their neighbours."""
+        """In large data, the rows for the tests and remedies. They come in runs, to keep their neighbours."""
         rows = np.flatnonzero(self.problem.complete)
         if len(rows) <= 2 * _SAMPLE or 2 * self.fit.nobs < len(rows):
             return None

@@ -11,7 +11,7 @@ from residax.frames.columns import NotUsable
 from residax.frames.problem import Problem
 from residax.report.analysis import Analysis
 from residax.report.examination import Examination
-from residax.report.findings import RemedyKind
+from residax.report.findings import Kind, RemedyKind
 from residax.report.model_findings import variance_direction
 from residax.report.outliers import is_two_valued
 from residax.report.reshaping import Reshaping, Shape
@@ -42,9 +42,13 @@ def candidates(found: Examination) -> Iterator[Candidate]:
     if "family" in kinds:
         yield from _for_two_values(analysis)
         return
+    if not analysis.fit.has_intercept:
+        yield Candidate("term", "Add an intercept", {"formula": analysis.problem.formula(constant=True)}, -2)
     yield from _shapes(found, rows)
     yield from _glm_families(analysis, kinds) if analysis.is_glm else _families(analysis, rows)
-    if not analysis.is_glm and variance_direction(analysis)[0] < (0.5 if len(found.outliers.rows) else 0.05):
+    if not (analysis.is_glm or analysis.problem.estimated) and variance_direction(analysis)[0] < (
+        0.5 if len(found.outliers.rows) else 0.05
+    ):
         support = 0.25 - variance_direction(found.outliers.rest)[0]
         text = "Weight the cases by their estimated variances"
         yield Candidate("weights", text, {"weights": "empirical"}, -math.log(len(rows)) - 2, support, 0.9)
@@ -63,7 +67,7 @@ def _shapes(found: Examination, rows: np.ndarray) -> Iterator[Candidate]:
         support = np.inf
         if len(found.outliers.rows):
             base, changed = search.fitness([Shape(), shape], np.setdiff1d(searched, found.outliers.rows))
-            support = changed - base - search.charge(shape) / 2
+            support = float(changed) - float(base) - search.charge(shape) / 2
         kind: RemedyKind = "transform" if shape.response or len(shape.powers) >= max(len(shape.products), 1) else "term"
         bonus = 2 * search.log_slopes(shape, rows) - search.charge(shape)
         yield Candidate(
@@ -107,7 +111,7 @@ def _whole(values: np.ndarray, tolerance: float = 0) -> bool:
     return bool(np.all(np.abs(values - np.round(values)) <= tolerance))
 
 
-def _glm_families(analysis: Analysis, kinds: set[str]) -> Iterator[Candidate]:
+def _glm_families(analysis: Analysis, kinds: set[Kind]) -> Iterator[Candidate]:
     family, link, fit = str(analysis.problem.family), analysis.problem.link, analysis.fit
     own = {} if link == _LINKS.get(family, [link])[0] else {"link": link}
     if kinds & {"overdispersion", "outlier"} and family == "poisson":
@@ -127,7 +131,7 @@ def _glm_families(analysis: Analysis, kinds: set[str]) -> Iterator[Candidate]:
                 yield Candidate("family", f"Use the {other} link", {"link": other}, -4)
 
 
-def _errors(analysis: Analysis, kinds: set[str], rows: np.ndarray) -> Iterator[Candidate]:
+def _errors(analysis: Analysis, kinds: set[Kind], rows: np.ndarray) -> Iterator[Candidate]:
     """They change no fit, so each is credited with what a model of such errors would gain."""
     charge = math.log(len(rows)) + 2
     if "autocorrelation" in kinds:

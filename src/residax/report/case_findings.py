@@ -34,8 +34,8 @@ def case_findings(analysis: Analysis, outliers: Outliers, excused: np.ndarray) -
         yield Ranked(
             60,
             "influence",
-            f"{case_list(analysis.names, excused)} {agree(excused, 'lies', 'lie')} far from this fit, but not from that "
-            "of the first remedy.",
+            f"{case_list(analysis.names, excused)} {agree(excused, 'lies', 'lie')} far from this fit, but not "
+            "from that of the first remedy.",
             f"The fault is probably the model's, so keep {agree(excused, 'the case', 'them')}.",
             excused,
             settled=True,
@@ -66,7 +66,8 @@ def _outliers(analysis: Analysis, outliers: Outliers, explained: bool) -> Ranked
     return Ranked(
         87 if masked else 83 if shift > 1 or after < 0.8 * before else 35 if slight else 52,
         "outlier",
-        f"{case_list(analysis.names, rows)} {agree(rows, 'is', 'are')} {evidence}. Without {agree(rows, 'it', 'them')}, "
+        f"{case_list(analysis.names, rows)} {agree(rows, 'is', 'are')} {evidence}. "
+        f"Without {agree(rows, 'it', 'them')}, "
         f"{'the ' * analysis.is_glm}{name} {change}{'' if explained else f' and {effect}'}.",
         f"Check the data, and compare with {code_without(analysis, rows)}.",
         rows,
@@ -79,7 +80,7 @@ def _leverage(analysis: Analysis) -> Iterator[Ranked]:
         return
     rows = np.flatnonzero(fit.mask & ((slack == 0) | ((slack < _ALONE) & _remote(analysis))))
     if analysis.in_curves.any():  # the last case under a curve has that much leverage without being remote
-        rows = rows[np.array([slack[row] == 0 or bool(_far_in(analysis, row[None])) for row in rows], bool)]
+        rows = np.array([row for row in rows if slack[row] == 0 or _far_in(analysis, np.array([row]))], int)
     if len(rows):
         rows = rows[np.argsort(slack[rows], kind="stable")]
         worst = "1" if slack[rows[0]] == 0 else f"{min(h[rows[0]], 0.9999):.4f}"

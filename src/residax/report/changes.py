@@ -4,19 +4,21 @@ import numpy as np
 
 from residax.frames.wording import agree, case_list, listing, number
 from residax.report.analysis import Analysis
+from residax.report.findings import THIS_FINDING
 
 
 def _shifts(before: Analysis, after: Analysis) -> np.ndarray:
-    """How far each coefficient moves, in standard errors of the second fit."""
+    """How far each coefficient moves, in the smaller of its two standard errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        unit = np.where(after.stderr > 0, after.stderr, before.stderr)
+        unit = np.where(after.stderr > 0, np.fmin(after.stderr, before.stderr), before.stderr)
         return np.nan_to_num(np.abs(after.fit.coef - before.fit.coef) / unit)
 
 
 def _movement(before: Analysis, after: Analysis, j: int, shift: float) -> str:
+    size = "over 10" if shift > 10 else f"{shift:.1f}" if shift > 0.095 else number(shift, 1)
     return (
         f"the coefficient of {before.names.columns[j]} goes from {number(before.fit.coef[j])} to "
-        f"{number(after.fit.coef[j])} ({'over 10' if shift > 10 else number(shift, 2)} standard errors)"
+        f"{number(after.fit.coef[j])} ({size} standard errors)"
     )
 
 
@@ -68,7 +70,8 @@ def effect(before: Analysis, after: Analysis) -> str:
         j = np.argmax(np.nan_to_num(np.abs(np.log(ratios)), nan=-1))
     shift, text = largest_change(before, after)
     if shift < 1 and np.isfinite(ratios[j]):
-        errors = f"standard error of {old.names.columns[j]} goes from {number(before.stderr[j])} to {number(after.stderr[j])}"
+        ends = f"{number(before.stderr[j])} to {number(after.stderr[j])}"
+        errors = f"standard error of {old.names.columns[j]} goes from {ends}"
         text = f"the {errors}" if shift < 1e-6 else f"{text}; the {errors}"
     return f"{text[0].upper()}{text[1:]}{overturned(before, after, clearly=False)}."
 
@@ -101,10 +104,11 @@ def sensitivity(analysis: Analysis) -> str:
     )
 
 
-def code_without(analysis: Analysis, rows: np.ndarray | list[int], finding: str = "finding") -> str:
+def code_without(analysis: Analysis, rows: np.ndarray | list[int], finding: str = THIS_FINDING) -> str:
     """The call that leaves these rows out. `finding` is an expression for the one that lists them."""
     names = analysis.names
-    if any(names.is_repeated(row) for row in rows):  # a label would take its namesakes too
+    # A repeated label would take its namesakes too, and a missing one equals nothing.
+    if any(names.is_repeated(row) or str(names.label(row)) in ("nan", "NaT", "<NA>") for row in rows):
         places = str([int(row) for row in rows]) if len(rows) <= 10 else f"{finding}.positions"
         return f"report.without([row in {places} for row in range({len(analysis.mask)})])"
     labels = [names.label(row) for row in sorted(rows[:13])]

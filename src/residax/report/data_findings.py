@@ -9,7 +9,7 @@ from scipy import special
 from residax.core.status import Status
 from residax.diagnostics.collinearity import gvif
 from residax.frames.naming import Names
-from residax.frames.wording import agree, case_list, listing, number, percent
+from residax.frames.wording import agree, case_list, counted, listing, number, percent
 from residax.report.analysis import Analysis
 from residax.report.findings import Ranked
 from residax.report.outliers import is_two_valued
@@ -33,8 +33,8 @@ def data_findings(analysis: Analysis, before: Analysis | None) -> Iterator[Ranke
         yield Ranked(
             100,
             "data",
-            f"There are too few cases to check the model: {fit.nobs} for {fit.rank} coefficients, where the "
-            f"diagnostics need {fit.rank + 2}. Use fewer terms or more cases.",
+            f"There are too few cases to check the model: {fit.nobs} for {counted(fit.rank, 'coefficient')}, "
+            f"where the diagnostics need {fit.rank + 2}. Use fewer terms or more cases.",
         )
     elif Status.PERFECT_FIT in status and Status.SEPARATION not in status:
         reason = "is constant" if np.ptp(fit.y[fit.mask]) == 0 else "is fitted exactly"
@@ -80,21 +80,23 @@ def _response(analysis: Analysis) -> Iterator[Ranked]:
         yield Ranked(
             92,
             "family",
-            f"The response {names.response} takes only two values, so its errors cannot be normal or of equal variance, "
-            "and its rarer value is no outlier."
+            f"The response {names.response} takes only two values, so its errors cannot be normal or of equal "
+            "variance, and its rarer value is no outlier."
             + f" {outside:,} fitted values lie outside its range."
             * bool(outside > 1),
             'Fit it with family="binomial"; or to keep a linear probability model, use covariance="HC3".',
         )
-    if fit.status & Status.SEPARATION:
+    if analysis.is_glm and not fit.status & Status.PERFECT_FIT and fit.nobs > 2 and np.ptp(fit.y[fit.mask]) == 0:
+        yield Ranked(100, "data", f"The response {names.response} is constant, so there is nothing to explain.")
+    elif fit.status & Status.SEPARATION:
         rows = np.flatnonzero(fit.mask & np.isinf(fit.linear_predictor))
         lost = np.array(names.columns)[np.isnan(fit.coef) & ~fit.aliased].tolist()
         yield Ranked(
             96,
             "separation",
             f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
-            f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be infinite, "
-            f"and {agree(lost, 'is', 'are')} not given."
+            f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
+            f"infinite, and {agree(lost, 'is', 'are')} not given."
             + " The others come from the remaining cases."
             * bool(len(rows) < fit.nobs),
             "Test the term with rx.compare, which still holds; or merge levels, or drop the term.",
@@ -139,7 +141,7 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
     if len(names.term_names) == np.count_nonzero(names.terms):
         inflation = vif[np.flatnonzero(names.terms)]
     else:  # the VIFs of a factor's columns depend on its coding
-        inflation = gvif(analysis.padded, names.terms).adjusted ** 2
+        inflation = np.asarray(gvif(analysis.padded, names.terms).adjusted) ** 2
     others = max(fit.rank - fit.has_intercept - 1, 1)
     chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))
     serious = np.isfinite(inflation) & (inflation > _VIF_LIMIT) & (chance < _CHANCE_COLLINEARITY)
@@ -150,8 +152,8 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
             45,
             "collinearity",
             f"{shown} {agree(terms, 'is', 'are')} nearly determined by the other predictors{aside}, which makes "
-            f"standard errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large. Predictions are unharmed, but "
-            "the separate effects are poorly known.",
+            f"standard errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large. "
+            "Predictions are unharmed, but the separate effects are poorly known.",
             "Test them together with rx.compare, on the same rows, or combine or drop some.",
         )
 

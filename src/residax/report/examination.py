@@ -48,8 +48,10 @@ class Examination(NamedTuple):
         if len(finding.rows) and finding.kind in ("outlier", "influence"):
             named = (other.rows for other in self.findings if other.kind in ("outlier", "influence"))
             return any(np.isin(rows, finding.rows).any() for rows in named)
-        shapes = ("curvature", "link")
+        alike = {"link": "curvature"}
         return any(
-            other.severity and (other.kind == finding.kind or {other.kind, finding.kind} == set(shapes))
+            other.severity
+            and (alike.get(other.kind, other.kind), other.topic)
+            == (alike.get(finding.kind, finding.kind), finding.topic)
             for other in self.findings
         )

@@ -14,6 +14,7 @@ Kind = Literal[
     "outlier", "leverage", "influence", "curvature", "variance", "normality", "autocorrelation", "collinearity", "data",
     "family", "separation", "overdispersion", "link",
 ]  # fmt: skip
+THIS_FINDING = "\0"  # in advice, until the order is known
 RemedyKind = Literal["transform", "term", "weights", "cases", "family", "errors"]
 
 
@@ -71,12 +72,14 @@ class Ranked(NamedTuple):
     advice: str = ""  # for when no remedy that was tried clears it
     rows: Any = ()
     settled: bool = False  # the advice already takes the remedies into account
+    topic: str = ""  # that tells findings of one kind apart
 
     @property
     def is_mendable(self) -> bool:
         """Whether it is worth a search for remedies."""
         return self.severity > 0 and self.kind not in ("data", "collinearity", "leverage", "separation")
 
-    def finding(self, names: Names) -> Finding:
-        message = f"{self.evidence} {self.advice}".strip()
+    def finding(self, names: Names, place: int) -> Finding:
+        advice = self.advice.replace(THIS_FINDING, f"report.findings[{place}]")
+        message = f"{self.evidence} {advice}".strip()
         return Finding(self.kind, message, tuple(map(names.label, self.rows)), tuple(map(int, self.rows)))

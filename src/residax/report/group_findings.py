@@ -7,7 +7,7 @@ from scipy import special
 
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
-from residax.frames.wording import counted, number
+from residax.frames.wording import agree, counted, listing, number
 from residax.report.analysis import Analysis
 from residax.report.changes import code_without, largest_change, overturned
 from residax.report.findings import Ranked
@@ -22,6 +22,17 @@ def group_findings(analysis: Analysis) -> Iterator[Ranked]:
     if not labels or not analysis.slopes.any() or analysis.fit.df_resid < 2:
         return
     present = len(np.unique(codes[analysis.fit.mask]))
+    if (
+        analysis.problem.covariance
+        and (blank := analysis.slopes & np.isnan(analysis.stderr) & (analysis.fit.stderr > 0)).any()
+    ):
+        columns = np.array(analysis.names.columns)[blank].tolist()
+        yield Ranked(
+            56,
+            "data",
+            f"{listing(columns)} {agree(columns, 'rests', 'rest')} on a single group, and so "
+            f"{agree(columns, 'has', 'have')} no clustered standard error.",
+        )
     if present < _FEWEST:
         yield Ranked(
             57,

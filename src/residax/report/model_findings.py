@@ -56,26 +56,28 @@ def _name(analysis: Analysis, column: int) -> str:
     return analysis.names.columns[column]
 
 
-def _best_product(analysis: Analysis, squares: bool) -> tuple[float, int, str] | None:
-    """Among the squares or the interactions: the corrected p-value of the strongest, its place, and its evidence."""
+def strongest(analysis: Analysis, squares: bool) -> tuple[int, int]:
+    """Among the squares or the interactions: the place of the strongest in `pairs`, and how many were tried."""
     (t, _, pvalues), (a, b), fit = analysis.checks["products"], analysis.pairs.T, analysis.fit
-    lone = fit.rank - fit.has_intercept == 1  # the fitted values are the one predictor again
-    tried = np.flatnonzero(~np.isnan(pvalues) & ((a == b) == squares) & ~((a == FITTED) & lone & ~analysis.is_glm))
-    if not len(tried):
+    lone = fit.rank - fit.has_intercept == 1 and not analysis.is_glm  # the fitted values are the one predictor again
+    tried = np.flatnonzero(~np.isnan(pvalues) & ((a == b) == squares) & ~((a == FITTED) & lone)).tolist()
+    return min(tried, key=lambda i: (pvalues[i], -round(min(abs(t[i]), 1e12), 6)), default=0), len(tried)
+
+
+def _best_product(analysis: Analysis, squares: bool) -> tuple[float, int, str] | None:
+    """The corrected p-value of the strongest, its place, and its evidence."""
+    best, tried = strongest(analysis, squares)
+    if not tried:
         return None
-    best = min(tried, key=lambda i: (pvalues[i], -round(min(abs(t[i]), 1e12), 6)))
-    p, evidence = pvalues[best], f"t = {number(t[best])}, " * bool(np.isfinite(t[best]))
-    if analysis.is_glm and len(tried) * p < _STILL_SUSPECT:
+    t, p = analysis.checks["products"].statistic[best], analysis.checks["products"].pvalue[best]
+    robust = analysis.problem.covariance is not None
+    # A drop in deviance can be trusted only if the model's variance can. The score test needs no such trust.
+    if analysis.is_glm and tried * p < _STILL_SUSPECT and not (robust or analysis.numbers["dispersion"] > 1.5):
         test = analysis.by_refit(analysis.pairs[best])
-        known = analysis.problem.family in KNOWN_DISPERSION
-        evidence = f"{'drop in deviance' if known else 'F ='} {number(test.statistic)}, "
-        # The drop in deviance is trusted only if the model's variance is; the score test needs no such trust.
-        if not test.pvalue < p or not (analysis.problem.covariance or analysis.numbers["dispersion"] > 1.5):
-            return len(tried) * max(p, test.pvalue), best, evidence + pvalue(test.pvalue)
-        evidence += "allowing for the errors "
-    elif analysis.problem.covariance:
-        evidence += "allowing for the errors "
-    return len(tried) * p, best, evidence + pvalue(p)
+        name = "drop in deviance" if analysis.problem.family in KNOWN_DISPERSION else "F ="
+        return tried * max(p, test.pvalue), best, f"{name} {number(test.statistic)}, {pvalue(test.pvalue)}"
+    size = f"{'score ' * analysis.is_glm}t = {number(t)}, " * bool(np.isfinite(t))
+    return tried * p, best, f"{size}{'allowing for the errors ' * robust}{pvalue(p)}"
 
 
 def _share(analysis: Analysis, place: int) -> tuple[float, str]:
@@ -133,7 +135,11 @@ def _interaction(analysis: Analysis) -> Verdict | None:
             f"An interaction is missing: the product of {names.columns[a]} and {names.columns[b]} {size} ({evidence})."
         )
         return Ranked(
-            severity and severity - 1, "curvature", text, f"Add {':'.join(t.text for t in terms)} to the model."
+            severity and severity - 1,
+            "curvature",
+            text,
+            f"Add {':'.join(t.text for t in terms)} to the model.",
+            topic="interaction",
         )
 
     return Verdict(p, describe)
@@ -215,25 +221,33 @@ def _autocorrelation(analysis: Analysis) -> Verdict | None:
         lambda: Ranked(
             0 if abs(correlation) < 0.05 else 50,
             "autocorrelation",
-            f"The residuals of neighbouring rows are correlated: r = {number(correlation, 2)} ({pvalue(p)}). If the rows "
-            f"are in order of time or place, the standard errors are probably too {'small' if correlation > 0 else 'large'}.",
+            f"The residuals of neighbouring rows are correlated: r = {number(correlation, 2)} ({pvalue(p)}). "
+            "If the rows are in order of time or place, the standard errors are probably too "
+            f"{'small' if correlation > 0 else 'large'}.",
             'Add the missing trend, group or lagged term, or use covariance="HAC".',
         ),
     )
 
 
 def _is_sorted_by_response(analysis: Analysis) -> bool:
-    """Throughout, or within the levels of a factor. If a predictor is in order too, it may be time that sorts both."""
+    """Throughout, or within levels of the factors. If a predictor is in order too, it may be time that sorts both."""
     rows, names = analysis.fit.mask, analysis.names
 
-    def in_order(steps: np.ndarray) -> bool:
-        return bool(np.all(steps >= 0) or np.all(steps <= 0))
+    def in_order(steps: np.ndarray, share: float) -> bool:
+        return bool(max(np.sum(steps > 0), np.sum(steps < 0)) >= share * np.count_nonzero(steps))
 
     steps, columns = np.diff(analysis.problem.y[rows]), np.diff(analysis.problem.X[rows], axis=0).T
-    factors = (np.diff(term.values[rows]) for term in names.described if term.levels)
-    for within in (np.ones(len(steps), bool), *(changes == 0 for changes in factors)):
-        if 3 * within.sum() > 2 * len(steps) and in_order(steps[within]):
-            return not any(in_order(c[within]) and 2 * np.count_nonzero(c[within]) > within.sum() for c in columns)
+    if is_two_valued(analysis) and 4 * np.count_nonzero(steps) < len(steps) ** 0.5:  # a few long runs of each value
+        return True
+    same = [np.diff(term.values[rows]) == 0 for term in names.described if term.levels]
+    for within, share in (
+        (np.ones(len(steps), bool), 1),
+        *((s, 0.88) for s in [*same, *[np.all(same, axis=0)] * bool(same)]),
+    ):
+        if 3 * within.sum() > 2 * len(steps) and in_order(steps[within], share):
+            return not any(
+                in_order(c[within], share) and 2 * np.count_nonzero(c[within]) > within.sum() for c in columns
+            )
     return False
 
 
@@ -248,7 +262,8 @@ def _overdispersion(analysis: Analysis) -> Verdict | None:
             0 if ratio < 1.1 else 72,
             "overdispersion",
             f"The responses vary {number(ratio)} times as much as a {analysis.problem.family} model allows (z = "
-            f"{number(z)}, {pvalue(p)}), so the standard errors should be about {number(ratio**0.5, 2)} times as large.",
+            f"{number(z)}, {pvalue(p)}), so the standard errors should be about "
+            f"{number(ratio**0.5, 2)} times as large.",
             f"Look for a missing term, or use the family {wider}.",
         ),
     )

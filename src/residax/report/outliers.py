@@ -32,7 +32,10 @@ def is_two_valued(analysis: Analysis) -> bool:
     fit = analysis.fit
     y = analysis.problem.y[fit.mask]
     trials = analysis.is_glm and np.any(fit.weights[fit.mask] > 1)
-    return bool(len(y) >= 8 and not trials and y.min() < y.max() and np.all((y == y.min()) | (y == y.max())))
+    if len(y) < 8 or trials:
+        return False
+    low, high = np.sum(y == y.min()), np.sum(y == y.max())
+    return bool(low + high == len(y) and (min(low, high) >= 3 or (y.min(), y.max()) == (0, 1)))
 
 
 def find_outliers(analysis: Analysis, *, independent: bool = True) -> Outliers:
@@ -45,14 +48,21 @@ def find_outliers(analysis: Analysis, *, independent: bool = True) -> Outliers:
     if not (group.apart or (independent and analysis.problem.covariance is None)):
         group = Masked()
     found, rest = group.rows, analysis.without(group.rows)
-    for _ in range(_ROUNDS if analysis.sampled_rows is None else 1):
+    for _ in range(1 if analysis.sampled_rows is not None else 2 * _ROUNDS if analysis.is_glm else _ROUNDS):
         rows = np.flatnonzero(rest.per_case("outlier_pvalues") < ONE_CASE)
+        sizes = np.abs(rest.per_case("studentized")[rows])
+        if analysis.is_glm and len(rows):  # with a known dispersion, a gross case makes others look far out too
+            rows, sizes = rows[sizes >= 0.8 * sizes.max()], sizes[sizes >= 0.8 * sizes.max()]
         if not len(rows) or rest.fit.df_resid - len(rows) < 1:
             break
-        found = np.append(found, rows[np.argsort(-np.abs(rest.per_case("studentized")[rows]))])
+        found = np.append(found, rows[np.argsort(-sizes)])
         rest = analysis.without(found)
+    if analysis.is_glm and 1 < len(found) <= 4 * _ROUNDS:
+        for row in found:
+            if not (back := analysis.without(found[found != row])).per_case("outlier_pvalues")[row] < ONE_CASE:
+                found, rest = found[found != row], back
     hidden = len(group.rows) > 1 and not np.all(analysis.per_case("outlier_pvalues")[group.rows] < ONE_CASE)
     # A curve can bend to meet cases that lie on their own, so only the others can show that it is real.
-    lone = len(group.rows) > 1 and np.isin(group.rows, group.remote).all()
-    lone = lone or group.apart or np.any(analysis.per_case("leverage")[found] > 0.5)
+    lone = len(group.rows) > 1 and bool(np.isin(group.rows, group.remote).all())
+    lone = lone or group.apart or bool(np.any(analysis.per_case("leverage")[found] > 0.5))
     return Outliers(found, rest, group if hidden else None, remote=group.remote if lone else found[:0])

@@ -48,7 +48,7 @@ def advise(found: Examination) -> tuple[list[Ranked], list[Advice]]:
         return found.findings, []
     sampled = analysis.sampled_rows
     # In large data the search starts again on the sample, where each refit is quick.
-    base = found if sampled is None else Examination.of(analysis.sample, outliers=_in_sample(found))
+    base = found if sampled is None else Examination.of(analysis.sample, outliers=_in_sample(found, sampled))
     if not (trials := _ranked(base, found)):
         return found.findings, []
 
@@ -80,9 +80,8 @@ def advise(found: Examination) -> tuple[list[Ranked], list[Advice]]:
     return findings, advice
 
 
-def _in_sample(found: Examination) -> Outliers:
-    rows = np.flatnonzero(np.isin(found.analysis.sampled_rows, found.outliers.rows))
-    remote = np.flatnonzero(np.isin(found.analysis.sampled_rows, found.outliers.remote))
+def _in_sample(found: Examination, sampled: np.ndarray) -> Outliers:
+    rows, remote = (np.flatnonzero(np.isin(sampled, some)) for some in (found.outliers.rows, found.outliers.remote))
     return found.outliers._replace(rows=rows, rest=found.outliers.rest.sample, remote=remote)
 
 
@@ -109,7 +108,7 @@ def _ranked(base: Examination, whole: Examination) -> list[_Trial]:
             gain += _serial_gain(after, n)
             if gain < serial:
                 continue
-        if after.faults < before.faults or trial.gain > n / 4:
+        if after.faults < before.faults or trial.gain > min(n / 4, 4 * _DECISIVE):
             helpful.append(trial._replace(gain=gain - _FOR_A_FINDING * after.faults, found=after))
     return sorted(helpful, key=lambda trial: -trial.gain)
 

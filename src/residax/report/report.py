@@ -25,6 +25,7 @@ from residax.report.changes import sensitivity
 from residax.report.examination import Examination
 from residax.report.findings import Finding, Remedy
 from residax.report.remedies import advise
+from residax.report.reshaping import SPELLED
 from residax.report.revision import revise
 from residax.runtime.arguments import choose
 from residax.runtime.arrays import to_numpy
@@ -112,13 +113,18 @@ class Report:
         remedies: a list of `Remedy`: the changes that were tried and helped, best first.
     """
 
-    def __init__(self, analysis: Analysis, rules: str | Cutoffs, before: Analysis | None = None) -> None:
+    def __init__(
+        self, analysis: Analysis, rules: str | Cutoffs, before: Analysis | None = None, said: Any = None
+    ) -> None:
         self._analysis, self._rules, self._before, self._names = analysis, rules, before, analysis.names
-        with briefly():
-            ranked, advice = advise(Examination.of(analysis, before))
+        self._restored = said is not None
+        if said is None:
+            with briefly():
+                ranked, advice = advise(Examination.of(analysis, before))
+            said = [finding.finding(self._names, place) for place, finding in enumerate(ranked)], advice
         self.fit: AnyFit = analysis.fit
-        self.findings: list[Finding] = [finding.finding(self._names) for finding in ranked]
-        self.remedies: list[Remedy] = [Remedy(*tried, self) for tried in advice]
+        self.findings: list[Finding] = said[0]
+        self.remedies: list[Remedy] = [Remedy(kind, words, code, self) for kind, words, code in said[1]]
 
     @functools.cached_property
     def cases(self) -> Any:
@@ -173,14 +179,15 @@ class Report:
 
         The arguments are those of `diagnose`. A report of arrays takes a formula in the names that it prints.
         `weights="empirical"` uses `empirical_weights`, along the fitted values or else the term that clearly does
-        better. Cases that `without` left out stay out.
+        better. Such weights are estimated again at each refit. Cases that `without` left out stay out.
         """
         given = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
         changes = {name: value for name, value in given.items() if value is not ...}
+        # A remedy's `log` is ours, whatever the caller means by that name.
+        ours = SPELLED if any(str(formula) in remedy.code for remedy in self.remedies) else ()
+        scope = {name: value for name, value in callers_names().items() if name not in ours}
         with briefly():
-            problem = revise(
-                self._analysis, changes | ({} if formula is None else {"formula": formula}), callers_names()
-            )
+            problem = revise(self._analysis, changes | ({} if formula is None else {"formula": formula}), scope)
         analysis = Analysis(problem, self._analysis.mask, self._analysis)
         return Report(analysis, self._rules, self._before and Analysis(problem, like=analysis))
 
@@ -227,14 +234,21 @@ class Report:
 
     def __reduce__(self) -> tuple[Any, ...]:
         mask = None if self._before is None else self._analysis.mask
-        return restore, (FORMAT, storage.stored(self._analysis.problem), self._rules, mask)
+        problem, said = self._analysis.problem, None
+        if self._restored or not storage.is_whole(problem):  # its remedies could not be tried again
+            said = self.findings, [(remedy.kind, remedy.description, remedy.code) for remedy in self.remedies]
+        return restore, (FORMAT, storage.stored(problem), self._rules, mask, said)
 
 
-def restore(version: int, problem: dict[str, Any], rules: str | Cutoffs, mask: np.ndarray | None) -> Report:
+def restore(
+    version: int, problem: dict[str, Any], rules: str | Cutoffs, mask: np.ndarray | None, said: Any = None
+) -> Report:
     """Rebuild a pickled report from its inputs. Pickles name this function, so it must never move."""
     check_format(version)
     whole = Analysis(storage.restored(problem))
-    return Report(whole, rules) if mask is None else Report(Analysis(whole.problem, mask), rules, whole)
+    return (
+        Report(whole, rules, None, said) if mask is None else Report(Analysis(whole.problem, mask), rules, whole, said)
+    )
 
 
 def _select(names: Names, cases: Any) -> np.ndarray:

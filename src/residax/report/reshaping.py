@@ -29,12 +29,13 @@ class Power(NamedTuple):
     charge: float
 
 
-_LOG = Power("logarithm", "log({})", np.log, 2)
+_LOG = Power("logarithm of", "log({})", np.log, 2)
 _LOG1P = Power("logarithm of one more than", "log1p({})", np.log1p, 4)
-_ROOT = Power("square root", "sqrt({})", np.sqrt, 5)
-_RECIPROCAL = Power("reciprocal", "I(1 / {})", np.reciprocal, 6)
-_SQUARE = Power("square", "I({}**2)", np.square, 8)
-_LOGIT = Power("logit", "qlogis({})", lambda y: np.log(y / (1 - y)), 2)
+_ROOT = Power("square root of", "sqrt({})", np.sqrt, 5)
+_RECIPROCAL = Power("reciprocal of", "I(1 / {})", np.reciprocal, 6)
+_SQUARE = Power("square of", "I({}**2)", np.square, 8)
+_LOGIT = Power("logit of", "qlogis({})", lambda y: np.log(y / (1 - y)), 2)
+SPELLED = "log", "log1p", "sqrt", "qlogis", "I"
 
 
 def _powers(values: np.ndarray, response: bool = False) -> list[Power]:
@@ -80,12 +81,12 @@ class Reshaping:
             np.sqrt(last.weights[rows]),
         )
         self._terms = {number: self._names.term(number) for number in self._names.numbers}
-        self._columns = {number: self._names.columns_of(number) for number in self._terms}
+        self._places = {number: self._names.columns_of(number) for number in self._terms}
         self._chosen = self._promising()[: 8 if self._X.size * self._X.shape[1] < _WORK else 2]
         self._options = {number: _powers(self._everywhere(number)) for number in self._chosen if self._is_free(number)}
 
     def _everywhere(self, number: int) -> np.ndarray:
-        return np.asarray(self._analysis.fit.X[self._analysis.fit.mask, self._columns[number][0]])
+        return np.asarray(self._analysis.fit.X[self._analysis.fit.mask, self._places[number][0]])
 
     def _promising(self) -> list[int]:
         """The main effects, by the strongest sign that they are curved, interact or matter."""
@@ -93,7 +94,7 @@ class Reshaping:
         strength = -np.log(np.nan_to_num(analysis.per_column("pvalues"), nan=1) + 1e-6) / 4
         for pair, t in zip(analysis.pairs, np.nan_to_num(np.abs(analysis.checks["products"].statistic)), strict=True):
             strength[pair] = np.maximum(strength[pair], t * (pair[0] >= 0))
-        main = [k for k, term in self._terms.items() if len(term.parts) == 1 and len(self._columns[k]) <= MOST_COLUMNS]
+        main = [k for k, term in self._terms.items() if len(term.parts) == 1 and len(self._places[k]) <= MOST_COLUMNS]
         return sorted((k for k in main if k not in analysis.problem.derived), key=lambda k: -strength[terms == k].max())
 
     def _is_free(self, number: int) -> bool:
@@ -110,7 +111,8 @@ class Reshaping:
 
     def best(self) -> list[Shape]:
         """The best shape for each power of the response, and the best without any, in order."""
-        base = self.fitness([Shape()])[0]
+        if not np.isfinite(base := self.fitness([Shape()])[0]):
+            return []
         found = [self._climb(Shape(power), base) for power in (None, *self._responses())]
         shapes = [shape for gain, shape in sorted(found, key=lambda pair: -pair[0]) if gain > 0]
         return [
@@ -139,7 +141,7 @@ class Reshaping:
             yield from (shape._replace(powers=tuple((powered | {number: p}).items())) for p in powers)
         if len(logs := {number: _LOG for number, powers in free.items() if _LOG in powers}) > 1:
             yield shape._replace(powers=tuple((powered | logs).items()))
-        curved = [k for k in self._chosen if len(self._columns[k]) == 1 and not self._terms[k].levels]
+        curved = [k for k in self._chosen if len(self._places[k]) == 1 and not self._terms[k].levels]
         additions = [[(k, k)] for k in curved] + [[(k, k), (k, k, k)] for k in curved]
         additions += [[pair] for pair in itertools.combinations(sorted(self._chosen), 2)]
         for products in additions:
@@ -160,21 +162,21 @@ class Reshaping:
         return np.where((trials.df > 2) & np.isfinite(fitness), fitness, -np.inf)
 
     def _width(self, product: tuple[int, ...]) -> int:
-        return math.prod(len(self._columns[number]) for number in product)
+        return math.prod(len(self._places[number]) for number in product)
 
     def _data(self, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
         X = self._X.copy()
         for number, power in shape.powers:
-            (column,), text = self._columns[number], self._terms[number].text
+            (column,), text = self._places[number], self._terms[number].text
             values = self._X[:, column]
             changed = power.function(values)
             for other in (other for other, term in self._terms.items() if text in term.parts):
-                X[:, self._columns[other]] *= (changed / np.where(values == 0, 1, values))[:, None]
+                X[:, self._places[other]] *= (changed / np.where(values == 0, 1, values))[:, None]
         blocks = [X]
         for product in shape.products:
             block = np.ones((len(X), 1))
             for number in product:
-                block = (block[:, :, None] * X[:, None, self._columns[number]]).reshape(len(X), -1)
+                block = (block[:, :, None] * X[:, None, self._places[number]]).reshape(len(X), -1)
             blocks.append(block)
         y = shape.response.function(self._y) if shape.response else self._y
         return np.hstack(blocks) * self._root[:, None], y * self._root
@@ -221,7 +223,7 @@ class Reshaping:
     def description(self, shape: Shape) -> str:
         changed = [(self._names.response, shape.response), *((self._terms[k].name, power) for k, power in shape.powers)]
         taken = [
-            f"the {power.name}{' of' * (power is not _LOG1P)} {listing([name for name, own in changed if own is power], most=8)}"
+            f"the {power.name} {listing([name for name, own in changed if own is power], most=8)}"
             for power in dict.fromkeys(power for _, power in changed if power)
         ]
         names = [[self._terms[number].name for number in product] for product in shape.products]

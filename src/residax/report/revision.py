@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from residax.core.padding import pad
+from residax.diagnostics.sandwich import CLUSTERED
 from residax.diagnostics.transforms import empirical_weights
 from residax.frames.formulas import from_formula
 from residax.frames.problem import Problem, read_groups, read_weights
@@ -18,43 +19,52 @@ _CLEARLY_BETTER = 6  # in twice the log-likelihood
 
 def revise(analysis: Analysis, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Problem:
     """`changes` has some of the arguments of `Report.refit`."""
-    problem = old = analysis.problem
-    source, n = old.origin, len(old.y)
-    family = changes.get("family", old.family)
-    weights = changes.get("weights", source.weights)
-    estimated = isinstance(weights, str) and weights == "empirical"
-    if "weights" in changes:
-        weights = source.weights if estimated else read_weights(weights, n, source.frame, old.index)
-    reweighted = "weights" in changes and not estimated
+    old = analysis.problem
+    source, n, family = old.origin, len(old.y), changes.get("family", old.family)
+    given = changes.get("weights", "empirical" if old.estimated and family is None else source.weights)
+    estimated = isinstance(given, str) and given == "empirical"
+    if estimated and family is not None:
+        raise ValueError('A GLM has its variance from its family, so weights="empirical" does not apply.')
+    weights = (
+        source.weights if estimated or "weights" not in changes else read_weights(given, n, source.frame, old.index)
+    )
+
     # A formula has no values in rows of weight 0, and may bring the trials of a proportion.
-    if "formula" in changes or (
-        reweighted and old.source and not (source.weights.all() and weights.all() and old.family is None)
-    ):
-        problem = _from_formula(old, changes.get("formula") or old.formula(), weights, family, scope)
-    elif reweighted:
-        problem = _weighted(old, weights)
+    trials = not old.estimated and not np.array_equal(old.weights, source.weights, equal_nan=True)
+    opened = np.any((weights > 0) & ~(source.weights > 0))
+    if "formula" in changes or (old.source and (opened or (trials and changes.keys() & {"weights", "family"}))):
+        named = tuple(name for key in ("weights", "groups") if isinstance(name := changes.get(key), str))
+        problem = _from_formula(old, changes.get("formula", old.formula()), weights, family, scope, named)
+    else:
+        own = old.source and source._replace(weights=weights)
+        notes = () if changes else old.notes
+        problem = dataclasses.replace(
+            old, weights=old.weights if trials else weights, source=own, notes=notes, estimated=False
+        )
     problem = problem.with_family(family, changes.get("link", old.link if family == old.family else None))
 
     groups, covariance = old.groups, old.covariance or "classical"
     if "groups" in changes:
         groups = None if changes["groups"] is None else read_groups(changes["groups"], n, source.frame, old.index)
-    problem = problem.with_errors(groups, changes.get("covariance", None if "groups" in changes else covariance))
-    problem = dataclasses.replace(problem, notes=problem.notes if "formula" in changes or not changes else ())
+    suits = "groups" not in changes or (groups is None) != (covariance in CLUSTERED)
+    problem = problem.with_errors(groups, changes.get("covariance", covariance if suits else None)).forgiving(
+        analysis.mask
+    )
     problem.check()
-    if estimated:
-        if family is not None:
-            raise ValueError('A GLM has its variance from its family, so weights="empirical" does not apply.')
-        return _with_empirical_weights(analysis if len(changes) == 1 else Analysis(problem, analysis.mask, analysis))
-    return problem
+    return _with_empirical_weights(Analysis(problem, analysis.mask, analysis)) if estimated else problem
 
 
-def _from_formula(old: Problem, formula: Any, weights: np.ndarray, family: Any, scope: Mapping[str, Any]) -> Problem:
+def _from_formula(
+    old: Problem, formula: Any, weights: np.ndarray, family: Any, scope: Mapping[str, Any], named: tuple[str, ...]
+) -> Problem:
     if not isinstance(formula, str):
         raise TypeError(f"`formula` must be text, such as {old.formula()!r}; got {type(formula).__name__}.")
     source = old.origin
-    new = from_formula(
-        formula, source.frame, {**scope, **source.scope}, weights=weights, family=family, reserved=source.reserved
-    )
+    options: dict[str, Any] = {"family": family, "reserved": (*source.reserved, *named)}
+    new = from_formula(formula, source.frame, {**scope, **source.scope}, weights=weights, **options)
+    if np.any(weights > 1) and np.array_equal(new.weights[new.complete], weights[new.complete] ** 2):
+        # The weights were the trials, which the response now brings itself.
+        new = from_formula(formula, source.frame, {**scope, **source.scope}, **options)
     return dataclasses.replace(
         new,
         names=dataclasses.replace(new.names, cases=old.names.cases),
@@ -66,26 +76,29 @@ def _from_formula(old: Problem, formula: Any, weights: np.ndarray, family: Any, 
     )
 
 
-def _weighted(problem: Problem, weights: np.ndarray) -> Problem:
-    return dataclasses.replace(
-        problem, weights=weights, source=problem.source and problem.source._replace(weights=weights)
-    )
-
-
 def _with_empirical_weights(analysis: Analysis) -> Problem:
-    """The variance follows the fitted values, unless the term that it follows most, or a logarithm, does clearly better."""
+    """The variance follows the fitted values, unless one term, or a logarithm, does clearly better."""
     problem, fit, names = analysis.problem, analysis.fit, analysis.names
-    directions = [fit.fitted[:, None]]
+    directions = [fit.X @ np.nan_to_num(fit.coef)[:, None]]
     if (column := analysis.sample.checks["tested"][variance_direction(analysis.sample)[1]]) != FITTED:
         directions.append(fit.X[:, names.columns_of(names.terms[column]) if analysis.slopes[column] else [column]])
     directions += [np.log(np.where(z > 0, z, np.nan)) for z in directions if np.all(z[fit.mask] > 0)]
     choices = []
     for place, z in enumerate(directions):
-        weights = np.asarray(empirical_weights(analysis.padded, pad(z)))[: len(fit.y)]
+        weights = np.array(empirical_weights(analysis.padded, pad(z)))[: len(fit.y)]
         if np.all(weights[fit.mask] > 0) and np.isfinite(weights[fit.mask]).all():
-            changed = _weighted(problem, np.where(fit.mask, weights, problem.weights))
+            factors = weights[fit.mask] / problem.weights[fit.mask]
+            weights[~fit.mask] = problem.weights[~fit.mask] * _carried(factors, z[fit.mask], z[~fit.mask])
+            changed = dataclasses.replace(problem, weights=weights, source=problem.origin, estimated=True)
             charge = _CLEARLY_BETTER * (place > 0) + 2 * z.shape[1]
             choices.append((Analysis(changed, analysis.mask, analysis).likelihood - charge, changed))
     if not choices:
         raise ValueError("The residuals are too few, or all zero, so no weights can be estimated from them.")
     return max(choices, key=lambda choice: choice[0])[1]
+
+
+def _carried(factors: np.ndarray, z: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The factors at other values of `z`, within their range, for the fit that has the cases left out."""
+    logs, centre = np.log(factors), z.mean(axis=0)
+    slopes = np.linalg.lstsq(z - centre, logs - logs.mean())[0]
+    return np.asarray(np.exp(np.clip(logs.mean() + np.nan_to_num(others - centre) @ slopes, logs.min(), logs.max())))

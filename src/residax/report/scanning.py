@@ -1,5 +1,6 @@
 """`scan`: one formula, under each column of a wide table."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -13,6 +14,7 @@ from residax.engines.screening import screen, screen_candidates
 from residax.frames.columns import Frame, library_table
 from residax.frames.formulas import callers_names, from_formula
 from residax.frames.naming import Names, suggestion
+from residax.frames.parsing import parse
 from residax.frames.problem import read_labels
 from residax.frames.stacks import Stack
 from residax.frames.wording import listing
@@ -45,8 +47,8 @@ def scan(
         scan("~ x + age + site", data, responses=G, term="x")   # each column of G is the response
         scan("y ~ age + site", data, candidates=G)              # each column of G is one more predictor
 
-    The result is a table in the library of `data`, with a row for each column of `G`, in order. Each model uses the rows
-    that are complete for it. One that cannot be tested has NaN and a `status`, and does not count in the q-values.
+    The result is a table in the library of `data`, with a row for each column of `G`, in order. Each model uses the
+    rows that are complete for it. One that cannot be tested has NaN and a `status`, and does not count in the q-values.
 
     Attributes:
         coef, stderr: NaN for a term of several columns.
@@ -77,6 +79,8 @@ def scan(
         raise TypeError("Pass either `responses` and the `term` to test, or `candidates`, which are tested themselves.")
     shared_y, frame = responses is None, Frame(data)
     stack = Stack(candidates, "candidates", labels) if shared_y else Stack(responses, "responses", labels)
+    if isinstance(labels, str) and labels not in frame.names and getattr(frame.index, "name", None) == labels:
+        labels = None
     n = len(frame.index) if frame.index is not None else frame.length([])
     rows = stack.match(frame.index if labels is None else read_labels(labels, n, frame, frame.index), n)
     usable = np.isin(np.arange(n), rows)
@@ -88,7 +92,7 @@ def scan(
         warnings.warn(note, stacklevel=2)
 
     # The small design moves to the order of the large table's rows, and the tested columns go last.
-    tested = [] if shared_y else _tested(problem.names, term)
+    tested = [] if shared_y else _tested(problem.names, term, frame)
     X = problem.X[rows][:, [*(j for j in range(problem.X.shape[1]) if j not in tested), *tested]]
     offset = None if problem.offset is None else problem.offset[rows]
     options = {
@@ -127,13 +131,16 @@ def _statistic(_: None, fit: Any, k: int) -> dict[str, Any]:
     return association(fit, k)
 
 
-def _tested(names: Names, term: str | None) -> list[int]:
+def _tested(names: Names, term: str | None, frame: Frame) -> list[int]:
     if term is None and len(names.term_names) == 1:
         return names.columns_of(1)
     if term is not None and (number := names.find(term)):
         return names.columns_of(number)
     if term in names.columns:
         return [names.columns.index(term)]
+    with contextlib.suppress(Exception):  # the same term, spelled in another way
+        parts = {factor.text for factor in parse(f"~ {term}", frame.names, (), response=False).factors.values()}
+        return names.columns_of(next(number for number in names.numbers if set(names.term(number).parts) == parts))
     known = listing([repr(name) for name in names.term_names or names.columns], most=12)
     close = "" if term is None else suggestion(term, names.term_names)
     raise ValueError(f"`term` must be one of the formula's terms, {known}; got {term!r}.{close}")

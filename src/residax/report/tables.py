@@ -8,7 +8,7 @@ from residax.diagnostics import collinearity, curvature, normality, serial, vari
 from residax.diagnostics.cases import Influence
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.report.analysis import Analysis
-from residax.report.model_findings import variance_direction
+from residax.report.model_findings import strongest, variance_direction
 
 
 class Table(NamedTuple):
@@ -48,11 +48,15 @@ def _tests(rows: dict[str, Any]) -> Table:
 def _own_tests(analysis: Analysis) -> dict[str, Any]:
     """Those that the findings quote, other than the squares."""
     checks, names, family = analysis.checks, [*analysis.names.columns, "fitted"], analysis.problem.family
-    rows, (t, df, pvalues), (a, b) = {}, checks["products"], analysis.pairs.T
-    if (crossed := (a != b) & ~np.isnan(t)).any():
-        i = np.argmax(np.where(crossed, np.abs(t), -1))
-        test = analysis.by_refit(analysis.pairs[i]) if family else (t[i], df, pvalues[i])
-        rows[f"strongest interaction[{names[a[i]]}:{names[b[i]]}]"] = test
+    rows, (t, df, pvalues) = dict[str, Any](), checks["products"]
+    for squares in (True, False):
+        i, tried = strongest(analysis, squares)
+        a, b = (names[j] for j in analysis.pairs[i])
+        name = f"curvature[{a}]" if squares else f"strongest interaction[{a}:{b}]"
+        if tried and not squares:
+            rows[name] = analysis.by_refit(analysis.pairs[i]) if family else (t[i], df, pvalues[i])
+        if tried and family:
+            rows[f"{name}, score test"] = t[i], df, pvalues[i]
     if family in (None, "gaussian", "gamma"):
         (z, df, pvalues), i = checks["variance"], variance_direction(analysis)[1]
         if not np.isnan(z[i]):

@@ -37,7 +37,9 @@ def headline(analysis: Analysis) -> str:
         parts += [f"dispersion {number(fit.dispersion)}"] * (fit.family not in KNOWN_DISPERSION)
     else:
         parts += [f"sigma {number(fit.sigma)}", f"R-squared {number(fit.r_squared)}"]
-    parts += ["weighted"] * bool((fit.weights[fit.mask] != 1).any())
+    parts += ["weighted"] * bool(
+        problem.family not in ("binomial", "quasibinomial") and (fit.weights[fit.mask] != 1).any()
+    )
     if problem.covariance in CLUSTERED:
         parts.append(f"{problem.covariance} errors in {counted(len(set(problem.grouping[0][fit.mask])), 'group')}")
     elif problem.covariance:
