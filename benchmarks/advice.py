@@ -116,6 +116,6 @@ if __name__ == "__main__":
     parts = [word for word in sys.argv[1:] if not word.isdigit()] or ["alarms", "remedies"]
     count, sizes = next((int(word) for word in sys.argv[1:] if word.isdigit()), None), [f"n = {n:,}" for n in SIZES]
     if "alarms" in parts:
-        table(["% of correct models with a finding", *sizes], alarms(count or 300))
+        table(["% of correct models with a finding", *sizes], alarms(count or 200))
     if "remedies" in parts:
-        table(["% right first remedy (% another)", *sizes], remedies(count or 100))
+        table(["% right first remedy (% another)", *sizes], remedies(count or 50))

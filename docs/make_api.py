@@ -28,6 +28,7 @@ TOPICS = {
     "Many models": "scanning mapping screening subsets simulation bootstrapping calibration envelopes",
     "One model, for a person": "report findings",
 }
+SHARED_RULES = "cases", "screening"  # the modules whose docstring has rules for all their functions
 
 
 def markdown(item: Any) -> str:
@@ -75,8 +76,8 @@ def page() -> str:
         parts.append(f"## {title}")
         for file in files.split():
             names = [name for name, item in items.items() if item.__module__.endswith(f".{file}")]
-            if names and "\n\n" in (about := markdown(inspect.getmodule(items[names[0]]))):
-                parts.append(about)
+            if file in SHARED_RULES:
+                parts.append(markdown(inspect.getmodule(items[names[0]])))
             parts += [entry(name, items.pop(name), described) for name in names]
     assert not items, f"no topic for {list(items)}"
     parts += [

@@ -10,7 +10,7 @@ import numpy as np
 
 import residax as rx
 
-print(rx.diagnose("sr ~ pop15 + pop75 + dpi + ddpi", rx.datasets.load("savings"), labels="country"))
+print(rx.diagnose("brain ~ body", rx.datasets.load("mammals"), labels="species"))
 
 models = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000
 rng = np.random.default_rng(0)

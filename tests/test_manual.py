@@ -44,7 +44,7 @@ def test_pages_run_and_print_what_they_show_and_their_links_lead_somewhere(page,
 @pytest.mark.parametrize(
     ("script", "size", "expected"),
     [
-        ("quickstart", 50, r"(?s)Libya.*models a second"),
+        ("quickstart", 50, r"(?s)log\(brain\).*models a second"),
         ("variance_power", 300, r"Cook-Weisberg +\d\.\d% .* (9\d|100)\.\d%"),
         ("fragile_associations", 100, r"(?s)(holds.*){3}(17 +\S+ +rests on one case.*){3}"),
         ("logistic_screen", 100, r"(?s)(holds.*){3}(rests on case 17.*){3}"),

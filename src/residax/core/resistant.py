@@ -151,7 +151,7 @@ _S_ESTIMATE = Method(
 
 
 def mm(rows: Rows, span: Span, key: Array) -> Estimate:
-    """Yohai's estimate, with the sandwich of Croux, Dhaene and Hoorelbeke (2003), which allows for the first stage."""
+    """Yohai's estimate, with robustbase's sandwich, which allows for the first stage."""
     found, converged = search(_S_ESTIMATE, rows, span, key)
     first = _settle(rows, _bisquare(_S), _without_noise(rows, found), lambda state: _s_balance(rows, state))
     fixed, weight = lax.stop_gradient(rows), _bisquare(_MM)
@@ -204,7 +204,7 @@ def least_trimmed_squares(rows: Rows, span: Span, key: Array) -> Estimate:
 
 
 def huber(rows: Rows, span: Span, _: Array) -> Estimate:
-    """From least squares, with Huber's standard errors (1981, Robust Statistics, section 7.6)."""
+    """From least squares, with Huber's standard errors (1981, Robust Statistics)."""
     n, p, fixed = count(rows.mask), count(rows.columns), lax.stop_gradient(rows)
 
     def spread(rows: Rows, coef: PerColumn) -> Scalar:

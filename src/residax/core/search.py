@@ -1,7 +1,6 @@
 """The search behind every high-breakdown estimate: many small starts, a few steps from each, and the best to the end.
 
-References: Rousseeuw and Van Driessen (2006), Data Mining and Knowledge Discovery 12; and for starts that are never
-singular, Koller and Stahel (2017), Computational Statistics 32.
+The starts are never singular, as in Koller and Stahel (2017).
 """
 
 from collections.abc import Callable

@@ -7,7 +7,7 @@ those divided by 1 - h are NaN at leverage 1, and those that need s(i) are NaN w
 For a GLM they come from its last weighted fit, with s^2 the dispersion, and d is the deviance residual. A deletion is
 then one Newton step and not a refit. For exact refits, give `screen` a stack of masks.
 
-Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics, chapter 2.
+Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics.
 """
 
 import jax.numpy as jnp

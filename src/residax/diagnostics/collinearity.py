@@ -100,7 +100,7 @@ class ConditionIndices(Record):
 def condition_indices(fit: Fit) -> ConditionIndices:
     """Condition indices of the design with its columns at unit length, not centred, and with the intercept.
 
-    Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics, chapter 3.
+    Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics.
     """
     kept = fit._span.kept
     R = jnp.triu(fit._span.basis @ weighted(fit, kept_columns(fit)))

@@ -1,6 +1,6 @@
 """The bootstrap of any statistic of a fit.
 
-Reference: Davison and Hinkley (1997), Bootstrap Methods and their Application, chapters 5 and 6.
+Reference: Davison and Hinkley (1997), Bootstrap Methods and their Application.
 """
 
 import functools

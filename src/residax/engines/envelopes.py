@@ -33,7 +33,7 @@ _SMALL = 256  # rows
 _LARGE = 2000  # cases
 _CASES_PER_COLUMN = 50
 _GRID = 1000
-_OVERSHOOT = 0.5826  # how far a random walk strays between observations, in SDs of a step (Siegmund, 1985)
+_OVERSHOOT = 0.5826  # how far a random walk strays between observations, in SDs of a step: -zeta(1/2) / sqrt(2 pi)
 
 
 class Envelope(Record):

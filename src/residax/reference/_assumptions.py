@@ -198,7 +198,7 @@ def durbin_watson(fit: Fit, alternative: str = "greater") -> Result:
 
 
 def _chance_negative(weights: Array) -> float:
-    """That of a weighted sum of squared standard normals, by Imhof's integral (1961, Biometrika 48) over log u."""
+    """That of a weighted sum of squared standard normals, by Imhof's integral over log u."""
 
     def integrand(log_u: float) -> float:
         terms = weights * np.exp(log_u)
