@@ -31,4 +31,7 @@ def load(name: str) -> dict[str, np.ndarray]:
     if name not in _NAMES:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(map(repr, _NAMES))}.")
     rows = csv.reader(resources.files(__name__).joinpath(f"{name}.csv").read_text(encoding="utf-8").splitlines())
-    return {title: np.array(cells, str if title in ("country", "species") else float) for title, *cells in zip(*rows, strict=True)}
+    return {
+        title: np.array(cells, str if title in ("country", "species") else float)
+        for title, *cells in zip(*rows, strict=True)
+    }

@@ -80,6 +80,11 @@ class Analysis:
         """The columns that `before` could estimate and this cannot. Any coefficient left there is another contrast."""
         return np.asarray((before or self).fit.estimable & ~self.fit.estimable)
 
+    def name_of(self, column: int) -> str:
+        if column == FITTED:
+            return "the linear predictor" if self.is_glm else "the fitted values"
+        return self.names.columns[column]
+
     def per_case(self, name: str) -> np.ndarray:
         return self.numbers[name][: len(self.mask)]
 

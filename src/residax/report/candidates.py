@@ -10,9 +10,9 @@ from residax.diagnostics import likelihoods
 from residax.frames.columns import NotUsable
 from residax.frames.problem import Problem
 from residax.report.analysis import Analysis
+from residax.report.error_checks import variance_direction
 from residax.report.examination import Examination
 from residax.report.findings import Kind, RemedyKind
-from residax.report.model_findings import variance_direction
 from residax.report.outliers import is_two_valued
 from residax.report.reshaping import Reshaping, Shape
 
@@ -46,9 +46,8 @@ def candidates(found: Examination) -> Iterator[Candidate]:
         yield Candidate("term", "Add an intercept", {"formula": analysis.problem.formula(constant=True)}, -2)
     yield from _shapes(found, rows)
     yield from _glm_families(analysis, kinds) if analysis.is_glm else _families(analysis, rows)
-    if not (analysis.is_glm or analysis.problem.estimated) and variance_direction(analysis)[0] < (
-        0.5 if len(found.outliers.rows) else 0.05
-    ):
+    doubt = 0.5 if len(found.outliers.rows) else 0.05  # a wide spread can pass for outliers, which blunt its test
+    if not (analysis.is_glm or analysis.problem.estimated) and variance_direction(analysis)[0] < doubt:
         support = 0.25 - variance_direction(found.outliers.rest)[0]
         text = "Weight the cases by their estimated variances"
         yield Candidate("weights", text, {"weights": "empirical"}, -math.log(len(rows)) - 2, support, 0.9)
@@ -98,13 +97,8 @@ def _families(analysis: Analysis, rows: np.ndarray) -> Iterator[Candidate]:
     elif _whole(y) and np.all(weights == 1) and y.min() <= 20 and np.median(y) <= 100:
         share = 1 if y.min() == 0 else 0.8  # whole numbers that never reach 0 may be rounded measurements
         yield Candidate("family", "Fit a Poisson model of the counts", {"family": "poisson"}, -2, simplicity=share)
-        yield Candidate(
-            "family",
-            "Fit a negative binomial model of the counts",
-            {"family": "negative_binomial"},
-            -6,
-            simplicity=share,
-        )
+        text = "Fit a negative binomial model of the counts"
+        yield Candidate("family", text, {"family": "negative_binomial"}, -6, simplicity=share)
 
 
 def _whole(values: np.ndarray, tolerance: float = 0) -> bool:
@@ -120,7 +114,8 @@ def _glm_families(analysis: Analysis, kinds: set[Kind]) -> Iterator[Candidate]:
             "family", "Fit a negative binomial model", changes, -4, np.inf if "overdispersion" in kinds else 0
         )
     if "overdispersion" in kinds:
-        # The quasi-likelihood of a proportion is a density, where the binomial's is of the counts.
+        # The quasi-likelihood of a proportion is a density, where the binomial's is of the counts. That of counts is
+        # too high where they are small, which must not put it ahead of the negative binomial.
         bonus = -2 * np.log(fit.weights[fit.mask]).sum() if family == "binomial" else -8 - 0.02 * fit.nobs
         yield Candidate(
             "family", "Let the variance be larger by a free factor", {"family": f"quasi{family}", **own}, bonus - 4

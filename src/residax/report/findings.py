@@ -5,7 +5,7 @@ so the total does not grow with n or p.
 """
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple
 
 from residax.frames.naming import Names
@@ -14,6 +14,7 @@ Kind = Literal[
     "outlier", "leverage", "influence", "curvature", "variance", "normality", "autocorrelation", "collinearity", "data",
     "family", "separation", "overdispersion", "link",
 ]  # fmt: skip
+SUSPECT = 0.1  # a p-value that is worth a second look
 THIS_FINDING = "\0"  # in advice, until the order is known
 RemedyKind = Literal["transform", "term", "weights", "cases", "family", "errors"]
 
@@ -83,3 +84,10 @@ class Ranked(NamedTuple):
         advice = self.advice.replace(THIS_FINDING, f"report.findings[{place}]")
         message = f"{self.evidence} {advice}".strip()
         return Finding(self.kind, message, tuple(map(names.label, self.rows)), tuple(map(int, self.rows)))
+
+
+class Verdict(NamedTuple):
+    """The outcome of a check. Its finding, whose severity is 0 if it is negligible, is worded only if it is needed."""
+
+    pvalue: float  # allowing for the number of tests behind it
+    describe: Callable[[], Ranked]

@@ -28,11 +28,10 @@ class Outliers(NamedTuple):
 
 
 def is_two_valued(analysis: Analysis) -> bool:
-    """Such a response has events, and no outliers. A binomial proportion of several trials may have some."""
+    """Such a response has events, and no outliers."""
     fit = analysis.fit
     y = analysis.problem.y[fit.mask]
-    trials = analysis.is_glm and np.any(fit.weights[fit.mask] > 1)
-    if len(y) < 8 or trials:
+    if len(y) < 8:
         return False
     low, high = np.sum(y == y.min()), np.sum(y == y.max())
     return bool(low + high == len(y) and (min(low, high) >= 3 or (y.min(), y.max()) == (0, 1)))

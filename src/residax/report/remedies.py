@@ -158,14 +158,11 @@ def _advice(found: Examination, trial: _Trial, after: Examination, base: Analysi
 
     cleared = [str(place) for place, finding in enumerate(found.findings, 1) if _is_cleared(finding, after)]
     left = list(dict.fromkeys(finding.kind for finding in after.findings if finding.is_mendable))
-    result = (
-        f"That clears {agree(cleared, 'finding', 'findings')} {listing(cleared, most=12)}"
-        if cleared
-        else "That fits far better"
-    )
-    result += ", which probably have this one cause" * bool(
-        len(cleared) > 1 and trial.gain > 0 and candidate.kind != "errors"
-    )
+    result = "That fits better"
+    if cleared:
+        result = f"That clears {agree(cleared, 'finding', 'findings')} {listing(cleared, most=12)}"
+    if len(cleared) > 1 and trial.gain > 0 and candidate.kind != "errors":
+        result += ", which probably have this one cause"
     result += f", but leaves {agree(left, 'a finding', 'findings')} of {listing(left)}." if left else "."
     sample = f"It was tried on a sample of {base.fit.nobs:,} rows." * (base is not analysis)
     sentences = f"{candidate.description}.", sample, result, effect(base, trial.analysis)

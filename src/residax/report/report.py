@@ -13,11 +13,11 @@ import numpy as np
 from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
-from residax.frames.columns import is_pandas, library_table
+from residax.frames.columns import library_table
 from residax.frames.estimators import from_estimator, is_estimator
 from residax.frames.formulas import callers_names, from_formula
-from residax.frames.naming import Names, suggestion
 from residax.frames.problem import from_arrays, read_groups
+from residax.frames.selection import select
 from residax.frames.wording import case_list
 from residax.report import page, storage, tables, text
 from residax.report.analysis import Analysis
@@ -160,7 +160,7 @@ class Report:
         `cases` is a row label or several, as in a finding; a repeated label means all its rows. A boolean for each row
         picks them by position. A coefficient that needs these cases is NaN in the tables.
         """
-        mask = self._analysis.mask & ~_select(self._names, cases)
+        mask = self._analysis.mask & ~select(self._names, cases)
         if not np.any(mask & self.fit.mask):
             raise ValueError("That would leave no cases to fit.")
         return Report(Analysis(self._analysis.problem, mask), self._rules, self._before or self._analysis)
@@ -249,30 +249,3 @@ def restore(
     return (
         Report(whole, rules, None, said) if mask is None else Report(Analysis(whole.problem, mask), rules, whole, said)
     )
-
-
-def _select(names: Names, cases: Any) -> np.ndarray:
-    """Which rows have these labels."""
-    labels = [names.label(row) for row in range(len(names.cases))]
-    known = set(labels)
-    single = isinstance(cases, str) or not isinstance(cases, Iterable) or getattr(cases, "ndim", 1) == 0
-    wanted = [cases] if single or (isinstance(cases, tuple) and cases in known) else list(cases)
-    wanted = [
-        label.item() if getattr(label, "ndim", 1) == 0 and not isinstance(label, np.datetime64) else label
-        for label in wanted
-    ]
-    if wanted and all(isinstance(label, bool) for label in wanted):
-        if len(wanted) != len(labels):
-            raise ValueError(f"Booleans need one entry for each of the {len(labels)} rows; got {len(wanted)}.")
-        index = names.cases if is_pandas(names.cases, "Index") else np.arange(len(labels))
-        if is_pandas(cases, "Series") and not np.array_equal(cases.index, index):
-            raise ValueError(
-                "The booleans are not in the order of the data's rows. Pass the labels of those that are true."
-            )
-        return np.array(wanted)
-    for label in wanted:
-        if label not in known:
-            close = suggestion(label, labels[:10_000]) if isinstance(label, str) else ""
-            raise ValueError(f"No row is labelled {label!r}.{close or f' The labels are like {labels[0]!r}.'}")
-    chosen = set(wanted)
-    return np.fromiter((label in chosen for label in labels), bool, len(labels))

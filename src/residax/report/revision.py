@@ -12,7 +12,7 @@ from residax.diagnostics.transforms import empirical_weights
 from residax.frames.formulas import from_formula
 from residax.frames.problem import Problem, read_groups, read_weights
 from residax.report.analysis import FITTED, Analysis
-from residax.report.model_findings import variance_direction
+from residax.report.error_checks import variance_direction
 
 _CLEARLY_BETTER = 6  # in twice the log-likelihood
 

@@ -8,7 +8,8 @@ from residax.diagnostics import collinearity, curvature, normality, serial, vari
 from residax.diagnostics.cases import Influence
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.report.analysis import Analysis
-from residax.report.model_findings import strongest, variance_direction
+from residax.report.error_checks import variance_direction
+from residax.report.mean_checks import strongest
 
 
 class Table(NamedTuple):
