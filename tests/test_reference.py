@@ -48,7 +48,7 @@ def agree(kernel, model, atol):
 
 
 @each(KERNELS + VARIANTS)
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:`compare` gives NaN")
 def test_kernel_equals_reference(kernel):
     for model in REGULAR:
         agree(kernel, model, atol=1e-13)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from kernels import KERNELS, MODELS, TESTS, N, P, each, fit_of, prepare, prepared, put
+from kernels import KERNELS, MODELS, TESTS, N, P, each, fit_of, named, prepare, prepared, put
 from support import assert_close, fields
 
 import residax as rx
@@ -32,6 +32,7 @@ UNSCALED = {
     *("sigma", "r_squared", "adj_r_squared", "press", "max_leverage", "max_vif", "sum_sq", "mean_sq"),
     *("robust_fit", "robust_distances", "coef", "mean"),
 }
+SCALED = [k for k in named(*{k.name for k in KERNELS} - UNSCALED - {"glm"}) if "groups" not in k.arrays]
 
 
 def numbers(kernel, model):
@@ -52,7 +53,7 @@ def test_no_rows_or_invalid_input_leave_no_number(kernel):
             assert np.isnan(values).all(), (model, name)
 
 
-@each([kernel for kernel in KERNELS if kernel.name not in UNSCALED and "groups" not in kernel.arrays])
+@each(SCALED)
 def test_a_perfect_fit_leaves_nothing_scaled_by_sigma(kernel):
     for model in ("exact", "constant y", "zero y", "no df", "wide", "one row"):
         for name, values in numbers(kernel, model).items():
@@ -64,7 +65,7 @@ def test_a_perfect_fit_leaves_nothing_scaled_by_sigma(kernel):
                 assert np.isnan(values).all(), (model, name)
 
 
-@each([kernel for kernel in KERNELS if kernel.name not in UNSCALED and "groups" not in kernel.arrays])
+@each(SCALED)
 def test_a_response_whose_squares_overflow_or_underflow_leaves_nothing_scaled_by_sigma(kernel):
     for scale in (1e200, 1e-200):
         inputs = prepare(PLAIN | {"y": Y * scale})

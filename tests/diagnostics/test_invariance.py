@@ -6,7 +6,7 @@ from kernels import MODELS, TESTS, N, each, named, prepare, prepared
 from support import assert_close, fields
 
 DATA = MODELS["weighted"]
-PER_ROW = ("X", "y", "weights", "mask", "u", "z", "groups")
+PER_ROW = ("X", "y", "weights", "offset", "mask", "u", "z", "groups")
 SCALE_FREE = TESTS + named(
     *("compare", "leverage", "standardized_residuals", "cooks_distance", "dffits", "dfbetas", "covratio"),
     *("hadi", "pena", "vif", "gvif", "condition_indices", "flag", "qq"),

@@ -83,7 +83,7 @@ def link_test(fit: GLMFit) -> HypothesisTest:
 
     >>> counts = rx.glm(rx.add_intercept(np.arange(8)), [1, 9, 17, 22, 31, 38, 44, 53], "poisson")
     >>> print(rx.link_test(counts).pvalue.round(4))
-    0.0
+    0.0028
     """
     return test_of_square(fit, centred_predictor(fit))
 

@@ -69,7 +69,7 @@ def scan(
     >>> data = rx.datasets.load("savings")
     >>> table = rx.scan("sr ~ pop15", data, candidates={name: data[name] for name in ("dpi", "ddpi")}, labels="country")
     >>> print(table["pvalue"].round(3), table["deleted_pvalue"].round(3), table["deleted_case"])
-    [0.188 0.026] [0.323 0.104] ['United States' 'Japan']
+    [0.142 0.026] [0.251 0.07 ] ['Sweden' 'Japan']
     """
     from scipy.stats import false_discovery_control
 

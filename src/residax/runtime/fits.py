@@ -31,5 +31,7 @@ def require_kind(fit: Any, kind: Any, function: str) -> None:
     """Raise if `fit` is a fit, but not of this `kind`."""
     if isinstance(fit, Fit | GLMFit) and not isinstance(fit, kind):
         table, wanted = (_FOR_A_GLM, "least squares") if kind is Fit else (_FOR_LEAST_SQUARES, "a GLM")
-        instead = next(advice for names, advice in table.items() if function in names.split())
+        instead = next(
+            (advice for names, advice in table.items() if function in names.split()), "the other kind of fit"
+        )
         raise TypeError(f"`{function}` is for {wanted}, and has no meaning for a {type(fit).__name__}. Use {instead}.")

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from residax.core.generalized import AnyFit
+from residax.core.model import Fit
 from residax.runtime import chunks, hardware, labels, meshes
 from residax.runtime.arguments import Key, Numbers, Option, Sizes
 from residax.runtime.arrays import Kind, accept, cast, fresh, snapshot
@@ -63,7 +64,8 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
         defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
         optional = {name for name, default in defaults.items() if default is None and name in specs}
         blank = dict.fromkeys(signature.parameters) | defaults
-        kinds = {name: p.annotation for name, p in signature.parameters.items() if name not in (*specs, "dtype")}
+        fits = {name: p for name, p in signature.parameters.items() if name not in (*specs, "dtype")}
+        kinds = {name: Fit if p.annotation is p.empty else p.annotation for name, p in fits.items()}
         required = len(blank) - len(defaults)
         dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
 
