@@ -167,7 +167,7 @@ def test_notes_for_a_missing_constant_and_for_other_training_data():
         (linear_model.Lasso, "Lasso"),
         (lambda: linear_model.LinearRegression(positive=True), "positive=True"),
         (lambda: pipeline.make_pipeline(linear_model.Ridge()), "Ridge"),
-        (linear_model.LogisticRegression, "C=1"),
+        (linear_model.LogisticRegression, "(C|alpha)=1"),
     ],
 )
 def test_other_models_are_refused_by_name(make, name):

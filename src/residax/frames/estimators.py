@@ -56,8 +56,10 @@ def _kind(model: Any) -> tuple[str | None, str | None, str]:
         case "LinearRegression":
             return None, None, f"{name}(positive=True)" * model.positive
         case "LogisticRegression":
-            free = getattr(model, "penalty", "") in (None, "none") or model.C >= 1e9
-            obstacle = f"C={model.C}" if not free else "class_weight" if model.class_weight else ""
+            C = getattr(model, "C", "")  # from scikit-learn 1.10 on, `alpha` is its reciprocal
+            setting, strength = (f"alpha={model.alpha}", model.alpha) if isinstance(C, str) else (f"C={C}", 1 / C)
+            free = getattr(model, "penalty", "") in (None, "none") or strength <= 1e-9
+            obstacle = setting if not free else "class_weight" if model.class_weight else ""
             obstacle = obstacle or "more than two classes" * (len(getattr(model, "classes_", ())) > 2)
             return "binomial", "logit", obstacle and f"{name} with {obstacle}"
         case "PoissonRegressor" | "GammaRegressor" | "TweedieRegressor":
