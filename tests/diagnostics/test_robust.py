@@ -31,6 +31,12 @@ def test_a_remote_group_is_found_and_good_leverage_points_are_spared(method, shi
     assert np.all(remote.distances[(ROW < 12) | (ROW > 55)] > remote.cutoff)
 
 
+def test_a_start_whose_scale_is_far_too_large_does_not_pass_for_an_exact_fit():
+    fit = rx.fit(*masked(1e8))
+    for seed in range(6):
+        np.testing.assert_array_equal(rx.robust_fit(fit, key=jax.random.key(seed)).outliers, ROW < 12)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_the_size_of_a_gross_response_and_the_origin_of_a_predictor_do_not_matter(method):
     usual = rx.robust_fit(rx.fit(X, Y + 1e3 * (ROW == 3)), method)

@@ -122,16 +122,17 @@ def _without_noise(rows: Rows, state: State) -> State:
     return state._replace(scale=jnp.where(exact | (state.scale <= _noise(rows, state.coef)), 0, state.scale))
 
 
-def _s_balance(rows: Rows, state: State) -> Scalar:
+def _s_ratio(rows: Rows, state: State) -> Scalar:
+    """1 at the right scale. It is tiny at one that is far too large, so nothing may be added to it."""
     df = positive(count(rows.mask) - count(rows.columns))
-    return 2 * jnp.sum(_rho(_standardized(rows, state))) / df - 1
+    return 2 * jnp.sum(_rho(_standardized(rows, state))) / df
 
 
 def _s_scale(rows: Rows, state: State, steps: int) -> Scalar:
-    """Steps towards the scale at which the balance is zero. In logs it falls about as fast as the scale grows."""
+    """Steps towards the scale at which that ratio is 1. In logs it falls about as fast as the scale grows."""
 
     def step(_: Array, scale: Scalar) -> Scalar:
-        return scale * sqrt(1 + _s_balance(rows, State(state.coef, scale)))
+        return scale * sqrt(_s_ratio(rows, State(state.coef, scale)))
 
     return repeat(steps, step, state.scale)
 
@@ -153,7 +154,7 @@ _S_ESTIMATE = Method(
 def mm(rows: Rows, span: Span, key: Array) -> Estimate:
     """Yohai's estimate, with robustbase's sandwich, which allows for the first stage."""
     found, converged = search(_S_ESTIMATE, rows, span, key)
-    first = _settle(rows, _bisquare(_S), _without_noise(rows, found), lambda state: _s_balance(rows, state))
+    first = _settle(rows, _bisquare(_S), _without_noise(rows, found), lambda state: _s_ratio(rows, state) - 1)
     fixed, weight = lax.stop_gradient(rows), _bisquare(_MM)
     state, settled = converge(lambda s: _reweight(fixed, weight, s, lambda s: s.scale), lax.stop_gradient(first))
     exact = first.scale == 0

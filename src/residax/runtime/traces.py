@@ -54,7 +54,8 @@ class Trace(NamedTuple):
 
     def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
         """The leaves of the result."""
-        leaves: list[Any] = jaxpr_as_fun(ClosedJaxpr(with_twins(self.jaxpr), constants))(*jax.tree.leaves(arguments))
+        closed = ClosedJaxpr(with_twins(_detached(self.jaxpr)), constants)
+        leaves: list[Any] = jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
         return leaves
 
     def needs(self) -> tuple[list[bool], int]:
@@ -64,6 +65,24 @@ class Trace(NamedTuple):
 
     def unflatten(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+
+
+def _detached(jaxpr: Jaxpr) -> Jaxpr:
+    """With copies of the arrays that the user's jitted helpers close over. Newer JAX keeps those in the program."""
+
+    def detach(equation: Any) -> Any:
+        called = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
+        if called is None or equation.params["name"].startswith("residax") or not called.consts:
+            return equation
+        copies = [snapshot(c) if isinstance(c, np.ndarray) else c for c in called.consts]
+        return equation.replace(params={**equation.params, "jaxpr": ClosedJaxpr(called.jaxpr, copies)})
+
+    equations = list(map(detach, jaxpr.eqns))
+    return (
+        jaxpr
+        if all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+        else jaxpr.replace(eqns=equations)
+    )
 
 
 def _largest_made(jaxpr: Jaxpr) -> int:
