@@ -6,6 +6,7 @@ search made and for each case that is left out.
 
 import contextlib
 from collections.abc import Iterator
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,7 +166,10 @@ def _advice(found: Examination, trial: _Trial, after: Examination, base: Analysi
         result += ", which probably have this one cause"
     result += f", but leaves {agree(left, 'a finding', 'findings')} of {listing(left)}." if left else "."
     sample = f"It was tried on a sample of {base.fit.nobs:,} rows." * (base is not analysis)
-    sentences = f"{candidate.description}.", sample, result, effect(base, trial.analysis)
+    untried = (
+        "" if find_spec("formulaic") else "Powers and new terms may do better, but need residax[report] to be tried."
+    )
+    sentences = f"{candidate.description}.", sample, result, effect(base, trial.analysis), untried
     return Advice(candidate.kind, " ".join(filter(None, sentences)), code)
 
 
