@@ -130,7 +130,7 @@ class Rows {
   static bool take_roots(Cell* extra) {
     using Limits = std::numeric_limits<T>;
     Cell &roots = extra[kRoot], &y = extra[kResponse];
-    const auto faults = [](V w) { return (w >= Limits::min()) & (w <= Limits::max()) ? V{} : V{} + 1; };
+    const auto faults = [](V w) { return ((w >= Limits::min()) & (w <= Limits::max())) ? V{} : V{} + 1; };
     if (total<T>(faults(roots.low) + faults(roots.high)) != 0) return false;
     V low = roots.low, high = roots.high;
     for (int i = 0; i < kLanes<T>; ++i) low[i] = std::sqrt(low[i]), high[i] = std::sqrt(high[i]);
