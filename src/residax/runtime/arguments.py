@@ -23,6 +23,7 @@ class Numbers:
     axes: str
     vector: bool = False  # a matrix may be given as its one column
     kept: bool = False  # the result has a field of the same name, which is this array
+    by_name: bool = False  # if its columns have names, they must be those of the fit's
 
     @property
     def ndim(self) -> int:

@@ -112,7 +112,7 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
             originals += [] if isinstance(spec, Key) else [value]  # a key is JAX's, whatever the data are
             if "fit" in arrays:
                 spec.check(array, name, arrays["fit"])
-            labelled += labels.labels_of(value, name, spec.axes.split(), len(batches[name]))
+            labelled += labels.labels_of(value, name, spec.axes.split(), len(batches[name]), by_name=spec.by_name)
     labels.check(labelled, remembered)
     kind, data = Kind.of(originals), fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers)
     dtype = working_dtype(data, requested, for_jax=kind.namespace is jnp)
