@@ -76,13 +76,16 @@ def test_theta_from_the_poisson_to_extreme_overdispersion():
     assert_close(fits.theta[1:3], np.array([reference.glm(X, y, "negative_binomial").theta for y in Y[1:3]]), 1e-8)
 
 
-def test_steps_are_halved_into_range_and_an_optimum_at_its_edge_is_not_claimed():
-    x = np.arange(12.0)
-    Y = np.array([[9, 1, 1, 2, 1, 3, 5, 9, 14, 22, 31, 45], [0, 0, 0, 0, 0, 0, 1, 3, 8, 15, 22, 30]])
-    fits = rx.glm(rx.add_intercept(x), Y, "poisson", link="identity")
-    assert list(fits.status) == [0, rx.Status.NOT_CONVERGED]
-    assert np.isnan(fits.coef[1]).all() and np.isnan(rx.cooks_distance(fits)[1]).all()
-    np.testing.assert_allclose((fits.residuals / fits.fitted)[0] @ fits.X[0], 0, atol=1e-9)
+def test_the_weights_of_a_zero_one_response_are_no_trials():
+    x, y = np.repeat(np.arange(6.0), 2), np.tile([1.0, 0.0], 6)
+    counts = np.round(100 * special.expit((2 * y - 1) * (0.4 * x - 1)))
+    arrays = {"X": rx.add_intercept(x), "y": np.array([y, y, np.where(x, y, 0.5)])}
+    fits = rx.glm(**arrays, family="binomial", weights=counts * [[1], [0.37], [2]])
+    pvalues, scores = jax.jit(lambda fits: (rx.dispersion_test(fits).pvalue, rx.quantile_residuals(KEY, fits)))(fits)
+    assert np.isnan(pvalues[:2]).all() and pvalues[2] < 1e-9
+    assert_close(scores[0], scores[1], 1e-7)
+    assert np.abs(scores[0]).max() < 3
+    assert np.isnan(reference.dispersion_test(reference.glm(arrays["X"], y, "binomial", weights=counts)).pvalue)
 
 
 def test_invariances_and_impossible_input():

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.shapes import AnyArray
+from residax.core.status import Status
 
 R = TypeVar("R")
 
@@ -22,6 +23,9 @@ class GLMFit(Record):
 
     Under `SEPARATION`, some cases are fitted exactly in the limit. Their residuals are 0, their linear predictor is
     infinite, and their other case statistics are NaN. Everything else comes from the remaining cases.
+
+    Under `BOUNDARY`, the best fit has some means at the very end of their range. It has its coefficients, fitted
+    values, residuals and deviance, but its standard errors and deletion statistics do not exist, and are NaN.
 
     Attributes:
         family, link: their names.
@@ -69,6 +73,7 @@ def working(fit: AnyFit) -> Fit:
 
     Its sums of squares are those that the dispersion implies, it has no separated row, and a column with no finite
     estimate counts as switched off. So the least-squares formulas give the one-step diagnostics as they stand.
+    On the boundary it has no rows at all.
     """
     return fit._working.replace(X=fit.X) if isinstance(fit, GLMFit) else fit
 
@@ -90,6 +95,12 @@ def knows_dispersion(fit: AnyFit) -> bool:
     return isinstance(fit, GLMFit) and fit.family in KNOWN_DISPERSION
 
 
+def on_boundary(fit: AnyFit) -> AnyArray:
+    return fit.status & int(Status.BOUNDARY) > 0
+
+
 def dispersion_df(fit: AnyFit) -> AnyArray:
     """The degrees of freedom of the estimated dispersion; infinite if it is known, which makes a t normal."""
-    return jnp.full_like(fit.y, jnp.inf, shape=()) if knows_dispersion(fit) else working(fit).df_resid
+    if knows_dispersion(fit):
+        return jnp.full_like(fit.y, jnp.inf, shape=())
+    return jnp.where(on_boundary(fit), fit.df_resid, fit._working.df_resid) if isinstance(fit, GLMFit) else fit.df_resid

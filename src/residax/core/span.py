@@ -46,6 +46,18 @@ class Span(Record):
         """Split `v` into its projection on the span and the rest."""
         return split(self.basis, v, refine)
 
+    def coordinates(self, rows: Array) -> Array:
+        """(m, p) new rows of the design, in the basis. The dropped columns are ignored."""
+        return jnp.where(jnp.diagonal(self.inverse) != 0, rows, 0) @ self.inverse
+
+    def reach(self, rows: Array) -> Array:
+        """(m) the root of x' (Z'Z)^-1 x: the standard error of each row's prediction, in units of sigma."""
+        return norm(self.coordinates(rows), 1)
+
+    def unexplained(self, rows: Array, Z: Design) -> Array:
+        """(m, p) by how much new rows break the dependencies of `Z`. Where they do, nothing predicts them."""
+        return jnp.where(jnp.diagonal(self.inverse) != 0, 0, rows - self.coordinates(rows) @ (self.basis @ Z))
+
     def size_of_terms(self, effects: PerColumn) -> Scalar:
         """The summed norms of the terms that make up a projection. Rounding error is relative to this."""
         return lax.stop_gradient(jnp.sum(jnp.abs(self.inverse @ effects) * self.norms + jnp.abs(effects)))

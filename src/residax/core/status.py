@@ -18,6 +18,7 @@ class Status(enum.IntFlag):
     INVALID_INPUT = 64
     NOT_CONVERGED = 128
     SEPARATION = 256
+    BOUNDARY = 512
 
 
 def as_status(flags: dict[Status, Any]) -> Any:

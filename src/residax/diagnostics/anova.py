@@ -10,7 +10,7 @@ from jax import Array
 
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of, solve
-from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, working
 from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import Flag, Scalar
@@ -132,5 +132,6 @@ def _compare_deviances(reduced: GLMFit, full: GLMFit) -> HypothesisTest:
     drop = reduced.deviance - full.deviance
     if full.family == "negative_binomial":  # each has its own theta
         drop = 2 * (log_likelihood(full) - log_likelihood(reduced))
-    defined, last = nested & ~jnp.isnan(drop) & (working(reduced)._sse > 0), working(full)
-    return deviance_test(full, defined, drop, full.rank - reduced.rank, last._sse, last.df_resid)
+    defined = nested & ~jnp.isnan(drop) & (reduced.dispersion > 0)
+    df = full.df_resid if knows_dispersion(full) else dispersion_df(full)
+    return deviance_test(full, defined, drop, full.rank - reduced.rank, jnp.nan_to_num(full.dispersion) * df, df)

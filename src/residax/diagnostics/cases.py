@@ -15,12 +15,12 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.extension import resolution
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, on_working_fit, working
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, on_boundary, on_working_fit, working
 from residax.core.model import Fit
 from residax.core.projection import pulled
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase, Scalar
-from residax.models.responses import unit_deviances
+from residax.models.responses import unit_deviances, variances
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import (
     argmax,
@@ -32,7 +32,6 @@ from residax.numerics.guards import (
     only,
     positive,
     sqrt,
-    sum_squares,
 )
 from residax.runtime.arguments import Numbers, Share
 from residax.runtime.kernel import kernel
@@ -108,8 +107,10 @@ def _signed_root(fit: GLMFit, squares: PerCase) -> PerCase:
 @kernel()
 def pearson_residuals(fit: AnyFit) -> PerCase:
     """e = sqrt(w) (y - fitted), in a GLM over the root of the variance function. R: `residuals(type = "pearson")`."""
-    rows = ~jnp.isnan(fit.fitted) if isinstance(fit, GLMFit) else fit.mask
-    return only(rows, _as_response(fit, working(fit)._pearson))
+    if not isinstance(fit, GLMFit):
+        return only(fit.mask, fit._pearson)
+    direct = jnp.nan_to_num(fit.residuals) * inverse_sqrt(variances(fit))
+    return only(~jnp.isnan(fit.fitted), jnp.where(on_boundary(fit), direct, _as_response(fit, working(fit)._pearson)))
 
 
 @kernel()
@@ -274,7 +275,7 @@ def leverage_at(fit: Fit, X_new: Float[Array, "m p"]) -> Float[Array, " m"]:
     A value above the largest `leverage` is an extrapolation, even if every predictor is within its range.
     Dropped columns are ignored. A row with NaN gives NaN.
     """
-    return only(fit.rank > 0, sum_squares(jnp.where(fit._span.kept, X_new, 0) @ fit._span.inverse, 1))
+    return only(fit.rank > 0, fit._span.reach(X_new) ** 2)
 
 
 class OutlierTest(Record):

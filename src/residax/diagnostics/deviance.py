@@ -11,7 +11,8 @@ from residax.core.shapes import Flag, PerCase, Scalar
 from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
 from residax.models.families import Family, spread_of
 from residax.models.generalized import problem_of
-from residax.models.optimum import Start, optimum
+from residax.models.objective import Start
+from residax.models.optimum import optimum
 from residax.numerics.guards import count, only, unit_range
 
 
@@ -40,4 +41,4 @@ def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
     problem = problem.on(best.rows)
     solution = factorise(problem.linearised(family, best.eta, best.spread))[1]
     drop, df = fit.deviance - problem.deviance(family, best.eta, best.spread), count(best.rows) - solution.span.rank
-    return deviance_test(fit, new & best.converged, drop, jnp.int32(1), solution.sse, df)
+    return deviance_test(fit, new & best.converged, drop, jnp.int32(1), solution.sse, jnp.where(last.nobs > 0, df, 0))

@@ -37,7 +37,7 @@ def quantile_residuals(key: Array, fit: GLMFit) -> PerCase:
 
     Each is the normal quantile of the response's place in its fitted distribution. A count takes a random place within
     its jump, drawn with `key`. The result is NaN where a count, which is `y` times its weight, is not a whole number.
-    The quasi families have no distribution, and raise.
+    The weights of a 0/1 response are not trials, and are ignored. The quasi families have no distribution, and raise.
 
     Reference: Dunn and Smyth (1996), Journal of Computational and Graphical Statistics 5.
     """
@@ -52,8 +52,9 @@ def dispersion_test(fit: GLMFit) -> HypothesisTest:
     """The one-sided score test that counts or proportions vary more than a Poisson or binomial model allows.
 
     For counts the statistic is sum((y - mu)^2 - y + h mu) / sqrt(2 sum(mu^2)), which is standard normal. For
-    proportions it is the same test against the beta-binomial. It is NaN for a 0/1 response, which cannot be
-    overdispersed, and with no residual df. Other families estimate their spread, and raise.
+    proportions it is the same test against the beta-binomial. It is NaN with no residual df, and for a 0/1
+    response, which cannot be overdispersed: its weights count like cases, as in a frequency table or a survey, and are
+    not trials. Other families estimate their spread, and raise.
 
     Reference: Dean and Lawless (1989) and Dean (1992), Journal of the American Statistical Association 84 and 87.
     """
@@ -67,7 +68,7 @@ def dispersion_test(fit: GLMFit) -> HypothesisTest:
     if kind == "poisson":
         terms, variance = (w * (y - mean)) ** 2 - w * y + last._leverage * w * mean, 2 * (w * mean) ** 2
     else:
-        several, unit = w > 1, positive(w * responses.variances(fit))
+        several, unit = (w > 1) & ~responses.is_binary(fit), positive(w * responses.variances(fit))
         terms = last._pearson**2 * w - w * (y * (1 - mean) ** 2 + (1 - y) * mean**2) / unit + last._leverage * (w - 1)
         terms, variance = jnp.where(several, terms, 0), jnp.where(several, 2 * w * (w - 1), 0)
     z = terms.sum() * inverse_sqrt(variance.sum())

@@ -72,10 +72,14 @@ def _coefficient_table(
     if kind is not None:
         terms, defined, own_df = sandwich(working(fit), kind, groups, lags, n_groups)
         stderr, df = only(defined, norm(terms)), df if groups is None else own_df
+    return t_table(fit.coef, stderr, df, level)
+
+
+def t_table(estimates: Array, stderr: Array, df: Scalar, level: Scalar) -> CoefficientTable:
     known = stderr > 0
-    coef, margin = jnp.where(known, fit.coef, 0), positive(t_critical(1 - level, df)) * positive(stderr)
+    coef, margin = jnp.where(known, estimates, 0), positive(t_critical(1 - level, df)) * positive(stderr)
     t, lower, upper = (only(known, value) for value in (coef / positive(stderr), coef - margin, coef + margin))
-    return CoefficientTable(t, jnp.exp(t_log_two_sided(t, df)), lower, upper, fit.coef, stderr, jnp.full(len(t), df))
+    return CoefficientTable(t, jnp.exp(t_log_two_sided(t, df)), lower, upper, estimates, stderr, jnp.full(len(t), df))
 
 
 class GoodnessOfFit(Record):
@@ -134,7 +138,7 @@ def _goodness_of_glm(fit: GLMFit) -> GoodnessOfFit:
     n, df_model, last = positive(fit.nobs).astype(fit.y.dtype), fit.rank - fit.has_intercept, working(fit)
     known, deviance, null = fit.null_deviance > 0, jnp.nan_to_num(fit.deviance), positive(fit.null_deviance)
     drop = jnp.where(df_model > 0, jnp.maximum(null - deviance, 0), 0)
-    f = only(known & (df_model > 0) & (fit.dispersion > 0), drop / positive(df_model) / variance(last))
+    f = only(known & (df_model > 0) & (fit.dispersion > 0), drop / positive(df_model) / positive(fit.dispersion))
     likelihood, parameters = log_likelihood(fit), fit.rank + (fit.family not in ("binomial", "poisson"))
     return GoodnessOfFit(
         r_squared=only(known, drop / null),

@@ -6,12 +6,13 @@ from jaxtyping import Float
 
 from residax.core.extension import resolution
 from residax.core.fitting import data_of
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, working
+from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, on_boundary
 from residax.core.model import used, weighted
 from residax.core.records import Record
 from residax.core.shapes import Scalar
 from residax.diagnostics.cases import variance
 from residax.models.families import Family
+from residax.models.generalized import predicting_fit
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 from residax.runtime.arguments import Numbers, Share
@@ -38,11 +39,14 @@ class Prediction(Record):
     extrapolates: Array
 
 
-@kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"))
+@kernel(X_new=Numbers("m p", by_name=True), level=Share(), offset=Numbers("m"))
 def predict(
     fit: AnyFit, X_new: Float[Array, "m p"], level: Scalar | float = 0.95, *, offset: Float[Array, " m"] | None = None
 ) -> Prediction:
     """Predictions and their intervals at the rows of `X_new` (m, p), which has the columns of the design.
+
+    If the fit and `X_new` both came as frames, their columns must have the same names in the same order, and a pandas
+    `offset` must have the row labels of `X_new`.
 
     A GLM's limits are found on the scale of its link, and end at the edge of the mean's range. Only the Gaussian family
     has limits for a new response. `offset` (m) is added to the linear predictor; it is 0 by default, even if the fit
@@ -52,26 +56,28 @@ def predict(
     >>> print(new.mean.round(1), new.extrapolates)
     [10.3 16.6] [False False]
     """
-    last, columns = working(fit), data_of(fit).columns
+    last, columns = predicting_fit(fit), data_of(fit).columns
     offset = jnp.zeros_like(X_new[:, 0]) if offset is None else offset
     complete = jnp.all(jnp.isfinite(X_new) | ~columns, axis=1) & jnp.isfinite(offset) & ~jnp.isnan(fit.fitted).all()
     X_new, X = jnp.where(complete[:, None] & columns, X_new, 0), used(last, jnp.where(columns, fit.X, 0))
-    span, coordinates = last._span, X_new @ last._span.inverse
-    reach = norm(coordinates, 1)
+    span, reach = last._span, last._span.reach(X_new)
 
     # A dropped column has no coefficient, so the mean is known only where it still follows from the others.
-    implied, dropped = coordinates @ (span.basis @ weighted(last, X)), columns & (jnp.diagonal(span.inverse) == 0)
     slack = tolerances(reach).eps ** 0.25 * resolution(last) ** 0.5 * reach[:, None] * span.norms
-    known = complete & ~jnp.any(dropped & (jnp.abs(X_new - implied) > slack), axis=1)
-    outside = reach > jnp.max(norm(X @ span.inverse, 1)) * (1 + 16 * resolution(last))
+    known = complete & ~jnp.any(jnp.abs(span.unexplained(X_new, weighted(last, X))) > slack, axis=1)
+    outside = reach > jnp.max(span.reach(X)) * (1 + 16 * resolution(last))
 
     family = Family.of(fit) if isinstance(fit, GLMFit) else Family("gaussian", "identity")
-    eta, sigma = coordinates @ last._effects + jnp.where(complete, offset, 0), sqrt(variance(last))
-    known &= family.allows(eta)
+    eta, sigma = span.coordinates(X_new) @ last._effects + jnp.where(complete, offset, 0), sqrt(variance(last))
+    valid, boundary = family.allows(eta), on_boundary(fit)
+    for bound in family.bounds if family.reaches_bounds else ():  # rounding puts its cases on either side
+        there = boundary & (jnp.abs(eta - bound.eta) <= tolerances(eta).eps ** 0.5 * reach * norm(last._effects))
+        eta, valid = jnp.where(there, bound.eta, eta), valid | there
+    known &= valid
     eta, t = family.or_harmless(known, eta), positive(t_critical(1 - jnp.asarray(level), dispersion_df(fit)))
     mean, stderr = family.link.mean(eta), sigma * reach * jnp.abs(family.link.slope(eta))
-    scaled, margin = known & (last._sse > 0), t * sqrt(sigma**2 + stderr**2)
+    scaled, margin = known & (last._sse > 0) & ~boundary, t * sqrt(sigma**2 + stderr**2)
     lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * sigma * reach))
     low, high = (only(scaled & (family.kind == "gaussian"), mean + side * margin) for side in (-1, 1))
-    stderr = only(known & (knows_dispersion(fit) | ~jnp.isnan(last.sigma)), jnp.where(scaled, stderr, 0))
+    stderr = only(known & ~boundary & (knows_dispersion(fit) | ~jnp.isnan(last.sigma)), jnp.where(scaled, stderr, 0))
     return Prediction(only(known, mean), stderr, lower, upper, low, high, complete & (outside | ~known))

@@ -12,7 +12,7 @@ from jax import Array
 from residax.core.fitting import as_data, factorise
 from residax.core.model import weighted
 from residax.core.padding import padded_length
-from residax.numerics.guards import count, sum_squares
+from residax.numerics.guards import count
 from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.programs import once
 
@@ -33,10 +33,8 @@ class Trials(NamedTuple):
 def _trial(X: Array, y: Array, mask: Array) -> Trials:
     data, solution = factorise(as_data(X, y, None, mask, None))
     span = solution.span
-    pulls = X @ span.inverse
-    outside = jnp.where(span.kept, 0, X - pulls @ (span.basis @ weighted(data, X)))
-    beyond = jnp.any(jnp.abs(outside) > 1e-7 * span.norms, axis=1)
-    reach = jnp.where(beyond, jnp.inf, sum_squares(pulls, 1))
+    beyond = jnp.any(jnp.abs(span.unexplained(X, weighted(data, X))) > 1e-7 * span.norms, axis=1)
+    reach = jnp.where(beyond, jnp.inf, span.reach(X) ** 2)
     return Trials(solution.sse, span.rank, count(data.mask) - span.rank, y - X @ solution.coef, reach)
 
 

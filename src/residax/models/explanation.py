@@ -25,11 +25,15 @@ _ADVICE = {
     Status.INVALID_INPUT: "A row in use holds an infinite value, a negative weight, or a response outside its GLM "
     "family's range, so every result is NaN. Correct the row, or leave it out with `mask`.",
     Status.NOT_CONVERGED: "The iterations did not settle, so the results are NaN. Use float64 or fewer columns. "
-    "For a robust fit, try another `method` or `key`. In a GLM, the best mean may lie at the edge of the link's range: "
-    "try the family's default link.",
+    "For a robust fit, try another `method` or `key`. In a GLM, perhaps no coefficients keep every mean in the "
+    "family's range: add an intercept, or try the default link.",
     Status.SEPARATION: "Some cases can be predicted exactly, as in a level with no events, so a coefficient would be "
     "infinite. It is NaN, and the others have their limits. `fit.linear_predictor` is infinite for those cases. "
     "Test the term with `compare`, merge the level with another, or use a penalised fit.",
+    Status.BOUNDARY: "The best fit puts some means on the boundary of their range, as a rate of 0 or a probability of "
+    "1 is. The coefficients and deviance are those of that fit, but its standard errors and influence statistics do "
+    "not exist, and are NaN. `compare` gives a rough test. The link may not suit, so try the family's default. For "
+    'risk ratios, fit "poisson" with HC0 errors; for differences, least squares with HC3 errors.',
 }
 
 

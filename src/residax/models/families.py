@@ -5,12 +5,14 @@ Throughout, `spread` is 1 / theta for the negative binomial, and 0 for every oth
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from residax.core.generalized import GLMFit
 from residax.models.links import LINKS, Link, exponent_limit
-from residax.numerics.guards import positive
+from residax.numerics.distributions import stirling_error
+from residax.numerics.guards import positive, tolerances
 from residax.numerics.special import digamma_remainder, log_bend
 from residax.runtime.arguments import choose
 
@@ -23,6 +25,13 @@ DEFAULT_LINKS = {
     "quasibinomial": "logit",
     "quasipoisson": "log",
 }
+
+
+class Bound(NamedTuple):
+    """A finite end of the linear predictor's range."""
+
+    eta: float
+    inward: int  # 1 for a lower bound, and -1 for an upper one
 
 
 class Family(NamedTuple):
@@ -56,6 +65,33 @@ class Family(NamedTuple):
         """Whether the observed information is the expected one."""
         return self.kind != "negative_binomial" and self.link_name == DEFAULT_LINKS[self.kind]
 
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log-likelihood is concave in eta for any response, so that it has one peak."""
+        if self.link_name == "identity":
+            return self.kind in ("binomial", "poisson", "gaussian")
+        return self.kind == "gamma" if self.link_name == "inverse" else self.kind != "gaussian"
+
+    @property
+    def bounds(self) -> tuple[Bound, ...]:
+        """Where the link would take the mean out of the family's range."""
+        if self.kind == "binomial":
+            ends = {"log": (Bound(0, -1),), "identity": (Bound(0, 1), Bound(1, -1)), "inverse": (Bound(1, 1),)}
+            return ends.get(self.link_name, ())
+        return () if self.kind == "gaussian" or self.link_name == "log" else (Bound(0, 1),)
+
+    @property
+    def reaches_bounds(self) -> bool:
+        """Whether a response can equal the mean on a bound, so that the optimum may lie there."""
+        if self.kind in ("poisson", "negative_binomial"):
+            return self.link_name == "identity"
+        return self.kind == "binomial" and bool(self.bounds)
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether a response can equal the mean at an infinite eta."""
+        return self.kind != "gamma" and self.link_name != "identity"
+
     def admits(self, y: Any) -> Any:
         low = y > 0 if self.kind == "gamma" else (y >= 0) | (self.kind == "gaussian")
         return low & ((y <= 1) | (self.kind != "binomial"))
@@ -85,8 +121,10 @@ class Family(NamedTuple):
 
     def sides(self, y: Array) -> Array:
         """1 or -1 where a case's likelihood keeps rising as eta goes to that infinity, and otherwise 0."""
+        if self.link_name == "inverse":
+            return (y == 0).astype(y.dtype)
         top = (y == 1) & bool(self.link.own_chances)
-        return top.astype(y.dtype) - ((y <= 0) & (self.link_name not in ("identity", "inverse")))
+        return top.astype(y.dtype) - ((y <= 0) & self.can_separate)
 
     def start(self, y: Array, weights: Array) -> Array:
         """A linear predictor near each response, but inside the range."""
@@ -98,6 +136,20 @@ class Family(NamedTuple):
             return self.link.of(y + 0.1 * jnp.minimum(typical, 1))
         usable = {"log": y > 0, "inverse": y != 0}.get(self.link_name, True)
         return self.link.of(jnp.where(usable, y, 0.1 * typical))
+
+    def null_start(self, y: Array, weights: Array) -> Array:
+        """The linear predictor of the mean response, or one near it if that is not inside the range."""
+        mean = y @ weights / positive(weights.sum())
+        inside = mean > 0 if self.link_name == "log" else mean != 0
+        inside &= (mean < 1) | (self.kind != "binomial")
+        return self.link.of(jnp.where(inside, mean, 0.5))
+
+    def typical_size(self, y: Array, weights: Array) -> Array:
+        """The unit of the log-likelihood: what a case of weight 1 loses if its mean is wrong by a large share."""
+        shares = weights / positive(weights.sum())
+        mean = y @ shares
+        sizes = {"binomial": mean * (1 - mean), "gamma": jnp.ones_like(mean), "gaussian": y**2 @ shares}
+        return positive(sizes.get(self.kind, mean))
 
     def variance(self, eta: Array, spread: Array) -> Array:
         mean = self.link.mean(eta)
@@ -118,6 +170,9 @@ class Family(NamedTuple):
         slope = self.link.slope(eta)
         ratio = slope / self.variance(eta, spread)
         return (y - self.link.mean(eta)) * ratio, slope * ratio
+
+    def observed_information(self, eta: Array, y: Array, spread: Array) -> Array:
+        return -jax.jvp(lambda eta: self.score(eta, y, spread)[0], (eta,), (jnp.ones_like(eta),))[1]
 
     def deviance(self, eta: Array, y: Array, spread: Array) -> Array:
         if self.kind == "binomial":
@@ -140,6 +195,12 @@ class Family(NamedTuple):
         r = (y - mean) / (1 + spread * mean)
         remainder = digamma_remainder(spread / grown) / grown**2 - digamma_remainder(spread)
         return r**2 * log_bend(spread * r, jnp.log(grown / (1 + spread * mean))) - y / (2 * grown) - remainder
+
+
+def gain_from_spread(y: Array, spread: Array) -> Array:
+    """The log of a negative binomial probability at its own mean, less that of the Poisson."""
+    theta = 1 / jnp.maximum(spread, tolerances(y).eps)
+    return stirling_error(y + theta) - stirling_error(theta) - jnp.log1p(spread * y) / 2
 
 
 def _divergence(y: Array, log_mean: Array) -> Array:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from residax.core.fitting import as_data, data_of, factorise, solve
-from residax.core.generalized import KNOWN_DISPERSION, AnyFit, GLMFit, working
+from residax.core.generalized import KNOWN_DISPERSION, AnyFit, GLMFit, on_boundary, working
 from residax.core.model import Data, Fit, assemble
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase, Scalar
+from residax.core.shapes import CaseFlags, ColumnFlags, Count, Design, Flag, PerCase, Scalar
 from residax.core.status import Status, as_status
 from residax.models.families import DEFAULT_LINKS, Family, spread_of
 from residax.models.links import LINKS
-from residax.models.optimum import Optimum, Problem, Start, cold_start, optimum
+from residax.models.objective import Optimum, Problem, Start, cold_start
+from residax.models.optimum import optimum
 from residax.numerics.control import rarely
 from residax.numerics.guards import largest, norm, only, positive, tolerances
 from residax.runtime.arguments import Flags, Numbers, one_of
@@ -49,6 +50,7 @@ def glm(
 
     `X`, `mask`, `columns`, `dtype` and gaps are as in `fit`, and trouble in the values likewise sets a status.
     A response outside the family's range is `INVALID_INPUT`. A coefficient that would be infinite is `SEPARATION`.
+    Every fitted mean stays in the family's range, whatever the link, and an optimum at its very edge is `BOUNDARY`.
 
     Args:
         family: "binomial", "poisson", "negative_binomial", "gamma", "gaussian", "quasibinomial" or "quasipoisson".
@@ -76,26 +78,34 @@ def solve_glm(family: Family, data: Data, offset: PerCase | None, warm: Start | 
     if warm is not None:
         start = jax.tree.map(functools.partial(jnp.where, warm.inside), warm, start)
     best = optimum(family, family.kind == "negative_binomial", problem, design._span, lax.stop_gradient(start))
-    last = _last_fit(family, problem.on(best.rows), best)
-    parted = data.mask & ~best.rows & best.converged
+    # On a bound the information is infinite, so there is no weighted fit to give errors and case statistics.
+    finite, boundary = best.rows | best.pinned, best.pinned.any()
+    last = located = _last_fit(family, problem.on(best.rows & ~boundary), best)
+    if family.reaches_bounds:
+        located = rarely(boundary, lambda: _through(problem.on(finite), best.eta), last)
+    parted = data.mask & ~finite & best.converged
 
     rank, aliased = design.rank, design.aliased
-    lost = _lost(last, design._span.kept, last.rank < rank)
+    lost = _lost(located, design._span.kept, located.rank < rank)
     kept, nobs, known = last._span.kept & ~lost, design.nobs, best.converged & data.mask.any()
 
     fixed = family.name in KNOWN_DISPERSION
     dispersion = only(known, jnp.ones_like(last.sigma)) if fixed else last.sigma**2
+    if family.reaches_bounds and not fixed:
+        dispersion = jnp.where(boundary, _pearsons_dispersion(family, problem, best, located.df_resid), dispersion)
     stderr = only(kept, norm(last._span.inverse, 1) if fixed else last.stderr)
-    exact = (last._slack == 0) | (last._sse == 0)
+    exact = ((last._slack == 0) | (last._sse == 0)) & ~boundary
     mean = jnp.where(parted, problem.data.y > 0, jnp.where(exact, problem.data.y, family.link.mean(best.eta)))
+    limit = jnp.where(family.sides(data.y) > 0, jnp.inf, -jnp.inf)
     flags = {
         Status.ALIASED: aliased.any(),
         Status.TOO_FEW_CASES: (nobs - rank < 2) & ~data.invalid,
         Status.ILL_CONDITIONED: lost.any() & known & ~parted.any(),
         Status.NOT_CONVERGED: ~best.converged,
         Status.SEPARATION: parted.any(),
+        Status.BOUNDARY: boundary,
     }
-    coef = only(kept, last.coef)
+    last = last.replace(coef=only(kept, last.coef), stderr=stderr, aliased=aliased, _span=last._span.replace(kept=kept))
     return GLMFit(
         family=family.name,
         link=family.link_name,
@@ -104,9 +114,9 @@ def solve_glm(family: Family, data: Data, offset: PerCase | None, warm: Start | 
         weights=data.weights,
         offset=shift,
         mask=data.mask,
-        coef=coef,
+        coef=only(located._span.kept & ~lost, located.coef),
         stderr=stderr,
-        linear_predictor=jnp.where(best.rows, best.eta, only(parted, jnp.where(data.y > 0, jnp.inf, -jnp.inf))),
+        linear_predictor=jnp.where(finite, best.eta, only(parted, limit)),
         fitted=only(data.mask & known, mean),
         residuals=only(data.mask & known, problem.data.y - mean),
         deviance=only(known, _deviance(family, problem, best, last)),
@@ -125,7 +135,7 @@ def solve_glm(family: Family, data: Data, offset: PerCase | None, warm: Start | 
         has_intercept=design.has_intercept,
         status=last.status & ~int(Status.ALIASED | Status.TOO_FEW_CASES) | as_status(flags),
         _columns=data.columns,
-        _working=last.replace(X=None, coef=coef, stderr=stderr, aliased=aliased, _span=last._span.replace(kept=kept)),
+        _working=last.replace(X=None),
     )
 
 
@@ -143,6 +153,18 @@ def _last_fit(family: Family, problem: Problem, best: Optimum) -> Fit:
     return assemble(data, solution)
 
 
+def _through(problem: Problem, eta: PerCase) -> Fit:
+    """The least-squares fit whose coefficients give this linear predictor."""
+    return solve(problem.data._replace(y=eta - problem.offset, weights=jnp.ones_like(eta)))
+
+
+def _pearsons_dispersion(family: Family, problem: Problem, best: Optimum, df: Count) -> Scalar:
+    inner = problem.on(best.rows)
+    eta, data = inner.settled(family, best.eta), inner.data
+    squares = (data.y - family.link.mean(eta)) ** 2 / family.variance(eta, best.spread)
+    return only(df > 0, data.weights @ squares / positive(df))
+
+
 def _lost(last: Fit, columns: ColumnFlags, rank_fell: Flag) -> ColumnFlags:
     """The design's independent `columns` whose coefficients the rows of the last fit leave open."""
 
@@ -153,7 +175,8 @@ def _lost(last: Fit, columns: ColumnFlags, rank_fell: Flag) -> ColumnFlags:
 
 
 def _deviance(family: Family, problem: Problem, best: Optimum, last: Fit) -> Scalar:
-    return jnp.where(last._sse > 0, problem.on(best.rows).deviance(family, best.eta, best.spread), 0)
+    exact = (last._sse == 0) & ~best.pinned.any()
+    return jnp.where(exact, 0, problem.on(best.rows).deviance(family, best.eta, best.spread))
 
 
 def _null_deviance(family: Family, problem: Problem, spread: Scalar, constant: Flag, shifted: bool) -> Scalar:
@@ -173,9 +196,25 @@ def _null_deviance(family: Family, problem: Problem, spread: Scalar, constant: F
     return jnp.where(exact, 0, only(valid, deviance))
 
 
+def inner_rows(fit: GLMFit) -> CaseFlags:
+    """The cases whose mean is inside its range: not separated, and not on a bound."""
+    rows = jnp.isfinite(fit.linear_predictor)
+    for bound in Family.of(fit).bounds:
+        rows &= fit.linear_predictor != bound.eta
+    return rows
+
+
 def problem_of(fit: GLMFit) -> Problem:
-    """The fit's data in the rows that are not separated."""
-    return Problem.of(data_of(fit)._replace(mask=fit._working.mask), fit.offset)
+    """The fit's data in its `inner_rows`."""
+    return Problem.of(data_of(fit)._replace(mask=inner_rows(fit)), fit.offset)
+
+
+def predicting_fit(fit: AnyFit) -> Fit:
+    """The working fit; or on the boundary, where there is none, a fit that has the same coefficients."""
+    if not isinstance(fit, GLMFit) or not Family.of(fit).reaches_bounds:
+        return working(fit)
+    problem = Problem.of(data_of(fit)._replace(mask=jnp.isfinite(fit.linear_predictor)), fit.offset)
+    return rarely(on_boundary(fit), lambda: _through(problem, fit.linear_predictor), working(fit))
 
 
 def warm_start(fit: GLMFit) -> Start:

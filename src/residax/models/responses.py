@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.generalized import GLMFit
-from residax.core.shapes import CaseFlags, PerCase, Scalar
-from residax.models.families import Family, spread_of
-from residax.models.generalized import problem_of
+from residax.core.generalized import GLMFit, on_boundary
+from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
+from residax.models.families import Family, gain_from_spread, spread_of
+from residax.models.generalized import inner_rows, problem_of
 from residax.numerics.distributions import log_f_tails, stirling_error
 from residax.numerics.guards import only, positive, sqrt, tolerances
 from residax.numerics.special import normal_score
@@ -22,6 +22,11 @@ def require_distribution(fit: GLMFit, what: str, instead: str) -> None:
         raise TypeError(f'{what} needs a distribution, and "{fit.family}" states only a variance. Use {instead}.')
 
 
+def is_binary(fit: GLMFit) -> Flag:
+    """Whether every response is 0 or 1. A weight then stands for cases that were gathered by their response."""
+    return jnp.all(~fit.mask | (fit.y == 0) | (fit.y == 1))
+
+
 def _point(fit: GLMFit) -> tuple[Family, PerCase, PerCase, PerCase]:
     """The family, and the linear predictor, response and weight with harmless values in rows that have none."""
     family, problem = Family.of(fit), problem_of(fit)
@@ -29,22 +34,22 @@ def _point(fit: GLMFit) -> tuple[Family, PerCase, PerCase, PerCase]:
 
 
 def unit_deviances(fit: GLMFit) -> PerCase:
-    """0 for a separated case, and in rows not in use."""
+    """0 for a case that is fitted exactly, and in rows not in use."""
     family, eta, y, weights = _point(fit)
-    counts = fit._working.mask & (fit._working._slack > 0) & (fit._working._sse > 0)
+    counts = inner_rows(fit) & (on_boundary(fit) | ((fit._working._slack > 0) & (fit._working._sse > 0)))
     return jnp.where(counts, weights * family.deviance(eta, y, spread_of(fit)), 0)
 
 
 def variances(fit: GLMFit) -> PerCase:
-    """At dispersion 1; 0 for a separated case, and in rows not in use."""
+    """At dispersion 1; 0 for a case at the end of its range, and in rows not in use."""
     family, eta, _, weights = _point(fit)
-    return jnp.where(fit._working.mask, family.variance(eta, spread_of(fit)) / weights, 0)
+    return jnp.where(inner_rows(fit), family.variance(eta, spread_of(fit)) / weights, 0)
 
 
 def log_likelihood(fit: GLMFit) -> Scalar:
     """As R has it: a weight multiplies its case's term, but for the binomial's trials and the Gaussian's precision."""
     family, _, y, weights = _point(fit)
-    rows, deviance = fit._working.mask, jnp.where(fit.deviance > 0, fit.deviance, 0)
+    rows, deviance = inner_rows(fit), jnp.where(fit.deviance > 0, fit.deviance, 0)
     match family.name:
         case "gaussian":
             n = positive(rows.sum()).astype(y.dtype)
@@ -57,10 +62,7 @@ def log_likelihood(fit: GLMFit) -> Scalar:
         case "binomial":
             saturated = _peak(weights * y) + _peak(weights * (1 - y)) - _peak(weights)
         case "poisson" | "negative_binomial":
-            spread = spread_of(fit)
-            theta = 1 / jnp.maximum(spread, tolerances(y).eps)
-            wider = stirling_error(y + theta) - stirling_error(theta) - jnp.log1p(spread * y) / 2
-            saturated = weights * (_peak(y) + wider)
+            saturated = weights * (_peak(y) + gain_from_spread(y, spread_of(fit)))
         case _:
             return jnp.full_like(deviance, jnp.nan)
     return only(~jnp.isnan(fit.deviance), jnp.where(rows, saturated, 0).sum() - deviance / 2)
@@ -89,6 +91,8 @@ def normal_scores(fit: GLMFit, uniform: PerCase) -> PerCase:
         )
 
     # P(count < k) is the upper tail of an F with 2k degrees of freedom on top.
+    if family.name == "binomial":
+        weights = jnp.where(is_binary(fit), 1, weights)
     (count, counted), (trials, tried) = _whole(weights * y), _whole(weights)
     k = jnp.stack([count, count + 1])
     if family.name == "binomial":
@@ -101,7 +105,7 @@ def normal_scores(fit: GLMFit, uniform: PerCase) -> PerCase:
         spread = spread_of(fit)
         rest, log_f = jnp.where(spread > 0, weights / positive(spread), jnp.inf), jnp.log(weights * mean / positive(k))
     above, below = log_f_tails(log_f, 2 * positive(k), 2 * positive(rest))
-    never, fitted, first = -(jnp.finfo(y.dtype).max ** 0.5), fit._working.mask, jnp.array([[True], [False]])
+    never, fitted, first = -(jnp.finfo(y.dtype).max ** 0.5), inner_rows(fit), jnp.array([[True], [False]])
     none, every = jnp.where(fitted, k == 0, first), jnp.where(fitted, rest <= 0, ~first)
     shares = jnp.log(jnp.stack([1 - uniform, uniform]))
     tails = (
@@ -112,7 +116,7 @@ def normal_scores(fit: GLMFit, uniform: PerCase) -> PerCase:
 
 
 def draw(key: Array, fit: GLMFit) -> PerCase:
-    """New responses from the fitted model. A separated case keeps its own, as do rows not in use."""
+    """New responses from the fitted model. A case at the end of its range keeps its own, as do rows not in use."""
     family, eta, _, weights = _point(fit)
     mean, dispersion, (first, second) = family.link.mean(eta), jnp.nan_to_num(fit.dispersion), jax.random.split(key)
 
@@ -131,7 +135,7 @@ def draw(key: Array, fit: GLMFit) -> PerCase:
         case _:
             rate = weights * mean * (unit_gamma(spread_of(fit)) if family.name == "negative_binomial" else 1)
             y = _poisson(second, rate) / weights
-    return jnp.where(fit._working.mask, y, only(~jnp.isnan(fit.fitted), fit.y))
+    return jnp.where(inner_rows(fit), y, only(~jnp.isnan(fit.fitted), fit.y))
 
 
 def _poisson(key: Array, mean: PerCase) -> PerCase:

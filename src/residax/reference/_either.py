@@ -11,6 +11,7 @@ from scipy import stats
 from residax.reference import _assumptions, _cases, _columns, _inference, _model, _summary
 from residax.reference import _glm_checks as checks
 from residax.reference._algebra import Array, Result, divide, in_span, or_nan
+from residax.reference._bounds import TOUCHING, limits
 from residax.reference._glm import LINKS, GLMFit
 
 Function = Callable[..., Any]
@@ -53,6 +54,8 @@ def dispersion_df(fit: Any) -> float:
 
 @_beside(_cases.pearson_residuals)
 def pearson_residuals(fit: GLMFit) -> Array:
+    if fit.status & _model.Status.BOUNDARY:
+        return fit.residuals * checks.with_limits(fit, np.sqrt(fit._model.w / fit._model.variance(fit._eta)))
     return np.sign(fit.residuals) * checks.with_limits(fit, np.abs(fit._last._ols.residuals))
 
 
@@ -140,6 +143,17 @@ def coefficient_table(fit: GLMFit, level: float = 0.95, *, covariance: str | Non
 def predict(fit: GLMFit, X_new: ArrayLike, level: float = 0.95, *, offset: Any = None) -> Result:
     linear, (_, mean, _, slope) = _inference.predict(fit._last, X_new, offset=offset), LINKS[fit.link]
     reach = np.sqrt(_cases.leverage_at(fit._last, X_new)) if fit._last.rank else 0
+    if fit.status & _model.Status.BOUNDARY:
+        plain = _model.fit(
+            fit.X,
+            fit.linear_predictor - fit.offset,
+            mask=np.isfinite(fit.linear_predictor),
+            columns=fit._design._kept | fit.aliased,
+        )
+        linear, reach = _inference.predict(plain, X_new, offset=offset), np.nan
+    low, high = limits(fit._model.kind, fit.link)
+    within = np.clip(linear.mean, low, high)
+    linear.mean = np.where(beyond := np.abs(within - linear.mean) > TOUCHING, np.nan, within)
     t, stderr = stats.t.isf((1 - level) / 2, fit._df), np.sqrt(fit.dispersion) * reach * np.abs(slope(linear.mean))
     ends = np.sort([mean(linear.mean + side * t * sigma(fit) * reach) for side in (-1, 1)], axis=0)
     if fit._model.kind != "gaussian":
@@ -152,7 +166,7 @@ def predict(fit: GLMFit, X_new: ArrayLike, level: float = 0.95, *, offset: Any =
         upper=ends[1],
         prediction_lower=mean(linear.mean) - margin,
         prediction_upper=mean(linear.mean) + margin,
-        extrapolates=linear.extrapolates,
+        extrapolates=linear.extrapolates | beyond,
     )
 
 
@@ -174,7 +188,8 @@ def compare(reduced: GLMFit, full: GLMFit) -> Result:
     nested = nested and all(
         in_span(full._design._Z, v) for v in (*reduced._design._Z.T, reduced.offset[rows] - full.offset[rows])
     )
-    return checks.deviance_test(full, drop if nested else np.nan, full.rank - reduced.rank, full._last)
+    sse = np.nansum(pearson_residuals(full) ** 2)
+    return checks.deviance_test(full, drop if nested else np.nan, full.rank - reduced.rank, sse, full._df)
 
 
 @_beside(_summary.goodness_of_fit)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
-from residax.reference._algebra import Array, choose, in_span, least_squares, lengths
+from residax.reference._algebra import Array, choose, in_span, least_squares, lengths, or_nan
+from residax.reference._bounds import TOUCHING, least_within, limits
 from residax.reference._model import Fit, Status, expand, fit
 
 # The link, its inverse, one less that, and the inverse's slope.
@@ -67,6 +68,7 @@ class Model:
         """The most cases that one direction can push towards their responses while it harms none."""
         sides = ((self.y == 1) & (self.link in ("logit", "probit", "cloglog"))) * 1.0
         sides -= (self.y <= 0) & (self.link not in ("identity", "inverse"))
+        sides += (self.y == 0) & (self.link == "inverse")
         ends, p = sides != 0, X.shape[1]
         if not ends.any() or not p:
             return np.zeros(len(X), bool)
@@ -81,17 +83,47 @@ class Model:
         )
         return expand(program.x[p:], ends) > 0.5
 
+    def pinned(self, eta: Array) -> Array:
+        """The cases whose mean is on the boundary of its range."""
+        return np.isin(eta, limits(self.kind, self.link)) & np.isfinite(eta)
+
     def maximum(self, X: Array) -> Array:
-        """The linear predictor, for rows of which none is separated; NaN if the steps do not settle."""
+        """The linear predictor, for rows of which none is separated; NaN if there is none, or the steps do not settle.
+
+        A likelihood with several peaks is climbed from the mean response alone.
+        """
         if not len(X):
             return self.y
         middle = (np.abs(self.y).mean() + 0.5) / 2 if self.kind == "binomial" else np.abs(self.y).mean() or 1
-        eta, best = LINKS[self.link][0]((np.abs(self.y) + middle) / 2), np.inf
+        link, ends = LINKS[self.link][0], limits(self.kind, self.link)
+        if np.isinf(ends).all():
+            return self._scoring(X, link((np.abs(self.y) + middle) / 2), np.inf)
+
+        def loss(eta: Array) -> tuple[float, Array]:
+            (z, w), size = self.linearised(eta), self.w.sum() * (1 if self.kind == "gamma" else middle)
+            return self.deviances(eta).sum() / size, 2 * w * (eta - self.offset - z) / size
+
+        # The optimiser finds which cases are on a bound. With those held, scoring gives the last digits.
+        with np.errstate(all="ignore"):
+            rough, eta = least_within(loss, X, self.offset, ends, link(middle)), link(self.y)
+        held = self.pinned(eta) & (np.abs(rough - eta) < TOUCHING * max(np.abs(rough).max(), abs(link(middle))))
+        if not np.all(held | ((ends[0] < rough) & (rough < ends[1]))):
+            return np.full(len(X), np.nan)
+        if held.all():
+            return eta
+        X = X / np.where(lengths(X) > 0, lengths(X), 1)
+        shift, free = np.linalg.lstsq(X[held], (eta - self.offset)[held])[0], linalg.null_space(X[held], 1e-10)
+        rest, Z = dataclasses.replace(self, offset=self.offset + X @ shift).on(~held), X[~held] @ free
+        Z = Z[:, lengths(Z) > 1e-10]
+        start = rest.offset + Z @ np.linalg.lstsq(Z, rough[~held] - rest.offset)[0]
+        return np.where(held, eta, expand(rest._scoring(Z, start, rest.deviances(start).sum()), ~held))
+
+    def _scoring(self, X: Array, eta: Array, best: float) -> Array:
+        """From `eta`, whose deviance is `best`; or infinity, if the columns cannot give it."""
         for _ in range(1000):
             z, w = self.linearised(eta)
-            held = (eta - self.offset) * (
-                best < np.inf
-            )  # once that is in the span, fitting the change alone rounds less
+            # Once that is in the span, fitting the change alone rounds less.
+            held = (eta - self.offset) * (best < np.inf)
             change = X @ least_squares(X * np.sqrt(w)[:, None], (z - held) * np.sqrt(w)).coef
             step, length = change + (held - (eta - self.offset)), 1.0
             with np.errstate(all="ignore"):
@@ -125,8 +157,9 @@ class Model:
         """With theta held; and the last weighted fit."""
         rest = self.on(rows := ~self.separated(X))
         eta = rest.maximum(X[rows])
-        z, w = rest.linearised(eta)
-        return rest.deviances(eta).sum(), fit(X[rows], z, weights=w)
+        inner = ~rest.pinned(eta)
+        z, w = rest.on(inner).linearised(eta[inner])
+        return rest.deviances(eta).sum(), fit(X[rows][inner], z, weights=w)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -157,13 +190,14 @@ class GLMFit:
     has_intercept: bool
     status: int
     _design: Fit = dataclasses.field(repr=False)  # not weighted
-    _last: Fit = dataclasses.field(repr=False)  # of the rows that are not separated
+    _last: Fit = dataclasses.field(repr=False)  # of the `_inner` rows, or on the boundary of none
+    _inner: Array = dataclasses.field(repr=False)  # the rows that are neither separated nor on a bound
     _model: Model = dataclasses.field(repr=False)  # of those rows
     _df: float = dataclasses.field(repr=False)  # of the dispersion
 
     @property
     def _eta(self) -> Array:
-        return self.linear_predictor[self._last.mask]
+        return self.linear_predictor[self._inner]
 
 
 def glm(
@@ -194,17 +228,25 @@ def glm(
     eta = model.on(rows).maximum(Z[rest])
     converged = not np.isnan(eta).any()
     known, parted = converged and design.nobs > 0, design.mask & ~rows & converged
-    z, working = (expand(values, rows) for values in model.on(rows).linearised(eta))
-    last = fit(X, z, weights=working, mask=rows & converged, columns=columns)
+    pinned = model.pinned(whole := expand(eta, rows))
+    inner, boundary = rows & ~pinned & converged, bool(pinned.any())
+    z, working = (expand(values, inner) for values in model.on(inner).linearised(whole[inner]))
+    last = located = fit(X, z, weights=working, mask=inner & (not boundary), columns=columns)
+    df, dispersion = last.df_resid, last.sigma**2
+    if boundary:
+        located = fit(X, whole - shift, mask=rows, columns=columns)
+        df = located.df_resid
+        dispersion = np.sum((working * (z + shift - whole) ** 2)[inner]) / or_nan(df)
 
     finite = design._kept.copy()
     finite[design._kept] = [known and not in_span(np.delete(Z[rest], j, 1), Z[rest, j]) for j in range(design.rank)]
     fixed = family in ("binomial", "poisson", "negative_binomial")
-    dispersion = (1.0 if known else np.nan) if fixed else last.sigma**2
+    dispersion = (1.0 if known else np.nan) if fixed else dispersion
     mean = np.where(parted, y > 0, expand(model.mean(eta), rows))
     constant = np.ones((design.nobs, 1)) * design.has_intercept
     flags = design.status & (Status.MISSING_ROWS | Status.ALIASED | Status.TOO_FEW_CASES | Status.INVALID_INPUT)
     flags |= last.status & (Status.UNIT_LEVERAGE | (0 if fixed else Status.PERFECT_FIT))
+    flags |= Status.BOUNDARY * boundary
     return GLMFit(
         family=family,
         link=link,
@@ -213,12 +255,12 @@ def glm(
         weights=w,
         offset=shift,
         mask=design.mask,
-        coef=np.where(finite, last.coef, np.nan),
+        coef=np.where(finite, located.coef, np.nan),
         stderr=np.where(finite, np.sqrt(dispersion) * expand(lengths(last._ols.root.T), last._kept), np.nan),
-        linear_predictor=np.where(parted, np.where(y > 0, np.inf, -np.inf), expand(eta, rows)),
+        linear_predictor=np.where(parted, np.where((y > 0) | (link == "inverse"), np.inf, -np.inf), whole),
         fitted=mean,
         residuals=y - mean,
-        deviance=model.on(rows).deviances(eta).sum() * (last._ols.sse > 0) if known else np.nan,
+        deviance=model.on(rows).deviances(eta).sum() * (boundary or last._ols.sse > 0) if known else np.nan,
         null_deviance=model.on(design.mask).least_deviance(constant)[0] if known else np.nan,
         dispersion=dispersion,
         theta=model.theta if known and kind == "negative_binomial" else np.nan,
@@ -231,6 +273,7 @@ def glm(
         status=int(flags | Status.SEPARATION * bool(parted.any()) | Status.NOT_CONVERGED * (not converged)),
         _design=design,
         _last=last,
-        _model=model.on(last.mask),
-        _df=np.inf if fixed else last.df_resid,
+        _inner=inner,
+        _model=model.on(inner),
+        _df=np.inf if fixed else design.df_resid if boundary else df,
     )

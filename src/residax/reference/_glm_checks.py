@@ -10,17 +10,21 @@ from scipy import special, stats
 from residax.reference._algebra import Array, Result, centre, chi2_test, f_test, in_span, or_nan, outcome, to_unit
 from residax.reference._cases import leverage
 from residax.reference._glm import GLMFit
-from residax.reference._model import Fit, expand
+from residax.reference._model import expand
 
 
 def with_limits(fit: GLMFit, values: Array) -> Array:
-    """Values for the rows that are not separated, and 0 for those that are."""
-    return np.where(np.isinf(fit.linear_predictor), 0, expand(values, fit._last.mask))
+    """Values for the rows whose mean is inside its range, and 0 for those at its end."""
+    return np.where(fit._inner | np.isnan(fit.fitted), expand(values, fit._inner), 0)
+
+
+def _is_binary(fit: GLMFit) -> bool:
+    return fit._model.kind == "binomial" and set(fit.y[fit.mask]) <= {0, 1}
 
 
 def deviance_residuals(fit: GLMFit) -> Array:
     """The signed roots of the terms of the deviance."""
-    exact = (leverage(fit._last)[fit._last.mask] == 1) | (fit._last._ols.sse == 0)
+    exact = (leverage(fit._last)[fit._inner] == 1) | (fit.deviance == 0)
     terms = np.where(exact, 0, np.maximum(fit._model.deviances(fit._eta), 0))
     return np.sign(fit.residuals) * with_limits(fit, np.sqrt(terms))
 
@@ -30,6 +34,7 @@ def normal_scores(fit: GLMFit, uniform: Array) -> Array:
     y, w, mu, phi = (
         np.where(np.isnan(fit.fitted), np.nan, a) for a in (fit.y, fit.weights, fit.fitted, or_nan(fit.dispersion))
     )
+    w = w / w if _is_binary(fit) else w
     if fit.family == "gaussian":
         return (y - mu) * np.sqrt(w / phi)
     if fit.family == "gamma":
@@ -52,22 +57,22 @@ def quantile_residuals(key: Any, fit: GLMFit) -> Array:
 
 def dispersion_test(fit: GLMFit) -> Result:
     """Dean's score tests, written in the counts."""
-    model, h = fit._model, leverage(fit._last)[fit._last.mask]
+    model, h = fit._model, leverage(fit._last)[fit._inner]
     m, k, mu = model.w, model.w * model.y, model.mean(fit._eta)
     if model.kind == "poisson":
         score, variance = np.sum((k - m * mu) ** 2 - k + h * m * mu), 2 * np.sum((m * mu) ** 2)
     else:
         terms = ((k - m * mu) ** 2 + mu * (k - m * mu) - k * (1 - mu)) / model.variance(fit._eta) + h * (m - 1)
         score, variance = terms[m > 1].sum(), 2 * np.sum((m * (m - 1))[m > 1])
-    z = score / np.sqrt(or_nan(variance)) if fit._last.df_resid else np.nan
+    z = score / np.sqrt(or_nan(variance)) if fit._last.df_resid and not _is_binary(fit) else np.nan
     return outcome(z, fit.nobs, stats.norm.logsf(z))
 
 
-def deviance_test(fit: GLMFit, drop: float, df: int, larger: Fit) -> Result:
+def deviance_test(fit: GLMFit, drop: float, df: int, sse: float, df_resid: float) -> Result:
     drop = np.maximum(drop, 0)
     if np.isinf(fit._df):
         return chi2_test(drop if df > 0 else np.nan, df)
-    return f_test(drop, df, larger._ols.sse, larger.df_resid)
+    return f_test(drop, df, sse, df_resid)
 
 
 def square_test(fit: GLMFit, u: Array, *, centred: bool = True) -> Result:
@@ -76,9 +81,9 @@ def square_test(fit: GLMFit, u: Array, *, centred: bool = True) -> Result:
     u = u if np.isfinite(u).all() else np.zeros_like(u)
     square = to_unit(centre(u, last._root**2) if centred and last.has_intercept else u) ** 2
     if in_span(X, square) or not (np.isinf(fit._df) or last._ols.sse):
-        return deviance_test(fit, np.nan, 1, last)
+        return deviance_test(fit, np.nan, 1, last._ols.sse, last.df_resid)
     deviance, larger = fit._model.least_deviance(np.column_stack([X, square]))
-    return deviance_test(fit, fit.deviance - deviance, 1, larger)
+    return deviance_test(fit, fit.deviance - deviance, 1, larger._ols.sse, larger.df_resid)
 
 
 def link_test(fit: GLMFit) -> Result:

@@ -37,6 +37,7 @@ class Status(enum.IntFlag):
     INVALID_INPUT = 64
     NOT_CONVERGED = 128
     SEPARATION = 256
+    BOUNDARY = 512
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,0 +1,93 @@
+"""What a GLM's fit maximises, where it starts, and what it finds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from residax.core.fitting import solve
+from residax.core.model import Data, Fit, used
+from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
+from residax.models.families import Family
+from residax.numerics.guards import largest, positive
+
+
+class Problem(NamedTuple):
+    """A GLM's data, with its rows read. Those not in use hold values that are harmless in every family."""
+
+    data: Data
+    offset: PerCase
+
+    @staticmethod
+    def of(data: Data, offset: PerCase) -> "Problem":
+        y = jnp.where(data.mask, data.y, 0.5)
+        return Problem(data._replace(y=y, weights=used(data, data.weights)), used(data, offset))
+
+    def on(self, rows: CaseFlags) -> "Problem":
+        return Problem.of(self.data._replace(mask=rows), self.offset)
+
+    def plain(self) -> Fit:
+        """The design alone, with no weights. It decides the rank, which vanishing weights could seem to lower."""
+        ones = jnp.ones_like(self.offset)
+        return solve(lax.stop_gradient(self.data)._replace(y=ones, weights=ones))
+
+    def settled(self, family: Family, eta: PerCase) -> PerCase:
+        """`eta` in the rows in use, and a harmless value in the others."""
+        return family.or_harmless(self.data.mask, eta)
+
+    def deviance(self, family: Family, eta: PerCase, spread: Scalar) -> Scalar:
+        return jnp.sum(self.data.weights * family.deviance(self.settled(family, eta), self.data.y, spread))
+
+    def linearised(self, family: Family, eta: PerCase, spread: Scalar, gap: PerCase | None = None) -> Data:
+        """The weighted fit at `eta`; or given a `gap` to add to its residuals, that of Newton's step from there."""
+        data, eta = self.data, self.settled(family, eta)
+        score, information = family.score(eta, data.y, spread)
+        if gap is not None and not family.is_canonical:
+            information = jnp.maximum(family.observed_information(eta, data.y, spread), 0.01 * information)
+        # A case whose mean rounds to the end of its range still needs its linear predictor from the fit.
+        weights, tiny = data.weights * information, jnp.finfo(eta.dtype).tiny
+        least = tiny**0.45 * positive(lax.stop_gradient(largest(weights)))
+        weights = jnp.maximum(weights, jnp.maximum(least, tiny**0.9))
+        return data._replace(
+            y=(eta - self.offset if gap is None else gap) + data.weights * score / weights, weights=weights
+        )
+
+
+class Start(NamedTuple):
+    eta: PerCase
+    spread: Scalar
+    inside: Flag  # eta less the offset is in the span of the columns, so that its deviance is one to improve on
+
+
+class Optimum(NamedTuple):
+    eta: PerCase  # harmless in the rows that are neither `rows` nor `pinned`
+    spread: Scalar
+    rows: CaseFlags  # in use, with a mean inside its range
+    converged: Flag
+    pinned: CaseFlags  # in use, with a mean on a bound. The cases that are in neither set are separated
+    pressure: PerCase  # a pinned case's score, with the bound's push against it: what balances the others' scores
+
+
+def cold_start(family: Family, problem: Problem) -> Start:
+    """Theta starts small, since the Poisson fit can be a local maximum."""
+    y = problem.data.y
+    spread = jnp.asarray(family.kind == "negative_binomial", y.dtype)
+    return Start(family.start(y, problem.data.weights), spread, jnp.array(False))
+
+
+def next_spread(family: Family, problem: Problem, eta: PerCase, spread: Scalar) -> tuple[Scalar, Scalar]:
+    """A Newton step for 1 / theta, and the most by which it changes a variance, relatively."""
+    data, mean = problem.data, used(problem.data, family.link.mean(eta))
+
+    def distance(spread: Scalar) -> Scalar:
+        """The score over a rough information, which is nearly linear."""
+        information = data.weights @ (mean / (1 + spread * mean)) ** 2 / 2
+        return jnp.where(information > 0, data.weights @ family.spread_score(eta, data.y, spread), -1) / positive(
+            information
+        )
+
+    gap, slope = jax.jvp(distance, (spread,), (jnp.ones_like(spread),))
+    new = spread + gap / jnp.maximum(-slope, 0.1)
+    new = jnp.clip(new, jnp.where(spread * mean.max() < 1, 0, spread / 4), 4 * spread + jnp.abs(gap))
+    return new, jnp.abs(new - spread) * jnp.max(mean / (1 + spread * mean))
