@@ -10,6 +10,7 @@ from jax import Array
 from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
+from residax.runtime import labels
 from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import Kind, cast
 from residax.runtime.kernel import kernel
@@ -54,6 +55,8 @@ def add_intercept(X: Design) -> Array:
     # NumPy does this alone, so that data can be prepared before a fork or `jax.distributed.initialize`.
     design: Any = np.ones((*array.shape[:-1], array.shape[-1] + 1), working_dtype([array]))
     design[..., 1:] = cast(array, design.dtype)
+    if array.ndim == np.ndim(X) == 2 and (names := labels.column_names(X)):
+        labels.lend(design, (None, *names))
     return design
 
 

@@ -30,9 +30,24 @@ def _traced_codes(array: jax.Array) -> jax.Array:
 
 
 def _accept(value: Any, name: str) -> Any:
-    """NumPy would turn a NaN in a list of text into the label "nan"."""
-    mixed = isinstance(value, list | tuple) and any(isinstance(label, str) for label in value)
-    return np.array(value, object) if mixed else accept(value, name)
+    """NumPy would turn a NaN among text into the label "nan", and long integers beside a gap into rounded floats."""
+    if isinstance(value, list | tuple) and any(isinstance(label, str) for label in value):
+        return np.array(value, object)
+    array = accept(value, name)
+    if isinstance(value, np.ndarray) or not isinstance(array, np.ndarray) or array.dtype.kind != "f":
+        return array
+    rounded = np.abs(array) >= 2 ** (np.finfo(array.dtype).nmant + 1)
+    return np.where(rounded, _as_objects(value, array), array) if rounded.any() else array
+
+
+def _as_objects(value: Any, otherwise: np.ndarray) -> np.ndarray:
+    """The Python values of a list, or of a column or table of pandas, polars or pyarrow."""
+    if hasattr(value, "isna"):
+        return np.asarray(value.astype(object))
+    for method in ("to_pylist", "to_list", "rows"):
+        if hasattr(value, method):
+            return np.array(getattr(value, method)(), object)
+    return np.array(value, object) if isinstance(value, list | tuple) else otherwise
 
 
 class Labels(Numbers):
