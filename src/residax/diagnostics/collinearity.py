@@ -2,13 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from residax.core.extension import centred, kept_columns, resolution
-from residax.core.generalized import on_working_fit
+from residax.core.generalized import AnyFit, on_working_fit
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
-from residax.core.shapes import ColumnFlags, Design, PerColumn, Square
+from residax.core.shapes import AnyArray, ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate
 from residax.diagnostics.anova import membership
 from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
@@ -82,6 +83,15 @@ def gvif(fit: Fit, terms: tuple[int, ...]) -> GVIF:
     known = (df > 0) & (exact | ~jnp.any(members & ~defined, axis=1))
     whole, adjusted = (only(known, jnp.where(exact, jnp.inf, jnp.exp(log_gvif / k))) for k in (1, 2 * positive(df)))
     return GVIF(whole, df, adjusted)
+
+
+def inflation_of_terms(fit: AnyFit, terms: tuple[int, ...], vifs: AnyArray | None = None) -> GVIF:
+    """`gvif`, with no program of its own if each term is one column. `vifs` are the columns', if they are at hand."""
+    columns = np.flatnonzero(terms)
+    if len(columns) > max(terms):
+        return gvif(fit, terms)
+    values = (vif(fit) if vifs is None else vifs)[columns]
+    return GVIF(values, np.ones(len(columns), np.int32), values**0.5)
 
 
 class ConditionIndices(Record):

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from residax.core.deletion import downdate
 from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
@@ -110,10 +111,15 @@ def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Enve
 
 def _small_plot(residuals: Array, noise: Array, level: Array, fit: Fit | None) -> tuple[QQ, Envelope]:
     if fit is not None:
-        e = jax.vmap(lambda errors: fit._span.regress(used(fit, errors), refine=False).residuals)(noise)
-        squares = e * e / positive(fit._slack)
-        noise = jnp.sign(e) * sqrt(squares * (fit.df_resid - 1) / positive(sum_squares(e, 1)[:, None] - squares))
+        noise = jax.vmap(functools.partial(_as_studentized, fit))(noise)
     return against_normal(residuals), _band(jax.vmap(sort)(only(~jnp.isnan(residuals), noise)), level)
+
+
+def _as_studentized(fit: Fit, errors: Array) -> Array:
+    """Normal errors have no gross case, so the textbook deletion serves, and compiles sooner than a refit."""
+    e = fit._span.regress(used(fit, errors), refine=False).residuals
+    sse = sum_squares(e)
+    return studentized_residuals(fit.replace(_pearson=e, _sse=sse, _deleted_sse=downdate(1 - fit._slack, e, sse).sse))
 
 
 def _sorted(fit: Fit) -> Array:

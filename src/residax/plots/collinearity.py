@@ -24,13 +24,9 @@ def vif(model: Any, *, ax: Axes | None = None) -> Figure:
     """
     subject = Subject.of(model)
     names = subject.names
-    if len(names.term_names) == np.count_nonzero(names.terms):
-        values, label = collinearity.vif(subject.fit)[np.flatnonzero(names.terms)], "VIF"
-    else:
-        values, label = (
-            collinearity.gvif(subject.fit, names.terms).adjusted ** 2,
-            "VIF, or GVIF^(1/df) for several columns",
-        )
+    inflation = collinearity.inflation_of_terms(subject.fit, names.terms)
+    values = np.asarray(inflation.adjusted) ** 2
+    label = "VIF, or GVIF^(1/df) for several columns" if np.any(inflation.df > 1) else "VIF"
     columns, total = np.sort(largest(values, _MOST_BARS)), np.count_nonzero(~np.isnan(values))
     values, ax = values[columns], style.panel(ax, (6.4, 1.3 + 0.24 * len(columns)))
     right = 1.2 * np.max(values, where=np.isfinite(values), initial=_VIF_LIMIT)
