@@ -1,6 +1,8 @@
 """Every form of input, however untidy, gives the clean frame's report."""
 
 import decimal
+import pickle
+import re
 import unicodedata
 
 import numpy as np
@@ -259,7 +261,102 @@ def test_declared_order_and_flags_work_inside_a_formula(convert):
 )
 def test_a_statsmodels_result_keeps_its_errors(errors):
     result = smf.ols("y ~ np.log(x) + flag + g", CLEAN).fit(**errors)
-    assert_close(rx.diagnose(result).coefficients["stderr"].to_numpy(), result.bse.to_numpy())
+    assert_same_tests(rx.diagnose(result), result)
+    assert_same_tests(rx.diagnose(with_t := result.model.fit(**errors, use_t=True)), with_t)
+
+
+def assert_same_tests(report, result, rtol=1e-9):
+    theirs = np.column_stack([result.bse, result.pvalues, result.conf_int()])
+    assert_close(
+        np.column_stack([report.coefficients[k] for k in ("stderr", "pvalue", "lower", "upper")]), theirs, rtol
+    )
+
+
+def test_the_kind_of_test_lasts_until_the_errors_change():
+    model = smf.glm("I(x // 10) ~ w + flag + g", CLEAN, family=sm.families.Poisson())
+    report = rx.diagnose(result := model.fit(use_t=True, tol=1e-13))
+    for same in (report, report.refit("I(x // 10) ~ flag + g + w"), pickle.loads(pickle.dumps(report))):
+        assert_close(same.coefficients["pvalue"]["w"], result.pvalues["w"], 1e-6)
+        assert "use_t=True" in str(same)
+    assert "use_t" not in str(report.refit(covariance="HC0")) + str(rx.diagnose(model.fit()))
+
+
+def test_frequency_weights_count_cases():
+    table = CLEAN[:20].assign(f=np.resize([3, 1, 0, 4], 20), x=CLEAN.x // 10)
+
+    def fitted(counts):
+        return smf.glm("x ~ w + flag + g", table, family=sm.families.Poisson(), freq_weights=counts).fit(scale="X2")
+
+    report, cases = rx.diagnose(fitted(table.f)), table.loc[table.index.repeat(table.f)]
+    assert report.fit.nobs == 40 and report.cases.index.unique().equals(table.index)
+    assert_same_tests(report, fitted(table.f), 1e-5)
+    assert_close(
+        cooks(report)[report.fit.mask], cooks(rx.diagnose("x ~ w + flag + g", cases, family="quasipoisson")), 1e-7
+    )
+    assert not {"autocorrelation", "data"} & {finding.kind for finding in report.findings}
+    assert report.without("r0").fit.nobs == 37
+    for counts, message in ((table.w, "not whole numbers"), (table.f * 10**7, "too many")):
+        with pytest.raises(ValueError, match=f"`freq_weights`.*{message}"):
+            rx.diagnose(fitted(counts))
+
+
+def test_a_zero_one_response_with_weights():
+    x, y = np.repeat(np.linspace(0, 5, 20), 2), np.tile([1.0, 0.0], 20)
+
+    def kinds(eta, unit=1):
+        counts = np.round(50 / (1 + np.exp((1 - 2 * y) * eta)))
+        report = rx.diagnose("y ~ x", {"x": x, "y": y}, weights=unit * counts, family="binomial")
+        assert "influential" not in str(report)
+        return [finding.kind for finding in report.findings]
+
+    assert kinds(0.4 * x - 1) == []
+    assert kinds(0.3 * (x - 2) ** 2 - 1) in (["curvature"], ["link"])  # one test, with one predictor
+    assert kinds(0.4 * x - 1, 12.3) == ["data"]
+
+
+def test_a_report_on_the_boundary_names_its_cases_and_what_to_do():
+    data = {"x": np.arange(40.0), "y": np.arange(40) ** 2 // 100}
+    report = rx.diagnose("y ~ x", data, family="poisson", link="identity")
+    (finding,) = report.findings
+    assert finding.cases == (0,) and "boundary" in finding.message and "boundary" in report.to_html()
+    for code in re.findall(r"report\.refit\(.*?\)", finding.message):
+        assert np.all(eval(code).coefficients["stderr"] > 0)
+    with pytest.raises(ValueError, match="boundary"):
+        report.plot()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        lambda y: [None, np.nan, *y[2:]],
+        lambda y: pd.Series([None, None, *y[2:]], dtype="string"),
+        lambda y: pd.Categorical([None, None, *y[2:]]),
+        lambda y: pl.Series([None, None, *y[2:]]),
+    ],
+)
+def test_a_missing_class_is_a_missing_row(labels):
+    X, y = DESIGN[:, 1:2], np.where(CLEAN.flag, "yes", "no").tolist()
+    model = linear_model.LogisticRegression(C=np.inf).fit(X[2:], y[2:])
+    np.testing.assert_array_equal(rx.diagnose(model, X, labels(y)).fit.y, np.r_[np.nan, np.nan, CLEAN.flag[2:]])
+    with pytest.raises(ValueError, match="'Yes'"):
+        rx.diagnose(model, X, labels([*y[:-1], "Yes"]))
+
+
+@pytest.mark.parametrize("frame", [np.asarray, pd.DataFrame, pl.DataFrame])
+def test_a_pipeline_fitted_in_float32(frame):
+    X, y = frame(1000 + CLEAN[["w"]].to_numpy(np.float32)), CLEAN.y.to_numpy(np.float32)
+    model = pipeline.make_pipeline(preprocessing.SplineTransformer(3, 2), linear_model.LinearRegression()).fit(X, y)
+    report = rx.diagnose(model, X, y)
+    assert report.fit.rank == 4 and "data" not in [finding.kind for finding in report.findings]
+    model = pipeline.make_pipeline(preprocessing.StandardScaler(), linear_model.LinearRegression()).fit(X, y)
+    assert_close(rx.diagnose(model, X, y).fit.fitted, model.predict(X), 1e-5)
+    with pytest.raises(ValueError, match="coefficients"):
+        rx.diagnose(model, X, y[::-1])
+
+
+def test_the_outlier_test_has_the_degrees_of_freedom_of_the_dispersion():
+    for family, df in (("poisson", np.inf), ("quasipoisson", 34)):
+        assert rx.diagnose(DESIGN, CLEAN.x // 10, family=family).tests["df"]["outlier_test (Bonferroni)"] == df
 
 
 def test_errors_that_we_cannot_reproduce_get_a_finding_and_other_coefficients_an_error():

@@ -10,6 +10,7 @@ from residax.frames.columns import is_frame, is_pandas
 from residax.frames.foreign import Claim
 from residax.frames.problem import Problem, from_arrays
 from residax.frames.results import from_statsmodels, unsupported
+from residax.runtime.arrays import accept
 
 _TWEEDIE = {0: "gaussian", 1: "poisson", 2: "gamma"}
 _ADVICE = (
@@ -70,6 +71,17 @@ def _kind(model: Any) -> tuple[str | None, str | None, str]:
     return None, None, name
 
 
+def _widened(X: Any) -> Any:
+    """float32 as float64. Otherwise rounding would hide that some columns, such as a spline's, are dependent."""
+    if is_pandas(X):
+        narrow = [name for name, dtype in X.dtypes.items() if dtype == np.float32]
+        return X.astype(dict.fromkeys(narrow, float)) if narrow else X
+    if type(X).__module__.startswith("polars"):
+        narrow = [name for name, dtype in X.schema.items() if str(dtype) == "Float32"]
+        return X.cast(dict.fromkeys(narrow, float)) if narrow else X
+    return X.astype(float) if getattr(X, "dtype", None) == np.float32 else X
+
+
 def _transformed(model: Any, X: Any) -> Any:
     """What a pipeline gives its last step, with the names and row labels that it had."""
     while hasattr(model, "steps"):
@@ -87,18 +99,35 @@ def _transformed(model: Any, X: Any) -> Any:
     return X
 
 
+def _events(y: Any, classes: np.ndarray) -> np.ndarray:
+    """1 for the second class, 0 for the first, and NaN where the label is missing."""
+    given = accept(np.array(y, object) if isinstance(y, list | tuple) else y, "y")
+    labels, known = np.ravel(given).tolist(), classes.tolist()
+    missing = np.array([label is None or label != label for label in labels])
+    if strange := [label for label, gap in zip(labels, missing, strict=True) if not gap and label not in known]:
+        raise ValueError(
+            f"`y` has the label {strange[0]!r}, but the estimator was fitted to the classes {known}. Correct it, or "
+            "set it to None to leave the row out."
+        )
+    return np.where(missing, np.nan, [label == known[-1] for label in labels])
+
+
 def _from_sklearn(
     model: Any, last: Any, X: Any, y: Any, weights: Any, labels: Any, family: str | None, link: str | None
 ) -> tuple[Problem, Claim | None]:
     if hasattr(last, "classes_"):
-        events = np.ravel(y) == last.classes_[-1]
+        events = _events(y, last.classes_)
         y = type(y)(events, y.index, name=y.name) if is_pandas(y, "Series") else events
-    problem = from_arrays(_transformed(model, X), y, weights, labels, add_constant=last.fit_intercept)
+    wide = X if model is last else _widened(X)
+    problem = from_arrays(_transformed(model, wide), y, weights, labels, add_constant=last.fit_intercept)
     problem = dataclasses.replace(problem, expects_constant=False, family=family, link=link)
     if not hasattr(last, "coef_"):
         return problem, None
     coef = np.append(np.ravel(last.intercept_)[: int(last.fit_intercept)], last.coef_)
+    coef = coef.astype(last.coef_.dtype if wide is X else np.float32)  # which tells the claim how exact it is
     if family is None:
-        return problem, Claim(coef, 1e-3, _ADVICE, refuse=model is not last)
+        # In float32 its solver drops directions that the data do decide, which does not make it another model.
+        truncated = coef.dtype == np.float32 and getattr(last, "rank_", np.inf) < np.size(last.coef_)
+        return problem, Claim(coef, 1e-3, _ADVICE, refuse=model is not last and not truncated)
     advice = f"{_ADVICE} Or its solver stopped early: lower its `tol`, or raise its `max_iter`."
     return problem, Claim(coef, 0.2 + 2e-3 * len(problem.y) ** 0.5, advice)

@@ -6,6 +6,9 @@ import numpy as np
 
 from residax.core.generalized import AnyFit, working
 
+_ROUNDINGS = 16  # that a solver and the steps before it add up to in one row
+_LEAST_NOISE = 1e-11
+
 
 class Claim(NamedTuple):
     """Another library's estimates."""
@@ -42,9 +45,9 @@ class Claim(NamedTuple):
             return len(self.coef) == len(fit.coef)
         root = np.sqrt(last.weights[last.mask])
         X, ours = last.X[last.mask], root * last.fitted[last.mask]
-        rounding = (1e-6 if self.coef.dtype == np.float32 else 1e-11) * np.linalg.norm(
-            root * (np.abs(X) @ np.abs(self.coef))
-        )
+        # The error of the other library's sums grows with the number of rows.
+        noise = max(np.finfo(self.coef.dtype).eps * (_ROUNDINGS + len(X) ** 0.5), _LEAST_NOISE)
+        rounding = noise * np.linalg.norm(root * (np.abs(X) @ np.abs(self.coef)))
         return bool(
             np.linalg.norm(root * (X @ self.coef) - ours) <= self.tolerance * np.nan_to_num(last.sigma) + rounding
         )

@@ -48,6 +48,9 @@ class Problem:
     lags: int | None = None
     source: Source | None = None
     estimated: bool = False  # the weights are the source's, times estimated ones
+    use_t: bool | None = None  # whether the coefficients' tests are t or normal, if that is not as we would have it
+    frequencies: np.ndarray | None = None  # how many cases each row stands for, until it is `expanded`
+    tabulated: bool = False  # the rows were expanded, so their order means nothing
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -103,7 +106,17 @@ class Problem:
         if kind in CLUSTERED and groups is None:
             raise ValueError(f'covariance="{kind}" needs `groups`.')
         lags = (self.lags or int(self.complete.sum() ** (1 / 3) + 1e-9)) if kind == "HAC" else None
-        return dataclasses.replace(self, groups=groups, covariance=None if kind == "classical" else kind, lags=lags)
+        covariance = None if kind == "classical" else kind
+        return dataclasses.replace(self, groups=groups, covariance=covariance, lags=lags, use_t=None)
+
+    def expanded(self) -> "Problem":
+        """With a row for each case that the `frequencies` count, under the label of the row that it came from."""
+        if self.frequencies is None:
+            return self
+        rows, cases = np.repeat(np.arange(len(self.y)), self.frequencies), self.names.cases
+        taken = self.take(rows)
+        names = dataclasses.replace(taken.names, cases=rows if isinstance(cases, range) else cases[rows])
+        return dataclasses.replace(taken, names=names, frequencies=None, tabulated=True)
 
     def take(self, rows: np.ndarray) -> "Problem":
         """Some of the rows, in ascending order."""
@@ -136,6 +149,21 @@ class Problem:
         return np.asarray(
             (self.weights != 0) & ~np.isnan(self.X).any(axis=1) & ~np.any(np.isnan(np.array(vectors)), axis=0)
         )
+
+    @functools.cached_property
+    def counts_cases(self) -> bool:
+        """Whether it has a 0/1 response with weights, as from a table or a survey. A row is then no single case."""
+        y, weights = self.y[self.complete], self.weights[self.complete]
+        return self.family in ("binomial", "quasibinomial") and bool(np.isin(y, (0, 1)).all() and np.any(weights != 1))
+
+    @functools.cached_property
+    def is_frequency_table(self) -> bool:
+        """Whether such weights are whole, with one row at most for each outcome of a pattern, and two for some."""
+        rows = self.complete
+        if not self.counts_cases or np.any(self.weights[rows] % 1):
+            return False
+        patterns, cells = (len(np.unique(a[rows], axis=0)) for a in (self.X, np.column_stack([self.X, self.y])))
+        return bool(patterns < cells == rows.sum())
 
     @functools.cached_property
     def origin(self) -> Source:

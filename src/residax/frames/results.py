@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from residax.core.generalized import KNOWN_DISPERSION
+from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.foreign import Claim
 from residax.frames.formulas import from_formula
 from residax.frames.naming import Names
@@ -29,6 +31,7 @@ _LINKS = {
     "identity": "identity",
 }
 _DISCRETE = {"Logit": ("binomial", "logit"), "Probit": ("binomial", "probit"), "Poisson": ("poisson", "log")}
+_MOST_EXPANDED = 50_000_000  # numbers in the design and the response
 _ADVICE = (
     "It may be a penalised or constrained fit, have lost a column to rounding, or not have converged. "
     "Fit the columns that you mean to keep with no penalty, or pass the formula and data."
@@ -74,16 +77,10 @@ def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tupl
         return whole
 
     (family, link), X = _family(model), in_all_rows(model.exog)
-    weights = (
-        getattr(model, "weights", 1.0)
-        if family is None
-        else getattr(model, "iweights", 1.0) * getattr(model, "n_trials", 1.0)
-    )
-    if np.any(getattr(model, "freq_weights", 1) != 1):
-        notes.append(
-            "The result has frequency weights, which count repeated rows. Here each row is one case of that weight, so "
-            "the coefficients are the same, but the degrees of freedom and the effect of deleting a case are not."
-        )
+    counts = _frequencies(model)
+    weights = getattr(model, "var_weights" if family else "weights", 1.0) * getattr(model, "n_trials", 1.0)
+    if counts is not None:  # a row that counts no case keeps its place
+        weights, counts = weights * (counts > 0), in_all_rows(np.maximum(counts, 1), 1)
     shifts = [shift for name in ("offset", "exposure") if (shift := getattr(model, name, None)) is not None]
     response = model.endog_names if isinstance(model.endog_names, str) else _text(np.ravel(model.endog_names)[0])
     columns = (
@@ -104,6 +101,7 @@ def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tupl
         offset=in_all_rows(sum(shifts)) if shifts else None,
         family=family,
         link=link,
+        frequencies=counts,
     )
     problem = _with_terms(problem, data, scope)
     if result is model:
@@ -118,7 +116,28 @@ def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tupl
         advice = "Its family holds alpha fixed, and we estimate it. Fit `sm.NegativeBinomial`, or pass the formula."
     coef, stderr = (np.asarray(values)[: X.shape[1]] for values in (result.params, result.bse))
     claim = Claim(coef, 1e-6 if family is None else 0.02, advice, stderr, getattr(result, "cov_type", "nonrobust"))
-    return dataclasses.replace(problem, **errors), claim
+    problem = dataclasses.replace(problem, **errors)
+    ours_are_t = problem.family not in KNOWN_DISPERSION or problem.covariance in CLUSTERED
+    use_t = bool(getattr(result, "use_t", ours_are_t))
+    return dataclasses.replace(problem, use_t=None if use_t == ours_are_t else use_t), claim
+
+
+def _frequencies(model: Any) -> np.ndarray | None:
+    """How many cases each row stands for, unless that is 1 throughout."""
+    counts = np.asarray(getattr(model, "freq_weights", 1), float)
+    if np.all(counts == 1):
+        return None
+    if np.any((counts < 0) | (counts % 1 != 0)):
+        raise ValueError(
+            "`freq_weights` must count repeated rows, but these are not whole numbers. Fit the model with "
+            '`var_weights` if they are precisions, and with cov_type="HC0" too if they come from a survey.'
+        )
+    if counts.sum() * (model.exog.shape[1] + 1) > _MOST_EXPANDED:
+        raise ValueError(
+            f"`freq_weights` count {counts.sum():,.0f} cases, which are too many to check one by one. Gather the rows "
+            "that have the same predictors, and fit their mean response with their number as `var_weights`."
+        )
+    return counts.astype(int)
 
 
 def _text(name: Any) -> str:

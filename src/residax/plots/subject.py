@@ -39,6 +39,8 @@ class Subject:
             )
         if isinstance(fit, GLMFit) and fit.status & Status.NOT_CONVERGED:
             raise ValueError("The fit did not converge, so there is nothing to draw. See `rx.explain(fit.status)`.")
+        if fit.status & Status.BOUNDARY:
+            raise ValueError("The fit lies on the boundary, so it has no diagnostics. See `rx.explain(fit.status)`.")
         self.given: Any = jax.tree.map(to_numpy, fit)
         self.fit = pad_fit(self.given)
         self.working, self.is_glm = working(self.fit), isinstance(fit, GLMFit)

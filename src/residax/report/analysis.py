@@ -13,6 +13,7 @@ from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.padding import pad, pad_columns, padded_width, take_columns, take_rows
 from residax.diagnostics import inference, likelihoods
 from residax.diagnostics.cases import Influence, influence
+from residax.diagnostics.collinearity import GVIF, inflation_of_terms
 from residax.diagnostics.evidence import Evidence, case_evidence, model_evidence, product_by_refit
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.problem import Problem
@@ -29,6 +30,7 @@ MOST_COLUMNS = 6  # of a term whose coefficients interest anyone, and whose inte
 _MOST_PRODUCTS = 36
 _SAMPLE = 16_384  # rows, which detect a term that explains 0.1% of the residual variance
 _RUN = 128
+_LEVEL = 0.95
 
 
 class Analysis:
@@ -49,8 +51,8 @@ class Analysis:
         self.padded: AnyFit = take_columns(self._wide, p)
         self.fit: Any = take_rows(self.padded, slice(n))
         self.is_glm = isinstance(self.fit, GLMFit)
-        if problem.index is not None:
-            labels.remember(self.fit, [labels.Labelled("data", "n", problem.index)])
+        axes = {"n": problem.index, "p": problem.names.columns}
+        labels.remember(self.fit, [labels.Labelled("data", *axis) for axis in axes.items() if axis[1] is not None])
 
     def without(self, rows: Any) -> "Analysis":
         mask = self.mask.copy()
@@ -135,7 +137,11 @@ class Analysis:
     def coefficients(self) -> inference.CoefficientTable:
         kind = self.problem.covariance
         groups = self.groups if kind in CLUSTERED else None
-        return inference.coefficient_table(self.padded, covariance=kind, groups=groups, lags=self.problem.lags)
+        table = inference.coefficient_table(self.padded, _LEVEL, covariance=kind, groups=groups, lags=self.problem.lags)
+        if self.problem.use_t is None:
+            return table
+        df = np.float64(self.fit.df_resid if self.problem.use_t else np.inf)
+        return _run(inference.t_table, table.coef, table.stderr, df, np.float64(_LEVEL))
 
     @property
     def stderr(self) -> np.ndarray:
@@ -144,7 +150,12 @@ class Analysis:
 
     @property
     def pvalues(self) -> np.ndarray:
-        return np.asarray(self.coefficients.pvalue if self.problem.covariance else self.per_column("pvalues"))
+        classical = self.problem.covariance is None and self.problem.use_t is None
+        return np.asarray(self.per_column("pvalues") if classical else self.coefficients.pvalue)
+
+    @functools.cached_property
+    def inflation(self) -> GVIF:
+        return inflation_of_terms(self.padded, self.names.terms, self.per_column("vif"))
 
     @functools.cached_property
     def likelihood(self) -> float:

@@ -25,6 +25,8 @@ _LARGEST_GROUP = 20
 
 def case_findings(analysis: Analysis, outliers: Outliers, excused: np.ndarray) -> Iterator[Ranked]:
     """The `excused` cases would be outliers, but a better model fits them."""
+    if analysis.problem.counts_cases:  # deleting a row takes many cases of one outcome, which always matters
+        return
     influential = (
         [] if is_two_valued(analysis) and not analysis.is_glm else list(_influence(analysis, outliers, excused))
     )

@@ -88,7 +88,7 @@ def sensitivity(analysis: Analysis) -> str:
             top = top[pull[top] > pull[top[0]] / 3]
             if pull[top].sum() > best:
                 best, rows = pull[top].sum(), top
-    if not len(rows):
+    if not len(rows) or analysis.problem.is_frequency_table:
         return ""
     rest, cases = analysis.without(rows), case_list(analysis.names, rows)
     shift, text = largest_change(analysis, rest)

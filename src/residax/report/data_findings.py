@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from residax.core.status import Status
-from residax.diagnostics.collinearity import gvif
 from residax.frames.naming import Names
 from residax.frames.wording import agree, case_list, counted, listing, number, percent
+from residax.models.families import Family
 from residax.report.analysis import Analysis
 from residax.report.findings import Ranked
 from residax.report.outliers import is_two_valued
@@ -22,13 +22,23 @@ def data_findings(analysis: Analysis, before: Analysis | None) -> Iterator[Ranke
     fit, problem, status = analysis.fit, analysis.problem, Status(int(analysis.fit.status))
     yield from (Ranked(88, "data", note) for note in problem.notes)
     yield from _response(analysis)
+    if problem.counts_cases and not problem.covariance and np.any(fit.weights[fit.mask] % 1):
+        yield Ranked(
+            60,
+            "data",
+            "The weights of this 0/1 response are not whole numbers, as in a survey, but the classical standard errors "
+            f"take them to count {number(fit.weights[fit.mask].sum())} independent cases.",
+            'For sampling weights, use report.refit(covariance="HC3").',
+        )
     if Status.NOT_CONVERGED in status:
         yield Ranked(
             100,
             "data",
-            "The fit did not converge, so it has no estimates. The best mean may lie at the edge of its range.",
-            "Try the family's default link, and look for a gross value.",
+            "The fit did not converge, so it has no estimates. Perhaps no coefficients keep every mean in its range.",
+            "Add an intercept or try the family's default link, and look for a gross value.",
         )
+    elif Status.BOUNDARY in status:
+        yield _boundary(analysis)
     elif Status.TOO_FEW_CASES in status:
         yield Ranked(
             100,
@@ -71,6 +81,23 @@ def data_findings(analysis: Analysis, before: Analysis | None) -> Iterator[Ranke
         )
     yield from _dependencies(analysis, analysis.lost_from(before))
     yield from _collinearity(analysis)
+
+
+def _boundary(analysis: Analysis) -> Ranked:
+    fit = analysis.fit
+    rows = np.flatnonzero(np.isin(fit.linear_predictor, [bound.eta for bound in Family.of(fit).bounds]))
+    ends = " or ".join(f"{end:g}" for end in np.unique(fit.y[rows]))
+    robust = 'family="poisson", covariance="HC0"' if fit.link == "log" else 'family=None, covariance="HC3"'
+    other = "" if fit.link == "inverse" else f"report.refit({robust}) estimates the same effects with standard errors; "
+    return Ranked(
+        97,
+        "data",
+        f"The best fit with the {fit.link} link lies on the boundary: {case_list(analysis.names, rows, 'case')} "
+        f"{agree(rows, 'has', 'have')} a fitted mean of exactly {ends}. The coefficients are the best that keep every "
+        "mean in its range, but they have no standard errors, and the model cannot be checked.",
+        f"The link may not suit the data. {other}report.refit(link=None) uses the default link.",
+        rows,
+    )
 
 
 def _response(analysis: Analysis) -> Iterator[Ranked]:
@@ -137,11 +164,7 @@ def _collinearity(analysis: Analysis) -> Iterator[Ranked]:
         # A variable and its own square or interaction are collinear by construction, and centring would undo that.
         X = np.where(np.isin(names.terms, derived), 0 * analysis.problem.X, analysis.problem.X)
         analysis = Analysis(dataclasses.replace(analysis.problem, X=X), analysis.mask, analysis)
-        fit, vif = analysis.fit, analysis.per_column("vif")
-    if len(names.term_names) == np.count_nonzero(names.terms):
-        inflation = vif[np.flatnonzero(names.terms)]
-    else:  # the VIFs of a factor's columns depend on its coding
-        inflation = np.asarray(gvif(analysis.padded, names.terms).adjusted) ** 2
+    fit, inflation = analysis.fit, np.asarray(analysis.inflation.adjusted) ** 2
     others = max(fit.rank - fit.has_intercept - 1, 1)
     chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))
     serious = np.isfinite(inflation) & (inflation > _VIF_LIMIT) & (chance < _CHANCE_COLLINEARITY)

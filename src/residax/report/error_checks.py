@@ -76,7 +76,8 @@ def normality(analysis: Analysis) -> Verdict | None:
 
 
 def autocorrelation(analysis: Analysis) -> Verdict | None:
-    if analysis.problem.covariance in ("HAC", *CLUSTERED):
+    problem = analysis.problem
+    if problem.covariance in ("HAC", *CLUSTERED) or problem.tabulated or problem.counts_cases:
         return None
     p, correlation = analysis.checks["lag"].pvalue, analysis.checks["correlation"]
     if p < SUSPECT and _is_sorted_by_response(analysis):

@@ -25,10 +25,13 @@ def _best_product(analysis: Analysis, squares: bool) -> tuple[float, int, str] |
     t, p = analysis.checks["products"].statistic[best], analysis.checks["products"].pvalue[best]
     robust = analysis.problem.covariance is not None
     # A drop in deviance can be trusted only if the model's variance can. The score test needs no such trust.
-    if analysis.is_glm and tried * p < SUSPECT and not (robust or analysis.numbers["dispersion"] > 1.5):
+    # In a frequency table it has no power, since the outcomes of each pattern differ as widely as they can.
+    table = analysis.problem.is_frequency_table and not robust
+    if table or (analysis.is_glm and tried * p < SUSPECT and not (robust or analysis.numbers["dispersion"] > 1.5)):
         test = analysis.by_refit(analysis.pairs[best])
         name = "drop in deviance" if analysis.problem.family in KNOWN_DISPERSION else "F ="
-        return tried * max(p, test.pvalue), best, f"{name} {number(test.statistic)}, {pvalue(test.pvalue)}"
+        p = test.pvalue if table else max(p, test.pvalue)
+        return tried * p, best, f"{name} {number(test.statistic)}, {pvalue(test.pvalue)}"
     size = f"{'score ' * analysis.is_glm}t = {number(t)}, " * bool(np.isfinite(t))
     return tried * p, best, f"{size}{'allowing for the errors ' * robust}{pvalue(p)}"
 

@@ -31,6 +31,8 @@ def is_two_valued(analysis: Analysis) -> bool:
     """Such a response has events, and no outliers."""
     fit = analysis.fit
     y = analysis.problem.y[fit.mask]
+    if analysis.problem.counts_cases:
+        return True
     if len(y) < 8:
         return False
     low, high = np.sum(y == y.min()), np.sum(y == y.max())

@@ -27,6 +27,7 @@ _FOR_A_FINDING = 3
 _DECISIVE = 10  # the lead over leaving them out, at which a change of the model acquits the outliers
 _MOST_EXAMINED = 7
 _MOST_SHOWN = 4
+_UNCHECKABLE = Status.NOT_CONVERGED | Status.BOUNDARY
 
 
 class Advice(NamedTuple):
@@ -140,7 +141,7 @@ def _refits(found: Examination) -> Iterator[_Trial]:
                 changed = Analysis(problem, analysis.mask, analysis)
                 gain = changed.likelihood - analysis.likelihood + candidate.bonus
                 gain = min(gain, gain * candidate.simplicity)
-                if not changed.fit.status & Status.NOT_CONVERGED and (gain > 0 or candidate.kind == "errors"):
+                if not changed.fit.status & _UNCHECKABLE and (gain > 0 or candidate.kind == "errors"):
                     yield _Trial(candidate, gain, changed)
 
 

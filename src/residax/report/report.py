@@ -50,7 +50,7 @@ def diagnose(
 
         diagnose("y ~ x + group", data)      # pandas, polars, pyarrow or a dict of columns
         diagnose(X, y)                       # X is taken as it is: see `add_intercept`
-        diagnose(statsmodels_result)         # OLS, WLS or GLM, with its kind of standard errors
+        diagnose(statsmodels_result)         # OLS, WLS or GLM, with its kind of standard errors and tests
         diagnose(estimator, X, y)            # scikit-learn, alone or at the end of a pipeline
 
     A formula is evaluated as Python, so do not take one from someone you do not trust.
@@ -94,6 +94,7 @@ def diagnose(
         )
         problem, claim = problem.with_errors(labelled, covariance), claim and claim._replace(stderr=None)
     problem.check()
+    problem = problem.expanded()
     with briefly():
         analysis = Analysis(problem)
         if claim and (notes := claim.check(analysis.fit, analysis.stderr)):

@@ -51,6 +51,8 @@ def revise(analysis: Analysis, changes: Mapping[str, Any], scope: Mapping[str, A
         analysis.mask
     )
     problem.check()
+    if (problem.family, problem.covariance) == (old.family, old.covariance):
+        problem = dataclasses.replace(problem, use_t=old.use_t)
     return _with_empirical_weights(Analysis(problem, analysis.mask, analysis)) if estimated else problem
 
 
@@ -71,6 +73,7 @@ def _from_formula(
         library=old.library,
         index=old.index,
         lags=old.lags,
+        tabulated=old.tabulated,
         offset=source.offset if new.offset is None else new.offset,
         source=new.origin._replace(offset=source.offset),
     )

@@ -39,7 +39,7 @@ def stored(problem: Problem) -> dict[str, Any]:
 
 
 def restored(fields: dict[str, Any]) -> Problem:
-    """Formats 1 and 2 lack the later fields, whose defaults describe them."""
+    """Earlier formats lack the later fields, whose defaults describe them."""
     names = fields["names"] | {"described": tuple(Term(**term) for term in fields["names"].get("described", ()))}
     if source := fields.get("source"):
         source = Source(**source | {"frame": Frame.restored(source["frame"], fields["library"])})

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.diagnostics import collinearity, curvature, normality, serial, variance
+from residax.core.generalized import knows_dispersion, working
+from residax.diagnostics import curvature, normality, serial, variance
 from residax.diagnostics.cases import Influence
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.report.analysis import Analysis
@@ -81,7 +82,8 @@ def _checks(analysis: Analysis) -> dict[str, Any]:
     suffix = "" if analysis.sampled_rows is None else ", on a sample"
     rows = {name + suffix: row for name, row in (_squares(analysis.sample) | _own_tests(analysis.sample)).items()}
     worst = np.argmax(np.nan_to_num(np.abs(t := analysis.per_case("studentized")), nan=-1))
-    outlier = t[worst], analysis.fit.df_resid - 1, analysis.per_case("outlier_pvalues")[worst]
+    df = np.inf if knows_dispersion(analysis.fit) else working(analysis.fit).df_resid - 1
+    outlier = t[worst], df, analysis.per_case("outlier_pvalues")[worst]
     return rows | {"outlier_test (Bonferroni)": outlier}
 
 
@@ -118,13 +120,7 @@ def test_table(analysis: Analysis) -> Table:
 
 
 def collinearity_table(analysis: Analysis) -> Table:
-    names = analysis.names
-    if not names.term_names:
-        return Table("term", (), {name: np.empty(0) for name in ("gvif", "df", "adjusted")})
-    if len(names.term_names) == np.count_nonzero(names.terms):  # the VIFs are at hand
-        vif = analysis.per_column("vif")[np.flatnonzero(names.terms)]
-        return Table("term", names.term_names, {"gvif": vif, "df": np.ones(len(vif), np.int32), "adjusted": vif**0.5})
-    return Table("term", names.term_names, vars(collinearity.gvif(analysis.padded, names.terms)))
+    return Table("term", analysis.names.term_names, vars(analysis.inflation))
 
 
 def _estimates(analysis: Analysis) -> dict[str, np.ndarray]:
@@ -151,6 +147,7 @@ def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
     top = np.argpartition(-score, min(most, len(score)) - 1)[:most]
     alone, top = top[score[top] == np.inf][: most // 3 + 1], top[np.argsort(-score[top], kind="stable")]
     rows = [row for row in dict.fromkeys([*alone, *named[:most], *top]) if fit.mask[row] and score[row] >= 0]
+    rows = [] if analysis.problem.counts_cases else rows
     rows = sorted(rows[:most], key=lambda row: -score[row])
     columns = {"cooks_distance": cooks} | {name: analysis.per_case(name) for name in ("leverage", "studentized")}
     return Table(

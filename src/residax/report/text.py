@@ -46,6 +46,12 @@ def headline(analysis: Analysis) -> str:
         parts.append(
             f"{problem.covariance} errors" + f" with {counted(problem.lags or 0, 'lag')}" * (problem.lags is not None)
         )
+    if problem.use_t is not None:
+        parts.append(f"{'t' if problem.use_t else 'z'} tests as in the result (use_t={problem.use_t})")
+    if problem.counts_cases:
+        parts.append("weights read as numbers of like cases")
+    if problem.tabulated:
+        parts.append("a row for each case that freq_weights count")
     return ", ".join(parts)
 
 
