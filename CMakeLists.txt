@@ -13,7 +13,7 @@ execute_process(
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
 function(add_kernel name)
-  add_library(${name} MODULE src/cpu/handlers.cc)
+  add_library(${name} MODULE src/cpu/exports.cc)
   set_target_properties(${name} PROPERTIES PREFIX "kernel." SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden)
   target_include_directories(${name} SYSTEM PRIVATE "${JAXLIB}/include")
   target_link_libraries(${name} PRIVATE Threads::Threads)

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -12,19 +13,6 @@ from typing import NamedTuple
 
 import jax
 
-_HANDLERS = (
-    "solve",
-    "orthonormalize",
-    "sweep",
-    "regress",
-    "reweight",
-    "pulls",
-    "sort",
-    "tally",
-    "log_tail",
-    "erf_inv",
-    "bits",
-)
 _CHOICES = ("", "auto", "jax", "portable")
 _lock = threading.Lock()
 
@@ -68,12 +56,25 @@ def _load() -> Choice:
         else:
             name, reason = "portable", "this processor has no AVX2"
         jax.local_devices(backend="cpu")  # before this, JAX would put off its verdict on a handler
-        for handler in (f"residax_{name}" for name in _HANDLERS):
-            jax.ffi.register_ffi_target(handler, jax.ffi.pycapsule(getattr(library, handler)), platform="cpu")
+        for handler, address in handlers(library).items():
+            jax.ffi.register_ffi_target(handler, jax.ffi.pycapsule(address), platform="cpu")
     except (OSError, AttributeError, RuntimeError) as error:
         return Choice(None, "jax", f"the kernel could not be loaded: {error}")
     library.residax_add_spare_cores(cores() - 1)
     return Choice(library, name, reason)
+
+
+class _Entry(ctypes.Structure):
+    """A row of the table in `src/cpu/exports.cc`."""
+
+    _fields_ = (("name", ctypes.c_char_p), ("address", ctypes.c_void_p))
+
+
+def handlers(library: ctypes.CDLL) -> dict[str, int]:
+    """The address of each handler that the library lists."""
+    library.residax_handlers.restype = ctypes.POINTER(_Entry)
+    entries = itertools.takewhile(lambda entry: entry.name, library.residax_handlers())
+    return {entry.name.decode(): entry.address for entry in entries}
 
 
 def _file(name: str) -> Traversable:

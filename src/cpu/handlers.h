@@ -1,6 +1,10 @@
-// What XLA and Python call. A handler checks its buffers and loops over the batch; the arithmetic is in the headers.
+// A handler checks its buffers and loops over the batch. The arithmetic is in the other headers.
+#pragma once
+
 #include <algorithm>
-#include <exception>
+#include <cstdint>
+#include <limits>
+#include <memory>
 #include <vector>
 
 #include "batch.h"
@@ -12,10 +16,8 @@
 #include "sort.h"
 #include "tails.h"
 #include "threads.h"
-#include "xla/ffi/api/ffi.h"
 
 namespace residax {
-namespace {
 
 // Calls `f(model, number, batch, n, p)` for each design of the first argument.
 template <class T, class F>
@@ -162,7 +164,7 @@ void sort(const Buffers& in, const Buffers& out) {
   });
 }
 
-void tally(const Buffers& in, const Buffers& out) {
+inline void tally(const Buffers& in, const Buffers& out) {
   require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
   const Batch batch(in, in[0].dimensions().size() - 1);
   const Index n = in[0].dimensions().back();
@@ -210,63 +212,4 @@ void bits(const Buffers& in, const Buffers& out) {
   });
 }
 
-// Calls kWide or kNarrow, as the arrays have 64 or 32 bits. No exception may reach XLA.
-template <auto kWide, auto kNarrow, class... Settings>
-ffi::Error handle(ffi::RemainingArgs arguments, ffi::RemainingRets results, Settings... settings) {
-  try {
-    Buffers in, out;
-    for (std::size_t i = 0; i < arguments.size(); ++i) in.push_back(*arguments.get<ffi::AnyBuffer>(i));
-    for (std::size_t i = 0; i < results.size(); ++i) out.push_back(**results.get<ffi::AnyBuffer>(i));
-    for (const ffi::AnyBuffer& result : out) prefer_huge_pages(result.untyped_data(), result.size_bytes());
-    require(!in.empty() && !out.empty());
-    const bool wide = in[0].element_type() == ffi::F64 || out[0].element_type() == ffi::U64;
-    (wide ? kWide : kNarrow)(in, out, settings...);
-    return ffi::Error::Success();
-  } catch (const std::exception& error) {
-    return ffi::Error::Internal(std::string("residax's CPU kernel failed: ") + error.what());
-  }
-}
-
-auto binding() { return ffi::Ffi::Bind().RemainingArgs().RemainingRets(); }
-
-}  // namespace
 }  // namespace residax
-
-XLA_FFI_REGISTER_STRUCT_ATTR_DECODING(residax::Tolerances, ffi::StructMember<double>("noise"),
-                                      ffi::StructMember<double>("alias"), ffi::StructMember<double>("cancellation"),
-                                      ffi::StructMember<double>("inflation"),
-                                      ffi::StructMember<std::int64_t>("passes"));
-
-using namespace residax;
-
-#pragma GCC visibility push(default)
-
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_solve, (handle<solve<double>, solve<float>, Tolerances>),
-                              binding().Attrs<Tolerances>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_orthonormalize,
-                              (handle<orthonormalize<double>, orthonormalize<float>, Tolerances>),
-                              binding().Attrs<Tolerances>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sweep, (handle<sweep<double>, sweep<float>, Tolerances>),
-                              binding().Attrs<Tolerances>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_regress, (handle<regress<double>, regress<float>, Index>),
-                              binding().Attr<Index>("rounds"));
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_reweight, (handle<reweight<double>, reweight<float>, Tolerances>),
-                              binding().Attrs<Tolerances>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_pulls, (handle<pulls<double>, pulls<float>>), binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_sort, (handle<sort<double>, sort<float>>), binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_tally, (handle<tally, tally>), binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_log_tail, (handle<tails<double>, tails<float>>), binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_erf_inv, (handle<quantiles<double>, quantiles<float>>), binding());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(residax_bits, (handle<bits<std::uint64_t>, bits<std::uint32_t>>), binding());
-
-extern "C" void residax_add_spare_cores(int count) { residax::spare_cores += count; }
-
-extern "C" bool residax_has_avx2() {
-#ifdef __x86_64__
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-#else
-  return false;
-#endif
-}
-
-#pragma GCC visibility pop
