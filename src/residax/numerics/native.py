@@ -50,8 +50,8 @@ def with_twin(
             return [leaves[i] for i in wanted]
         length = _batch(arrays, axes)[0]
         inner = functools.partial(by_definition, axes=axes - 1, shapes=shapes, wanted=wanted)
-        in_axes = [0 if len(array) == length else None for array in arrays]
-        return jax.vmap(inner, in_axes)(*(array if len(array) == length else array[0] for array in arrays))
+        in_axes = [0 if array.shape[0] == length else None for array in arrays]  # `len` refuses a symbolic length
+        return jax.vmap(inner, in_axes)(*(a if at == 0 else a[0] for a, at in zip(arrays, in_axes, strict=True)))
 
     def by_handler(*arrays: Array, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Array]:
         batch = _batch(arrays, axes)
@@ -68,7 +68,15 @@ def with_twin(
         leaves = primitive.bind(*fronted, axes=axes + 1, **settings)
         return leaves, [0] * len(leaves)
 
-    primitive.def_impl(lambda *arrays, **settings: jax.jit(functools.partial(primitive.bind, **settings))(*arrays))
+    @functools.partial(jax.jit, static_argnames=("axes", "shapes", "wanted"))
+    def compiled(*arrays: Array, **settings: Any) -> Any:
+        return primitive.bind(*arrays, **settings)
+
+    def eagerly(*arrays: Array, **settings: Any) -> Any:
+        with jax.disable_jit(False):  # a handler runs only in a program, and `bind` would come straight back here
+            return compiled(*arrays, **settings)
+
+    primitive.def_impl(eagerly)
     primitive.def_abstract_eval(_types)
     batching.primitive_batchers[primitive] = in_batch
     pe.dce_rules[primitive] = _without_unread
