@@ -160,4 +160,4 @@ def test_the_kernel_starts_no_threads_beside_an_engines_own(monkeypatch):
     monkeypatch.setattr(library, "occupying", lambda count: claims.append(count) or occupying(count))
     for count in (100, 1):
         rx.map_models(jnp.sum, np.ones((count, 3)), chunk_size=1, devices=jax.devices("cpu")[:1])
-    assert claims == [min(hardware.cores(), 99), 0]
+    assert claims == [min(hardware.cpu_workers() - 1, 99), 0]

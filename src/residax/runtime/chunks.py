@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from residax.numerics import library
-from residax.runtime import hardware, processes, tuning
+from residax.runtime import hardware, processes
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
 from residax.runtime.meshes import is_spread
 from residax.runtime.programs import Function, Placement, compile_chunk
@@ -99,8 +99,7 @@ class _Job:
             shapes, self.structure = jax.tree.flatten(traced.shapes[0] if route.shortcut else traced.shapes)
             self.results = self._results(shapes, at_once=size == count and not route.shortcut)
         busy = len(starts) * self.place.shares >= hardware.cores()
-        one_thread = busy and traced.fingerprint.largest <= tuning.ONE_THREAD_ENTRIES
-        program = compile_chunk(traced, read, size, tiles, self.place, one_thread)
+        program = compile_chunk(traced, read, size, tiles, self.place, busy)
         constants, shared = self._replicate(traced.constants), self._replicate(jax.tree.leaves(self.shared))
         buffers = threading.local()
 
@@ -113,7 +112,7 @@ class _Job:
             self.done[rows] = trusted
             advance(int(self.done[rows].sum()))
 
-        workers = min(self._workers(), len(starts))
+        workers = min(self._workers(program), len(starts))
         with library.occupying(workers * self.place.shares - 1):
             in_threads(process, starts, workers)
         return self.done
@@ -133,12 +132,12 @@ class _Job:
         stay = at_once or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
         return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
 
-    def _workers(self) -> int:
+    def _workers(self, program: jax.stages.Compiled) -> int:
         if not self.place.whole.is_fully_addressable or self.place.shares < self.place.whole.mesh.size:
             return 1  # devices that may communicate must get the chunks in the same order
         if self.devices[0].platform == "cpu":
-            # XLA hardly threads such small work by itself. One worker more keeps the cores busy between chunks.
-            return math.ceil(hardware.cores() / len(self.devices)) + 1
+            # XLA hardly threads such small work by itself.
+            return int(min(hardware.cpu_workers(len(self.devices)), hardware.chunks_at_once(program)))
         return 2  # one chunk is copied while the other runs
 
     def _replicate(self, arrays: list[Any]) -> list[Any]:

@@ -17,15 +17,27 @@ _MAX_TILES = 32
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30
+_WORKING_SHARE = 0.5  # of the host's memory, for all running chunks; the data, the results and JAX need the rest
 
 
 _cpu_quota = functools.cache(cgroups.cpu_quota)
 
 
 def cores() -> int:
-    """The cores that this process may run on, or as many as its container's quota keeps busy if that is fewer."""
+    """The cores that this process may run on, or fewer if its container's quota or `OMP_NUM_THREADS` says so."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return math.ceil(min(allowed, _cpu_quota()))
+    return math.ceil(min(allowed, _cpu_quota(), _thread_limit()))
+
+
+def _thread_limit() -> float:
+    """joblib, Dask and Ray give each worker its share of the machine in this way. Of a list, the first is ours."""
+    first = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return int(first) if first.isdecimal() and int(first) else math.inf
+
+
+def cpu_workers(devices: int = 1) -> int:
+    """The threads that run chunks. One more than the cores keeps those busy between chunks, if a limit allows it."""
+    return int(min(math.ceil(cores() / devices) + 1, _thread_limit()))
 
 
 library.cores = cores
@@ -44,7 +56,8 @@ def chunk_size(device: Any, hot: int, largest: int, read: int = 1) -> int:
     """
     room = 8 * _LIVE_ARRAYS * largest
     if device.platform == "cpu":
-        size = min(CPU_CHUNK_ENTRIES // hot, 2 * CPU_CHUNK_ENTRIES // max(read, 1), _CPU_CHUNK_BYTES // room)
+        memory = int(min(_CPU_CHUNK_BYTES, _working_bytes() / cpu_workers()))
+        size = min(CPU_CHUNK_ENTRIES // hot, 2 * CPU_CHUNK_ENTRIES // max(read, 1), memory // room)
     else:
         size = _device_bytes(device) // room
     return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
@@ -79,6 +92,17 @@ def host_bytes() -> float:
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
+
+
+def _working_bytes() -> float:
+    return _WORKING_SHARE * host_bytes()
+
+
+def chunks_at_once(program: jax.stages.Compiled) -> float:
+    """How many runs of a chunk's program the host has room for. A chunk of one large model cannot be made smaller."""
+    needs = program.memory_analysis()
+    size = needs.temp_size_in_bytes + needs.output_size_in_bytes if needs else 0
+    return max(1, _working_bytes() / max(size, 1))
 
 
 def require_memory(size: int, what: str, advice: str) -> None:

@@ -64,10 +64,12 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
     """
     leaves, structure = jax.tree.flatten(arguments)
     arguments = jax.tree.unflatten(structure, map(fresh, leaves))
-    if tracing():
-        return _traced(function, *arguments)
-    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief or _brief.get())
-    return _tuned(jax.default_backend(), settings)(function, *arguments)
+    # `jax.disable_jit` is for debugging the user's code. Ours would compile each of its operations separately.
+    with jax.disable_jit(False):
+        if tracing():
+            return _traced(function, *arguments)
+        settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief or _brief.get())
+        return _tuned(jax.default_backend(), settings)(function, *arguments)
 
 
 @contextlib.contextmanager
@@ -81,11 +83,12 @@ def briefly() -> Iterator[None]:
 
 
 @functools.cache
-def _tuned(platform: str, settings: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+def _tuned(platform: str, settings: tuning.Settings) -> Callable[..., Any]:
     options = tuning.options(platform, *tuning.GENERAL, *settings)
     return jax.jit(residax_call, static_argnums=0, compiler_options=options)
 
 
+@jax.disable_jit(False)
 def once_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
     """`once`, for a function that calls the user's."""
     arguments = jax.tree.map(fresh, arguments)
@@ -152,13 +155,14 @@ def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: 
 
 
 def compile_chunk(
-    traced: Trace, read: tuple[bool, ...], size: int, tiles: int, place: Placement, one_thread: bool
-) -> Callable[[list[Any], list[Any], list[Any]], list[Any]]:
+    traced: Trace, read: tuple[bool, ...], size: int, tiles: int, place: Placement, busy: bool
+) -> jax.stages.Compiled:
     """The program for `size` models. The devices share them equally, and each takes its own in `tiles` steps.
 
-    It takes the leaves of the constants, of what the models share, and of the stacks that are `read`.
+    It takes the leaves of the constants, of what the models share, and of the stacks that are `read`. `busy` says
+    that each core has a chunk of its own.
     """
-    whole, split = place
+    (whole, split), settings = place, tuning.for_chunks(traced.fingerprint.largest, busy)
     homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
 
     def build() -> Any:
@@ -190,8 +194,8 @@ def compile_chunk(
             [shape(variable, split, size) for variable in itertools.compress(own, read)],
         )
         platform = whole.mesh.devices.flat[0].platform
-        return lowered.compile(tuning.options(platform, *tuning.GENERAL, *(tuning.ONE_THREAD if one_thread else ())))
+        return lowered.compile(tuning.options(platform, *tuning.GENERAL, *settings))
 
-    key = traced.fingerprint, homes, read, size, tiles, place, one_thread
-    program: Callable[..., Any] = _shelf().get(key, build)
+    key = traced.fingerprint, homes, read, size, tiles, place, settings
+    program: jax.stages.Compiled = _shelf().get(key, build)
     return program

@@ -6,6 +6,10 @@ from typing import Any
 
 import jax
 
+from residax.runtime import hardware
+
+Settings = tuple[tuple[str, Any], ...]
+
 # The vector library is slower than XLA's own loops at the short reductions that we need; it keeps the products.
 GENERAL = (
     ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
@@ -25,19 +29,35 @@ ONE_THREAD = (
 )
 ONE_THREAD_ENTRIES = 1_000_000
 
+# For large work in a process that has one core's share of the machine. XLA's own pool knows nothing of that.
+NO_POOL = (
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_scheduler_type", "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"),
+)
+
 # For a small program that runs once or twice.
 BRIEF = (*ONE_THREAD, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
 
 
-def for_shapes(shapes: set[tuple[int, ...]], brief: bool) -> tuple[tuple[str, Any], ...]:
+def for_shapes(shapes: set[tuple[int, ...]], brief: bool) -> Settings:
     """The settings for a single call with arguments of these shapes."""
     if any(length > SMALL_ENTRIES for shape in shapes for length in shape):
-        return ()
+        return _for_large_work()
     entries = max(map(math.prod, shapes), default=1)
     if entries <= SMALL_ENTRIES:
         return BRIEF if brief else ONE_THREAD
-    return ONE_THREAD if brief and entries <= ONE_THREAD_ENTRIES else SHORT_SUMS
+    return ONE_THREAD if (brief and entries <= ONE_THREAD_ENTRIES) or hardware.cores() == 1 else SHORT_SUMS
+
+
+def for_chunks(largest: int, busy: bool) -> Settings:
+    """The settings for a chunk whose models have arrays of up to `largest` entries, with every core `busy` or not."""
+    return ONE_THREAD if busy and largest <= ONE_THREAD_ENTRIES else _for_large_work()
+
+
+def _for_large_work() -> Settings:
+    return NO_POOL if hardware.cores() == 1 else ()
 
 
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
@@ -48,7 +68,7 @@ def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
 
 
 @functools.cache
-def _exist(settings: tuple[tuple[str, Any], ...]) -> bool:
+def _exist(settings: Settings) -> bool:
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             jax.jit(lambda: None).lower().compile(dict(settings))

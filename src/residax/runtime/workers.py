@@ -4,7 +4,6 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from residax.runtime.precision import x64_is_on
 def in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
     """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest."""
     queue, lock, stop, x64 = iter(starts), threading.Lock(), threading.Event(), x64_is_on()
+    errors: list[BaseException] = []
 
     def take() -> int | None:
         with lock:
@@ -26,18 +26,32 @@ def in_threads(process: Callable[[int], None], starts: range, workers: int) -> N
             with jax.enable_x64(x64):  # the setting belongs to a thread
                 while (start := take()) is not None:
                     process(start)
+        except BaseException as error:
+            errors.append(error)
         finally:
             stop.set()
 
-    with ThreadPoolExecutor(max(1, workers - 1), thread_name_prefix="residax") as pool:
-        try:
-            with lock:  # the pool would not wait for a thread whose start was interrupted, so no chunk begins before
-                helpers = [pool.submit(work) for _ in range(workers - 1)]
-            work()
-        finally:
-            stop.set()
-        for helper in helpers:
-            helper.result()
+    helpers = [threading.Thread(target=work, name="residax") for _ in range(workers - 1)]
+    try:
+        with lock:  # a thread whose start was interrupted cannot be waited for, so no chunk begins before
+            for helper in helpers:
+                _start(helper)
+        work()
+    finally:
+        stop.set()
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
+    if errors:
+        raise errors.pop(0)
+
+
+def _start(thread: threading.Thread) -> None:
+    """Start a helper, if Python and the system allow one. The caller can do all the work without it.
+
+    These are plain threads, since `concurrent.futures` takes no work once the main thread has ended.
+    """
+    with contextlib.suppress(RuntimeError):
+        thread.start()
 
 
 @contextlib.contextmanager
@@ -67,8 +81,11 @@ def compile_ahead(key: Hashable, call: Callable[[], Any]) -> None:
 
     XLA compiles without Python's lock. The result or error is dropped: the caller makes the same call for itself.
     """
+
+    def attempt() -> None:
+        with contextlib.suppress(Exception):
+            call()
+
     if key not in _started and hardware.cores() > 1:
         _started.add(key)
-        pool = ThreadPoolExecutor(1, thread_name_prefix="residax")
-        pool.submit(call)
-        pool.shutdown(wait=False)
+        _start(threading.Thread(target=attempt, name="residax"))
