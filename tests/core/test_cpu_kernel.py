@@ -1,9 +1,11 @@
 """The CPU kernel and the JAX definition take the same decisions, and give the same numbers to rounding."""
 
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -15,7 +17,7 @@ from support import assert_close, regression
 import residax as rx
 from residax.core import fitting, projection, reweighting, span
 from residax.numerics import distributions, library, ordering
-from residax.runtime import draws
+from residax.runtime import draws, jaxprs
 
 pytestmark = pytest.mark.skipif(
     library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library),
@@ -173,17 +175,29 @@ def test_an_engine_draws_what_jax_draws():
         return exact, jax.random.normal(key, (700,)), jax.random.normal(key, (700,), "float32")
 
     keys = jax.random.split(jax.random.key(3), 5)
-    assert "residax_bits" in str(draws.with_twins(jax.make_jaxpr(draw)(keys[0]).jaxpr))
+    swapped = str(jaxprs.rewritten(jax.make_jaxpr(draw)(keys[0]).jaxpr, draws.with_its_twin))
+    assert "residax_bits" in swapped and "residax_erf_inv" in swapped
     (exact, double, single), expected = rx.map_models(draw, keys), jax.jit(jax.vmap(draw))(keys)
     for ours, theirs in zip(exact, expected[0], strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
-    np.testing.assert_allclose(double, expected[1], rtol=1e-13)
-    np.testing.assert_allclose(single, expected[2], rtol=1e-5)
+    np.testing.assert_allclose(double, expected[1], rtol=1e-14)
+    np.testing.assert_allclose(single, expected[2], rtol=5e-7)
 
 
-def test_the_inverse_error_function_to_its_ends():
-    x = np.r_[np.linspace(-1, 1, 2001), 1 - np.logspace(-16, -1, 300), 1e-200, 2, np.nan]
+@pytest.mark.parametrize(("dtype", "rtol"), [("float32", 5e-7), ("float64", 1e-14)])
+def test_the_inverse_error_function_is_jaxs_to_its_ends(dtype, rtol):
+    x = np.r_[np.linspace(-1, 1, 2001), 1 - np.logspace(-16, -1, 300), 1e-30, 2, np.nan].astype(dtype)
+    np.testing.assert_allclose(rx.map_models(jax.lax.erf_inv, x[None])[0], jax.lax.erf_inv(x), rtol=rtol)
+
+
+def test_the_inverse_error_function_is_exact_where_squaring_loses_nothing():
+    x = np.r_[np.linspace(-1, 1, 2049), 1 - 2.0 ** -np.r_[1:27, 44:53], 1e-200, 2, np.nan]
     np.testing.assert_allclose(rx.map_models(jax.lax.erf_inv, x[None])[0], special.erfinv(x), rtol=4e-15)
+
+
+def test_the_library_lists_a_handler_for_each_twin_and_no_other():
+    source = "".join(path.read_text("utf-8") for path in Path(rx.__file__).parent.glob("*/*.py"))
+    assert set(library.handlers(library.choice().library)) == set(re.findall(r'with_twin\(\s*"(\w+)"', source))
 
 
 def test_a_floor_drops_the_same_columns():
@@ -242,29 +256,34 @@ def test_an_exported_program_needs_no_kernel():
     assert_close(exported.call(X, y), rx.fit(X, y).coef)
 
 
-@pytest.mark.parametrize(
-    ("setting", "obstacle", "expected"),
-    [
-        ("jax", "", "jax (RESIDAX_KERNEL=jax"),
-        ("portable", "", "portable (RESIDAX_KERNEL=portable"),
-        ("", "library._file = lambda name: Path('nowhere')", "jax (the kernel was not built"),
-        (
-            "",
-            "jax.ffi.register_ffi_target = Mock(side_effect=jax.errors.JaxRuntimeError('too new'))",
-            "loaded: too new",
-        ),
-    ],
-)
-def test_it_runs_without_the_best_kernel_and_says_why(setting, obstacle, expected):
-    script = f"""
+def test_it_runs_without_the_best_kernel_and_says_why():
+    """The obstacles come first, since a handler cannot be unregistered."""
+    script = """
+import contextlib, os
 from pathlib import Path
-from unittest.mock import Mock
+from unittest import mock
 import jax, residax as rx
 from residax.numerics import library
-{obstacle}
-assert abs(rx.fit(rx.add_intercept([0, 1, 2, 3]), [1, 3, 2, 5]).coef - 1.1).max() < 1e-12
-rx.show_config()
+
+for setting, obstacle in (
+    ("jax", contextlib.nullcontext()),
+    ("", mock.patch.object(library, "_file", lambda name: Path("nowhere"))),
+    ("", mock.patch.object(jax.ffi, "register_ffi_target", side_effect=jax.errors.JaxRuntimeError("too new"))),
+    ("portable", contextlib.nullcontext()),
+):
+    os.environ["RESIDAX_KERNEL"] = setting
+    for clear in (library.requested.cache_clear, library._load.cache_clear, jax.clear_caches):
+        clear()
+    with obstacle:
+        assert abs(rx.fit(rx.add_intercept([0, 1, 2, 3]), [1, 3, 2, 5]).coef - 1.1).max() < 1e-12
+        rx.show_config()
 """
-    environment = os.environ | {"RESIDAX_KERNEL": setting}
-    run = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=300)
-    assert expected in run.stdout, run.stderr
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+    reasons = (
+        "jax (RESIDAX_KERNEL=jax",
+        "jax (the kernel was not built",
+        "jax (the kernel could not be loaded: too new",
+        "portable (RESIDAX_KERNEL=portable",
+    )
+    said = re.findall("CPU kernel: (.*)", run.stdout)
+    assert len(said) == len(reasons) and all(map(str.startswith, said, reasons)), run.stdout + run.stderr

@@ -124,11 +124,3 @@ def test_nothing_keeps_a_function_or_its_data_alive():
     references = run()
     gc.collect()
     assert [reference() for reference in references] == [None, None]
-
-
-def test_clearing_jaxs_caches_clears_ours():
-    rx.map_models(shifted, ROWS)
-    jax.clear_caches()
-    with compilations() as seen:
-        rx.map_models(shifted, ROWS)
-    assert seen

@@ -14,7 +14,7 @@ from support import assert_close, regression
 
 import residax as rx
 from residax import reference
-from residax.runtime import arrays
+from residax.runtime import arrays, kernel
 
 X, y = regression()
 Y = y + np.random.default_rng(1).normal(size=(5, 30))
@@ -113,6 +113,26 @@ def test_a_fit_outlives_changes_to_its_inputs_and_results():
     np.testing.assert_array_equal(fit.X, X)
     np.testing.assert_array_equal(fit.y, y)
     assert_close(rx.cooks_distance(fit), COOKS)
+
+
+@pytest.mark.parametrize("wrap", [jnp.asarray, array_api_strict.asarray])
+def test_a_fit_copies_a_numpy_design_beside_other_kinds_of_array(wrap):
+    design = arrays.snapshot(X)  # aligned, so XLA would share it
+    fit = rx.fit(design, wrap(y))
+    design[:] = 0
+    np.testing.assert_array_equal(arrays.to_numpy(fit.X), X)
+
+
+@pytest.mark.parametrize("copied", [True, False])
+def test_a_buffer_may_be_reused_before_jax_has_run_the_call(copied, monkeypatch):
+    """The call has to wait for a design that is still being computed."""
+    monkeypatch.setattr(kernel, "_COPIED_BYTES", 10**6 if copied else 0)
+    expected, slow = rx.fit(jnp.asarray(X), y), np.eye(600)
+    pending = jax.jit(lambda X, A: X * jax.lax.fori_loop(0, 20, lambda _, B: B @ A, A)[0, 0])
+    response = arrays.snapshot(y)
+    fit = rx.fit(pending(X, slow), response)
+    response[:] = 0
+    assert_close(fit, expected)
 
 
 def test_calls_from_many_threads():

@@ -1,6 +1,10 @@
 """float64 data keep their digits, and the user's own JAX calls keep working, whatever ran before in another mode."""
 
+import os
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
 import array_api_strict
 import jax
@@ -16,7 +20,8 @@ KEY, STEPS = jax.random.key(0), 10 * np.arange(50.0)
 
 
 @pytest.fixture(autouse=True)
-def x64_off():
+def x64_off(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: pytest.fail("the user's caches were cleared"))
     with jax.enable_x64(False):
         yield
 
@@ -70,11 +75,23 @@ def test_the_arrays_of_a_fit_that_the_users_jit_holds_in_float32(X):
     assert_close(rx.bootstrap(KEY, fit, lambda fit: fit.X[1, 1], n_resamples=2, method="wild").estimate, X[1, 1])
 
 
-def test_what_cannot_be_avoided_gets_a_warning_whose_advice_works(X, predict):
-    with pytest.warns(UserWarning, match=r"\(50, 2\).*\.copy\(\)"):
-        assert_close(simulated(lambda: jnp.multiply(X, 1), "float64"), np.ones(2))
-    predict(jnp.ones(2))
-    assert_close(simulated(lambda: jnp.multiply(X.copy(), 1), "float64"), np.ones(2))
+def test_lost_digits_are_got_back():
+    script = Path(__file__).with_name("clearing_caches.py")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "JAX_ENABLE_X64": "0"}
+    subprocess.run([sys.executable, "-W", "error::UserWarning", script], env=environment, check=True, timeout=300)
+
+
+def test_caches_are_left_alone_when_no_digit_is_lost(X, predict, tmp_path):
+    np.save(tmp_path / "single.npy", X.astype("float32"))
+    mapped, dummies = np.load(tmp_path / "single.npy", mmap_mode="r"), np.eye(2)[np.arange(50) % 2]
+    helper = jax.jit(lambda b: jnp.array(X.copy(), "float32") @ b)
+    tried = jax.jit(lambda b: dummies @ b)
+    tried.trace(jnp.ones(2))
+    rows = np.array([[0.1, 0.2]])
+    rx.map_models(lambda b: jnp.dot(mapped, b) + helper(b), rows)
+    np.testing.assert_array_equal(rx.map_models(lambda b: jnp.dot(dummies, b), rows)[0], dummies @ rows[0])
+    with pytest.raises(TypeError, match="contracting dimensions"):  # a mistake that has nothing to do with the copy
+        rx.map_models(lambda b: jnp.dot(b, X), rows)
 
 
 def test_the_users_own_float32_gets_no_warning(X):

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,8 +17,10 @@ from residax.runtime.arguments import choose, whole
 from residax.runtime.arrays import Kind, accept, cast, fresh, numeric
 from residax.runtime.chunks import Route, Schedule
 from residax.runtime.kernel import deliver
+from residax.runtime.narrowing import stage_as_is
 from residax.runtime.precision import FLOAT32, arithmetic, tracing, working_dtype
 from residax.runtime.programs import keep_order
+from residax.runtime.randomness import Watch
 
 Devices = Sequence[Any] | None
 
@@ -100,6 +103,17 @@ def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule
         return chunks.run(routes, shared, stacks, schedule, dtypes)
     stacks = stacks if dtypes is None else jax.tree.map(cast, stacks, dtypes)
     shared, stacks = jax.tree.map(fresh, (shared, stacks))
-    entries = sum(a.size // len(a) for a in jax.tree.leaves(stacks)) + sum(a.size for a in jax.tree.leaves(shared))
-    size = schedule.chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
-    return jax.lax.map(functools.partial(fixed_semantics(routes[-1].function), shared), stacks, batch_size=size)
+    function, watch = routes[-1].function, Watch(routes[-1].function)
+    results = _mapped(functools.partial(fixed_semantics(function), shared), shared, stacks, schedule.chunk_size)
+    one = jax.tree.map(lambda stack: jax.ShapeDtypeStruct(stack.shape[1:], stack.dtype), stacks)
+    watch.check(lambda: (stage_as_is(function, shared, one)[0], stage_as_is(function, shared, one)[0]))
+    return results
+
+
+def _mapped(function: Callable[[Any], Any], shared: Any, stacks: Any, chunk_size: int | None) -> Any:
+    leaves = jax.tree.leaves(stacks)
+    entries = sum(math.prod(a.shape[1:]) for a in leaves) + sum(a.size for a in jax.tree.leaves(shared))
+    if any(map(jax.export.is_symbolic_dim, (leaves[0].shape[0], entries))):  # an export cannot count its chunks
+        return jax.vmap(function)(stacks)
+    size = chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
+    return jax.lax.map(function, stacks, batch_size=size)

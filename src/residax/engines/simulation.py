@@ -1,6 +1,5 @@
 """Models whose data are made on the device."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,9 +19,10 @@ from residax.runtime.arguments import read_key
 from residax.runtime.arrays import Kind, cast, fresh, numeric
 from residax.runtime.chunks import Route
 from residax.runtime.kernel import deliver
+from residax.runtime.narrowing import stage
 from residax.runtime.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
 from residax.runtime.programs import keep_order
-from residax.runtime.traces import stage
+from residax.runtime.randomness import warn_caller
 
 
 def simulate(
@@ -87,9 +87,7 @@ def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, An
     # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
     made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)
     if not any(variable is made.jaxpr.invars[0] for equation in made.eqns for variable in equation.invars):
-        warnings.warn(
-            "`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.", stacklevel=1
-        )
+        warn_caller("`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
     data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(jax.random.fold_in(key, number)))
     if not isinstance(data, AnyFit):
         if not isinstance(data, tuple | list) or len(data) != 2:

@@ -5,8 +5,9 @@ Inside the library an array is a NumPy array, if it lives in host memory, or a J
 
 import contextlib
 import dataclasses
+import hashlib
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -35,7 +36,7 @@ class Kind:
             if isinstance(value, jax.Array):
                 placed = not isinstance(value, jax.core.Tracer) and value.committed and len(value.devices()) == 1
                 return Kind(jax.numpy, value.device if placed else None)
-            if _is_foreign(value):
+            if is_foreign(value):
                 return Kind(compat.array_namespace(value), compat.device(value))
         return Kind()
 
@@ -52,7 +53,7 @@ class Kind:
         return self.namespace.asarray(host, device=self.device)
 
 
-def _is_foreign(value: Any) -> bool:
+def is_foreign(value: Any) -> bool:
     return not isinstance(value, (*_NUMPY, jax.Array)) and compat.is_array_api_obj(value)
 
 
@@ -88,7 +89,7 @@ def accept(value: Any, name: str) -> Any:
     """Any array-like as a NumPy or JAX array. Memory maps are not read, and DLPack spares a copy."""
     if isinstance(value, jax.Array):
         return value
-    if _is_foreign(value):
+    if is_foreign(value):
         return _from_foreign(value)
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, whose nullable types hold pd.NA
         plain = value.to_numpy()
@@ -160,6 +161,11 @@ def bytes_of(array: Any) -> Any:
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
+def digest(array: Any) -> Hashable:
+    """Stands for an array without keeping it alive."""
+    return np.shape(array), getattr(array, "dtype", None), hashlib.sha256(bytes_of(array)).digest()
 
 
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

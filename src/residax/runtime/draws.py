@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr
+from jax.extend.core import JaxprEqn
 
 from residax.numerics.native import with_twin
 
@@ -44,19 +44,11 @@ def _twin(equation: Any) -> Callable[[Array], Array] | None:
     return None
 
 
-def with_twins(jaxpr: Jaxpr) -> Jaxpr:
-    """`jaxpr`, with the draws swapped at its top level and in the jitted functions that it calls."""
-    equations = list(map(_swapped, jaxpr.eqns))
-    same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-    return jaxpr if same else jaxpr.replace(eqns=equations)
-
-
-def _swapped(equation: Any) -> Any:
-    if equation.primitive.name == "jit":
-        called = equation.params["jaxpr"]
-        if (inner := with_twins(called.jaxpr)) is not called.jaxpr:
-            return equation.replace(params={**equation.params, "jaxpr": called.replace(jaxpr=inner)})
-    elif (twin := _twin(equation)) and (given := equation.invars[0].aval).sharding.mesh.empty:
+def with_its_twin(equation: JaxprEqn) -> JaxprEqn:
+    """A rule for `jaxprs.rewritten`."""
+    twin = _twin(equation)
+    given: Any = twin and equation.invars[0].aval
+    if twin and given.sharding.mesh.empty:
         (call,) = jax.make_jaxpr(jax.jit(twin))(jax.ShapeDtypeStruct(given.shape, given.dtype)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
     return equation

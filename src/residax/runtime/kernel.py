@@ -18,7 +18,7 @@ from residax.core.generalized import AnyFit
 from residax.core.model import Fit
 from residax.runtime import chunks, hardware, labels, meshes
 from residax.runtime.arguments import Key, Numbers, Option, Sizes
-from residax.runtime.arrays import Kind, accept, cast, fresh, snapshot
+from residax.runtime.arrays import Kind, accept, cast, fresh, is_foreign, snapshot
 from residax.runtime.fits import require_kind
 from residax.runtime.packing import Packed, unpack
 from residax.runtime.precision import FLOAT32, arithmetic, confined, tracing, warn_float32, working_dtype
@@ -41,6 +41,7 @@ class Call(NamedTuple):
     dtype: np.dtype
     entries: int  # of one model: the product of the lengths of its axes
     labels: list[labels.Labelled]
+    foreign: set[str]  # the arguments that came from an array library other than NumPy or JAX
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,9 +119,9 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
     dtype = working_dtype(data, requested, for_jax=kind.namespace is jnp)
     if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
         warn_float32()
-    return Call(
-        arrays, batches, options, kind, dtype, math.prod(n for axis, (n, _) in sizes.items() if axis != "G"), labelled
-    )
+    entries = math.prod(n for axis, (n, _) in sizes.items() if axis != "G")
+    foreign = set() if kind.namespace is np else {name for name in arrays if is_foreign(values[name])}
+    return Call(arrays, batches, options, kind, dtype, entries, labelled, foreign)
 
 
 def _read_fit(fit: Any, name: str, sizes: Sizes) -> AnyFit:
@@ -139,7 +140,7 @@ def batch_shape(batches: dict[str, Shape]) -> Shape:
     if not any(batches.values()):
         return ()
     try:
-        return np.broadcast_shapes(*batches.values())
+        return jnp.broadcast_shapes(*batches.values())  # NumPy's refuses a symbolic length
     except ValueError:
         shapes = ", ".join(f"`{name}` {shape}" for name, shape in batches.items() if shape)
         raise ValueError(f"The axes that count models must have equal lengths, or length 1. Got {shapes}.") from None
@@ -150,16 +151,23 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
     for name in arrays.keys() & specs.keys():
         dtype = specs[name].dtype(call.dtype)
         arrays[name] = arrays[name] if dtype is None else cast(arrays[name], dtype)
-    eager = not tracing()
-    for name in plan.dropped if eager and call.kind.namespace is np else ():
-        if arrays[name].nbytes <= _COPIED_BYTES:  # so that the result does not change when the caller reuses a buffer
-            arrays[name] = snapshot(arrays[name])
+    eager, for_jax = not tracing(), call.kind.namespace is jnp
+    # The caller may reuse a buffer as soon as we return. By then JAX may not have read it, and a fit goes on reading.
+    exposed = arrays.keys() if for_jax or not eager else set(plan.dropped) - call.foreign
+    copied = {name for name in exposed if _is_worth_copying(arrays[name])}
+    arrays.update({name: snapshot(arrays[name]) for name in copied})
     kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
 
-    tiny = eager and call.kind.namespace is not jnp and not batch and call.entries <= _TINY_ENTRIES
+    tiny = eager and not for_jax and not batch and call.entries <= _TINY_ENTRIES
     result = unpack(*once(Packed(plan, call.dtype), arrays, {})) if tiny else _compute(plan, call, batch)
     result = result.replace(**kept) if kept else result
-    return restore_order(result) if tiny and call.kind.namespace is np else deliver(result, call.kind)
+    result = restore_order(result) if tiny and call.kind.namespace is np else deliver(result, call.kind)
+    borrowed = jax.tree.leaves([arrays[name] for name in exposed - copied]) if eager and for_jax else ()
+    return jax.block_until_ready(result) if any(isinstance(leaf, np.ndarray) for leaf in borrowed) else result
+
+
+def _is_worth_copying(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.nbytes <= _COPIED_BYTES
 
 
 def _compute(plan: Plan, call: Call, batch: Shape) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import find_top_trace
+from jax.extend.core import get_opaque_trace_state
 
 FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
@@ -20,10 +20,13 @@ _INSIDE_ADVICE = (
 _chosen = contextvars.ContextVar("chosen", default=False)
 _warned = False
 
+with jax.core.eval_context():  # residax may be imported inside a transformation
+    _EAGER = get_opaque_trace_state()
+
 
 def tracing() -> bool:
     """Whether we are inside jit, vmap, grad or the like, even if no argument is a tracer."""
-    return type(find_top_trace(())).__name__ != "EvalTrace"
+    return get_opaque_trace_state() != _EAGER
 
 
 def x64_is_on() -> bool:

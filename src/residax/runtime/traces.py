@@ -4,22 +4,21 @@ A function can read anything: a dict, a module, an array that was changed in pla
 now. So an engine traces it on every call, looks the program up by that trace, and passes its constants as arguments.
 """
 
-import hashlib
 import math
-import warnings
 import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval as pe
 
-from residax.numerics.guards import fixed_semantics
-from residax.runtime.arrays import bytes_of, snapshot
-from residax.runtime.draws import with_twins
-from residax.runtime.precision import x64_is_on
+from residax.runtime import jaxprs
+from residax.runtime.arrays import digest, snapshot
+from residax.runtime.draws import with_its_twin
+from residax.runtime.narrowing import stage, stage_as_is
+from residax.runtime.randomness import Watch
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -54,7 +53,7 @@ class Trace(NamedTuple):
 
     def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
         """The leaves of the result."""
-        closed = ClosedJaxpr(with_twins(_detached(self.jaxpr)), constants)
+        closed = ClosedJaxpr(jaxprs.rewritten(self.jaxpr, _detached, with_its_twin), constants)
         leaves: list[Any] = jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
         return leaves
 
@@ -67,22 +66,16 @@ class Trace(NamedTuple):
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
 
 
-def _detached(jaxpr: Jaxpr) -> Jaxpr:
-    """With copies of the arrays that the user's jitted helpers close over. Newer JAX keeps those in the program."""
+def _detached(equation: JaxprEqn) -> JaxprEqn:
+    """With copies of the arrays that a user's jitted helper closes over. Newer JAX keeps those in the program."""
+    called = jaxprs.callee(equation)
+    if called is None or jaxprs.is_ours(equation) or not called.consts:
+        return equation
+    return jaxprs.calling(equation, ClosedJaxpr(called.jaxpr, _copied(called.consts)))
 
-    def detach(equation: Any) -> Any:
-        called = equation.params.get("jaxpr") if equation.primitive.name == "jit" else None
-        if called is None or equation.params["name"].startswith("residax") or not called.consts:
-            return equation
-        copies = [snapshot(c) if isinstance(c, np.ndarray) else c for c in called.consts]
-        return equation.replace(params={**equation.params, "jaxpr": ClosedJaxpr(called.jaxpr, copies)})
 
-    equations = list(map(detach, jaxpr.eqns))
-    return (
-        jaxpr
-        if all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-        else jaxpr.replace(eqns=equations)
-    )
+def _copied(constants: Sequence[Any]) -> list[Any]:
+    return [snapshot(constant) if isinstance(constant, np.ndarray) else constant for constant in constants]
 
 
 def _largest_made(jaxpr: Jaxpr) -> int:
@@ -93,7 +86,7 @@ def _largest_made(jaxpr: Jaxpr) -> int:
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
     """Run `function` on the shapes of `arguments`. Our own kernels keep their traces, so this takes a millisecond."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
-
+    watch = Watch(function)
     try:
         closed, result = stage(function, *shapes)
     except _UNTRACEABLE as error:
@@ -102,56 +95,9 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
             "or SciPy, `jnp.where` instead of `if` or boolean indexing, and no float(), int() or shape that depends "
             "on its arguments. The error above shows the line."
         ) from error
+    watch.check(lambda: (closed, stage_as_is(function, *shapes)[0]))
     # While JAX's own form of a NumPy array is alive, the user's later calls would get it too. So it is not passed on.
-    constants = [snapshot(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
-    return Trace(closed.jaxpr, constants, result, _fingerprint(closed.jaxpr))
-
-
-def stage(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
-    """The jaxpr of `function` and the shapes of its result, with every digit of the arrays that it closes over.
-
-    While a trace made with x64 off is alive, JAX hands out its 32-bit copy of a NumPy array in either mode.
-    """
-
-    def run() -> tuple[ClosedJaxpr, Any]:
-        # The wrapper is a new function each time, so JAX finds no earlier trace and keeps none.
-        return jax.make_jaxpr(fixed_semantics(function), return_shape=True)(*arguments)
-
-    def narrowed(closed: ClosedJaxpr) -> list[tuple[int, ...]]:
-        """A copy that a second trace gets too is JAX's, and not one that the function made."""
-        suspects = list(_converted(closed)) if x64_is_on() else []
-        again = list(_converted(run()[0])) if suspects else []
-        return [suspect.shape for suspect in suspects if any(suspect is other for other in again)]
-
-    staged = run()
-    if shapes := narrowed(staged[0]):
-        del staged
-        jax.clear_caches()
-        staged = run()
-        outcome = (
-            "The results rest on those alone"
-            if narrowed(staged[0])
-            else "JAX's caches were cleared to get the rest back"
-        )
-        warnings.warn(
-            f"Your function computes with a NumPy array of shape {shapes[0]}, of which JAX kept only 32 bits when "
-            f"another function used it with x64 off. {outcome}. To avoid this, give one of the two functions a "
-            "`.copy()` of the array, or turn x64 on for both.",
-            stacklevel=2,
-        )
-    return staged
-
-
-def _converted(closed: ClosedJaxpr) -> Iterator[np.ndarray]:
-    """The 32-bit constants that are not simply JAX's view of one of the user's arrays."""
-    for constant in closed.consts:
-        if isinstance(constant, np.ndarray) and constant.dtype.itemsize == 4 and constant.base is not None:
-            found = jax.make_jaxpr(lambda source=constant.base: source)().consts
-            if not any(view is constant for view in found):
-                yield constant
-    for equation in closed.jaxpr.eqns:
-        if equation.primitive.name == "jit" and not equation.params["name"].startswith("residax"):
-            yield from _converted(equation.params["jaxpr"])
+    return Trace(closed.jaxpr, _copied(closed.consts), result, _fingerprint(closed.jaxpr))
 
 
 _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -165,7 +111,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Fingerprint:
     numbers = {variable: number for number, variable in enumerate(variables)}
 
     def operands(atoms: Any) -> Hashable:
-        return tuple((a.aval, _digest(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
+        return tuple((a.aval, digest(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
     def step(equation: Any) -> Hashable:
         settings = tuple((k, _setting(v)) for k, v in equation.params.items() if k not in _DERIVATIVE_RULES)
@@ -181,7 +127,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Fingerprint:
 def _setting(value: Any) -> Any:
     """A parameter of a primitive, by value where it has one. Whatever we cannot compare equals nothing."""
     if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_digest, value.consts))
+        return _fingerprint(value.jaxpr), tuple(map(digest, value.consts))
     if isinstance(value, Jaxpr):
         return _fingerprint(value)
     if isinstance(value, tuple | list):
@@ -189,14 +135,9 @@ def _setting(value: Any) -> Any:
         found = {identity: _setting(item) for identity, item in distinct.items()}
         return tuple(found[id(item)] for item in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array | float):
-        return _digest(value)
+        return digest(value)
     try:
         hash(value)
     except TypeError:
         return object()
     return type(value), value
-
-
-def _digest(array: Any) -> Hashable:
-    """Stands for an array without keeping it alive."""
-    return np.shape(array), getattr(array, "dtype", None), hashlib.sha256(bytes_of(array)).digest()

@@ -1,0 +1,64 @@
+"""Read and rewrite a jaxpr. Only this file knows how JAX writes down the call of a jitted function.
+
+`tests/runtime/test_jax_internals.py` fails if that changes.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
+
+
+def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The jitted function that an equation calls, if it calls one."""
+    return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def is_ours(equation: JaxprEqn) -> bool:
+    """Whether it calls one of residax's own programs, which hold nothing of the user's."""
+    return callee(equation) is not None and equation.params["name"].startswith("residax")
+
+
+def calling(equation: JaxprEqn, called: ClosedJaxpr) -> JaxprEqn:
+    """`equation`, with another callee."""
+    return equation.replace(params={**equation.params, "jaxpr": called})
+
+
+def rewritten(jaxpr: Jaxpr, *rules: Rule) -> Jaxpr:
+    """`jaxpr` with the rules applied at its top level, and in the jitted functions that it calls.
+
+    What does not change keeps its identity, by which JAX finds the work that it has done on it.
+    """
+
+    def rewrite(equation: JaxprEqn) -> JaxprEqn:
+        called = callee(equation)
+        if called is not None and (inner := rewritten(called.jaxpr, *rules)) is not called.jaxpr:
+            equation = calling(equation, called.replace(jaxpr=inner))
+        for rule in rules:
+            equation = rule(equation)
+        return equation
+
+    steps = list(map(rewrite, jaxpr.eqns))
+    return jaxpr if all(new is old for new, old in zip(steps, jaxpr.eqns, strict=True)) else jaxpr.replace(eqns=steps)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The equations at any depth, in calls, loops and branches, except those inside our own programs."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in () if is_ours(equation) else jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def constants(closed: ClosedJaxpr) -> Iterator[Any]:
+    """Every array and number that was fixed when the user's code was traced."""
+    yield from closed.consts
+    atoms = list(closed.jaxpr.outvars)
+    for equation in equations(closed.jaxpr):
+        atoms += equation.invars
+        if (called := callee(equation)) is not None and not is_ours(equation):
+            yield from called.consts
+            atoms += called.jaxpr.outvars
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal))
