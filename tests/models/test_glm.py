@@ -155,6 +155,21 @@ def test_screens_give_what_separate_fits_give():
         rx.screen(X, COUNTS, offset=offset)
 
 
+def test_jaxs_trap_for_nan_is_left_to_the_callers_own_code():
+    def screen():
+        return rx.screen(X, COUNTS, family="poisson", statistic=lambda fit: fit.theta, chunk_size=1)
+
+    trapping = jax.debug_nans.value
+    jax.config.update("jax_debug_nans", True)  # for every thread
+    try:
+        fit = rx.glm(jax.numpy.asarray(X), COUNTS[0], "poisson")
+        assert fit.status == 0 and np.isnan(screen()).all()
+        with pytest.raises(FloatingPointError):
+            fit.theta + 1
+    finally:
+        jax.config.update("jax_debug_nans", trapping)
+
+
 @pytest.mark.parametrize("options", [{}, {"method": "parametric"}, {"groups": np.arange(N) // 3}], ids=str)
 def test_each_resample_is_the_fit_of_its_own_data(options):
     fit = rx.glm(X, COUNTS[0], "poisson", offset=X[:, 2] / 3, mask=~LEVEL)

@@ -78,15 +78,20 @@ def warn_float32(advice: str = _INSIDE_ADVICE) -> None:
         warnings.warn(f"residax is computing in float32, because JAX's x64 mode is off. {advice}", stacklevel=4)
 
 
+def untrapped() -> contextlib.ExitStack:
+    """A scope without JAX's traps for NaN and infinity, which are ordinary results here."""
+    scope = contextlib.ExitStack()
+    for trap in (jax.debug_nans, jax.debug_infs):
+        if trap.value:
+            scope.enter_context(trap(False))
+    return scope
+
+
 @contextlib.contextmanager
 def arithmetic(dtype: np.dtype) -> Iterator[None]:
     """A scope in which `dtype` works. x64 is opened outside transformations only: inside one it gives wrong numbers."""
-    token = _chosen.set(True)
-    try:
+    with untrapped() as scope:
+        scope.callback(_chosen.reset, _chosen.set(True))
         if dtype == FLOAT64 and not x64_is_on() and not tracing():
-            with jax.enable_x64(True):
-                yield
-        else:
-            yield
-    finally:
-        _chosen.reset(token)
+            scope.enter_context(jax.enable_x64(True))
+        yield

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from residax.runtime import hardware
-from residax.runtime.precision import x64_is_on
+from residax.runtime.precision import untrapped, x64_is_on
 
 
 def in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
@@ -23,7 +23,7 @@ def in_threads(process: Callable[[int], None], starts: range, workers: int) -> N
 
     def work() -> None:
         try:
-            with jax.enable_x64(x64):  # the setting belongs to a thread
+            with jax.enable_x64(x64), untrapped():  # settings belong to a thread
                 while (start := take()) is not None:
                     process(start)
         except BaseException as error:
@@ -83,7 +83,7 @@ def compile_ahead(key: Hashable, call: Callable[[], Any]) -> None:
     """
 
     def attempt() -> None:
-        with contextlib.suppress(Exception):
+        with contextlib.suppress(Exception), untrapped():
             call()
 
     if key not in _started and hardware.cores() > 1:
