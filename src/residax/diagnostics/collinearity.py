@@ -91,7 +91,8 @@ def inflation_of_terms(fit: AnyFit, terms: tuple[int, ...], vifs: AnyArray | Non
     if len(columns) > max(terms):
         return gvif(fit, terms)
     values = (vif(fit) if vifs is None else vifs)[columns]
-    return GVIF(values, np.ones(len(columns), np.int32), values**0.5)
+    df: AnyArray = np.ones(len(columns), np.int32)
+    return GVIF(values, df, values**0.5)
 
 
 class ConditionIndices(Record):

@@ -142,7 +142,7 @@ def coefficient_table(fit: GLMFit, level: float = 0.95, *, covariance: str | Non
 @_beside(_inference.predict)
 def predict(fit: GLMFit, X_new: ArrayLike, level: float = 0.95, *, offset: Any = None) -> Result:
     linear, (_, mean, _, slope) = _inference.predict(fit._last, X_new, offset=offset), LINKS[fit.link]
-    reach = np.sqrt(_cases.leverage_at(fit._last, X_new)) if fit._last.rank else 0
+    reach: Any = np.sqrt(_cases.leverage_at(fit._last, X_new)) if fit._last.rank else 0
     if fit.status & _model.Status.BOUNDARY:
         plain = _model.fit(
             fit.X,

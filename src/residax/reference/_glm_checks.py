@@ -68,7 +68,7 @@ def dispersion_test(fit: GLMFit) -> Result:
     return outcome(z, fit.nobs, stats.norm.logsf(z))
 
 
-def deviance_test(fit: GLMFit, drop: float, df: int, sse: float, df_resid: float) -> Result:
+def deviance_test(fit: GLMFit, drop: float, df: int, sse: float, df_resid: Any) -> Result:
     drop = np.maximum(drop, 0)
     if np.isinf(fit._df):
         return chi2_test(drop if df > 0 else np.nan, df)
