@@ -49,16 +49,17 @@ inline double rational(int region, double r) {
   return above / below * 0.70710678118654752440;
 }
 
-// 1 - |x|, as XLA sees it. XLA starts from a rounded square, which costs a far tail some digits. A key must give the
-// same draw inside an engine and outside it, so we lose the same ones.
+// 1 - |x|, as XLA sees it. Some of its releases start from a rounded square, which costs a far tail some digits. A key
+// must give the same draw inside an engine and outside it, so we then lose the same ones.
 template <class T>
-double distance_to_one(T x) {
+double distance_to_one(T x, bool from_square) {
+  if (!from_square) return 1.0 - std::abs(x);
   const volatile T square = x * x;  // not to be fused with the subtraction
   return (1.0 - square) / (1.0 + std::abs(x));
 }
 
 template <class T>
-void inverse_erf(const T* in, T* out, Index count) {
+void inverse_erf(const T* in, T* out, Index count, bool from_square) {
   constexpr Index kBlock = 256;
   for (; count > 0; count -= kBlock, in += kBlock, out += kBlock) {
     const Index size = count < kBlock ? count : kBlock;
@@ -70,7 +71,7 @@ void inverse_erf(const T* in, T* out, Index count) {
     Index tails[kBlock], found = 0;
     for (Index i = 0; i < size; ++i) tails[found] = i, found += std::abs(in[i]) > 0.85;
     for (Index k = 0; k < found; ++k) {
-      const double x = in[tails[k]], r = std::sqrt(-std::log(distance_to_one(in[tails[k]]) / 2));
+      const double x = in[tails[k]], r = std::sqrt(-std::log(distance_to_one(in[tails[k]], from_square) / 2));
       const double z = r <= 5 ? rational(1, r - 1.6) : std::isinf(r) ? r : rational(2, r - 5);
       out[tails[k]] = static_cast<T>(std::copysign(z, x));
     }

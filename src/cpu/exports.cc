@@ -51,6 +51,12 @@ XLA_FFI_Error* with_rounds(XLA_FFI_CallFrame* frame) {
   return bound(frame);
 }
 
+template <auto kWide, auto kNarrow>
+XLA_FFI_Error* with_square(XLA_FFI_CallFrame* frame) {
+  XLA_FFI_DEFINE_HANDLER(bound, (handle<kWide, kNarrow, bool>), binding().Attr<bool>("from_square"));
+  return bound(frame);
+}
+
 // `numerics/library.py` reads this layout.
 struct Entry {
   const char* name;
@@ -67,7 +73,7 @@ constexpr Entry kHandlers[] = {
     {"residax_sort", plain<sort<double>, sort<float>>},
     {"residax_tally", plain<tally, tally>},
     {"residax_log_tail", plain<tails<double>, tails<float>>},
-    {"residax_erf_inv", plain<quantiles<double>, quantiles<float>>},
+    {"residax_erf_inv", with_square<quantiles<double>, quantiles<float>>},
     {"residax_bits", plain<bits<std::uint64_t>, bits<std::uint32_t>>},
     {nullptr, nullptr},
 };

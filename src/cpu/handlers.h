@@ -191,11 +191,11 @@ void tails(const Buffers& in, const Buffers& out) {
 }
 
 template <class T>
-void quantiles(const Buffers& in, const Buffers& out) {
+void quantiles(const Buffers& in, const Buffers& out, bool from_square) {
   require(in.size() == 1 && out.size() == 1);
   const Batch batch(in, in[0].dimensions().size());
   in_runs(batch.count, 40, [&](Index first, Index end) {
-    inverse_erf(batch.read<T>(in[0], 1, first), batch.write<T>(out[0], 1, first), end - first);
+    inverse_erf(batch.read<T>(in[0], 1, first), batch.write<T>(out[0], 1, first), end - first, from_square);
   });
 }
 

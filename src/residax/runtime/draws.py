@@ -9,12 +9,26 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from residax.numerics.native import with_twin
 
-_erf_inv = with_twin("residax_erf_inv", lax.erf_inv, lambda x: x)
+
+@functools.cache
+def _starts_from_a_square(dtype: np.dtype) -> bool:
+    """Whether XLA's `erf_inv` rounds x^2 on its way to 1 - x^2. That depends on the release, so we ask it."""
+    gap = 2.0 ** -(np.finfo(dtype).nmant // 2 + 2)  # the square of 1 - gap rounds to 1 - 2 gap
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        answer = float(lax.erf_inv(np.asarray(1 - gap, dtype)))
+    distance = math.erfc(answer)
+    return abs(distance - 2 * gap / (2 - gap)) < abs(distance - gap)
+
+
+_erf_inv = with_twin(
+    "residax_erf_inv", lax.erf_inv, lambda x: x, lambda dtype: {"from_square": np.bool_(_starts_from_a_square(dtype))}
+)
 
 
 @functools.cache
