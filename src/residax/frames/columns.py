@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from residax.frames.bands import are_levels, read_band
+from residax.frames.integers import EXACT, is_long, packed
 from residax.frames.naming import quoted, suggestion
 from residax.frames.wording import listing
 from residax.runtime.arrays import accept, cast
@@ -18,6 +20,7 @@ _NUMBER_AS_TEXT = re.compile(
     r"[<>~]?\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?\s*[%$€£)]?", re.IGNORECASE
 )
 _GAP_AS_TEXT = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "unknown", "-", "--", "?", "."}
+_MOST_TEXTS, _MOST_TEXTS_PER_ROW = 10, 0.8  # text beyond both is a note or a name for each row
 
 
 class NotUsable(ValueError):
@@ -92,7 +95,7 @@ class Frame:
             self._read[name] = read_column(self.raw(name), name)
         return self._read[name]
 
-    def is_numeric(self, name: str, kinds: str = "if") -> bool:
+    def is_numeric(self, name: str, kinds: str = "iuf") -> bool:
         try:
             return self.column(name).values.dtype.kind in kinds
         except NotUsable:
@@ -167,14 +170,16 @@ def read_column(raw: Any, name: str) -> Column:
         ordered = raw.implementation.is_pyarrow() and raw.to_native().type.ordered
         levels, raw = raw.to_arrow().dictionary.to_pylist() if ordered else [], raw.to_list()
     elif hasattr(raw, "is_null") and not kind.startswith(("Float", "Date", "Duration")):
-        raw = raw.to_list() if raw.is_null().any() else raw.to_numpy()
+        raw = raw.to_list() if raw.is_null().any() or kind.endswith("Int128") else raw.to_numpy()
+    elif kind.lower().startswith(("int", "uint")) and hasattr(raw, "dropna") and raw.isna().any():
+        raw = raw.tolist() if is_long(np.asarray(raw.dropna())) else raw  # with a gap, pandas would give floats
     values = np.array(raw, object) if isinstance(raw, list | tuple) else accept(raw, name)
     if values.ndim != 1:
         raise ValueError(f"Column {name!r} must have one dimension, but has shape {values.shape}.")
     masked = np.ma.getmaskarray(values) if np.ma.isMaskedArray(values) else False
     values = np.asarray(values)
     if values.dtype.kind in "biuf":
-        numbers_read = values.astype(np.float64 if values.dtype.kind == "f" or values.dtype == np.uint64 else np.int64)
+        numbers_read = values.astype(_widest_type(values))
         return Column(numbers_read, np.isnan(numbers_read) | masked, None, values.dtype == bool)
     if values.dtype.kind not in "OUST":
         raise NotUsable(name, str(values.dtype))
@@ -185,12 +190,32 @@ def read_column(raw: Any, name: str) -> Column:
         return Column(values, missing, levels or sorted(set(values[~missing])))
     types = set(map(type, values[~missing]))
     if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
-        whole = all(issubclass(t, numbers.Integral | np.bool_) for t in types)
         flags = bool(types) and types <= {bool, np.bool_}
-        return Column(np.where(missing, 0, values).astype(np.int64 if whole else np.float64), missing, None, flags)
+        return Column(_from_objects(np.where(missing, 0, values), types, name), missing, None, flags)
     if odd := next((t for t in types if not issubclass(t, str | numbers.Real | np.bool_)), None):
         raise NotUsable(name, odd.__name__)
     return Column(values, missing)
+
+
+def _widest_type(values: np.ndarray) -> type[np.number]:
+    if values.dtype == np.uint64:
+        return np.uint64 if is_long(values) else np.float64
+    return np.float64 if values.dtype.kind == "f" else np.int64
+
+
+def _from_objects(values: np.ndarray, types: set[type], name: str) -> np.ndarray:
+    """Integers stay integers. So do whole numbers of other types, such as a database's decimals, that are long."""
+    integers = all(issubclass(t, numbers.Integral | np.bool_) for t in types)
+    if not integers:
+        floats = values.astype(np.float64)
+        long = np.isfinite(floats).all() and np.any(np.abs(floats) >= EXACT)
+        if not long or all(issubclass(t, float | np.floating) for t in types) or any(v != int(v) for v in values):
+            return floats
+    if (exact := packed(list(map(int, values)))) is not None:
+        return exact
+    if integers or len(set(values)) > len(set(floats)):
+        raise NotUsable(name, "very long integer")
+    return floats
 
 
 def _is_gap(value: Any) -> bool:
@@ -208,16 +233,16 @@ def refuse_accidental_factor(column: Column, name: str) -> None:
         for value in dict.fromkeys(column.values[~column.missing])
         if str(value).strip().lower() not in _GAP_AS_TEXT
     ]
+    rows = int(np.count_nonzero(~column.missing))
     numeric = [value for value in distinct if _NUMBER_AS_TEXT.fullmatch(str(value).strip()) or isinstance(value, float)]
-    ranges = any(
-        re.fullmatch(r"\d+ ?(-|to|\u2013) ?\d+", str(value).strip()) for value in distinct
-    )  # as age bands have
-    if numeric and not ranges and 2 * len(numeric) >= len(distinct):
+    bands = {value: band for value in distinct if (band := read_band(str(value)))}
+    singles = [str(value) for value in numeric if value not in bands]
+    if numeric and 2 * len(numeric) >= len(distinct) and not are_levels(list(bands.values()), singles, rows):
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
             f"NaN for gaps. If it really is a factor, write C({quoted(name)}) in the formula."
         )
-    if len(distinct) > max(10, 0.8 * np.count_nonzero(~column.missing)):
+    if len(distinct) > max(_MOST_TEXTS, _MOST_TEXTS_PER_ROW * rows):
         raise ValueError(
             f"Column {name!r} holds {len(distinct)} different texts, such as {distinct[0]!r}: nearly one for each row. "
             f"Convert it to numbers, or leave it out. If it really is a factor, write C({quoted(name)}) in the formula."
