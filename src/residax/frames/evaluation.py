@@ -2,11 +2,12 @@
 
 A gap in what goes into a step is a gap in what comes out, unless the step shows that it deals with gaps itself: it
 passes them on, as a lag does; it only fills them; or it only marks them. A step that a gap would ruin in every row is
-done on the other rows.
+done on the other rows. R's own operators need none of these tests, since `operators.py` knows their gaps.
 """
 
 import ast
 import contextlib
+import itertools
 import numbers
 from typing import Any
 
@@ -14,11 +15,13 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
-from residax.frames import rows
-from residax.frames.expressions import IN
-from residax.frames.vocabulary import is_in
+from residax.frames import operators, rows
+from residax.frames.columns import read_column
+from residax.frames.dialect import IN, RANGE
+from residax.frames.integers import is_long
 
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub
+_VALUES = numbers.Number, str, np.ndarray, np.generic, pd.Series, operators.Vector
 _LOOKUPS = "map", "replace", "isin"
 _STEPS = ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.Subscript
 _WHOLE = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp, ast.IfExp, ast.BoolOp
@@ -32,6 +35,8 @@ def evaluate(tree: ast.expr, names: dict[str, Any], index: Any) -> Any:
 
 def _as_array(value: Any) -> Any:
     foreign = type(value).__module__.startswith(("polars", "pyarrow")) and hasattr(value, "is_null")
+    if foreign and np.asarray(value).dtype.kind == "f" and is_long((column := read_column(value, "")).values):
+        return pd.Series(pd.arrays.IntegerArray(column.values, column.missing))
     return np.asarray(value) if foreign else value
 
 
@@ -60,7 +65,7 @@ class _Steps(ast.NodeTransformer):
     """Replaces each step by a name for its value, from the innermost outwards."""
 
     def __init__(self, names: dict[str, Any], index: Any) -> None:
-        self.names, self.index = {**names, IN: is_in}, index
+        self.names, self.index = {**names, IN: operators.is_in, RANGE: operators.sequence}, index
         # A frame from outside is something to pick from, whose other columns' gaps do not matter.
         self.by_row = {name for name, value in names.items() if self._is_by_row(value) and np.ndim(value) == 1}
 
@@ -72,22 +77,56 @@ class _Steps(ast.NodeTransformer):
         return eval(compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval"), self.names | changed)
 
     def visit(self, node: Any) -> Any:
-        match node:
-            case ast.BinOp(ast.BinOp(left, ast.Mod(), ast.Name(id=name)), ast.Mod(), right) if name == IN:
-                node = ast.Call(ast.Name(IN, ast.Load()), [left, right], [])
         if not isinstance(node, _WHOLE):
             node = self.generic_visit(node)
         if not isinstance(node, (*_STEPS, ast.ListComp)):
             return node
-        value = self._step(node)
-        if not (
-            self._is_by_row(value) or isinstance(value, numbers.Number | str | np.ndarray | np.generic | pd.Series)
-        ):
+        value = self._as_in_r(node)
+        value = self._step(node) if value is None else value
+        if not (self._is_by_row(value) or isinstance(value, _VALUES)):
             return node  # such as a method or a grouping, which is redone with the step that uses it
         name = f"_step{len(self.names)}_"
         self.names[name] = rows.mapped(value, _plain)
         self.by_row |= {name} if self._is_by_row(value) else set()
         return ast.Name(name, ast.Load())
+
+    def _as_in_r(self, node: Any) -> Any:
+        """The value of one of R's operators or functions on plain vectors, or None for any other step."""
+        match node:
+            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
+                sides = [left, right]
+            case ast.UnaryOp(sign, operand):
+                sides = [operand]
+            case ast.Call(ast.Name(id=name)) if any(self.names.get(name) is f for f in operators.EXACT_ON_GAPS):
+                return self._exact_call(node)
+            case _:
+                return None
+        if not all(isinstance(side, ast.Name | ast.Constant) for side in sides):
+            return None
+        aligned = self._from_outside(node)
+        values = [self.run(side, aligned) for side in sides]
+        series = [value for value in values if isinstance(value, pd.Series)]
+        if not all(other.index.equals(series[0].index) for other in series):
+            return None
+        return self._labelled(operators.operate(sign, values), series)
+
+    def _exact_call(self, node: ast.Call) -> Any:
+        aligned = self._from_outside(node)
+        arguments = node.args[:1] if getattr(node.func, "id", None) == IN else [*node.args, *node.keywords]
+        names = [getattr(a.value if isinstance(a, ast.keyword) else a, "id", "") for a in arguments]
+        given = {name: aligned.get(name, self.names.get(name)) for name in names}
+        series = {name: value for name, value in given.items() if isinstance(value, pd.Series)}
+        if not all(other.index.equals(first.index) for first, other in itertools.pairwise(series.values())):
+            series = {name: _aligned(value, self.index) for name, value in series.items()}
+        return self._labelled(self.run(node, aligned | series), list(series.values()))
+
+    def _labelled(self, value: Any, series: list[pd.Series]) -> Any:
+        """With the row labels of the series that it came from."""
+        if np.ndim(value) == 1 and series:
+            return pd.Series(value, series[0].index, object if value.dtype == object else None)
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return pd.Series(value, self.index if len(value) == len(self.index) else None)
+        return value
 
     def _from_outside(self, node: Any) -> dict[str, Any]:
         """The series with other rows that go into this step, put in the data's order."""
@@ -116,8 +155,22 @@ class _Steps(ast.NodeTransformer):
             operands |= {name: operands[name].astype(float) for name in flags}
         return operands
 
-    def _on_all(self, node: Any, operands: dict[str, Any]) -> Any:
+    def _without_overflow(self, node: Any, operands: dict[str, Any]) -> Any:
+        """A function's integers wrap around without a word, as those of np.power(k, 30) do."""
         value = self.run(node, operands)
+        floats = {name: operand.astype(float) for name, operand in operands.items() if _has_kind(operand, "iu")}
+        long = any(map(rows.has_long_integers, operands.values()))  # which have no second attempt as floats
+        if floats and _has_kind(value, "iuf" if long else "iu"):
+            with contextlib.suppress(Exception):
+                estimate = self.run(node, operands | floats)
+                if np.abs(estimate).max() > float(
+                    np.iinfo(np.int64 if value.dtype.kind == "f" else value.dtype.type).max
+                ):
+                    return estimate
+        return value
+
+    def _on_all(self, node: Any, operands: dict[str, Any]) -> Any:
+        value = self._without_overflow(node, operands)
         value = _as_column(value, self.index) if operands else value
         fresh = type(value) is pd.Series and value.index.equals(pd.RangeIndex(len(self.index)))
         if fresh and operands and not value.index.equals(self.index):
@@ -178,6 +231,10 @@ class _Steps(ast.NodeTransformer):
         return False
 
 
+def _has_kind(value: Any, kinds: str) -> bool:
+    return type(value) in (pd.Series, np.ndarray) and value.dtype.kind in kinds
+
+
 def _is_idle(value: Any, operands: dict[str, Any], known: np.ndarray, blind: bool) -> bool:
     """Whether a step did what one does that compares with an undefined quantile: the same to all, or nothing."""
     result = rows.table(value)
@@ -192,6 +249,6 @@ def _is_undefined(value: Any) -> bool:
 
 
 def _plain(array: Any) -> Any:
-    """NumPy's functions do not know pandas' own kind of gap."""
+    """NumPy's functions do not know pandas' own kind of gap, but only that kind keeps long integers apart."""
     masked = isinstance(array, pd.Series) and not isinstance(array.dtype, np.dtype) and array.dtype.kind in "iuf"
-    return array.astype(float) if masked else array
+    return array.astype(float) if masked and not rows.has_long_integers(array) else array

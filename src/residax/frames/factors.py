@@ -2,7 +2,8 @@
 
 import ast
 import contextlib
-from collections.abc import Mapping
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from formulaic.parser.types import Factor
 from residax.frames import rows
 from residax.frames.columns import Column, Frame, NotUsable, refuse_accidental_factor
 from residax.frames.evaluation import evaluate
-from residax.frames.expressions import Expression
+from residax.frames.expressions import Expression, in_users_words
+from residax.frames.integers import is_long
+from residax.frames.operators import Vector
 from residax.frames.vocabulary import resolve
 
 
@@ -21,13 +24,13 @@ def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], ind
     columns = {stand_in: _series(frame, name, index) for stand_in, name in expression.columns.items()}
     meanings = resolve(expression, scope)
     whole = {name: column for name, column in columns.items() if column.dtype.kind == "i" and column.abs().max() > 1}
+    if any(map(rows.has_long_integers, columns.values())):
+        whole = {}
 
     def attempt(changed: dict[str, Any]) -> Any:
         return evaluate(expression.tree, meanings | {name: c.copy() for name, c in columns.items()} | changed, index)
 
-    # Integers overflow in I(x**4) without a word, but a level or a comparison of text needs them as they are.
-    if not any(isinstance(node, ast.Mult | ast.Pow) for node in ast.walk(expression.tree)):
-        whole = {name: column for name, column in whole.items() if column.abs().max() < 2**53}
+    # Integers overflow inside a function without a word, but a level or a comparison of text needs them as they are.
     floats, value = {name: column.astype(float) for name, column in whole.items()}, None
     try:
         with contextlib.suppress(*[Exception] * bool(whole)):
@@ -35,23 +38,39 @@ def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], ind
         if value is None or (whole and not is_categorical(value) and rows.table(value).dtype != bool):
             with contextlib.suppress(*[Exception] * (value is not None)):
                 value = attempt(floats)
-    except NameError:
+    except (NameError, RecursionError):
         raise
     except Exception as error:
         _check_columns(expression, frame)
-        raise ValueError(f"{expression.label} cannot be evaluated: {type(error).__name__}: {error}") from error
+        raise ValueError(f"{expression.typed} cannot be evaluated: {_reason(error, expression)}") from error
 
     if not rows.has_rows(value, len(index)):
         if isinstance(expression.tree, ast.Name):
             raise NameError(name=expression.code)
-        raise ValueError(f"{expression.label} must have a value for each of the {len(index)} rows.")
+        raise ValueError(f"{expression.typed} must have a value for each of the {len(index)} rows.")
     kind, converted = rows.table(value).dtype.kind, any(isinstance(n, ast.Attribute) for n in ast.walk(expression.tree))
+    if kind == "c":
+        raise ValueError(f"{expression.typed} must be real, but has complex values.")
+    if kind == "O" and not all(issubclass(t, Hashable) for t in set(map(type, rows.table(value).ravel()))):
+        raise ValueError(f"{expression.typed} must give one number or level in each row, and not a list of them.")
     if not _is_declared(value) and (kind in "mM" or (kind == "O" and not converted and expression.columns)):
         if expression.is_column or kind in "mM" or _keeps_text(value, columns):
             _check_columns(expression, frame)
         if kind in "mM":
             raise NotUsable(expression.label, "date or time")
     return value
+
+
+def _reason(error: Exception, expression: Expression) -> str:
+    if isinstance(error, KeyError):  # whose text is only the key
+        return f"there is no {in_users_words(str(error), expression.names)}"
+    text = error.msg if isinstance(error, SyntaxError) else str(error)
+    # Python names the function that got the wrong arguments, and its name in a formula is often another.
+    text = re.sub(r"^[\w.<>]+\(\) (?=got|takes)", "the call ", text)
+    text = re.sub(r"^[\w.<>]+\(\) (?=missing)", "the call is ", text)
+    text = re.sub(r"^[\w.<>]+\(\) (?=argument)", "the ", text)
+    text = re.sub(r"<class '(?:\w+\.)*(\w+)'>", r"\1", text).replace(repr(Vector.__name__), "'list'")
+    return in_users_words(text, expression.names) or "a step in it failed without saying why"
 
 
 def _keeps_text(value: Any, columns: dict[str, Any]) -> bool:
@@ -81,6 +100,8 @@ def _series(frame: Frame, name: str, index: Any) -> pd.Series:
         return pd.Series(pd.Categorical(np.where(missing, np.array(None), values), column.levels, ordered=True), index)
     if column.is_text:
         return pd.Series(np.where(missing, np.array(None), values.astype(str)), index, object)
+    if is_long(values):  # with pandas' own kind of gap, so that no step makes floats of them
+        return pd.Series(pd.arrays.IntegerArray(values, missing), index)
     return rows.blanked(pd.Series(values.astype(bool) if column.flags else values, index), missing, index)
 
 
@@ -110,7 +131,9 @@ def for_encoding(value: Any, used: np.ndarray, whole: bool) -> Any:
         series = pd.Series(array).reset_index(drop=True)
         if series.dtype == "category":
             return series.cat.remove_unused_categories()
-        if whole and series.dtype.kind == "f" and (series % 1 == 0).all():  # their gaps made them floats
+        if series.dtype.kind in "iu":
+            return series.astype(series.dtype.type)
+        if whole and series.dtype.kind == "f" and rows.fits_integers(series):  # their gaps made them floats
             return series.astype(np.int64)
         return series.astype(object) if series.dtype.kind in "OU" else series
 

@@ -3,7 +3,6 @@
 import ast
 import dataclasses
 import sys
-import tokenize
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -11,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from residax.frames.columns import Frame, as_numbers
-from residax.frames.expressions import Expression
-from residax.frames.naming import Names, Term, quoted
+from residax.frames.expressions import SHOWN, Expression
+from residax.frames.naming import Names, Term, quoted, shorten
 from residax.frames.parsing import Parsed, needing_backticks, parse
 from residax.frames.problem import Problem, Source, derived_terms, read_labels, read_weights
 from residax.runtime.extras import require
@@ -41,25 +40,22 @@ def from_formula(
     reserved = tuple(name for name in (weights, labels, *reserved) if isinstance(name, str))
     odd = needing_backticks(formula, frame.names)
     hint = f" A name like {odd[0]!r} needs backticks: {quoted(odd[0])}." if odd else ""
+    shown = shorten(formula, SHOWN)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):  # log(-1) is a missing row, and log(0) an error
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            warnings.simplefilter("ignore", SyntaxWarning)  # it is about our code, and an error follows
             parsed = parse(formula, frame.names, reserved, response=response)
             problem = _build(formula.strip(), parsed, frame, scope, weights, labels, family, usable)
             return dataclasses.replace(problem, source=problem.origin._replace(reserved=reserved))
     except NameError as error:
         if not hint and f"{error.name}(" in formula:
-            raise ValueError(f"The formula {formula!r} calls {error.name}, which is not defined.") from None
+            raise ValueError(f"The formula {shown!r} calls {error.name}, which is not defined.") from None
         raise ValueError(frame.lacks(str(error.name), hint)) from None
-    except (
-        formulaic.errors.FormulaicError,
-        formulaic.errors.DataMismatchWarning,
-        SyntaxError,
-        tokenize.TokenError,
-    ) as e:
-        reason = hint or " " + str(getattr(e, "msg", e)).partition("\n")[0]
-        reason += " A chain of methods needs I() around it." * (")." in formula)
-        raise ValueError(f"The formula {formula!r} cannot be evaluated.{reason}") from e
+    except SyntaxError as error:
+        raise ValueError(f"The formula {shown!r} cannot be evaluated. {error.msg}{hint}") from None
+    except RecursionError:
+        raise ValueError(f"The formula {shown!r} has an expression with too many steps. Make a column of it.") from None
 
 
 def _build(
@@ -72,10 +68,9 @@ def _build(
     family: str | None,
     usable: Any,
 ) -> Problem:
-    import formulaic
     import pandas as pd
 
-    from residax.frames import factors, rows, vocabulary
+    from residax.frames import encoding, factors, rows, vocabulary
 
     expressions = parsed.factors | ({"y": parsed.response} if parsed.response else {})
     n = frame.length([name for expression in expressions.values() for name in expression.columns.values()])
@@ -83,6 +78,13 @@ def _build(
         raise ValueError("None of the 0 rows can be used: the data are empty.")
     index = pd.RangeIndex(n) if frame.index is None else frame.index
     weights = read_weights(weights, n, frame, frame.index)
+    for expression in parsed.removed:
+        if _calls(expression, vocabulary.resolve(expression, scope), vocabulary.offset):
+            raise ValueError(
+                f"A minus cannot take out {expression.typed}. Delete it, or write offset(-x) to subtract x."
+            )
+        if not expression.is_column:  # a misspelt name must not pass for a term that was taken out
+            factors.value_of(expression, frame, scope, index)
     values = {key: factors.value_of(expression, frame, scope, index) for key, expression in expressions.items()}
     used = (
         usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*map(rows.gaps, values.values()), np.zeros(n)], axis=0)
@@ -96,8 +98,11 @@ def _build(
         )
         raise ValueError(f"None of the {n} rows can be used: {fault or 'each has a gap or a weight of 0'}.")
     for key, expression in expressions.items():
-        whole = all(frame.is_numeric(name, "i") for name in expression.columns.values())
-        values[key] = factors.for_encoding(values[key], used, whole)
+        whole = all(frame.is_numeric(name, "iu") for name in expression.columns.values())
+        try:
+            values[key] = factors.for_encoding(values[key], used, whole)
+        except (ValueError, TypeError, OverflowError) as error:
+            raise ValueError(f"{expression.typed} must give numbers or levels: {error}") from error
 
     def in_all_rows(part: Any) -> np.ndarray:
         whole = np.full((n, *np.shape(part)[1:]), np.nan)
@@ -106,19 +111,20 @@ def _build(
 
     meanings = {key: vocabulary.resolve(expression, scope) for key, expression in expressions.items()}
     offsets = [key for key, e in parsed.factors.items() if _calls(e, meanings[key], vocabulary.offset)]
-    terms = [term for term in parsed.terms if not any(factor.expr in offsets for factor in term.factors)]
-    if any(len(term.factors) > 1 for term in parsed.terms if term not in terms):
+    terms = [term for term in parsed.terms if set(term).isdisjoint(offsets)]
+    if any(len(term) > 1 for term in set(parsed.terms) - set(terms)):
         raise ValueError(f"An offset must be a term of its own, and not part of an interaction; got {title!r}.")
-    matrix = formulaic.Formula(terms).get_model_matrix(
-        pd.DataFrame(index=range(used.sum())), context=values, na_action="ignore"
-    )
+    for key in offsets:
+        if factors.is_categorical(values[key]) or rows.table(values[key]).shape[1] != 1:
+            raise ValueError(f"{parsed.factors[key].typed} must be one numeric column.")
+    matrix = encoding.encode(parsed, terms, values, int(used.sum()))
 
     spelled = parsed.spelled
 
     def describe(term: Any) -> Term:
-        keys = [factor.expr for factor in term.factors if factor.expr in parsed.factors]
+        keys = [factor.expr for factor in term.factors]
         variables = tuple(dict.fromkeys(name for key in keys for name in parsed.factors[key].columns.values()))
-        parts = tuple(parsed.factors[f.expr].text if f.expr in keys else f.expr for f in term.factors)
+        parts = tuple(parsed.factors[key].text for key in keys)
         described = Term(spelled(str(term)), parts, variables or (spelled(str(term)),))
         if len(keys) == 1 and factors.is_categorical(values[keys[0]]):
             levels = pd.Categorical(rows.bare(values[keys[0]]))
@@ -134,14 +140,12 @@ def _build(
     widths = {term: len(columns) for term, columns in matrix.model_spec.term_indices.items()}
     kept = [term for term, width in widths.items() if width and str(term) != "1"]
     y, trials = _response(parsed.response, values.get("y"), frame, family) if parsed.response else (0.0, 1.0)
-    described = tuple(map(describe, kept))
+    described, numbers = tuple(map(describe, kept)), {term: number for number, term in enumerate(kept, 1)}
     names = Names(
         cases=read_labels(labels, n, frame, frame.index),
         columns=tuple(map(spelled, matrix.model_spec.column_names)),
         response=parsed.response.label if parsed.response else "",
-        terms=tuple(
-            kept.index(term) + 1 if term in kept else 0 for term, width in widths.items() for _ in range(width)
-        ),
+        terms=tuple(numbers.get(term, 0) for term, width in widths.items() for _ in range(width)),
         term_names=tuple(term.name for term in described),
         described=described,
     )
@@ -166,7 +170,7 @@ def _build(
         derived=derived_terms([set(term.variables) for term in described]),
         notes=notes + parsed.notes,
         index=frame.index,
-        offset=in_all_rows(sum(np.asarray(values[key], float) for key in offsets)) if offsets else None,
+        offset=in_all_rows(sum(rows.table(values[key])[:, 0] for key in offsets)) if offsets else None,
         source=Source(
             frame,
             own,

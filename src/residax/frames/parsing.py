@@ -1,18 +1,23 @@
-"""A formula's terms, by formulaic's own tokens and parser."""
+"""A formula's response, its terms, and the expressions that they are made of."""
 
-import itertools
+import ast
 import re
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
 
-from residax.frames.expressions import Expression, normal
+from residax.frames.algebra import Product, expand
+from residax.frames.dialect import normal
+from residax.frames.expressions import Expression
 from residax.frames.naming import quoted
+from residax.frames.tokens import Kind, Token, tokens
 
 
 class Parsed(NamedTuple):
     response: Expression | None
-    terms: Any  # formulaic's, whose factors are the keys of `factors`
+    intercept: bool
+    terms: tuple[Product, ...]  # of the keys of `factors`
     factors: dict[str, Expression]
+    removed: tuple[Expression, ...]  # that the formula names, and no term uses
     notes: tuple[str, ...]
 
     def spelled(self, text: str) -> str:
@@ -22,53 +27,44 @@ class Parsed(NamedTuple):
 
 def parse(formula: str, names: Sequence[str], reserved: Collection[str], *, response: bool) -> Parsed:
     """`names` are the frame's columns. A dot stands for those that are not in the response or `reserved`."""
-    import formulaic
-    from formulaic.parser.algos.tokenize import tokenize
-
-    text = normal(formula)
-    tildes = [token for token in tokenize(text) if token.kind is token.Kind.OPERATOR and "~" in token.token]
-    split = text.index("~", tildes[0].source_start) if tildes else -1
-    left, right = text[: max(split, 0)].strip(), text[split + 1 :].strip()
+    places = {name: place for place, name in reversed(list(enumerate(names)))}
+    text, columns = normal(formula), {normal(name): place for name, place in places.items()}
+    found = tokens(text, columns)
+    tildes = [place for place, token in enumerate(found) if token[:2] == (Kind.SIGN, "~")]
+    left, right = (found[: tildes[0]], found[tildes[0] + 1 :]) if tildes else ([], found)
     if len(tildes) > 1 or bool(left) != response or not right:
         raise ValueError(f"The formula must have the form '{'response ' * response}~ predictors'; got {formula!r}.")
-    outcome = _read_side(left, names) if left else None
-    rest = [name for name in names if name not in (*reserved, *(outcome.columns.values() if outcome else ()))]
 
-    factors: dict[str, Expression] = {}
+    def read(token: Token) -> Expression:
+        if token.kind is Kind.CODE:
+            return Expression.read(token.text, names)
+        if token.text in columns:
+            return Expression.of_column(columns[token.text], names)
+        return Expression.of_variable(token.text, names)
 
-    def stand_in(expression: Expression) -> str:
-        key = next((key for key, known in factors.items() if known.code == expression.code), f"_f{len(factors)}_")
-        factors[key] = expression
-        return key
+    outcome = None
+    if left:  # it is arithmetic, as in R, and not terms
+        whole = Token(Kind.CODE, text[: left[-1].end].strip(), 0, left[-1].end)
+        outcome = read(left[0] if len(left) == 1 and left[0].kind is not Kind.SIGN else whole)
+    taken = {*reserved, *(outcome.columns.values() if outcome else ())}
+    rest = [Expression.of_column(places[name], names) for name in names if name not in taken]
+    factors, by_code = dict[str, Expression](), dict[str, str]()
 
-    words = []
-    for token in _joined(list(tokenize(right)), right, names):
-        if token.token == "." and "." not in names:
-            words.append(f"({' + '.join(stand_in(Expression.of_column(name, names)) for name in rest) or 1})")
-        elif token.kind in (token.Kind.NAME, token.Kind.PYTHON):
-            words.append(stand_in(_read_token(token, names)))
-        else:
-            words.append("%in%" if token.token == "in" else token.token)
-    terms = formulaic.Formula(" ".join(words))
-    if not isinstance(terms, formulaic.SimpleFormula):
-        raise ValueError(f"The formula must have one right-hand side, without '|'; got {formula!r}.")
+    def keys(token: Token) -> list[str]:
+        dot = token.text == "." and "." not in columns
+        meant = rest if dot else [read(token)]
+        for expression in meant:
+            factors.setdefault(by_code.setdefault(expression.code, f"_f{len(by_code)}_"), expression)
+        return [by_code[expression.code] for expression in meant]
 
-    notes = [
-        f"In a formula, {name}**{power} and {name}^{power} cross {name} with itself, which adds nothing. "
-        f"For its power, write I({name}**{power})."
-        for word, operator, power in zip(words, words[1:], words[2:], strict=False)
-        if operator in ("**", "^") and word in factors and (name := factors[word].text)
-    ]
-    used = {
-        name for expression in (*factors.values(), *filter(None, [outcome])) for name in expression.columns.values()
-    }
-    notes += [
-        f"The formula reads {name} as an expression. If you meant the column of that name, write {quoted(name)}."
-        for name in needing_backticks(formula, names)
-        if name not in used and not re.fullmatch(r"[\w. ]+", name)
-    ]
-    wanted = {factor.expr for term in terms for factor in term.factors}
-    return Parsed(outcome, terms, {key: factor for key, factor in factors.items() if key in wanted}, tuple(notes))
+    intercept, terms, notes = expand(text, right, keys)
+    if outcome and (itself := (by_code.get(outcome.code),)) in terms:
+        terms = tuple(term for term in terms if term != itself)
+        notes += (f"The response {outcome.label} was also among the predictors, so it was left out of them.",)
+    notes += _misreadings(formula, names, [*factors.values(), *filter(None, [outcome])])
+    wanted = {key for term in terms for key in term}
+    removed = tuple(factor for key, factor in factors.items() if key not in wanted)
+    return Parsed(outcome, intercept, terms, {k: f for k, f in factors.items() if k in wanted}, removed, notes)
 
 
 def needing_backticks(formula: str, names: Sequence[str]) -> list[str]:
@@ -79,31 +75,38 @@ def needing_backticks(formula: str, names: Sequence[str]) -> list[str]:
     return [name for name in odd if re.search(rf"(?<![\w.`'\"]){re.escape(name)}(?![\w.`'\"])", formula)]
 
 
-def _joined(tokens: list[Any], text: str, names: Sequence[str]) -> list[Any]:
-    """With each run of words that is one column's name as one token."""
-    known, joined = set(map(normal, names)), []
-    for wordy, group in itertools.groupby(tokens, lambda token: token.kind in (token.Kind.NAME, token.Kind.VALUE)):
-        first, *others = run = list(group)
-        if wordy and others and (phrase := text[first.source_start : others[-1].source_end + 1]) in known:
-            run = [first.copy_with_attrs(token=phrase, kind="name")]
-        joined += run
-    return joined
+def _misreadings(formula: str, names: Sequence[str], expressions: list[Expression]) -> tuple[str, ...]:
+    """Notes on what can be read in two ways."""
+    used = {name for expression in expressions for name in expression.columns.values()}
+    notes = [
+        f"The formula reads {name} as an expression. If you meant the column of that name, write {quoted(name)}."
+        for name in needing_backticks(formula, names)
+        if name not in used and not re.fullmatch(r"[\w. ]+", name)
+    ]
+    notes += [note for e in expressions if not e.is_column for note in _pythons_readings(e)]
+    return tuple(dict.fromkeys(notes))
 
 
-def _read_token(token: Any, names: Sequence[str]) -> Expression:
-    if token.kind is token.Kind.PYTHON:
-        return Expression.read(token.token, names)
-    for name in names:
-        if normal(name) == token.token:
-            return Expression.of_column(name, names)
-    if not token.token.isidentifier() or quoted(token.token) != token.token:
-        raise NameError(name=token.token)
-    return Expression(token.token, names)
+def _pythons_readings(expression: Expression) -> Iterator[str]:
+    """Notes on code that is valid in both languages, and keeps Python's meaning."""
+    nodes = list(ast.walk(expression.tree))
+    tested = [node.left for node in nodes if isinstance(node, ast.Compare) and _is_integer(node.comparators[0])]
+    for node in nodes:
+        match node:
+            case ast.Subscript(ast.Name(id=code), ast.Constant(int(row))) if row and code in expression.columns:
+                name = quoted(expression.columns[code])
+                yield (
+                    f"The formula reads {name}[{row}] as Python does, as the row with the label {row}. "
+                    f"For the row that R means, write {name}.iloc[{row - 1}]."
+                )
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr(), right) if node not in tested:
+                if _is_integer(left) or _is_integer(right):
+                    yield (
+                        f"In {expression.typed}, & and | between a whole number and a constant work on their bits, as "
+                        "in Python. For R's logic, write comparisons, such as k != 0."
+                    )
 
 
-def _read_side(text: str, names: Sequence[str]) -> Expression:
-    """The response is arithmetic, as in R, and not terms."""
-    from formulaic.parser.algos.tokenize import tokenize
-
-    tokens = _joined(list(tokenize(text)), text, names)
-    return _read_token(tokens[0], names) if len(tokens) == 1 else Expression.read(text, names)
+def _is_integer(node: ast.expr) -> bool:
+    literal = node.operand if isinstance(node, ast.UnaryOp) else node
+    return isinstance(literal, ast.Constant) and type(literal.value) is int

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from formulaic.materializers.types import FactorValues
 
+from residax.frames.integers import is_long
+
 
 def bare(value: Any) -> Any:
     return value.__wrapped__ if isinstance(value, FactorValues) else value
@@ -41,6 +43,15 @@ def gaps(value: Any) -> np.ndarray:
     return np.asarray(pd.isna(table(value)).any(axis=1))
 
 
+def has_long_integers(value: Any) -> bool:
+    integers = isinstance(value, pd.Series | np.ndarray) and value.dtype.kind in "iu"
+    return integers and is_long(np.asarray(value.dropna() if isinstance(value, pd.Series) else value))
+
+
+def fits_integers(floats: pd.Series) -> bool:
+    return bool(((floats % 1 == 0) & (floats.abs() < np.iinfo(np.int64).max)).all())
+
+
 def take(value: Any, rows: np.ndarray) -> Any:
     def of_array(array: Any) -> Any:
         part = array.iloc[rows] if hasattr(array, "iloc") else array[rows]
@@ -55,6 +66,7 @@ def spread(value: Any, rows: np.ndarray, index: Any) -> Any:
     def of_array(array: Any) -> Any:
         whole = (pd.DataFrame if array.ndim == 2 else pd.Series)(array).set_axis(np.flatnonzero(rows))
         whole = whole.astype("boolean") if array.ndim == 1 and array.dtype.kind == "b" else whole
+        whole = whole.convert_dtypes() if array.ndim == 1 and has_long_integers(whole) else whole
         whole = whole.reindex(range(len(rows))).set_axis(index)
         return (
             whole.to_numpy()

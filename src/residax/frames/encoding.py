@@ -1,0 +1,56 @@
+"""The columns of the design, which formulaic makes from the factors' values."""
+
+import math
+from typing import Any
+
+import formulaic
+import pandas as pd
+from formulaic.parser.types import Factor, Term
+
+from residax.frames import rows
+from residax.frames.algebra import Product
+from residax.frames.factors import is_categorical
+from residax.frames.limits import MOST_COLUMNS, MOST_CROSSED_FACTORS
+from residax.frames.parsing import Parsed
+
+
+def encode(parsed: Parsed, terms: list[Product], values: dict[str, Any], n: int) -> formulaic.ModelMatrix:
+    """`values` has the `n` rows that are used, under the keys of the factors."""
+    _check_size(parsed, terms, values)
+    try:
+        return _matrix(parsed.intercept, terms, values, n)
+    except Exception as error:
+        reason = parsed.spelled(str(error)).partition("\n")[0]
+        at_fault = (f.typed for key, f in parsed.factors.items() if not _is_encodable(key, values, n))
+        raise ValueError(f"{next(at_fault, 'The formula')} cannot be made into columns: {reason}") from error
+
+
+def _matrix(intercept: bool, terms: list[Product], values: dict[str, Any], n: int) -> formulaic.ModelMatrix:
+    constant = [Term([Factor("1", eval_method="literal")])] if intercept else []
+    others = [Term([Factor(key, eval_method="lookup") for key in term]) for term in terms]
+    formula = formulaic.Formula([*constant, *others])
+    return formula.get_model_matrix(pd.DataFrame(index=range(n)), context=values, na_action="ignore")
+
+
+def _is_encodable(key: str, values: dict[str, Any], n: int) -> bool:
+    try:
+        _matrix(True, [(key,)], values, n)
+    except Exception:
+        return False
+    return True
+
+
+def _check_size(parsed: Parsed, terms: list[Product], values: dict[str, Any]) -> None:
+    """Counts the columns before any is made. A factor has a column less only if the term without it is there."""
+    keys = {key for term in terms for key in term}
+    levels = {key: len(set(rows.table(values[key]).ravel().tolist())) for key in keys if is_categorical(values[key])}
+    widths = {key: levels.get(key) or rows.table(values[key]).shape[1] for key in keys}
+    present, total = {frozenset(term) for term in (*terms, ())}, 0
+    for term in terms:
+        if sum(key in levels for key in term) > MOST_CROSSED_FACTORS:
+            name = parsed.spelled(":".join(term))
+            raise ValueError(f"The term {name} crosses more than {MOST_CROSSED_FACTORS} factors, which is the limit.")
+        total += math.prod(widths[key] - (key in levels and frozenset(term) - {key} in present) for key in term)
+        if total > MOST_COLUMNS:
+            name = parsed.spelled(":".join(term))
+            raise ValueError(f"With {name}, the formula has more than {MOST_COLUMNS:,} columns, which is the limit.")
