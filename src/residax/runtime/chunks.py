@@ -112,7 +112,7 @@ class _Job:
             self.done[rows] = trusted
             advance(int(self.done[rows].sum()))
 
-        workers = min(self._workers(program), len(starts))
+        workers = min(self._workers(program), len(starts)) if len(starts) > 1 else 1
         with library.occupying(workers * self.place.shares - 1):
             in_threads(process, starts, workers)
         return self.done

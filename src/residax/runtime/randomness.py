@@ -21,8 +21,13 @@ from residax.runtime.reach import Reach
 _GENERATORS = (np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random)
 # What makes a generator, or asks the system for entropy.
 _MAKERS: tuple[Callable[..., object], ...] = (
-    *(np.random.default_rng, np.random.RandomState, np.random.SeedSequence, *np.random.BitGenerator.__subclasses__()),
-    *(random.Random, random.SystemRandom, os.urandom),
+    np.random.default_rng,
+    np.random.RandomState,
+    np.random.SeedSequence,
+    *np.random.BitGenerator.__subclasses__(),
+    random.Random,
+    random.SystemRandom,
+    os.urandom,
 )
 _MAKERS_NAMES = {maker.__name__ for maker in _MAKERS} | {"secrets", "sample", "qmc"}  # SciPy's last two make their own
 

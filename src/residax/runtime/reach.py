@@ -13,12 +13,14 @@ import numpy as np
 
 T = TypeVar("T")
 
-# These bound the search to a few milliseconds. It takes the nearest objects first.
+# These bound the search to some milliseconds. It takes the nearest objects first.
 _MOST_OBJECTS = 2000
+_MOST_NAMES = 500  # no more code is read after these, as when the search strays into a large library
 _MOST_ITEMS = 500  # of one container
 
 _JAX = frozenset({"jax", "jaxlib"})
-_LIBRARIES = _JAX | {"numpy", "scipy", "residax"} | sys.stdlib_module_names - {"__main__"}
+# Their code is not read. It draws from a global state, or from a generator that it was given.
+_LIBRARIES = _JAX | {"numpy", "scipy", "pandas", "polars", "residax"} | sys.stdlib_module_names - {"__main__"}
 _PLAIN = frozenset({type(None), bool, int, float, complex, str, bytes})
 
 
@@ -31,14 +33,14 @@ class Reach:
 
     def __init__(self, function: object) -> None:
         self.names: set[str] = set()
-        self._found: dict[int, object] = {}
+        self._found: dict[int, object] = {id(function): function}
         self._namespaces: list[Mapping[str, object]] = []  # of modules and classes, where only what is named counts
         queue = collections.deque([function])
         while queue and len(self._found) < _MOST_OBJECTS:
-            value = queue.popleft()
-            if id(value) not in self._found:
-                self._found[id(value)] = value
-                queue.extend(part for part in self._parts(value) if type(part) not in _PLAIN)
+            for part in self._parts(queue.popleft()):
+                if type(part) not in _PLAIN and id(part) not in self._found:
+                    self._found[id(part)] = part
+                    queue.append(part)
 
     def __contains__(self, value: object) -> bool:
         return id(value) in self._found
@@ -66,11 +68,12 @@ class Reach:
     def _of_function(self, function: FunctionType) -> Iterator[object]:
         yield from gc.get_referents(*function.__closure__ or ())
         yield from (function.__defaults__, function.__kwdefaults__, vars(function) or None)
-        if _package(function.__globals__.get("__name__")) not in _LIBRARIES:
+        if _package(function.__globals__.get("__name__")) not in _LIBRARIES and len(self.names) < _MOST_NAMES:
             names = set(_names(function.__code__))
+            new = names - self.names
             yield from _named(function.__globals__, names)
             for namespace in self._namespaces:
-                yield from _named(namespace, names - self.names)
+                yield from _named(namespace, new)
             self.names |= names
 
     def _of_namespace(self, owner: object) -> Iterator[object]:
@@ -92,4 +95,4 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _named(namespace: Mapping[str, object], names: set[str]) -> list[object]:
-    return [namespace.get(name) for name in names]
+    return [namespace.get(name) for name in sorted(filter(namespace.__contains__, names))]
