@@ -70,6 +70,7 @@ def outcome(formula):
     return None
 
 
+@pytest.mark.filterwarnings("ignore")  # of libraries, about the nonsense that they are given
 def test_every_string_gives_a_model_or_an_error_without_our_internals():
     assert not any(map(outcome, VALID))
     rng = random.Random(0)

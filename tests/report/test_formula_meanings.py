@@ -55,6 +55,7 @@ def test_arithmetic_outside_a_call_is_refused(right):
         ("y + x", "The response y"),
         ("I(x - x[1])", "x.iloc[0]"),
         ("I(k & 2)", "bits"),
+        ("x:z + x:g", "every level of g"),
     ],
 )
 def test_what_may_be_a_slip_gets_a_note(right, note):
@@ -62,7 +63,9 @@ def test_what_may_be_a_slip_gets_a_note(right, note):
     assert note in found
 
 
-@pytest.mark.parametrize("right", ["x * z - x:z - 1", ". - w - y", "I(k & 1 == 0)", "I(x - x[0])", "(x + z)^2"])
+@pytest.mark.parametrize(
+    "right", ["x * z - x:z - 1", ". - w - y", "I(k & 1 == 0)", "I(x - x[0])", "(x + z + g)^2", "x:h + x:g"]
+)
 def test_what_is_plain_gets_no_note(right):
     assert not read(right).notes
 

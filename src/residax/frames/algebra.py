@@ -106,12 +106,12 @@ class _Reader:
     def sum(self) -> _Part:
         first = last = self._product()
         terms, number = dict(first.terms), first.number
-        adds_one = first.number and self.intercept
+        adds_one = first.number and self.intercept != self.subtracting
         while sign := self._take("+", "-"):
             if sign.text == "+":
                 last = self._product()
                 terms |= {key: product for key, product in last.terms.items() if key not in terms}
-                adds_one |= last.number and self.intercept
+                adds_one |= last.number and self.intercept != self.subtracting
             else:
                 last = self._subtracted(self._product)
                 if last.terms and not last.terms.keys() & terms.keys() and not self.has_dot:

@@ -168,7 +168,7 @@ def _build(
         title=title,
         library=frame.library,
         derived=derived_terms([set(term.variables) for term in described]),
-        notes=notes + parsed.notes,
+        notes=(*notes, *parsed.notes, *encoding.departures(parsed, terms, values)),
         index=frame.index,
         offset=in_all_rows(sum(rows.table(values[key])[:, 0] for key in offsets)) if offsets else None,
         source=Source(

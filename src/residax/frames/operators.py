@@ -42,7 +42,7 @@ class Operand(NamedTuple):
 
     @property
     def is_text(self) -> bool:
-        return self.values.dtype == object and all(isinstance(value, str) for value in self.values[~self.gaps])
+        return self.values.dtype == object and pd.api.types.infer_dtype(self.values[~self.gaps]) == "string"
 
     @property
     def is_number(self) -> bool:
@@ -64,6 +64,8 @@ class Operand(NamedTuple):
 
     @property
     def texts(self) -> np.ndarray:
+        if self.is_text:
+            return np.where(self.gaps, "", self.values)
         return np.asarray(np.frompyfunc(as_text, 1, 1)(self.values), object)
 
     @property
@@ -204,18 +206,19 @@ def sequence(start: Any, end: Any) -> Vector:
     """R's `start:end`, which counts down as well as up."""
     if not all(isinstance(value, numbers.Real | np.bool_) and np.isfinite(float(value)) for value in (start, end)):
         raise TypeError("a range needs one number on each side of its colon. For a product, use *")
-    start, end = (int(value) if value % 1 == 0 else value for value in (start, end))
+    start, end = (int(value) if value % 1 == 0 else float(value) for value in (start, end))
     length, step = int(abs(end - start) + _RANGE_FUZZ) + 1, 1 if start <= end else -1
     if length > LONGEST_RANGE:
         raise ValueError(f"a range may have {LONGEST_RANGE:,} numbers at most")
-    return Vector(start + step * count for count in range(length))
+    counts = range(0, step * length, step)
+    return Vector(map(start.__add__, counts))
 
 
 def is_in(x: Any, values: Any) -> Any:
     """As in R, it has no gaps: a gap is among the values only if NA is."""
     left = Operand.of(x)
     items = np.ravel(np.array(list(values) if isinstance(values, set | frozenset | dict) else values, object))
-    known = [item for item in items.tolist() if not pd.isna(item)]
+    known = items[~pd.isna(items)].tolist()
     if getattr(getattr(x, "dtype", None), "kind", "") in ("m", "M"):
         found = pd.Series(x).isin(known).to_numpy()
     elif left.is_text or any(isinstance(item, str) for item in known):

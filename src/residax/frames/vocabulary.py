@@ -52,7 +52,9 @@ def relevel(x: Any, ref: Any) -> pd.Series:
     return x.cat.reorder_categories([*first, *(level for level in levels if level not in first)])
 
 
-def as_numeric(x: Any) -> pd.Series:
+def as_numeric(x: Any) -> pd.Series | float:
+    if isinstance(x, int | float | str | np.number | np.bool_):
+        return float(x)
     x = pd.Series(x)
     if x.dtype.kind in "mM":  # in days
         return (x - pd.Timestamp(0, tz=x.dt.tz) if x.dtype.kind == "M" else x) / pd.Timedelta(days=1)
