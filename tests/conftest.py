@@ -1,13 +1,16 @@
-"""Settings that must be in place before JAX starts."""
+"""Settings that must be in place before JAX starts, and the sharing of programs between tests."""
 
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
-# The tests' arrays are tiny, so nearly all of their time goes on compiling.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# The tests' arrays are tiny, so nearly all of their time goes on compiling. Their subprocesses inherit these too.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):  # later releases refuse to start with this flag
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Two workers share the cores, and the card.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -17,18 +20,40 @@ import pytest
 
 from residax.runtime import tuning
 
-tuning.ONE_THREAD = tuning.BRIEF
+OPTIMISED, tuning.ONE_THREAD = tuning.ONE_THREAD, tuning.BRIEF
 gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time
 jax.config.update("jax_enable_x64", True)
 pytest.register_assert_rewrite("support", "kernels")
 
+# Tests that share compiled programs go to the same worker. The others fill the gaps, a file at a time.
+GROUPS = {
+    "table": {"test_errors", "test_lowering"},  # and every file that uses `kernels.prepared`
+    "report": {"report", "plots", "test_manual", "test_pickles", "test_labels", "test_r_robust", "test_r_values"},
+    "engines": {"test_bootstrap", "test_simulation", "test_screening", "test_dependent", "test_settings"},
+}
+MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 50_000
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share compiled programs go to the same worker."""
     for item in items:
-        folder = item.path.parent.name
-        if hasattr(item.module, "prepared"):
-            item.add_marker(pytest.mark.xdist_group("table"))
-        else:
-            item.add_marker(pytest.mark.xdist_group("report" if folder in ("report", "plots") else item.path.stem))
+        named = (group for group, names in GROUPS.items() if names & {item.path.stem, item.path.parent.name})
+        group = "table" if hasattr(item.module, "prepared") else next(named, item.path.stem)
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def tidy_up():
+    """Each program takes some of the 65,530 memory mappings that Linux allows, and XLA crashes when they run out."""
+    yield
+    if MAPPINGS.exists() and MAPPINGS.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
+    gc.freeze()  # what JAX has cached so far is not searched for garbage again
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """The users' compiler settings, for a test that runs for longer than it compiles."""
+    monkeypatch.setattr(tuning, "ONE_THREAD", OPTIMISED)

@@ -284,3 +284,20 @@ def expected(kernel, model):
 
 def stack(trees):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+# Sound and broken models side by side, in two batch axes.
+GRID = np.reshape([model for model in MODELS if model != "flat"], (4, -1))
+_TRACES = {}
+
+
+@functools.cache
+def grid():
+    return stack([stack([prepared(model) for model in row]) for row in GRID])
+
+
+def over_the_grid(kernel):
+    """One trace of a nested `vmap`, which is lowered for each platform."""
+    if str(kernel) not in _TRACES:
+        _TRACES[str(kernel)] = jax.jit(jax.vmap(jax.vmap(kernel.run))).trace(kernel.select(grid()))
+    return _TRACES[str(kernel)]

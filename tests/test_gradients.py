@@ -9,7 +9,6 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from kernels import FITS, KERNELS, MODELS, each, prepare, prepared
 from support import fields
 
@@ -78,17 +77,18 @@ def test_gradient(kernel):
             np.testing.assert_allclose(slope, np.sum(ahead - behind) / (2 * STEP), 1e-5, rounding, err_msg=model)
 
 
-@pytest.mark.parametrize("nudge", [0, 1e-13, 1e-6])
-def test_gradients_at_equal_singular_values(nudge):
+def test_gradients_at_equal_singular_values():
     """A factorial design's columns are orthogonal and equally long."""
     rng = np.random.default_rng(0)
     X, y = rx.add_intercept(list(itertools.product([-1.0, 1.0], repeat=3))), rng.normal(size=8)
     direction, offset = rng.normal(size=(2, 8, 4)) * [0, 1, 1, 1]
 
-    def numbers(t):
+    def numbers(t, nudge):
         fit = rx.fit(X + nudge * offset + t * direction, y)
         ridge, full = rx.ridge_trace(fit, [0, 0.1]), rx.principal_components(fit)
         return jnp.stack([*totals(ridge, jnp), full.coef[2].sum(), full.sigma[2]])
 
-    first = jax.jit(jax.jacrev(numbers))
-    np.testing.assert_allclose(first(0.0), (numbers(STEP) - numbers(-STEP)) / (2 * STEP), rtol=1e-6, atol=1e-7)
+    first = jax.jit(jax.jacrev(lambda t, nudge: (numbers(t, nudge),) * 2, has_aux=True))
+    for nudge in (0.0, 1e-13, 1e-6):
+        (slope, _), (_, ahead), (_, behind) = (first(t, nudge) for t in (0.0, STEP, -STEP))
+        np.testing.assert_allclose(slope, (ahead - behind) / (2 * STEP), rtol=1e-6, atol=1e-7, err_msg=nudge)

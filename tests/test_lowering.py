@@ -2,14 +2,12 @@
 
 import re
 
-import jax
-from kernels import KERNELS, N, each, prepared, stack
+from kernels import KERNELS, N, each, over_the_grid
 
 
 @each(KERNELS)
 def test_cuda_program(kernel):
-    arrays = kernel.select(stack([prepared("plain")] * 2))
-    program = jax.jit(kernel.run).trace(arrays).lower(lowering_platforms=("cuda",)).as_text()
+    program = over_the_grid(kernel).lower(lowering_platforms=("cuda",)).as_text()
 
     assert not re.findall(r"custom_call[^\n]*|stablehlo\.(?:cholesky|triangular_solve)", program)
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in program.splitlines() if "dot_general" in line)

@@ -1,21 +1,11 @@
 """jit, vmap and batch axes give each model what it gets alone, and a kernel is traced once."""
 
-import functools
-
 import jax
 import numpy as np
-from kernels import KERNELS, MODELS, each, named, prepared, stack
+from kernels import GRID, KERNELS, MODELS, each, grid, named, over_the_grid, prepared, stack
 from support import assert_close
 
 import residax as rx
-
-# Sound and broken models side by side, in two batch axes.
-GRID = np.reshape([model for model in MODELS if model != "flat"], (4, -1))
-
-
-@functools.cache
-def grid():
-    return stack([stack([prepared(model) for model in row]) for row in GRID])
 
 
 def at(tree, index):
@@ -24,7 +14,7 @@ def at(tree, index):
 
 @each(KERNELS)
 def test_jit_of_nested_vmap(kernel):
-    results = jax.jit(jax.vmap(jax.vmap(kernel.run)))(kernel.select(grid()))
+    results = over_the_grid(kernel).lower().compile()(kernel.select(grid()))
     for index, model in np.ndenumerate(GRID):
         assert_close(at(results, index), kernel(prepared(model)), atol=1e-11, label=model)
 

@@ -51,11 +51,12 @@ def test_groups_of_one_case_are_cases():
 @pytest.mark.parametrize("kind", ["CR0", "CR1", "CR3"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_coefficient_that_rests_on_one_group_has_no_standard_error(kind, dtype):
-    treated, fixed = np.c_[X, CODES == 3], np.c_[X, CODES[:, None] == np.arange(1, 12)]
-    for design, defined in ((treated, [0, 1, 2, 3]), (fixed, [1, 2, 3])):
-        table = rx.coefficient_table(rx.fit(design, Y, dtype=dtype), covariance=kind, groups=CODES)
+    design = np.c_[X, CODES[:, None] == np.arange(1, 12)]
+    treated, fixed = np.r_[[True] * 4, np.arange(1, 12) == 3], np.ones(15, bool)
+    for columns, defined in ((treated, [0, 1, 2, 3]), (fixed, [1, 2, 3])):
+        table = rx.coefficient_table(rx.fit(design, Y, columns=columns, dtype=dtype), covariance=kind, groups=CODES)
         assert np.flatnonzero(np.isfinite(table.pvalue)).tolist() == defined
-        expected = reference.coefficient_table(reference.fit(design, Y), covariance=kind, groups=CODES)
+        expected = reference.coefficient_table(reference.fit(design, Y, columns=columns), covariance=kind, groups=CODES)
         assert_close(table.stderr, expected.stderr, 1e-9 if dtype == "float64" else 1e-3)
 
 
@@ -137,7 +138,7 @@ def test_labels_of_equal_groups_still_describe_a_resample():
     np.testing.assert_array_equal(drawn, np.tile(drawn[:, :10], 4))
 
 
-@pytest.mark.filterwarnings("ignore:The coefficients at positions")
+@pytest.mark.filterwarnings("ignore:The coefficients at positions", "ignore:9 resamples lost rank")
 def test_a_wild_bootstrap_with_one_group_in_use_gives_no_number():
     fit = rx.fit(X, Y, mask=CODES == 3)
     assert np.isnan(rx.bootstrap(KEY, fit, coef, n_resamples=9, method="wild", groups=CODES).replicates).all()

@@ -1,5 +1,7 @@
 """The p-value stays near the exact one, over the whole range of the statistic and for awkward designs."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -39,6 +41,12 @@ def exact(eigenvalues, d):
     return 0.5 - 0.1 / np.pi * np.sin(np.arctan(terms).sum(1) / 2) @ np.exp(-np.log1p(terms**2).sum(1) / 4)
 
 
+@functools.partial(jax.jit, static_argnums=4, compiler_options={"xla_backend_optimization_level": 1})
+def of_responses(X, Y, mask, columns, dtype):
+    test = jax.vmap(lambda y: rx.durbin_watson(rx.fit(X, y, mask=mask, columns=columns, dtype=dtype)))(Y)
+    return test.statistic, test.pvalue
+
+
 def errors(X, dtype):
     """Ours less the exact p-value, for residuals made to give statistics throughout the null distribution."""
     space, (n, p) = linalg.null_space(X.T * 1.0), X.shape
@@ -54,10 +62,9 @@ def errors(X, dtype):
         np.arange(ROWS) < n,
         np.arange(COLUMNS) < p,
     )
-    fits = (rx.fit(design, np.pad(y, (0, ROWS - n)), mask=mask, columns=columns, dtype=dtype) for y in responses)
-    tests = [rx.durbin_watson(fit) for fit in fits]
-    np.testing.assert_allclose([test.statistic for test in tests], d, rtol=1e-9 if dtype == "float64" else 1e-3)
-    return np.array([test.pvalue - exact(values, value) for test, value in zip(tests, d, strict=True)])
+    statistics, pvalues = of_responses(design, np.pad(responses, ((0, 0), (0, ROWS - n))), mask, columns, dtype)
+    np.testing.assert_allclose(statistics, d, rtol=1e-9 if dtype == "float64" else 1e-3)
+    return np.asarray(pvalues) - [exact(values, value) for value in d]
 
 
 @pytest.mark.parametrize(("dtype", "rounding"), [("float64", 1e-5), ("float32", 1e-3)])

@@ -125,7 +125,7 @@ def test_a_response_that_is_mostly_zero(method):
     np.testing.assert_array_equal(robust.outliers, ROW % 6 == 0)
 
 
-def test_a_sample_that_fits_exactly_does_not_decide_for_the_whole():
+def test_a_sample_that_fits_exactly_does_not_decide_for_the_whole(optimised):
     y = np.where(np.arange(10_000) % 1000 < 490, 0, np.random.default_rng(0).normal(size=10_000))
     fit = rx.fit(np.ones((10_000, 1)), y)
     assert all(rx.robust_fit(fit, key=jax.random.key(seed)).scale > 0.04 for seed in range(12))

@@ -99,13 +99,12 @@ def test_intervals_equal_scipys_on_the_same_replicates(method):
     assert_close(result.bias, result.replicates.mean(0) - refit(np.arange(30)))
 
 
-def test_bca_intervals_cover():
-    designs, responses = regression(3, 100, 2, (500,))
-    covered = []
-    for i, pair in enumerate(zip(designs, responses, strict=True)):
-        lower, upper = rx.bootstrap(jax.random.key(i), rx.fit(*pair), coefficients, n_resamples=599).interval()
-        covered.append((lower < [1, 2]) & (upper > [1, 2]))
-    assert 0.92 < np.mean(covered) < 0.97
+def test_bca_intervals_cover(optimised):
+    def interval(key, X, y):
+        return rx.bootstrap(key, rx.fit(X, y), coefficients, n_resamples=599).interval()
+
+    lower, upper = rx.map_models(interval, jax.vmap(jax.random.key)(np.arange(500)), *regression(3, 100, 2, (500,)))
+    assert 0.92 < np.mean((np.asarray(lower) < [1, 2]) & (np.asarray(upper) > [1, 2])) < 0.97
 
 
 def test_the_grouped_jackknife_finds_the_acceleration():

@@ -26,9 +26,12 @@ def per_device(function):
 
 
 def every_kernel_traces():
-    inputs = stack([prepare(plain())] * 2)
+    def pair(one):
+        return jax.ShapeDtypeStruct((2, *one.shape), one.dtype, sharding=NamedSharding(MESH, P("b")))
+
+    inputs = jax.tree.map(pair, jax.eval_shape(prepare, plain()))
     for kernel in KERNELS:
-        arrays = spread(kernel.select(inputs), "b")
+        arrays = kernel.select(inputs)
         # The mesh has a second axis, over which the results must be known not to vary.
         inside = jax.shard_map(kernel.run, mesh=MESH, out_specs=P("b"))
         for function in (inside, kernel.run, jax.vmap(kernel.run)):
@@ -98,8 +101,8 @@ if __name__ == "__main__":
     sys.path.insert(0, __file__.rpartition("runtime")[0])
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", True)
-    from kernels import KERNELS, plain, prepare, stack
+    import conftest  # noqa: F401
+    from kernels import KERNELS, plain, prepare
     from support import assert_close, regression
 
     import residax as rx

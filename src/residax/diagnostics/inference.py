@@ -10,7 +10,7 @@ from jax import Array
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, beyond_constant
 from residax.core.records import Record
-from residax.core.shapes import Scalar
+from residax.core.shapes import Count, Scalar
 from residax.diagnostics.cases import prediction_errors, variance
 from residax.diagnostics.sandwich import KINDS, SPECS, read_kind, sandwich
 from residax.models.responses import log_likelihood
@@ -75,7 +75,7 @@ def _coefficient_table(
     return t_table(fit.coef, stderr, df, level)
 
 
-def t_table(estimates: Array, stderr: Array, df: Scalar, level: Scalar) -> CoefficientTable:
+def t_table(estimates: Array, stderr: Array, df: Count | Scalar, level: Scalar) -> CoefficientTable:
     known = stderr > 0
     coef, margin = jnp.where(known, estimates, 0), positive(t_critical(1 - level, df)) * positive(stderr)
     t, lower, upper = (only(known, value) for value in (coef / positive(stderr), coef - margin, coef + margin))
