@@ -25,11 +25,13 @@ gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collection
 jax.config.update("jax_enable_x64", True)
 pytest.register_assert_rewrite("support", "kernels")
 
-# Tests that share compiled programs go to the same worker. The others fill the gaps, a file at a time.
+# Tests that share compiled programs go to the same worker. The groups with most tests start first, so a slow file with
+# few tests joins one too. The other files fill the gaps at the end.
 GROUPS = {
-    "table": {"test_errors", "test_lowering"},  # and every file that uses `kernels.prepared`
-    "report": {"report", "plots", "test_manual", "test_pickles", "test_labels", "test_r_robust", "test_r_values"},
-    "engines": {"test_bootstrap", "test_simulation", "test_screening", "test_dependent", "test_settings"},
+    "table": {"test_errors", "test_lowering", "test_r_values"},  # and every file that uses `kernels.prepared`
+    "report": {"report", "plots", "test_manual", "test_pickles", "test_labels", "test_r_robust"},
+    "engines": {"engines", "test_dependent", "test_settings", "test_meshes", "test_shapes"},
+    "models": {"models"},
 }
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 50_000
 

@@ -1,5 +1,6 @@
 """The shapes in the diagnostics' annotations are true. The check needs a fresh import, and so its own process."""
 
+import gc
 import subprocess
 import sys
 
@@ -19,6 +20,7 @@ def test_annotated_shapes():
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)
     jax.config.update("jax_enable_x64", True)
     modules = ["residax.diagnostics", "residax.core.extension", "residax.numerics.ordering", "residax.numerics.svd"]
     with jaxtyping.install_import_hook(modules, "test_shapes.check"):

@@ -17,7 +17,8 @@ pytestmark = pytest.mark.parametrize("library", [rx, reference], ids=["kernel", 
 
 def assert_has(result, pinned, rtol=1e-9):
     for name, values in pinned.items():
-        assert_close(getattr(result, name), np.array(values), rtol, label=name)
+        wanted = np.array(values)
+        assert_close(np.asarray(getattr(result, name))[(*map(slice, wanted.shape), ...)], wanted, rtol, label=name)
 
 
 def stackloss():
@@ -27,7 +28,10 @@ def stackloss():
 
 @pytest.mark.parametrize("data", [stackloss, savings])
 def test_robust_fits_and_distances(library, data):
-    fit, pinned = library.fit(*data()), R[data.__name__]
+    (X, y), pinned = data(), R[data.__name__]
+    n, p = X.shape  # padded to one shape, so that the two tables share their programs
+    padded = np.pad(X, ((0, 50 - n), (0, 5 - p))), np.pad(y, (0, 50 - n))
+    fit = library.fit(*padded, mask=np.arange(50) < n, columns=np.arange(5) < p)
     for method in ("mm", "huber", "lts"):
         assert_has(library.robust_fit(fit, method), pinned[method], 1e-6)
     assert_has(library.robust_distances(fit), pinned["distances"])

@@ -26,16 +26,19 @@ def per_device(function):
 
 
 def every_kernel_traces():
-    def pair(one):
-        return jax.ShapeDtypeStruct((2, *one.shape), one.dtype, sharding=NamedSharding(MESH, P("b")))
+    one = jax.eval_shape(prepare, plain())
 
-    inputs = jax.tree.map(pair, jax.eval_shape(prepare, plain()))
+    def batch(*axes):
+        sharding = NamedSharding(MESH, P(*axes))
+        return jax.tree.map(lambda a: jax.ShapeDtypeStruct((2,) * len(axes) + a.shape, a.dtype, sharding=sharding), one)
+
+    line, square = batch("b"), batch("b", "other")
     for kernel in KERNELS:
-        arrays = kernel.select(inputs)
         # The mesh has a second axis, over which the results must be known not to vary.
         inside = jax.shard_map(kernel.run, mesh=MESH, out_specs=P("b"))
-        for function in (inside, kernel.run, jax.vmap(kernel.run)):
-            for leaf in jax.tree.leaves(jax.eval_shape(function, arrays)):
+        # In the square, `vmap` takes one sharded axis, and the kernel the other.
+        for function, inputs in ((inside, line), (jax.vmap(kernel.run), square)):
+            for leaf in jax.tree.leaves(jax.eval_shape(function, kernel.select(inputs))):
                 assert leaf.shape[0] == 2, kernel
 
 

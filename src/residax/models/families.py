@@ -3,6 +3,7 @@
 Throughout, `spread` is 1 / theta for the negative binomial, and 0 for every other family.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +26,9 @@ DEFAULT_LINKS = {
     "quasibinomial": "logit",
     "quasipoisson": "log",
 }
+
+
+_traced_once = functools.partial(jax.jit, static_argnums=0)  # for the methods that a fit calls in many places
 
 
 class Bound(NamedTuple):
@@ -106,7 +110,7 @@ class Family(NamedTuple):
 
     def or_harmless(self, valid: Array, eta: Array) -> Array:
         """`eta` where it is valid, and elsewhere a value at which every function here is finite."""
-        return jnp.where(valid, eta, self.link.of(jnp.asarray(0.5, eta.dtype)))
+        return jnp.where(valid, eta, self.link.of_a_half)
 
     def limits(self, eta: Array, margin: Array) -> tuple[Array, Array]:
         """The lowest and highest mean within `margin` of `eta`."""
@@ -162,6 +166,7 @@ class Family(NamedTuple):
                 return jnp.ones_like(eta)
         return mean * (1 + spread * mean)
 
+    @_traced_once
     def score(self, eta: Array, y: Array, spread: Array) -> tuple[Array, Array]:
         """The slope of the log-likelihood in eta, and its expected information."""
         if self.kind == "binomial":
@@ -174,6 +179,7 @@ class Family(NamedTuple):
     def observed_information(self, eta: Array, y: Array, spread: Array) -> Array:
         return -jax.jvp(lambda eta: self.score(eta, y, spread)[0], (eta,), (jnp.ones_like(eta),))[1]
 
+    @_traced_once
     def deviance(self, eta: Array, y: Array, spread: Array) -> Array:
         if self.kind == "binomial":
             chances = self.link.chances(eta)

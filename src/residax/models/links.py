@@ -25,6 +25,7 @@ class Chances(NamedTuple):
 class Link(NamedTuple):
     of: Callable[[Array], Array]
     mean: Callable[[Array], Array]
+    of_a_half: float  # a mean that every family allows
     own_chances: Callable[[Array], Chances] | None = None  # for the links that keep every mean between 0 and 1
 
     def slope(self, eta: Array) -> Array:
@@ -53,7 +54,8 @@ def _logit(eta: Array) -> Chances:
 
 
 def _probit(eta: Array) -> Chances:
-    return Chances(log_ndtr(eta), log_ndtr(-eta), normal_hazard(-eta), normal_hazard(eta))
+    both = jnp.stack([eta, -eta])  # these functions are long, so the program has each once
+    return Chances(*log_ndtr(both), *normal_hazard(-both))
 
 
 def _cloglog(eta: Array) -> Chances:
@@ -66,12 +68,15 @@ def _cloglog(eta: Array) -> Chances:
 
 
 LINKS = {
-    "logit": Link(logit, jax.nn.sigmoid, _logit),
-    "probit": Link(ndtri, ndtr, _probit),
+    "logit": Link(logit, jax.nn.sigmoid, 0.0, _logit),
+    "probit": Link(ndtri, ndtr, 0.0, _probit),
     "cloglog": Link(
-        lambda mean: jnp.log(-jnp.log1p(-mean)), lambda eta: -jnp.expm1(-jnp.exp(jnp.minimum(eta, 10))), _cloglog
+        lambda mean: jnp.log(-jnp.log1p(-mean)),
+        lambda eta: -jnp.expm1(-jnp.exp(jnp.minimum(eta, 10))),
+        math.log(math.log(2)),
+        _cloglog,
     ),
-    "log": Link(jnp.log, _exp),
-    "inverse": Link(jnp.reciprocal, jnp.reciprocal),
-    "identity": Link(jnp.positive, jnp.positive),
+    "log": Link(jnp.log, _exp, math.log(0.5)),
+    "inverse": Link(jnp.reciprocal, jnp.reciprocal, 2.0),
+    "identity": Link(jnp.positive, jnp.positive, 0.5),
 }

@@ -94,7 +94,7 @@ def _length(family: Family, problem: Problem, at: Start, step: PerCase, idle: Fl
             doubtful &= largest(jnp.abs(length * step)) > 1.75
 
         def rises() -> Flag:
-            new, old = (problem.deviance(family, e, at.spread) for e in (eta, at.eta))
+            new, old = jax.vmap(lambda e: problem.deviance(family, e, at.spread))(jnp.stack([eta, at.eta]))
             return doubtful & ~(new <= old * (1 + 16 * tolerances(old).noise))
 
         return (length > 0) & ~idle & (~valid | cond(anywhere(doubtful), rises, lambda: jnp.zeros_like(doubtful)))

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import digamma, log_ndtr, ndtri
@@ -9,11 +10,20 @@ from jax.scipy.special import digamma, log_ndtr, ndtri
 from residax.numerics.guards import tolerances
 
 
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    """Horner's rule, from the highest power down. `jnp.polyval` makes a program that takes longer to compile."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.jit
 def log_bend(r: Array, log_ratio: Array) -> Array:
     """(r - log(1 + r)) / r^2, which is 1/2 at 0. `log_ratio` is that logarithm, known well even where r is near -1."""
     small, terms = jnp.abs(r) < 0.1, math.ceil(-math.log10(tolerances(r).eps))
     near, far = jnp.where(small, r, 0), jnp.where(small, 1, r)
-    series = jnp.polyval(1 / jnp.arange(terms + 1, 1, -1, dtype=r.dtype), -near, unroll=terms)
+    series = _polynomial([1 / k for k in range(terms + 1, 1, -1)], -near)
     return jnp.where(small, series, (1 - log_ratio / far) / far)
 
 
@@ -21,8 +31,7 @@ def digamma_remainder(a: Array) -> Array:
     """(digamma(1/a) + log(a) + a/2) / a^2, which is -1/12 at 0."""
     small = a < (0.1 if a.dtype == jnp.float64 else 0.4)
     near, far = jnp.where(small, a, 0), jnp.where(small, 1, a)
-    bernoulli = jnp.array([691 / 32760, -1 / 132, 1 / 240, -1 / 252, 1 / 120, -1 / 12], a.dtype)
-    series = jnp.polyval(bernoulli, near**2, unroll=len(bernoulli))
+    series = _polynomial([691 / 32760, -1 / 132, 1 / 240, -1 / 252, 1 / 120, -1 / 12], near**2)
     return jnp.where(small, series, (digamma(1 / far) + jnp.log(far) + far / 2) / far**2)
 
 
