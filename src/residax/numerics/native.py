@@ -36,6 +36,7 @@ def with_twin(
     # only those that are `wanted` come out: writing a basis that nobody reads would take longer than finding it.
     primitive = Primitive(handler)
     primitive.multiple_results = True
+    definition = jax.jit(definition)  # so that programs share its traces, and those of its derivative
 
     @jax.custom_jvp
     def call(*arrays: Array) -> Any:
