@@ -294,6 +294,7 @@ def test_frequency_weights_count_cases():
         cooks(report)[report.fit.mask], cooks(rx.diagnose("x ~ w + flag + g", cases, family="quasipoisson")), 1e-7
     )
     assert not {"autocorrelation", "data"} & {finding.kind for finding in report.findings}
+    assert not any("lag" in test for test in report.tests.index)
     assert report.without("r0").fit.nobs == 37
     for counts, message in ((table.w, "not whole numbers"), (table.f * 10**7, "too many")):
         with pytest.raises(ValueError, match=f"`freq_weights`.*{message}"):
@@ -352,6 +353,13 @@ def test_a_pipeline_fitted_in_float32(frame):
     assert_close(rx.diagnose(model, X, y).fit.fitted, model.predict(X), 1e-5)
     with pytest.raises(ValueError, match="coefficients"):
         rx.diagnose(model, X, y[::-1])
+
+
+def test_overdispersion_that_hardly_moves_a_standard_error_is_only_in_the_table():
+    rng = np.random.default_rng(0)
+    report = rx.diagnose(np.ones((8000, 1)), rng.poisson(rng.gamma(5 / 0.07, 0.07, 8000)), family="poisson")
+    assert report.tests["pvalue"][list(report.tests["test"]).index("dispersion_test")] < 0.001
+    assert not report.findings
 
 
 def test_the_outlier_test_has_the_degrees_of_freedom_of_the_dispersion():

@@ -9,6 +9,8 @@ from residax.report.analysis import FITTED, Analysis
 from residax.report.findings import SUSPECT, Ranked, Verdict
 from residax.report.outliers import is_two_valued
 
+_HARMLESS_DISPERSION = 1.1  # it harms only the standard errors, and below this by less than 5%
+
 
 def variance_direction(analysis: Analysis) -> tuple[float, int]:
     """The corrected p-value of the test of the variance, and its place among the directions tested."""
@@ -121,15 +123,17 @@ def overdispersion(analysis: Analysis) -> Verdict | None:
     if "overdispersion" not in analysis.numbers or analysis.problem.covariance:
         return None
     (z, _, p), ratio = analysis.numbers["overdispersion"], analysis.numbers["dispersion"]
+    if ratio < _HARMLESS_DISPERSION:
+        return None
     wider = '"negative_binomial" or "quasipoisson"' if analysis.problem.family == "poisson" else '"quasibinomial"'
     return Verdict(
         p,
         lambda: Ranked(
-            0 if ratio < 1.1 else 72,
+            72,
             "overdispersion",
             f"The responses vary {number(ratio)} times as much as a {analysis.problem.family} model allows (z = "
             f"{number(z)}, {pvalue(p)}), so the standard errors should be about "
-            f"{number(ratio**0.5, 2)} times as large.",
+            f"{number(ratio**0.5)} times as large.",
             f"Look for a missing term, or use the family {wider}.",
         ),
     )

@@ -65,7 +65,8 @@ def _own_tests(analysis: Analysis) -> dict[str, Any]:
             rows[f"variance[{names[checks['tested'][i]]}], for this design"] = z[i], df, pvalues[i]
     if family in (None, "gaussian"):
         rows["normality, for this design"] = checks["normality"]
-    rows["lag correlation, for this design"] = checks["lag"]
+    if not analysis.problem.tabulated:
+        rows["lag correlation, for this design"] = checks["lag"]
     if "overdispersion" in analysis.numbers:
         rows["dispersion_test"] = analysis.numbers["overdispersion"]
     return rows
