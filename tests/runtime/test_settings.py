@@ -11,6 +11,10 @@ from residax.numerics import ordering
 X, y = regression()
 
 
+def coef(fit):
+    return fit.coef
+
+
 def test_strict_promotion():
     def evidence(y):
         summary = rx.summarize(rx.fit(X, y))
@@ -55,5 +59,10 @@ def test_an_export_takes_any_number_of_models():
     assert_close(sigmas, np.array([reference.fit(X, y).sigma for y in Y]))
     assert_close(distances, np.array([reference.cooks_distance(reference.fit(X, y)) for y in Y]))
     assert_close(sums, Y.sum(1))
-    exported = jax.export.export(jax.jit(lambda Y: rx.glm(X, Y, "poisson").coef))(shape)
-    assert str(exported.out_avals[0].shape) == "(b, 4)"
+    for function in (
+        lambda Y: rx.glm(X, Y, "poisson").coef,
+        lambda Y: rx.screen(X, Y, statistic=coef),
+        lambda Y: rx.screen_candidates(X[:, :3], y, Y, statistic=coef),
+        lambda Y: rx.bootstrap(jax.random.key(0), rx.fit(X, Y), coef, n_resamples=9).standard_error,
+    ):
+        assert str(jax.export.export(jax.jit(function))(shape).out_avals[0].shape) == "(b, 4)"

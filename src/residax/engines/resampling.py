@@ -74,16 +74,18 @@ def each_model(function: Callable[[Any], R], fit: AnyFit, key: Array, schedule: 
     """Run an engine on a user's fit, or on each of a batch in turn, and return the user's kind of array."""
     call = read_call({"fit": fit}, {})
     batch = call.batches["fit"]
-    if not math.prod(batch):
+    if 0 in batch:
         raise ValueError("The batch of fits is empty. Pass at least one model.")
-    xp = jnp if tracing() else np
 
     def run(fits: AnyFit) -> Any:
         processes.require_same(schedule.devices, "fits or keys", (fits, key))
         if not batch:
             return function(fits)
+        if tracing():
+            flat = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), fits)
+            return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), jax.lax.map(function, flat))
         results = [function(jax.tree.map(lambda a, i=index: a[i], fits)) for index in np.ndindex(batch)]
-        return jax.tree.map(lambda *a: xp.stack(a).reshape(batch + a[0].shape), *results)
+        return jax.tree.map(lambda *a: np.stack(a).reshape(batch + a[0].shape), *results)
 
     with arithmetic(call.dtype):
         result: R = deliver(meshes.apart(run, call.arrays["fit"]), call.kind)

@@ -176,7 +176,7 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     lengths = {batch[0] for batch in call.batches.values() if batch}
     if not lengths:
         raise ValueError("No argument has an axis of models. Pass a stack such as y of shape (B, n), or use `rx.fit`.")
-    stacks = {k: a for k, a in call.arrays.items() if call.batches[k] and (len(a) != 1 or lengths == {1})}
+    stacks = {k: a for k, a in call.arrays.items() if call.batches[k] and (a.shape[0] != 1 or lengths == {1})}
     count_models({f"`{name}`": stack.shape for name, stack in stacks.items()})
     shared = {k: a[0] if call.batches[k] else a for k, a in call.arrays.items() if k not in stacks}
     return {name: cast(array, _SPECS[name].dtype(call.dtype)) for name, array in shared.items()}, stacks

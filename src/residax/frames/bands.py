@@ -32,7 +32,7 @@ class Band(NamedTuple):
         return math.isfinite(self.high - self.low)
 
 
-def read_band(text: str) -> Band | None:
+def _read_band(text: str) -> Band | None:
     if re.search(r"\de-\d", text, re.IGNORECASE):  # the dash of 1e-5
         return None
     for form in _FORMS:
@@ -40,6 +40,15 @@ def read_band(text: str) -> Band | None:
             ends = {end: float(number.replace(",", "")) for end, number in match.groupdict().items()}
             return Band(ends.get("low", -math.inf), ends.get("high", math.inf))
     return None
+
+
+def read_bands(texts: Sequence[str]) -> dict[str, Band]:
+    """The bands among these texts. The parts of a stage, such as 2a and 2b, count too."""
+    parts = {text: match for text in texts if (match := re.fullmatch(r"(\d+)[a-e]", text.strip(), re.IGNORECASE))}
+    numbers = [match[1] for match in parts.values()]
+    divided = len(set(numbers)) < len(numbers)  # a unit or a footnote's mark would be one letter
+    stages = {text: Band(float(match[1]), float(match[1])) for text, match in parts.items() if divided}
+    return stages | {text: band for text in texts if (band := _read_band(text))}
 
 
 def are_levels(bands: Sequence[Band], singles: Sequence[str], rows: int) -> bool:

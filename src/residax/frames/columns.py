@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.frames.bands import are_levels, read_band
+from residax.frames.bands import are_levels, read_bands
 from residax.frames.integers import EXACT, is_long, packed
 from residax.frames.naming import quoted, suggestion
 from residax.frames.wording import listing
@@ -235,8 +235,8 @@ def refuse_accidental_factor(column: Column, name: str) -> None:
     ]
     rows = int(np.count_nonzero(~column.missing))
     numeric = [value for value in distinct if _NUMBER_AS_TEXT.fullmatch(str(value).strip()) or isinstance(value, float)]
-    bands = {value: band for value in distinct if (band := read_band(str(value)))}
-    singles = [str(value) for value in numeric if value not in bands]
+    bands = read_bands(list(map(str, distinct)))
+    singles = [str(value) for value in numeric if str(value) not in bands]
     if numeric and 2 * len(numeric) >= len(distinct) and not are_levels(list(bands.values()), singles, rows):
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
