@@ -70,7 +70,7 @@ from residax.runtime.configuration import show_config
 if TYPE_CHECKING:
     from residax import plots as plots
     from residax import reference
-    from residax.report.findings import Finding, Remedy
+    from residax.advice.findings import Finding, Remedy
     from residax.report.report import Report, diagnose
     from residax.report.scanning import scan
 
@@ -170,8 +170,8 @@ __all__ = [
 ]
 
 _LOADED_ON_USE = {
-    "Finding": "report.findings",
-    "Remedy": "report.findings",
+    "Finding": "advice.findings",
+    "Remedy": "advice.findings",
     "Report": "report.report",
     "diagnose": "report.report",
     "scan": "report.scanning",

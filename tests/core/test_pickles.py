@@ -30,6 +30,7 @@ def results():
         "bootstrap": rx.bootstrap(jax.random.key(0), fit, lambda fit: fit.coef, n_resamples=20),
         "report": rx.diagnose(X, y + 20 * (np.arange(50) == 3)).without([48]),
         "formula report": rx.diagnose("y ~ x + g", frame, groups=np.arange(50) // 5),
+        "focused report": rx.diagnose("y ~ x + g", frame, focus="x"),
         "glm": rx.glm(X, np.round(y), "poisson"),
         "finding": rx.Finding("outlier", "A message.", (3,)),
         "status": rx.Status.ALIASED,
@@ -51,7 +52,13 @@ def test_results_open_whole(fresh, source):
         stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(stored["bootstrap"].replicates, 0.1, 0)
     )
     for name in stored.keys() & {"report", "formula report"}:
-        assert str(stored[name]) == str(fresh[name])
+        assert_close(stored[name].coefficients["stderr"], fresh[name].coefficients["stderr"])
+        assert_close(stored[name].remedies[0].apply().fit.coef, fresh[name].remedies[0].apply().fit.coef)
+        if source == "now" or source < "format-5":  # from then on a report keeps the words that it had
+            assert str(stored[name]) == str(fresh[name])
+    if focused := stored.get("focused report"):
+        assert_close(focused.sensitivity["stderr"], fresh["focused report"].sensitivity["stderr"])
+        assert [remedy.clears for remedy in focused.remedies] == [r.clears for r in fresh["focused report"].remedies]
     assert_close(stored["report"].refit("y ~ x1").fit.coef, fresh["report"].refit("y ~ x1").fit.coef)
     assert (stored["finding"], stored["status"]) == (fresh["finding"], fresh["status"])
 

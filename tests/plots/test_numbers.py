@@ -6,6 +6,7 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy import stats
 from support import assert_close, regression, savings
 
 import residax as rx
@@ -16,7 +17,7 @@ NAMES = rx.datasets.load("savings")["country"]
 WEIGHTS = np.linspace(1, 2, 50)
 FIT = reference.fit(X, y, weights=WEIGHTS)
 CASES = reference.influence(FIT)
-PER_MODEL = sorted(set(plots.__all__) - {"screen", "bootstrap", "binned_residuals"})
+PER_MODEL = sorted(set(plots.__all__) - {"screen", "bootstrap", "binned_residuals", "rootogram", "sensitivity"})
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +34,8 @@ def close_figures():
 
 
 def assert_points(ax, x, y, collection=-1):
-    assert_close(np.asarray(ax.collections[collection].get_offsets()), np.c_[x, y], 1e-8)
+    scatters = [one for one in ax.collections if one.get_label() != "band"]
+    assert_close(np.asarray(scatters[collection].get_offsets()), np.c_[x, y], 1e-8)
 
 
 def lines(ax, label):
@@ -61,6 +63,56 @@ def test_the_four_panels(report):
     for distance in (0.5, 1):
         h, r = np.concatenate(lines(leverage, f"Cook {distance}")).T
         np.testing.assert_allclose(r**2 * h / (5 * (1 - h)), distance)
+
+
+def test_the_band_of_a_smooth_is_two_standard_errors_of_its_local_line(report):
+    (ax,) = plots.partial_residuals(report, "pop15").axes
+    x, y = np.asarray(ax.collections[0].get_offsets()).T
+    (band,) = (one.get_paths()[0].vertices for one in ax.collections if one.get_label() == "band")
+    for at, height in lines(ax, "smooth")[0][[0, 20, 99]]:
+        near = np.clip(1 - (np.abs(x - at) / np.sort(np.abs(x - at))[32]) ** 3, 0, 1) ** 3
+        Z, w = np.c_[np.ones(50), x - at], near * WEIGHTS
+        solver = np.linalg.solve(Z.T @ (w[:, None] * Z), Z.T * w)
+        variance = w @ (y - Z @ solver @ y) ** 2 / (near @ (1 - np.diag(Z @ solver)))
+        half = 2 * np.sqrt(variance * np.sum(solver[0] ** 2 / WEIGHTS))
+        edges = band[band[:, 0] == at, 1]
+        assert_close(np.r_[edges.min(), edges.max()], np.r_[height - half, height + half], 1e-7)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_a_rootogram_hangs_the_counts_from_their_expected_frequencies(family):
+    counts = np.random.default_rng(0).poisson(np.exp(y / 8)) * (np.arange(50) % 4 > 0)
+    fit = rx.diagnose(X, counts, family=family).fit
+    (ax,) = plots.rootogram(fit).axes
+    k, tops = lines(ax, "expected")[0].T
+    law = (
+        stats.poisson(fit.fitted) if family == "poisson" else stats.nbinom(fit.theta, 1 / (1 + fit.fitted / fit.theta))
+    )
+    assert_close(tops**2, law.pmf(k[:, None]).sum(axis=1), 1e-8)
+    assert_close(ax.containers[0].datavalues ** 2, np.bincount(counts)[: len(k)] * 1.0)
+    with pytest.raises(TypeError, match="distribution of counts"):
+        plots.rootogram(rx.fit(X, y))
+
+
+def test_chance_within_a_counts_jump_earns_no_label():
+    events = np.random.default_rng(1).random(50) < 0.5
+    report = rx.diagnose(X, events, family="binomial")
+    assert np.abs(report.cases["standardized_residuals"]).max() < 2
+    for draw in (plots.residuals_vs_fitted, plots.qq, plots.scale_location, plots.residuals_vs_predictors):
+        assert not any(texts(ax) for ax in draw(report).axes)
+    counts = np.where(np.arange(50) == 9, 12, events)
+    assert texts(plots.qq(rx.diagnose(X, counts, family="poisson")).axes[0])[0] == "9"
+
+
+def test_the_plot_of_sensitivity_draws_the_table_and_keeps_text_as_text(report):
+    name = r"$\bad{$"
+    focused = rx.diagnose({name: X[:, 1], "one": X[:, 0]}, y, focus=name)
+    (ax,), table = plots.sensitivity(focused).axes, focused.sensitivity
+    ax.figure.canvas.draw()
+    assert_close(np.array(lines(ax, "interval"))[..., 0], np.c_[table["lower"], table["upper"]])
+    assert texts(ax) == list(table["change"]) and name in ax.get_xlabel()
+    with pytest.raises(ValueError, match="focus"):
+        plots.sensitivity(report)
 
 
 def test_index_plots_and_their_cutoffs(report):

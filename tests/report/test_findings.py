@@ -27,7 +27,7 @@ def kinds(report):
         (X, y - NOISE + NOISE * np.exp(X[:, 3] / 2), "variance", "values of x3", ()),
         (X, y - NOISE + np.abs(NOISE), "normality", "skewed to the right", ()),
         (X, y + 2 * np.sin(ROWS / 5), "autocorrelation", "too small", ()),
-        (X, y + 7 * (ROWS == 9), "outlier", r"report.without([9])", (9,)),
+        (X, y + 7 * (ROWS == 9), "outlier", "Case 9 is an outlier", (9,)),
         (X, y + 1e9 * (ROWS == 9) + 9 * (ROWS == 40), "outlier", "Cases 9 and 40", (9, 40)),
         (X + 12 * np.outer(ROWS == 3, [0, 1, 0, 0]), y, "influence", "coefficient of x1", (3,)),
         (np.c_[X[:, :3], ROWS == 7], y, "leverage", "leverage 1", (7,)),
@@ -82,10 +82,10 @@ def test_the_size_of_unequal_variance_between_weighted_groups():
     assert 2 < spread < 4.5
 
 
-def test_a_slight_departure_in_a_large_sample_is_called_slight():
+def test_a_slight_departure_in_a_large_sample_is_in_the_tests_and_is_no_finding():
     design, response = regression(n=30_000, p=2)
-    (finding,) = rx.diagnose(design, response + 0.03 * design[:, 1] ** 2).findings
-    assert finding.kind == "curvature" and "too small to matter" in finding.message and "%" in finding.message
+    report = rx.diagnose(design, response + 0.03 * design[:, 1] ** 2)
+    assert not report.findings and report.tests["pvalue"][list(report.tests["test"]).index("curvature[x1]")] < 1e-6
 
 
 def test_data_sets_of_different_lengths_share_their_programs():

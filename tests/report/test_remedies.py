@@ -159,7 +159,7 @@ def test_a_group_that_decides_a_slope():
 )
 def test_the_faults_of_a_poisson_model(columns, kind, remedy):
     report = diagnose(options={"family": "poisson"}, **columns)
-    assert kind in kinds(report) and (remedy in report.remedies[0].code if remedy else not report.remedies)
+    assert kind in kinds(report) and (remedy in report.remedies[0].code if remedy else "without(" not in str(report))
 
 
 def test_a_wrong_link_and_the_tables_and_page_of_a_glm():
@@ -173,11 +173,13 @@ def test_a_wrong_link_and_the_tables_and_page_of_a_glm():
     assert "poisson with the log link" in report.to_html()
 
 
-def test_large_data_are_searched_on_a_sample_and_say_so():
+def test_large_data_are_searched_on_a_sample_and_quoted_from_all_the_rows():
     u, noise = np.random.default_rng(0).normal(size=(2, 40_000))
     report = rx.diagnose("y ~ x", {"x": u, "y": np.exp(u + noise / 2)})
-    assert report.remedies[0].code == 'report.refit("log(y) ~ x")' and "sample" in report.remedies[0].description
-    assert "outlier" not in kinds(report)
+    assert report.remedies[0].code == 'report.refit("log(y) ~ x")' and "outlier" not in kinds(report)
+    stderr = reference.fit(np.c_[np.ones(len(u)), u], u + noise / 2).stderr[1]
+    assert f"\u00b1 {number(stderr, 2)} for x" in report.remedies[0].description
+    assert "in a sample of" in report.findings[kinds(report).index("variance")].message
 
 
 def test_a_refit_forgives_what_was_left_out_and_estimates_its_weights_again():

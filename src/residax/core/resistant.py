@@ -16,7 +16,7 @@ from residax.core.span import Span, orthonormalize
 from residax.numerics.control import repeat
 from residax.numerics.guards import count, norm, positive, sqrt, sum_squares, tolerances
 
-_S, _MM, _HUBER = 1.54764, 4.685061, 1.345  # half breakdown; and 95% efficiency at the normal, twice
+RESISTANT, EFFICIENT, _HUBER = 1.54764, 4.685061, 1.345  # half breakdown; and 95% efficiency at the normal, twice
 _QUARTILE = 0.6745
 
 Weight = Callable[[PerCase], PerCase]  # of the residuals over the scale
@@ -64,7 +64,7 @@ def _bisquare(c: float) -> Weight:
 
 def _rho(u: PerCase) -> PerCase:
     """1 - (1 - t)^3, in a form that does not cancel while the scale is still far too large."""
-    t = jnp.minimum((u * (1 / _S)) ** 2, 1)
+    t = jnp.minimum((u * (1 / RESISTANT)) ** 2, 1)
     return t * (3 - t * (3 - t))
 
 
@@ -143,7 +143,7 @@ def _s_start(rows: Rows, coef: PerColumn) -> State:
 
 _S_ESTIMATE = Method(
     lambda rows, fit: _s_start(rows, _coefficients(fit)),
-    lambda rows, state: _reweight(rows, _bisquare(_S), state, lambda state: _s_scale(rows, state, 3)),
+    lambda rows, state: _reweight(rows, _bisquare(RESISTANT), state, lambda state: _s_scale(rows, state, 3)),
     lambda rows, state: _s_scale(rows, state, 5),
     first_steps=1,
     # A sample may fit exactly where the whole does not, and a scale of 0 would never grow.
@@ -154,8 +154,8 @@ _S_ESTIMATE = Method(
 def mm(rows: Rows, span: Span, key: Array) -> Estimate:
     """Yohai's estimate, with robustbase's sandwich, which allows for the first stage."""
     found, converged = search(_S_ESTIMATE, rows, span, key)
-    first = _settle(rows, _bisquare(_S), _without_noise(rows, found), lambda state: _s_ratio(rows, state) - 1)
-    fixed, weight = lax.stop_gradient(rows), _bisquare(_MM)
+    first = _settle(rows, _bisquare(RESISTANT), _without_noise(rows, found), lambda state: _s_ratio(rows, state) - 1)
+    fixed, weight = lax.stop_gradient(rows), _bisquare(EFFICIENT)
     state, settled = converge(lambda s: _reweight(fixed, weight, s, lambda s: s.scale), lax.stop_gradient(first))
     exact = first.scale == 0
     state = State(jnp.where(exact, found.coef, state.coef), first.scale)

@@ -51,7 +51,16 @@ def loess(
     """
     data = read_rows(as_data(x[:, None], y, weights, mask, None))
     at = _grid(x, data.mask) if at is None else at
-    return Curve(at, _smooth(x, y[:, None], data.weights, data.mask, at, jnp.asarray(span))[:, 0])
+    return Curve(at, _smooth(x, y[:, None], data.weights, data.mask, at, jnp.asarray(span))[0][:, 0])
+
+
+@kernel(x=Numbers("n"), y=Numbers("n"), weights=Numbers("n"), mask=Flags("n"))
+def loess_with_errors(x: PerCase, y: PerCase, weights: PerCase, mask: CaseFlags) -> tuple[Curve, Array]:
+    """The default `loess`, and its standard error at each point, from the spread about that point's own line."""
+    data = read_rows(as_data(x[:, None], y, weights, mask, None))
+    at = _grid(x, data.mask)
+    curves, errors = _smooth(x, y[:, None], data.weights, data.mask, at, jnp.asarray(2 / 3))
+    return Curve(at, curves[:, 0]), errors[:, 0]
 
 
 def _grid(x: PerCase, mask: CaseFlags) -> Array:
@@ -62,8 +71,8 @@ def _grid(x: PerCase, mask: CaseFlags) -> Array:
     return only(mask.any(), jnp.append(inner, high))
 
 
-def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, span: Scalar) -> Array:
-    """(m, k) each column of `Y`, smoothed."""
+def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, span: Scalar) -> tuple[Array, Array]:
+    """(m, k) each column of `Y`, smoothed; and the standard errors."""
     n, index = count(mask), jnp.arange(len(x))
     size = jnp.clip(jnp.floor(n * span + 1e-5).astype(n.dtype), 1, n)
     ascending = jnp.where(index < n, sort(only(mask, x)), 0)
@@ -71,22 +80,30 @@ def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, 
     ends, runs = jnp.roll(ascending, 1 - size), index + size <= n
     x, weights, Y = jnp.where(mask, x, 0), jnp.where(mask, weights, 0), jnp.where(mask, Y.T, 0)
 
-    def local_fit(point: Scalar) -> Array:
+    def local_fit(point: Scalar) -> tuple[Array, Array]:
         radius = jnp.min(jnp.where(runs, jnp.maximum(point - ascending, ends - point), jnp.finfo(x.dtype).max))
         offset = (x - point) / positive(radius)
         tricube = (1 - jnp.minimum(jnp.abs(offset), 1) ** 3) ** 3
-        w = weights * jnp.where(jnp.abs(x - point) < radius, tricube, x == point)
+        near = jnp.where(mask, jnp.where(jnp.abs(x - point) < radius, tricube, x == point), 0)
+        w = weights * near
         total = lax.optimization_barrier(w.sum())  # as one CUDA kernel, all these sums take minutes to compile
         w, offset = w / positive(total), jnp.where(w > 0, offset, 0)
         centre = w @ offset
         spread = w @ (offset - centre) ** 2
         sloped = spread > tolerances(x).noise * centre**2
         tilt = jnp.where(sloped, centre / positive(spread), 0)
-        return only(total > 0, Y @ (w * (1 - tilt * (offset - centre))))
+        shares = w * (1 - tilt * (offset - centre))
+        slopes = jnp.where(sloped, Y @ (w * (offset - centre)) / positive(spread), 0)
+        squares = (Y - (Y @ w)[:, None] - slopes[:, None] * (offset - centre)) ** 2 @ w * total
+        df = near.sum() - near @ (w * (1 + jnp.where(sloped, (offset - centre) ** 2 / positive(spread), 0)))
+        errors = sqrt(squares / positive(df) * (shares**2 @ (1 / positive(weights))))
+        return only(total > 0, Y @ shares), only(df > 0.5, errors)
 
     finite = jnp.isfinite(at)
-    curves = lax.map(local_fit, jnp.where(finite, at, 0), batch_size=_divisor(len(at), _ENTRIES_AT_ONCE // len(x)))
-    return only(finite[:, None], curves)
+    curves, errors = lax.map(
+        local_fit, jnp.where(finite, at, 0), batch_size=_divisor(len(at), _ENTRIES_AT_ONCE // len(x))
+    )
+    return only(finite[:, None], curves), only(finite[:, None], errors)
 
 
 def _divisor(total: int, most: int) -> int:
@@ -116,7 +133,7 @@ def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float =
     u, span = fitted_with_ties(fit) if u is None else u, jnp.asarray(span)
     mask = read_rows(as_data(u[:, None], fit.y, fit.weights, fit.mask, None)).mask
     u, both, at = jnp.where(mask, u, 0), used(fit, jnp.stack([fit.y, fit.fitted], axis=1)), _grid(u, mask)
-    means = _smooth(u, both, fit.weights, mask, at, span)
+    means = _smooth(u, both, fit.weights, mask, at, span)[0]
 
     # Each case's own mean is interpolated, where smoothing at every case would take n^2 time.
     place = jnp.clip(jnp.nan_to_num((u - at[0]) / positive(at[1] - at[0])), 0, len(at) - 1)
@@ -125,6 +142,6 @@ def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float =
     deviations = both - known[left] * (1 - part) - known[left + 1] * part
     squares = jnp.where(jnp.abs(deviations) > 4 * tolerances(u).noise * jnp.abs(both), deviations, 0) ** 2
     noise = fit._sse / positive(fit.df_resid) / positive(used(fit, fit.weights))
-    variances = _smooth(u, squares.at[:, 1].add(noise), fit.weights, mask, at, span)
+    variances = _smooth(u, squares.at[:, 1].add(noise), fit.weights, mask, at, span)[0]
     sd = only((variances >= 0) & (fit.df_resid > 0), sqrt(variances))
     return MarginalModel(at, means[:, 0], means[:, 1], sd[:, 0], sd[:, 1])

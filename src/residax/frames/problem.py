@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -151,10 +152,14 @@ class Problem:
         )
 
     @functools.cached_property
+    def is_binary(self) -> bool:
+        """Whether it is a binomial model of a 0/1 response."""
+        return self.family in ("binomial", "quasibinomial") and bool(np.isin(self.y[self.complete], (0, 1)).all())
+
+    @functools.cached_property
     def counts_cases(self) -> bool:
-        """Whether it has a 0/1 response with weights, as from a table or a survey. A row is then no single case."""
-        y, weights = self.y[self.complete], self.weights[self.complete]
-        return self.family in ("binomial", "quasibinomial") and bool(np.isin(y, (0, 1)).all() and np.any(weights != 1))
+        """Whether such a response has weights, as from a table or a survey. A row is then no single case."""
+        return self.is_binary and bool(np.any(self.weights[self.complete] != 1))
 
     @functools.cached_property
     def is_frequency_table(self) -> bool:
@@ -178,6 +183,7 @@ class Problem:
     def formula(self, response: str | None = None, terms: list[str] | None = None, *, constant: bool = False) -> str:
         """The model's formula, or one with another response or other terms."""
         terms = [self.names.term(number).text for number in self.names.numbers] if terms is None else terms
+        terms = [re.sub(r" \*\* (\d)\)$", r"**\1)", text) for text in terms]  # as people write a square
         right = [*["0"] * (0 not in self.names.terms and not constant), *terms, *self.origin.offsets]
         return f"{response or self.origin.response} ~ {' + '.join(right) or 1}"
 

@@ -4,6 +4,7 @@ Every function returns its figure. Those with one panel take `ax=`, and those wi
 of the predictors has a panel for each term, and `columns` picks some by the name of a term, or by a column's name or
 position. Of over 36 terms, the 12 most telling are drawn. Past 5,000 cases, a scatter draws one point for each spot
 that is occupied, darker where there are more, so that no outlier is lost; and smooths use a random 20,000 cases.
+A smooth has a band of two standard errors: where that holds the baseline, a wiggle may well be chance.
 """
 
 # ruff: noqa: E402
@@ -14,6 +15,8 @@ require("matplotlib", "Plotting")
 from residax.plots.binned import binned_residuals
 from residax.plots.cases import case_statistics, dfbetas, index, influence
 from residax.plots.collinearity import variance_proportions, vif
+from residax.plots.counts import rootogram
+from residax.plots.effects import sensitivity
 from residax.plots.engines import bootstrap, screen
 from residax.plots.predictors import (
     added_variable,
@@ -44,9 +47,11 @@ __all__ = [
     "residuals_vs_leverage",
     "residuals_vs_predictors",
     "ridge_trace",
+    "rootogram",
     "scale_location",
     "scatter_matrix",
     "screen",
+    "sensitivity",
     "variance_proportions",
     "vif",
 ]

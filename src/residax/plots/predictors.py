@@ -58,7 +58,7 @@ def residuals_vs_predictors(model: Any, columns: Columns = None, *, figure: Figu
     panels = [(view, *view.along(subject)) for view in shown]
     panels += [(View("", [-1]), *subject.predicted)] * (columns is None)
     for (view, name, x), ax in zip(panels, style.grid(figure, len(panels)), strict=True):
-        _scatter(subject, ax, view, x, e, e)
+        _scatter(subject, ax, view, x, e, subject.remarkable(e))
         style.baseline(ax)
         p = subject.curvature.pvalue[view.columns[0]] if len(view.columns) == 1 else np.nan
         test = "Link test" if subject.is_glm and not view.name else "Curvature"

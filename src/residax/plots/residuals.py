@@ -36,7 +36,7 @@ def _against_fitted(subject: Subject, ax: Axes, y: AnyArray) -> str:
     name, x = subject.predicted
     style.points(ax, x, y)
     style.curve(ax, subject.smooth(x, y))
-    label_cases(ax, subject.names, largest(np.where(subject.cases.leverage == 1, np.inf, np.abs(y))), x, y)
+    label_cases(ax, subject.names, largest(np.where(subject.cases.leverage == 1, np.inf, subject.remarkable(y))), x, y)
     note_hidden(ax, subject, y)
     return name
 
@@ -85,7 +85,7 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
 
     x, y = np.full((2, len(points.cases) + 1), np.nan)  # by case; the last takes the -1 of unused rows
     x[points.cases], y[points.cases] = points.theoretical, points.sample
-    label_cases(ax, subject.names, largest(np.abs(y)), x, y)
+    label_cases(ax, subject.names, largest(subject.remarkable(y[:-1])), x, y)
     if np.any(np.abs(y) > _GROSS):  # or one case would flatten all the others
         ax.set_yscale("symlog", linthresh=3, linscale=2)
         ax.yaxis.set_major_formatter("{x:g}")

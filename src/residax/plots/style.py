@@ -130,9 +130,15 @@ def points(ax: Axes, x: AnyArray, y: AnyArray, scale: float = 1) -> None:
         ax.scatter(x[rows], y[rows], s=5 * scale, color=shade, linewidths=0, rasterized=True)
 
 
-def curve(ax: Axes, smooth: Curve | None) -> None:
+def curve(ax: Axes, smooth: tuple[Curve, AnyArray] | None) -> None:
+    """In a band of two standard errors, which is not allowed to stretch the axes."""
     if smooth is not None:
-        ax.plot(smooth.x, smooth.y, color=VERMILION, linewidth=1.4, label="smooth")
+        line, errors = smooth
+        ax.plot(line.x, line.y, color=VERMILION, linewidth=1.4, label="smooth")
+        limits = ax.dataLim.frozen()
+        look: dict[str, Any] = {"color": VERMILION, "alpha": 0.16, "linewidth": 0, "zorder": 0.8, "label": "band"}
+        ax.fill_between(line.x, line.y - 2 * errors, line.y + 2 * errors, **look)
+        ax.dataLim.set(limits)
 
 
 def level_means(ax: Axes, levels: AnyArray, y: AnyArray, weights: AnyArray | None = None) -> None:

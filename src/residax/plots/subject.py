@@ -15,7 +15,7 @@ from residax.diagnostics.curvature import curvature_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs
 from residax.diagnostics.evidence import Evidence
 from residax.diagnostics.generalized import link_test, quantile_residuals
-from residax.diagnostics.smoothing import Curve, loess
+from residax.diagnostics.smoothing import Curve, loess_with_errors
 from residax.frames.naming import Names
 from residax.runtime.arrays import to_numpy
 
@@ -46,7 +46,7 @@ class Subject:
         self.working, self.is_glm = working(self.fit), isinstance(fit, GLMFit)
         self.names: Names = getattr(model, "_names", None) or Names.for_design(self.given.X)
         self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
-        self._analysis = getattr(model, "_analysis", None)
+        self.report = model if hasattr(model, "_statistics") else None
 
     @staticmethod
     def of(model: Any) -> "Subject":
@@ -55,7 +55,7 @@ class Subject:
     @functools.cached_property
     def cases(self) -> Any:
         """The fields of `influence`."""
-        return cases.influence(self.fit) if self._analysis is None else self._analysis.cases
+        return cases.influence(self.fit) if self.report is None else self.report._statistics
 
     @functools.cached_property
     def residuals(self) -> tuple[str, AnyArray]:
@@ -68,6 +68,13 @@ class Subject:
             if not np.isnan(scores[self.fit.mask]).any():
                 return "quantile residual", scores
         return "standardized deviance residual", self.cases.standardized_residuals
+
+    def remarkable(self, residuals: AnyArray) -> AnyArray:
+        """The sizes by which cases earn a label. A count's quantile residual is partly random, so it cannot decide."""
+        if self.residuals[0] != "quantile residual" or self.fit.family in ("gaussian", "gamma"):
+            return np.abs(residuals)
+        sizes = np.abs(self.cases.standardized_residuals)
+        return np.where(sizes > 2, sizes, np.nan)
 
     @property
     def predicted(self) -> tuple[str, AnyArray]:
@@ -90,8 +97,8 @@ class Subject:
     @functools.cached_property
     def curvature(self) -> Evidence:
         """Of each column, and last of the fitted values. A report has computed them already."""
-        if self._analysis is not None and self._analysis.sampled_rows is None:
-            return self._analysis.squares
+        if self.report is not None and (known := self.report._curvature) is not None:
+            return Evidence(*known)
         last = link_test(self.fit) if self.is_glm else tukey_test(self.fit)
         tests = curvature_test(self.fit), last
         return Evidence(*(np.append(*(getattr(test, name) for test in tests)) for name in Evidence._fields))
@@ -122,14 +129,15 @@ class Subject:
         x = x[self.sample][self.working.mask[self.sample]]
         return len(np.unique(np.round((x - x.min()) / (np.ptp(x) or 1), 6))) >= _FEWEST_DISTINCT if len(x) else False
 
-    def smooth(self, x: AnyArray, y: AnyArray, weights: AnyArray | None = None) -> Curve | None:
+    def smooth(self, x: AnyArray, y: AnyArray, weights: AnyArray | None = None) -> tuple[Curve, AnyArray] | None:
+        """The curve, and its standard errors."""
         rows = self.sample
         weights = np.ones_like(y) if weights is None else weights
         mask = self.working.mask[rows]
         if not self.can_smooth(x):
             return None
-        curve = loess(x[rows], y[rows], weights=weights[rows], mask=mask)
-        return curve.replace(y=np.where(self.near_data(x, curve.x), curve.y, np.nan))
+        curve, errors = loess_with_errors(x[rows], y[rows], weights[rows], mask)
+        return curve.replace(y=np.where(self.near_data(x, curve.x), curve.y, np.nan)), errors
 
     def near_data(self, x: AnyArray, at: AnyArray) -> np.ndarray:
         """Where a smooth rests on data: not across a wide gap, nor out to a few lone cases."""

@@ -1,1 +1,1 @@
-"""One model, for a person: findings, text and HTML. It reads diagnostics, and computes none."""
+"""One model, for a person: its text, page, tables and storage. It shows what `advice` finds, and decides nothing."""

@@ -19,33 +19,33 @@ Draw = Callable[[Any], Any]  # on a figure
 
 
 def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
-    analysis, before = contents.analysis, contents.before
+    model, before = contents.model, contents.before
     jinja2 = require("jinja2", "An HTML report")
     named = [row for finding in contents.findings if finding.kind != "data" for row in finding.positions[:_MOST_ROWS]]
-    figures = [(heading, caption, list(map(_picture, draws))) for heading, caption, draws in _figures(report)]
+    figures = [(heading, caption, list(map(_picture, draws))) for heading, caption, draws in _figures(report, contents)]
     shown = {
-        "Coefficients": tables.coefficient_table(analysis, before),
-        "Noteworthy cases": tables.noteworthy_cases(analysis, _MOST_ROWS, named),
-        "Tests": tables.check_table(analysis),
-        "Collinearity": tables.collinearity_table(analysis),
+        "Noteworthy cases": tables.noteworthy_cases(model, _MOST_ROWS, named),
+        "Tests": tables.check_table(model),
+        "Collinearity": tables.collinearity_table(model),
     }
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     page: str = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         **contents._asdict(),
         whole_page=whole_page,
-        headline=text.headline(analysis),
-        comparison=before and (text.headline(before), text.cells(tables.comparison_table(before, analysis))),
+        headline=text.headline(model),
+        comparison=before and (text.headline(before), text.by_column(tables.comparison_table(before, model), contents)),
         no_findings=text.NO_FINDINGS,
         figures=figures,
-        tables={heading: text.cells(table) for heading, table in shown.items() if len(table.rows)},
+        tables={"Coefficients": text.by_column(tables.coefficient_table(model, before), contents)}
+        | {heading: text.cells(table) for heading, table in shown.items() if len(table.rows)},
     )
     return page
 
 
-def _figures(report: Any) -> Iterator[tuple[str, str, list[Draw]]]:
+def _figures(report: Any, contents: text.Contents) -> Iterator[tuple[str, str, list[Draw]]]:
     """The plots that this model can have, with what to look for in each. Each panel is a picture, so that they wrap."""
     from residax import plots
-    from residax.plots import residuals, views
+    from residax.plots import counts, residuals, views
     from residax.plots.subject import Subject
 
     if report.fit.df_resid < 2 or not np.any(report.fit.stderr > 0):
@@ -55,12 +55,20 @@ def _figures(report: Any) -> Iterator[tuple[str, str, list[Draw]]]:
     def on_axes(draw: Callable[..., Any], *arguments: Any) -> Draw:
         return lambda figure: draw(subject, *arguments, ax=figure.subplots())
 
+    if contents.focus:
+        yield (
+            "The effect in focus",
+            "An orange interval leads to another conclusion than the first. report.sensitivity has the code of each.",
+            [lambda f, c=c: plots.sensitivity(report, c, ax=f.subplots()) for c in contents.focus[:_MOST_PANELS]],  # type: ignore[misc]
+        )
     yield (
         "Residuals",
-        "Look for a curve or a funnel, points outside the band of the normal plot, and cases beyond the contours of "
-        "Cook's distance.",
+        "Look for a smooth whose band leaves the baseline, a funnel, points outside the band of the normal plot, and "
+        "cases beyond the contours of Cook's distance.",
         [on_axes(draw) for draw in residuals.standard(subject)],
     )
+    if subject.is_glm and subject.fit.family in counts.FAMILIES:
+        yield "Counts", "A bar that ends below the band is a count that occurs too often.", [on_axes(plots.rootogram)]
     yield (
         "Cases",
         "Dashed lines are rules of thumb, which a few good cases always cross.",
@@ -70,7 +78,7 @@ def _figures(report: Any) -> Iterator[tuple[str, str, list[Draw]]]:
     for heading, caption, draw, scores, adjective in (
         (
             "Residuals against the terms",
-            "A smooth that bends suggests a missing square or transformation.",
+            "A smooth that bends by more than its band suggests a missing square or transformation.",
             plots.residuals_vs_predictors,
             subject.curvedness,
             "most curved",

@@ -10,9 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from residax.advice import residuals
+from residax.advice.changes import fragility
+from residax.advice.estimates import stderr
+from residax.advice.findings import Finding, Remedy
+from residax.advice.focus import Focus
+from residax.advice.mean import SPELLED
+from residax.advice.models import Model, fit_model
+from residax.advice.remedies import Advice, advise
+from residax.advice.revision import revise
+from residax.advice.sensitivity import Estimate, estimates, verdict
 from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
+from residax.diagnostics.evidence import Evidence
 from residax.frames.columns import library_table
 from residax.frames.estimators import from_estimator, is_estimator
 from residax.frames.formulas import callers_names, from_formula
@@ -20,15 +31,9 @@ from residax.frames.problem import from_arrays, read_groups
 from residax.frames.selection import select
 from residax.frames.wording import case_list
 from residax.report import page, storage, tables, text
-from residax.report.analysis import Analysis
-from residax.report.changes import sensitivity
-from residax.report.examination import Examination
-from residax.report.findings import Finding, Remedy
-from residax.report.remedies import advise
-from residax.report.reshaping import SPELLED
-from residax.report.revision import revise
 from residax.runtime.arguments import choose
 from residax.runtime.arrays import to_numpy
+from residax.runtime.labels import Labelled, remember
 from residax.runtime.precision import tracing
 from residax.runtime.programs import briefly
 
@@ -45,6 +50,7 @@ def diagnose(
     link: str | None = None,
     groups: Any = None,
     covariance: str | None = None,
+    focus: str | None = None,
 ) -> "Report":
     """Check one model, and say what is wrong, in which rows, how much it matters and what mends it. Always in float64.
 
@@ -63,6 +69,8 @@ def diagnose(
         groups: a label for each row, or the name of their column, if rows come in groups such as schools.
         covariance: the kind of standard errors: "classical", or a kind of `robust_covariance`. With `groups` the
             default is "CR3". "HAC" takes the cube root of the number of cases as its lags.
+        focus: the term or column that you care about. The report then opens by saying whether its effect survives,
+            and the first remedy keeps its meaning.
 
     >>> report = rx.diagnose("y3 ~ x3", rx.datasets.load("anscombe"))
     >>> report.findings[0].kind, report.findings[0].cases
@@ -95,11 +103,13 @@ def diagnose(
         problem, claim = problem.with_errors(labelled, covariance), claim and claim._replace(stderr=None)
     problem.check()
     problem = problem.expanded()
+    heeded = None if focus is None else Focus.read(focus, problem.names)
+    residuals.compile_early(problem)
     with briefly():
-        analysis = Analysis(problem)
-        if claim and (notes := claim.check(analysis.fit, analysis.stderr)):
-            analysis = Analysis(dataclasses.replace(problem, notes=problem.notes + notes))
-    return Report(analysis, rules)
+        fitted = fit_model(problem)
+        if claim and (notes := claim.check(fitted.fit, stderr(fitted))):
+            fitted = dataclasses.replace(fitted, problem=dataclasses.replace(problem, notes=problem.notes + notes))
+    return Report(fitted, rules, focus=heeded)
 
 
 class Report:
@@ -110,32 +120,37 @@ class Report:
 
     Attributes:
         fit: the `Fit` or `GLMFit`, in NumPy arrays, for any other diagnostic. Its `stderr` is always the classical one.
-        findings: a list of `Finding`, most serious first.
+        findings: a list of `Finding`, in the order in which a consultant would ask.
         remedies: a list of `Remedy`: the changes that were tried and helped, best first.
     """
 
     def __init__(
-        self, analysis: Analysis, rules: str | Cutoffs, before: Analysis | None = None, said: Any = None
+        self,
+        model: Model,
+        rules: str | Cutoffs,
+        before: Model | None = None,
+        said: tuple[list[Finding], list[Advice]] | None = None,
+        focus: Focus | None = None,
     ) -> None:
-        self._analysis, self._rules, self._before, self._names = analysis, rules, before, analysis.names
-        self._restored = said is not None
-        if said is None:
-            with briefly():
-                ranked, advice = advise(Examination.of(analysis, before))
-            said = [finding.finding(self._names, place) for place, finding in enumerate(ranked)], advice
-        self.fit: AnyFit = analysis.fit
-        self.findings: list[Finding] = said[0]
-        self.remedies: list[Remedy] = [Remedy(kind, words, code, self) for kind, words, code in said[1]]
+        self._model, self._rules, self._before, self._focus = model, rules, before, focus
+        self._names = names = model.problem.names
+        with briefly():
+            self._said = said or advise(model, before, focus)
+        self.fit: AnyFit = model.fit
+        self.findings: list[Finding] = list(self._said[0])
+        self.remedies: list[Remedy] = [Remedy(a.kind, a.description, a.code, self, a.clears) for a in self._said[1]]
+        axes = {"n": model.problem.index, "p": names.columns}
+        remember(self.fit, [Labelled("data", *axis) for axis in axes.items() if axis[1] is not None])
 
     @functools.cached_property
     def cases(self) -> Any:
         """A row for each input row, in order: `fitted`, `residuals`, the statistics of `influence`, and `flagged`."""
-        return self._table(tables.case_table, self._analysis, self._rules)
+        return self._table(tables.case_table, self._model, self._statistics, self._rules)
 
     @functools.cached_property
     def coefficients(self) -> Any:
         """The fields of `coefficient_table` at 95% but `df`, and HC3 `robust_stderr`, for each column."""
-        return self._table(tables.coefficient_table, self._analysis, self._before)
+        return self._table(tables.coefficient_table, self._model, self._before)
 
     @functools.cached_property
     def tests(self) -> Any:
@@ -143,17 +158,27 @@ class Report:
 
         The findings quote the rows marked "for this design". Those named after a function hold that function's result.
         """
-        return self._table(tables.test_table, self._analysis)
+        return self._table(tables.test_table, self._model)
 
     @functools.cached_property
     def collinearity(self) -> Any:
         """The fields of `gvif` for each term. With one column, `gvif` is its VIF."""
-        return self._table(tables.collinearity_table, self._analysis)
+        return self._table(tables.collinearity_table, self._model)
 
     @functools.cached_property
     def comparison(self) -> Any:
         """After `without`: `coef`, `stderr` and `pvalue` for each column, as `_with` and `_without`. Otherwise None."""
-        return self._before and self._table(tables.comparison_table, self._before, self._analysis)
+        return self._before and self._table(tables.comparison_table, self._before, self._model)
+
+    @functools.cached_property
+    def sensitivity(self) -> Any:
+        """With a `focus`, its effect under each reasonable change. Otherwise None.
+
+        The changes are other standard errors, each remedy that keeps its meaning, and leaving out the cases that move
+        it most. The columns are `code`, `coef`, `stderr`, `lower`, `upper`, `pvalue` and `nobs`, and also `column` for
+        a term that has several. The first row is the model as it is.
+        """
+        return self._focus and self._table(tables.sensitivity_table, self._estimates)
 
     def without(self, cases: Hashable | Iterable[Hashable]) -> "Report":
         """The report of the model without these cases, which shows both fits side by side.
@@ -161,10 +186,15 @@ class Report:
         `cases` is a row label or several, as in a finding; a repeated label means all its rows. A boolean for each row
         picks them by position. A coefficient that needs these cases is NaN in the tables.
         """
-        mask = self._analysis.mask & ~select(self._names, cases)
+        mask = self._model.mask & ~select(self._names, cases)
         if not np.any(mask & self.fit.mask):
             raise ValueError("That would leave no cases to fit.")
-        return Report(Analysis(self._analysis.problem, mask), self._rules, self._before or self._analysis)
+        return Report(
+            fit_model(self._model.problem, mask, self._model),
+            self._rules,
+            self._before or self._model,
+            focus=self._focus,
+        )
 
     def refit(
         self,
@@ -180,7 +210,8 @@ class Report:
 
         The arguments are those of `diagnose`. A report of arrays takes a formula in the names that it prints.
         `weights="empirical"` uses `empirical_weights`, along the fitted values or else the term that clearly does
-        better. Such weights are estimated again at each refit. Cases that `without` left out stay out.
+        better. Such weights are estimated again at each refit. Cases that `without` left out stay out, and
+        the focus stays while the model has it.
         """
         given = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
         changes = {name: value for name, value in given.items() if value is not ...}
@@ -188,9 +219,10 @@ class Report:
         ours = SPELLED if any(str(formula) in remedy.code for remedy in self.remedies) else ()
         scope = {name: value for name, value in callers_names().items() if name not in ours}
         with briefly():
-            problem = revise(self._analysis, changes | ({} if formula is None else {"formula": formula}), scope)
-        analysis = Analysis(problem, self._analysis.mask, self._analysis)
-        return Report(analysis, self._rules, self._before and Analysis(problem, like=analysis))
+            problem = revise(self._model, changes | ({} if formula is None else {"formula": formula}), scope)
+        model, focus = fit_model(problem, self._model.mask, self._model), self._focus
+        before = self._before and fit_model(problem, like=model)
+        return Report(model, self._rules, before, focus=focus and Focus.find(focus.name, problem.names))
 
     def plot(self) -> Any:
         """The four standard panels, as a matplotlib figure. `rx.plots` has many more."""
@@ -207,12 +239,27 @@ class Report:
 
     @functools.cached_property
     def _contents(self) -> text.Contents:
-        title, rows = self._analysis.problem.title, np.flatnonzero(~self._analysis.mask)
+        title, rows = self._model.problem.title, np.flatnonzero(~self._model.mask)
         title = f"{title}, without {case_list(self._names, rows, 'case')}" if len(rows) else title
         named = self.remedies or any(finding.kind in ("outlier", "influence") for finding in self.findings)
         with briefly():
-            fragile = "" if named else sensitivity(self._analysis)
-        return text.Contents(title, self._analysis, self._before, self.findings, self.remedies, fragile)
+            fragile = "" if named or self._focus else fragility(self._model)
+        focus = self._focus.columns if self._focus else ()
+        said = self.findings, self.remedies, fragile, verdict(self._estimates)
+        return text.Contents(title, self._model, self._before, *said, focus)
+
+    @functools.cached_property
+    def _estimates(self) -> list[Estimate]:
+        with briefly():
+            return estimates(self._model, self._focus, self._said[1]) if self._focus else []
+
+    @functools.cached_property
+    def _statistics(self) -> tables.CaseStatistics:
+        return tables.CaseStatistics(self._model)
+
+    @functools.cached_property
+    def _curvature(self) -> Evidence | None:
+        return tables.squares(self._model)
 
     def _page(self, *, whole_page: bool) -> str:
         with briefly():
@@ -222,7 +269,7 @@ class Report:
         with briefly():
             table = make(*arguments)
         columns = {name: np.array(values) for name, values in table.columns.items()}
-        return library_table(self._analysis.problem.library, table.title, table.rows, columns)
+        return library_table(self._model.problem.library, table.title, table.rows, columns)
 
     def __repr__(self) -> str:
         return text.render(self._contents)
@@ -234,19 +281,28 @@ class Report:
             return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        mask = None if self._before is None else self._analysis.mask
-        problem, said = self._analysis.problem, None
-        if self._restored or not storage.is_whole(problem):  # its remedies could not be tried again
-            said = self.findings, [(remedy.kind, remedy.description, remedy.code) for remedy in self.remedies]
-        return restore, (FORMAT, storage.stored(problem), self._rules, mask, said)
+        mask = None if self._before is None else self._model.mask
+        said = self._said[0], [tuple(advice) for advice in self._said[1]]
+        focus = self._focus and self._focus.name
+        return restore, (FORMAT, storage.stored(self._model.problem), self._rules, mask, said, focus)
+
+    def _renewed(self, code: str) -> dict[str, Any]:
+        """The `code` and `clears` of a remedy of this report that was stored before format 5."""
+        with briefly():
+            return storage.renewed(self, code)
 
 
 def restore(
-    version: int, problem: dict[str, Any], rules: str | Cutoffs, mask: np.ndarray | None, said: Any = None
+    version: int,
+    problem: dict[str, Any],
+    rules: str | Cutoffs,
+    mask: np.ndarray | None,
+    said: Any = None,
+    focus: str | None = None,
 ) -> Report:
-    """Rebuild a pickled report from its inputs. Pickles name this function, so it must never move."""
+    """Rebuild a pickled report. Pickles name this function, so it must never move."""
     check_format(version)
-    whole = Analysis(storage.restored(problem))
-    return (
-        Report(whole, rules, None, said) if mask is None else Report(Analysis(whole.problem, mask), rules, whole, said)
-    )
+    whole = fit_model(storage.restored(problem))
+    model, before = (whole, None) if mask is None else (fit_model(whole.problem, mask), whole)
+    said = said and (said[0], [storage.advice(*fields) for fields in said[1]])
+    return Report(model, rules, before, said, None if focus is None else Focus.find(focus, whole.problem.names))

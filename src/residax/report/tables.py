@@ -4,13 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from residax.advice import additions, estimates, family, residuals
+from residax.advice import variance as spread
+from residax.advice.models import Model, is_large, sample
+from residax.advice.sensitivity import Estimate
 from residax.core.generalized import knows_dispersion, working
+from residax.core.padding import pad
 from residax.diagnostics import curvature, normality, serial, variance
-from residax.diagnostics.cases import Influence
+from residax.diagnostics.cases import Influence, influence
+from residax.diagnostics.collinearity import inflation_of_terms
 from residax.diagnostics.cutoffs import Cutoffs, flag
-from residax.report.analysis import Analysis
-from residax.report.error_checks import variance_direction
-from residax.report.mean_checks import strongest
+from residax.diagnostics.evidence import Evidence
+from residax.diagnostics.generalized import link_test
 
 
 class Table(NamedTuple):
@@ -19,23 +24,44 @@ class Table(NamedTuple):
     columns: dict[str, np.ndarray]
 
 
-def case_table(analysis: Analysis, rules: str | Cutoffs) -> Table:
-    n, fit, names = len(analysis.mask), analysis.fit, analysis.names
-    shift = 0 if analysis.is_glm or analysis.problem.offset is None else analysis.problem.offset
+class CaseStatistics:
+    """The fields of `influence` for the padded rows. It is compiled only if one that the model lacks is read."""
+
+    def __init__(self, model: Model) -> None:
+        cases, used = model.cases, working(model.fit).mask
+        known = {
+            "leverage": np.where(used, cases.leverage, np.nan),
+            "studentized_residuals": cases.studentized,
+            "standardized_residuals": cases.standardized,
+            "cooks_distance": cases.cooks,
+            "dfbetas": cases.dfbetas,
+        } | ({} if model.glm else {"pearson_residuals": np.where(used, cases.pearson, np.nan)})
+        vars(self).update({name: pad(values, np.nan) for name, values in known.items()}, _fit=model.padded)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in Influence.__annotations__:
+            raise AttributeError(name)
+        vars(self).update(vars(influence(self._fit)) | vars(self))
+        return vars(self)[name]
+
+
+def case_table(model: Model, known: CaseStatistics, rules: str | Cutoffs) -> Table:
+    n, fit, names = len(model.mask), model.fit, model.problem.names
+    shift = 0 if model.glm or model.problem.offset is None else model.problem.offset
     columns = {"fitted": fit.fitted + shift, "residuals": fit.residuals}
-    statistics = {name: getattr(analysis.cases, name)[:n] for name in Influence.__annotations__}
+    statistics = {name: getattr(known, name)[:n] for name in Influence.__annotations__}
     columns |= {name: values for name, values in statistics.items() if values.ndim == 1}
-    columns["flagged"] = flag(analysis.padded if isinstance(rules, str) else fit, rules).any[:n]
+    columns["flagged"] = flag(model.padded if isinstance(rules, str) else fit, rules).any[:n]
     for statistic in ("dfbeta", "dfbetas"):
         columns |= {f"{statistic}[{name}]": statistics[statistic][:, j] for j, name in enumerate(names.columns)}
     return Table("case", names.cases, columns)
 
 
-def coefficient_table(analysis: Analysis, before: Analysis | None) -> Table:
-    tests = vars(analysis.coefficients)
+def coefficient_table(model: Model, before: Model | None) -> Table:
+    tests = vars(estimates.coefficients(model))
     columns = {name: tests[name] for name in ("coef", "stderr", "statistic", "pvalue", "lower", "upper")}
-    columns["robust_stderr"] = np.sqrt(analysis.per_column("robust_variance"))
-    return Table("column", analysis.names.columns, _blanked(columns, analysis.lost_from(before)))
+    columns["robust_stderr"] = model.columns.robust_stderr
+    return Table("column", model.problem.names.columns, _blanked(columns, estimates.lost(model, before)))
 
 
 def _blanked(columns: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -47,57 +73,69 @@ def _tests(rows: dict[str, Any]) -> Table:
     return Table("test", tuple(rows), dict(zip(("statistic", "df", "pvalue"), columns, strict=True)))
 
 
-def _own_tests(analysis: Analysis) -> dict[str, Any]:
-    """Those that the findings quote, other than the squares."""
-    checks, names, family = analysis.checks, [*analysis.names.columns, "fitted"], analysis.problem.family
-    rows, (t, df, pvalues) = dict[str, Any](), checks["products"]
-    for squares in (True, False):
-        i, tried = strongest(analysis, squares)
-        a, b = (names[j] for j in analysis.pairs[i])
-        name = f"curvature[{a}]" if squares else f"strongest interaction[{a}:{b}]"
-        if tried and not squares:
-            rows[name] = analysis.by_refit(analysis.pairs[i]) if family else (t[i], df, pvalues[i])
-        if tried and family:
-            rows[f"{name}, score test"] = t[i], df, pvalues[i]
-    if family in (None, "gaussian", "gamma"):
-        (z, df, pvalues), i = checks["variance"], variance_direction(analysis)[1]
-        if not np.isnan(z[i]):
-            rows[f"variance[{names[checks['tested'][i]]}], for this design"] = z[i], df, pvalues[i]
-    if family in (None, "gaussian"):
-        rows["normality, for this design"] = checks["normality"]
-    if not analysis.problem.tabulated:
-        rows["lag correlation, for this design"] = checks["lag"]
-    if "overdispersion" in analysis.numbers:
-        rows["dispersion_test"] = analysis.numbers["overdispersion"]
+def squares(model: Model) -> Evidence | None:
+    """The test of each column's square and last the fitted values', for least squares, where they need no program."""
+    if model.glm or is_large(model):
+        return None
+    tests = (additions.of_square(model, column) for column in (*range(len(model.fit.coef)), residuals.FITTED))
+    return Evidence(*np.array([test.evidence if test else [np.nan] * 3 for test in tests]).T)
+
+
+def _of_the_mean(model: Model) -> dict[str, Any]:
+    """Each square and the link, and the strongest of each other form."""
+    names, rows, tests = model.problem.names, dict[str, Any](), additions.tests(model)
+    strongest = {a.form: a for a in sorted(tests, key=lambda a: (-tests[a].pvalue, tests[a].f))}
+    for addition in (a for a in tests if a.form == "square" or a is strongest[a.form]):
+        terms = ":".join(names.term(k).name for k in addition.terms) or "fitted"
+        name = "curvature" if addition.form in ("square", "link") else f"strongest {addition.form}"
+        rows[f"{name}[{terms}]{', score test' if model.glm else ''}"] = tests[addition].evidence
     return rows
 
 
-def _squares(analysis: Analysis) -> dict[str, Any]:
-    names = [f"curvature[{name}]" for name in analysis.names.columns]
-    names.append("link_test" if analysis.is_glm else "curvature[fitted]")
-    rows = zip(names, zip(*analysis.squares, strict=True), strict=True)
-    return {name: row for name, row in rows if not np.isnan(row[0])}
+def _of_the_errors(model: Model) -> dict[str, Any]:
+    problem, rows, tests = model.problem, dict[str, Any](), residuals.tests(model)
+    if spread.is_free(model) and not np.isnan((found := tests.spreads[0]).test.pvalue):
+        name = [*problem.names.columns, "fitted"][found.column] + (" squared" if found.bent else "")
+        rows[f"variance[{name}], for this design"] = found.test
+    if problem.family in (None, "gaussian"):
+        rows["normality, for this design"] = tests.normality
+    if not problem.tabulated:
+        rows["lag correlation, for this design"] = tests.lag
+    return rows
 
 
-def _checks(analysis: Analysis) -> dict[str, Any]:
-    suffix = "" if analysis.sampled_rows is None else ", on a sample"
-    rows = {name + suffix: row for name, row in (_squares(analysis.sample) | _own_tests(analysis.sample)).items()}
-    worst = np.argmax(np.nan_to_num(np.abs(t := analysis.per_case("studentized")), nan=-1))
-    df = np.inf if knows_dispersion(analysis.fit) else working(analysis.fit).df_resid - 1
-    outlier = t[worst], df, analysis.per_case("outlier_pvalues")[worst]
-    return rows | {"outlier_test (Bonferroni)": outlier}
+def _checks(model: Model) -> dict[str, Any]:
+    suffix = ", on a sample" if is_large(model) else ""
+    rows = {name + suffix: row for name, row in (_of_the_mean(sample(model)) | _of_the_errors(sample(model))).items()}
+    if model.glm and model.glm.overdispersion:
+        rows["dispersion_test"] = model.glm.overdispersion
+        if not model.problem.is_binary:
+            rows["underdispersion"] = family.underdispersion_test(model)
+    worst = np.argmax(np.nan_to_num(np.abs(t := model.cases.studentized), nan=-1))
+    df = np.inf if knows_dispersion(model.fit) else working(model.fit).df_resid - 1
+    return rows | {"outlier_test (Bonferroni)": (t[worst], df, model.cases.outlier_pvalues[worst])}
 
 
-def check_table(analysis: Analysis) -> Table:
+def check_table(model: Model) -> Table:
     """The tests behind the findings."""
-    return _tests(_checks(analysis))
+    return _tests(_checks(model))
 
 
-def test_table(analysis: Analysis) -> Table:
-    fit: Any = analysis.padded
-    if analysis.is_glm:
-        return check_table(analysis)
-    classical = {
+def test_table(model: Model) -> Table:
+    """Those, after the results of the library's own functions."""
+    fit: Any = model.padded
+    named = {"link_test": link_test(fit)} if model.glm else _classical(fit)
+    bends = curvature.curvature_test(fit)
+    curved = zip(model.problem.names.columns, zip(bends.statistic, bends.df, bends.pvalue, strict=True), strict=True)
+    rows = {f"curvature[{name}]": row for name, row in curved if not np.isnan(row[0])}
+    rows |= {name: (test.statistic, test.df, test.pvalue) for name, test in named.items()}
+    if (known := squares(model)) is not None and not np.isnan(known.statistic[-1]):
+        rows["curvature[fitted]"] = tuple(values[-1] for values in known)
+    return _tests(rows | {name: row for name, row in _checks(model).items() if name not in rows})
+
+
+def _classical(fit: Any) -> dict[str, Any]:
+    return {
         "tukey_test": curvature.tukey_test(fit),
         "reset_test": curvature.reset_test(fit),
         "breusch_pagan": variance.breusch_pagan(fit),
@@ -107,50 +145,50 @@ def test_table(analysis: Analysis) -> Table:
         "durbin_watson": serial.durbin_watson(fit),
         "breusch_godfrey": serial.breusch_godfrey(fit),
     }
-    rows = {name: (test.statistic, test.df, test.pvalue) for name, test in classical.items()}
-    squares = curvature.curvature_test(fit)
-    curved = zip(analysis.names.columns, zip(squares.statistic, squares.df, squares.pvalue, strict=True), strict=True)
-    rows = {f"curvature[{name}]": row for name, row in curved if not np.isnan(row[0])} | rows
-    # With robust errors, the squares that the findings quote allow for them.
-    own = {
-        f"{name}, for these errors" if name in rows else name: row
-        for name, row in _checks(analysis).items()
-        if analysis.problem.covariance or name not in rows
-    }
-    return _tests(rows | own)
 
 
-def collinearity_table(analysis: Analysis) -> Table:
-    return Table("term", analysis.names.term_names, vars(analysis.inflation))
+def sensitivity_table(found: list[Estimate]) -> Table:
+    names = ["code", "coef", "stderr", "lower", "upper", "pvalue", "nobs"]
+    names += ["column"] if len({estimate.column for estimate in found}) > 1 else []
+    columns = {name: np.array([getattr(estimate, name) for estimate in found]) for name in names}
+    return Table("change", [estimate.change for estimate in found], columns)
 
 
-def _estimates(analysis: Analysis) -> dict[str, np.ndarray]:
-    return {"coef": analysis.fit.coef, "stderr": analysis.stderr, "pvalue": analysis.pvalues}
+def collinearity_table(model: Model) -> Table:
+    return Table(
+        "term",
+        model.problem.names.term_names,
+        vars(inflation_of_terms(model.padded, model.problem.names.terms, model.columns.vif)),
+    )
 
 
-def comparison_table(before: Analysis, after: Analysis) -> Table:
+def _estimates(model: Model) -> dict[str, np.ndarray]:
+    return {"coef": model.fit.coef, "stderr": estimates.stderr(model), "pvalue": estimates.pvalues(model)}
+
+
+def comparison_table(before: Model, after: Model) -> Table:
     columns: dict[str, np.ndarray] = {}
-    for suffix, analysis in (("with", before), ("without", after)):
-        estimates = _blanked(_estimates(analysis), analysis.lost_from(before))
-        columns |= {f"{name}_{suffix}": column for name, column in estimates.items()}
-    return Table("column", before.names.columns, columns)
+    for suffix, model in (("with", before), ("without", after)):
+        blanked = _blanked(_estimates(model), estimates.lost(model, before))
+        columns |= {f"{name}_{suffix}": column for name, column in blanked.items()}
+    return Table("column", before.problem.names.columns, columns)
 
 
-def brief_coefficients(analysis: Analysis) -> Table:
+def brief_coefficients(model: Model) -> Table:
     """For the printed summary, which should not wait for another program to compile."""
-    return Table("", analysis.names.columns, _estimates(analysis) | {"vif": analysis.per_column("vif")})
+    return Table("", model.problem.names.columns, _estimates(model) | {"vif": model.columns.vif})
 
 
-def noteworthy_cases(analysis: Analysis, most: int, named: Any = ()) -> Table:
+def noteworthy_cases(model: Model, most: int, named: Any = ()) -> Table:
     """The rows that findings name, then those of largest Cook's distance. Leverage 1 outranks any distance."""
-    fit, cooks = analysis.fit, analysis.per_case("cooks")
-    score = np.where(fit.mask & (analysis.per_case("slack") == 0), np.inf, np.nan_to_num(cooks, nan=-1))
+    fit, cooks = model.fit, model.cases.cooks
+    score = np.where(fit.mask & (model.cases.slack == 0), np.inf, np.nan_to_num(cooks, nan=-1))
     top = np.argpartition(-score, min(most, len(score)) - 1)[:most]
     alone, top = top[score[top] == np.inf][: most // 3 + 1], top[np.argsort(-score[top], kind="stable")]
     rows = [row for row in dict.fromkeys([*alone, *named[:most], *top]) if fit.mask[row] and score[row] >= 0]
-    rows = [] if analysis.problem.counts_cases else rows
+    rows = [] if model.problem.counts_cases else rows
     rows = sorted(rows[:most], key=lambda row: -score[row])
-    columns = {"cooks_distance": cooks} | {name: analysis.per_case(name) for name in ("leverage", "studentized")}
+    columns = {"cooks_distance": cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
     return Table(
-        "", [analysis.names.case(row) for row in rows], {name: values[rows] for name, values in columns.items()}
+        "", [model.problem.names.case(row) for row in rows], {name: values[rows] for name, values in columns.items()}
     )

@@ -4,15 +4,18 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from residax.advice.estimates import fixed_effects
+from residax.advice.findings import Finding, Remedy
+from residax.advice.models import Model
 from residax.core.generalized import KNOWN_DISPERSION
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import shorten
 from residax.frames.wording import counted, number
-from residax.report.analysis import Analysis
-from residax.report.findings import Finding, Remedy
 from residax.report.tables import Table, brief_coefficients, comparison_table, noteworthy_cases
 
-_WIDTH = 100
+_WIDTH, _MOST_LINES = 100, 60
 NO_FINDINGS = "No findings: no check rejects the model, which does not show that it is right."
 
 
@@ -20,18 +23,20 @@ class Contents(NamedTuple):
     """What the text and the page show."""
 
     title: str
-    analysis: Analysis
-    before: Analysis | None  # with the cases that `analysis` leaves out
+    model: Model
+    before: Model | None  # with the cases that `model` leaves out
     findings: Sequence[Finding]
     remedies: Sequence[Remedy]
-    sensitivity: str
+    fragility: str
+    verdict: str  # on the effect in focus
+    focus: tuple[str, ...]  # its columns
 
 
-def headline(analysis: Analysis) -> str:
-    fit, problem = analysis.fit, analysis.problem
+def headline(model: Model) -> str:
+    fit, problem = model.fit, model.problem
     unused = f" ({len(fit.y) - fit.nobs:,} of {len(fit.y):,} rows left out)" if len(fit.y) > fit.nobs else ""
     parts = [f"{counted(fit.nobs, 'case')}{unused}", counted(fit.rank, "coefficient")]
-    if analysis.is_glm:
+    if model.glm:
         parts.append(f"{fit.family} with the {fit.link} link, deviance {number(fit.deviance)} on {fit.df_resid:,} df")
         parts += [f"theta {number(fit.theta)}"] * (fit.family == "negative_binomial")
         parts += [f"dispersion {number(fit.dispersion)}"] * (fit.family not in KNOWN_DISPERSION)
@@ -67,14 +72,29 @@ def cells(table: Table) -> list[list[str]]:
     return [[table.title, *table.columns], *body]
 
 
-def _cell(column: str, value: float) -> str:
+def _cell(column: str, value: float | str) -> str:
+    if isinstance(value, str):
+        return value
     if column.startswith("pvalue"):
         return "<1e-16" if value < 1e-16 else number(value, 2)
     return number(value, 4)
 
 
-def _aligned(table: Table, title: str) -> str:
-    rows = cells(table._replace(title=title))
+def by_column(table: Table, contents: Contents, most: int | None = None) -> list[list[str]]:
+    """The cells of a table of coefficients. Fixed effects get one row each, and so do any rows beyond `most`."""
+    names, (header, *body) = contents.model.problem.names, cells(table)
+    blank, in_focus = [""] * (len(header) - 1), np.isin(names.columns, contents.focus)
+    folded = {k: [j for j in names.columns_of(k) if not in_focus[j]] for k in fixed_effects(names)}
+    places = [j for j, term in enumerate(names.terms) if in_focus[j] or term not in folded]
+    lines = [[f"{shorten(names.term(k).name, 40)}: {len(js):,} more", *blank] for k, js in folded.items() if js]
+    if most is not None and len(places) + len(lines) > most:
+        places = sorted(sorted(places, key=lambda j: not in_focus[j])[: max(most - 1, 0)])
+        lines = [[f"and {len(body) - len(places):,} more", *blank]]
+    return [header, *(body[j] for j in places), *lines]
+
+
+def _aligned(rows: list[list[str]], title: str) -> str:
+    rows = [[title, *rows[0][1:]], *rows[1:]]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
@@ -86,20 +106,27 @@ def _wrapped(text: str, indent: str = "   ") -> str:
 
 
 def render(contents: Contents) -> str:
-    title, analysis, before, findings, remedies, sensitivity = contents
-    parts = [f"{title}\n{headline(analysis)}"]
-    if before is not None:
-        parts[0] = f"{title}\nwith:    {headline(before)}\nwithout: {headline(analysis)}"
-        parts.append(_aligned(comparison_table(before, analysis), "Side by side"))
+    """The words come first, and the tables have the lines that they leave."""
+    title, model, before, findings, remedies, fragility, verdict, _ = contents
+    lines = f"with:    {headline(before)}\nwithout: {headline(model)}" if before else headline(model)
+    opening = [_wrapped(verdict, ""), f"{title}\n{lines}"]
     paragraphs = (_wrapped(f"{place}. [{finding.kind}] {finding.message}") for place, finding in enumerate(findings, 1))
-    parts.append("\n".join(paragraphs) or NO_FINDINGS)
+    parts = ["\n".join(paragraphs) or NO_FINDINGS]
     if remedies:
         best, *others = remedies
         parts.append(f"{_wrapped(f'First remedy: {best.description}', '')}\n    {best.code}")
-        parts += ["\n    ".join(["These helped too:", *(other.code for other in others)])] * bool(others)
-    parts += [_wrapped(sensitivity, "")] * bool(sensitivity)
-    if before is None:
-        parts.append(_aligned(brief_coefficients(analysis), "Coefficients"))
-    if (influential := noteworthy_cases(analysis, 5)).rows:
-        parts.append(_aligned(influential, "Most influential cases"))
-    return "\n\n".join(parts)
+        parts.append("\n    ".join(["Other remedies:", *(other.code for other in others)]) if others else "")
+    parts.append(_wrapped(fragility, ""))
+
+    def joined(*texts: str) -> str:
+        return "\n\n".join(filter(None, texts))
+
+    room = _MOST_LINES - len(joined(*opening, *parts).splitlines()) - 2
+    if before:
+        table = _aligned(by_column(comparison_table(before, model), contents, room), "Side by side")
+        text = joined(*opening, table, *parts)
+    else:
+        text = joined(*opening, *parts, _aligned(by_column(brief_coefficients(model), contents, room), "Coefficients"))
+    influential = noteworthy_cases(model, 5)
+    longer = joined(text, _aligned(cells(influential), "Most influential cases") if influential.rows else "")
+    return longer if len(longer.splitlines()) <= _MOST_LINES else text

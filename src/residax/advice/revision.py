@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from residax.advice import likelihoods, residuals
+from residax.advice.estimates import slopes
+from residax.advice.models import Model, fit_model
 from residax.core.padding import pad
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.diagnostics.transforms import empirical_weights
 from residax.frames.formulas import from_formula
 from residax.frames.problem import Problem, read_groups, read_weights
-from residax.report.analysis import FITTED, Analysis
-from residax.report.error_checks import variance_direction
-
-_CLEARLY_BETTER = 6  # in twice the log-likelihood
 
 
-def revise(analysis: Analysis, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Problem:
+def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Problem:
     """`changes` has some of the arguments of `Report.refit`."""
-    old = analysis.problem
+    old = model.problem
     source, n, family = old.origin, len(old.y), changes.get("family", old.family)
     given = changes.get("weights", "empirical" if old.estimated and family is None else source.weights)
     estimated = isinstance(given, str) and given == "empirical"
@@ -48,12 +47,12 @@ def revise(analysis: Analysis, changes: Mapping[str, Any], scope: Mapping[str, A
         groups = None if changes["groups"] is None else read_groups(changes["groups"], n, source.frame, old.index)
     suits = "groups" not in changes or (groups is None) != (covariance in CLUSTERED)
     problem = problem.with_errors(groups, changes.get("covariance", covariance if suits else None)).forgiving(
-        analysis.mask
+        model.mask
     )
     problem.check()
     if (problem.family, problem.covariance) == (old.family, old.covariance):
         problem = dataclasses.replace(problem, use_t=old.use_t)
-    return _with_empirical_weights(Analysis(problem, analysis.mask, analysis)) if estimated else problem
+    return _with_empirical_weights(fit_model(problem, model.mask, model)) if estimated else problem
 
 
 def _from_formula(
@@ -79,22 +78,23 @@ def _from_formula(
     )
 
 
-def _with_empirical_weights(analysis: Analysis) -> Problem:
+def _with_empirical_weights(model: Model) -> Problem:
     """The variance follows the fitted values, unless one term, or a logarithm, does clearly better."""
-    problem, fit, names = analysis.problem, analysis.fit, analysis.names
+    problem, fit, names = model.problem, model.fit, model.problem.names
     directions = [fit.X @ np.nan_to_num(fit.coef)[:, None]]
-    if (column := analysis.sample.checks["tested"][variance_direction(analysis.sample)[1]]) != FITTED:
-        directions.append(fit.X[:, names.columns_of(names.terms[column]) if analysis.slopes[column] else [column]])
+    straight = (spread.column for spread in residuals.tests(model).spreads if not spread.bent)
+    if (column := next((j for j in straight if j != residuals.FITTED), None)) is not None:
+        directions.append(fit.X[:, names.columns_of(names.terms[column]) if slopes(names)[column] else [column]])
     directions += [np.log(np.where(z > 0, z, np.nan)) for z in directions if np.all(z[fit.mask] > 0)]
     choices = []
     for place, z in enumerate(directions):
-        weights = np.array(empirical_weights(analysis.padded, pad(z)))[: len(fit.y)]
+        weights = np.array(empirical_weights(model.padded, pad(z)))[: len(fit.y)]
         if np.all(weights[fit.mask] > 0) and np.isfinite(weights[fit.mask]).all():
             factors = weights[fit.mask] / problem.weights[fit.mask]
             weights[~fit.mask] = problem.weights[~fit.mask] * _carried(factors, z[fit.mask], z[~fit.mask])
             changed = dataclasses.replace(problem, weights=weights, source=problem.origin, estimated=True)
-            charge = _CLEARLY_BETTER * (place > 0) + 2 * z.shape[1]
-            choices.append((Analysis(changed, analysis.mask, analysis).likelihood - charge, changed))
+            charge = likelihoods.DECISIVE * (place > 0) + 2 * z.shape[1]
+            choices.append((likelihoods.of_model(fit_model(changed, model.mask, model)) - charge, changed))
     if not choices:
         raise ValueError("The residuals are too few, or all zero, so no weights can be estimated from them.")
     return max(choices, key=lambda choice: choice[0])[1]
@@ -103,5 +103,5 @@ def _with_empirical_weights(analysis: Analysis) -> Problem:
 def _carried(factors: np.ndarray, z: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The factors at other values of `z`, within their range, for the fit that has the cases left out."""
     logs, centre = np.log(factors), z.mean(axis=0)
-    slopes = np.linalg.lstsq(z - centre, logs - logs.mean())[0]
-    return np.asarray(np.exp(np.clip(logs.mean() + np.nan_to_num(others - centre) @ slopes, logs.min(), logs.max())))
+    rates = np.linalg.lstsq(z - centre, logs - logs.mean())[0]
+    return np.asarray(np.exp(np.clip(logs.mean() + np.nan_to_num(others - centre) @ rates, logs.min(), logs.max())))

@@ -1,0 +1,192 @@
+"""The terms that a mean may lack, and the test of each."""
+
+import dataclasses
+import functools
+import itertools
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from residax.advice import dependence, likelihoods, residuals
+from residax.advice.estimates import fixed_effects
+from residax.advice.models import Model, fit_model, remembered
+from residax.advice.scale import suits_logarithm
+from residax.advice.thresholds import SERIAL
+from residax.core.generalized import working
+from residax.diagnostics.evidence import Evidence, basis
+from residax.diagnostics.sandwich import CLUSTERED
+
+SPLINE_DF = 4  # three knots, which is the textbooks' default
+_MOST_TRIED = 36  # curves, and interactions
+_ROUNDING = 1e-7
+
+
+class Addition(NamedTuple):
+    form: Literal["log", "square", "interaction", "spline", "link"]
+    terms: tuple[int, ...]  # by their numbers
+    rivals: int = 1  # the number of tests that share its level
+
+
+class Test(NamedTuple):
+    f: float
+    df: int
+    df_resid: float
+    pvalue: float
+    share: float  # of the residual variance
+    effects: np.ndarray  # of the residuals on `directions`
+    directions: np.ndarray  # (df, rows in use) what is new in the columns, orthonormal
+
+    @property
+    def evidence(self) -> Evidence:
+        """A t for one column, and an F for more."""
+        statistic = np.sign(self.effects[0]) * np.sqrt(self.f) if self.df == 1 else self.f
+        return Evidence(statistic, self.df_resid, self.pvalue)
+
+
+def main_effects(model: Model) -> dict[int, list[int]]:
+    """The columns of each term that is neither a nuisance nor made of earlier ones."""
+    problem, names = model.problem, model.problem.names
+    others = {*problem.derived, *fixed_effects(names)}
+    return {k: names.columns_of(k) for k in names.numbers if k not in others and len(names.term(k).parts) == 1}
+
+
+def is_free(model: Model, number: int) -> bool:
+    """Whether it is a plain variable, that other terms use only as it is."""
+    names = model.problem.names
+    term = names.term(number)
+    sharing = (other for other in map(names.term, names.numbers) if term.variables[0] in other.variables)
+    return term.is_variable and all(term.text in other.parts for other in sharing)
+
+
+def may_be_logged(model: Model, number: int) -> bool:
+    values = model.fit.X[model.fit.mask, model.problem.names.columns_of(number)[0]]
+    return is_free(model, number) and suits_logarithm(values) and len(np.unique(values)) > 2
+
+
+@remembered
+def candidates(model: Model) -> list[Addition]:
+    """Curves have half of the level and interactions the rest, which a GLM's link shares."""
+    names, fit, main = model.problem.names, model.fit, main_effects(model)
+    lines = [k for k, columns in main.items() if len(columns) == 1 and not names.term(k).levels]
+    sizes = {k: len(np.unique(fit.X[fit.mask, main[k][0]])) for k in lines}
+    curved = [k for k in lines if sizes[k] > 2]
+    rivals = 2 * len(curved)
+    if len(curved) > _MOST_TRIED:
+        bends = {k: residuals.along(model, main[k][0], bent=True) for k in curved}
+        curved = sorted(curved, key=lambda k: -abs(bends[k] @ model.cases.pearson) / np.linalg.norm(bends[k]))
+    curves: list[Addition] = []
+    for k in curved[:_MOST_TRIED]:
+        forms = {"square": True, "log": may_be_logged(model, k), "spline": sizes[k] > 2 * SPLINE_DF}
+        curves += [Addition(form, (k,), 2 * rivals) for form, tried in forms.items() if tried]  # type: ignore[arg-type]
+
+    clearest = sorted(main, key=lambda k: np.nan_to_num(model.columns.pvalues[main[k]], nan=1).min())
+    crossed = (tuple(sorted((a, b))) for i, b in enumerate(clearest) for a in clearest[:i])
+    pairs = list(itertools.islice(crossed, _MOST_TRIED))
+    rivals = 2 * (len(pairs) + bool(model.glm))
+    link = [Addition("link", (), rivals)] if model.glm else []
+    return [*curves, *(Addition("interaction", pair, rivals) for pair in pairs), *link]
+
+
+def _values(model: Model, column: int) -> np.ndarray:
+    """From -1 to 1 at most, and centred where that leaves the model as it is."""
+    fit, rows, shifted = model.fit, working(model.fit).mask, column == residuals.FITTED and model.glm
+    raw = fit.X[:, column] if column != residuals.FITTED else fit.linear_predictor if model.glm else fit.fitted
+    centre = raw[rows].mean() if fit.has_intercept and not (shifted and fit.offset[rows].any()) else 0
+    return np.where(rows, raw - centre, 0) / (np.abs(raw[rows] - centre).max() or 1)
+
+
+def columns_of(model: Model, addition: Addition) -> np.ndarray:
+    """(k, n), with 0 in the rows that are not in use."""
+    fit, rows, values = model.fit, working(model.fit).mask, functools.partial(_values, model)
+    if addition.form == "link":
+        return values(residuals.FITTED)[None] ** 2
+    first, *second = (model.problem.names.columns_of(k) for k in addition.terms)
+    if second:
+        return np.array([values(a) * values(b) for a in first for b in second[0]])
+    if addition.form == "log":
+        return np.log(np.where(rows, fit.X[:, first[0]] / fit.X[rows, first[0]].max(), 1))[None]
+    x = values(first[0])
+    if addition.form == "square":
+        return x[None] ** 2
+    *knots, last = np.unique(np.quantile(x[rows], np.linspace(0, 1, SPLINE_DF + 1)))
+    cubes = [(np.maximum(x - knot, 0) ** 3 - np.maximum(x - last, 0) ** 3) / (last - knot) for knot in knots]
+    return np.array([cube - cubes[-1] for cube in cubes]) * rows  # natural: straight beyond the ends
+
+
+def test(model: Model, addition: Addition) -> Test | None:
+    return _test(model, columns_of(model, addition))
+
+
+def of_square(model: Model, column: int) -> Test | None:
+    return _test(model, _values(model, column)[None] ** 2) if np.any(model.cases.pearson) else None
+
+
+def _test(model: Model, columns: np.ndarray) -> Test | None:
+    """The F test on the last weighted fit, which for a GLM is a score test. None if the columns add nothing."""
+    last, Q = working(model.fit), _basis(model)
+    Z = columns[:, last.mask] * np.sqrt(last.weights[last.mask])
+    new = Z - Z @ Q.T @ Q
+    new -= new @ Q.T @ Q
+    _, sizes, directions = np.linalg.svd(new, full_matrices=False)
+    directions, e = directions[sizes > _ROUNDING * np.linalg.norm(Z)], model.cases.pearson[last.mask]
+    k, df = len(directions), float(last.df_resid - len(directions))
+    if model.problem.is_frequency_table:
+        df = model.fit.weights[last.mask].sum() - last.rank - k
+    if not k or df < 1:
+        return None
+    directions *= np.sign(directions[:1] @ new[0]) or 1
+    effects = directions @ e
+    unit = likelihoods.dispersion(model, float(np.sum((e - effects @ directions) ** 2)) / df)
+    f = min(effects @ effects / k / unit, 1e32)
+    p = special.chdtrc(k, k * f) if unit == 1 else special.fdtrc(k, df, f)
+    return Test(f, k, df, p, k * f / (k * f + df), effects, directions)
+
+
+@remembered
+def _basis(model: Model) -> np.ndarray:
+    return np.asarray(basis(model.fit)[:, working(model.fit).mask])
+
+
+@remembered
+def tests(model: Model) -> dict[Addition, Test]:
+    """Without their directions, which are as long as the data."""
+    if working(model.fit).df_resid < 2 or not np.any(model.cases.pearson):
+        return {}
+    found = ((addition, test(model, addition)) for addition in candidates(model))
+    return {addition: result._replace(directions=np.empty(0)) for addition, result in found if result}
+
+
+def robust_pvalue(model: Model, found: Test) -> float:
+    """Under errors of any variance, in the model's groups or sequence. A term that one case carries fails."""
+    problem, rows, U = model.problem, working(model.fit).mask, found.directions
+    if problem.is_frequency_table:  # the outcomes of each pattern differ as widely as they can
+        return found.pvalue
+    e, slack = model.cases.pearson[rows] - found.effects @ U, model.cases.slack[rows]
+    left = slack - np.sum(U**2, axis=0)
+    if np.any((left < _ROUNDING * slack) & (slack > 0)):
+        return 1
+    scores, df = U * (e * np.sqrt(slack) / np.where(slack > 0, left, 1)), found.df_resid
+    codes = problem.grouping[0] if problem.covariance in CLUSTERED else None
+    if codes is None and (groups := dependence.groups(model)):
+        codes = groups.labels.codes
+    if codes is not None and (count := len(np.unique(codes[rows]))) > found.df + 1:
+        scores, df = np.array([np.bincount(codes[rows].clip(0), score) for score in scores]), count - found.df
+    elif found.df > 1 and (squares := np.sum(scores**2, axis=0)).any():
+        # Among several directions, some rest on a few cases. Satterthwaite's df allow for that.
+        df = min(df, 3 / np.sum((squares / squares.sum()) ** 2))
+    variance = scores @ scores.T + 1e-30 * (found.effects @ found.effects) * np.eye(found.df)
+    f = found.effects @ np.linalg.pinv(variance) @ found.effects / found.df
+    if codes is None and (r := dependence.lag_correlation(e)) >= SERIAL and dependence.may_be_time(model):
+        product = r * max(0, *map(dependence.lag_correlation, U))
+        f *= (1 - product) / (1 + product)  # Bartlett's factor for two series
+    return float(special.fdtrc(found.df, df, f))
+
+
+def refit_pvalue(model: Model, addition: Addition, df: int) -> float:
+    """Of a GLM's real drop in deviance. A score test rejects too often where events are rare."""
+    X = np.column_stack([model.problem.X, columns_of(model, addition)[:df].T])
+    larger = fit_model(dataclasses.replace(model.problem, X=X), model.mask, model)
+    if larger.fit.status != model.fit.status:
+        return 1
+    return float(special.chdtrc(df, max(likelihoods.drop_in_deviance(model, larger), 0)))

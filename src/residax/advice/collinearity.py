@@ -1,0 +1,77 @@
+"""Which effects the data cannot tell apart. Fixed effects are there to be allowed for, so theirs do not count."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from residax.advice.estimates import fixed_effects, lost
+from residax.advice.findings import Fault
+from residax.advice.models import Model, fit_model
+from residax.advice.thresholds import INFLATION, STRICT
+from residax.core.status import Status
+from residax.diagnostics.collinearity import inflation_of_terms
+from residax.frames.wording import agree, listing, number
+
+
+def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
+    """`before` has the cases that `model` leaves out."""
+    fit, names, gone = model.fit, model.problem.names, lost(model, before)
+    columns = np.array(names.columns)
+    if (missed := columns[gone].tolist()) and not fit.status & (Status.SEPARATION | Status.NOT_CONVERGED):
+        yield Fault(
+            "data",
+            f"The {agree(missed, 'coefficient', 'coefficients')} of {listing(missed)} cannot be estimated without the "
+            "cases left out, as when they were all of a level.",
+            "If that was a factor's baseline, drop the rows from the data to get a new one." if len(missed) > 1 else "",
+            urgent=len(missed) > 1,
+            subject="lost",
+        )
+    nuisance = fixed_effects(names)
+    dropped, others = columns[fit.aliased & ~gone].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
+    affected = ~fit.estimable & ~gone & ~np.isin(names.terms, [0, *nuisance] if nuisance else [])
+    if dropped and affected.any():
+        cause = f"an exact combination of {listing(others)}" if others else "zero in every row that is used"
+        text = (
+            f"{listing(dropped)} {agree(dropped, 'is', 'are each')} {cause}, and {agree(dropped, 'was', 'were')} "
+            "dropped (aliased). The fitted values are unaffected, but the columns involved have no separate effects."
+        )
+        if nuisance and (~fit.estimable & np.isin(names.terms, nuisance)).any():
+            hidden = columns[affected].tolist()
+            text = (
+                f"{listing(hidden)} {agree(hidden, 'does', 'do')} not vary once "
+                f"{listing([names.term(k).name for k in nuisance])} {agree(nuisance, 'is', 'are')} allowed for, so "
+                f"the data say nothing of {agree(hidden, 'its effect', 'their separate effects')}."
+            )
+            yield Fault("data", text, "Any coefficient shown is arbitrary.", urgent=True, subject="absorbed")
+        else:
+            yield Fault("collinearity", text, "Remove or merge one of them.", urgent=True)
+
+
+def inflated(model: Model) -> Fault | None:
+    problem, names, vif = model.problem, model.problem.names, model.columns.vif
+    # A variable and its own square or interaction are collinear by construction, and centring would undo that.
+    aside = np.isin(names.terms, [*problem.derived, *fixed_effects(names)])
+    if not np.any(~aside & np.isfinite(vif) & (vif > INFLATION)) or model.fit.df_resid < 1:
+        return None
+    if aside.any():
+        model = fit_model(dataclasses.replace(problem, X=np.where(aside, 0 * problem.X, problem.X)), model.mask, model)
+    fit, inflation = (
+        model.fit,
+        np.asarray(inflation_of_terms(model.padded, names.terms, model.columns.vif).adjusted) ** 2,
+    )
+    # With few cases, unrelated predictors are collinear by chance.
+    others = max(fit.rank - fit.has_intercept - 1, 1)
+    chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))
+    serious = np.isfinite(inflation) & (inflation > INFLATION) & (chance < STRICT)
+    if not (terms := [j for j in np.argsort(-inflation) if serious[j]]):
+        return None
+    measures = ("VIF" if len(names.columns_of(j + 1)) == 1 else "adjusted GVIF squared" for j in terms)
+    shown = [f"{names.term_names[j]} ({name} {number(inflation[j])})" for j, name in zip(terms, measures, strict=True)]
+    return Fault(
+        "collinearity",
+        f"{listing(shown)} {agree(terms, 'is', 'are')} nearly determined by the other predictors, which makes "
+        f"standard errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large.",
+        "Predictions are unharmed, but the separate effects are poorly known.",
+    )

@@ -1,0 +1,150 @@
+"""Question 5. Are the errors independent?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from residax.advice import residuals
+from residax.advice.family import is_two_valued
+from residax.advice.findings import Fault, Step
+from residax.advice.likelihoods import of_squares
+from residax.advice.models import Model, remembered
+from residax.advice.structure import Labels, is_sorted, label_columns, time_index
+from residax.advice.thresholds import FEWEST_GROUPS, LEVEL, MOST_LEVELS, SERIAL, SMALL_SHARE, STRICT, TENTH
+from residax.diagnostics.sandwich import CLUSTERED
+from residax.frames.wording import number, percent, pvalue
+
+
+class Groups(NamedTuple):
+    labels: Labels
+    number: int
+    share: float  # of the residual variance that lies between them
+    inflation: float  # of the variance of a mean
+    pvalue: float
+    gain: float  # in twice the log-likelihood
+
+
+def lag_correlation(e: np.ndarray) -> float:
+    return _correlation(e[1:], e[:-1])
+
+
+def _correlation(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.corrcoef(a, b)[0, 1]) if len(a) > 2 and np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0
+
+
+@remembered
+def groups(model: Model) -> Groups | None:
+    """The column outside the model, in any order of the rows, whose labels best explain the residuals."""
+    rows, r = residuals.standardized(model)
+    columns = [] if model.problem.counts_cases else label_columns(model.problem)
+    r = np.clip(r, -3, 3)  # two gross errors in one group are no sign that groups differ
+    tested = [found for labels in columns if (found := _one_way(labels, rows, r, int(model.fit.rank)))]
+    strong = [
+        found
+        for found in tested
+        if found.pvalue * len(tested) < LEVEL and found.share > SMALL_SHARE and found.inflation > (1 + TENTH) ** 2
+    ]
+    return max(strong, key=lambda found: found.gain, default=None)
+
+
+def _one_way(labels: Labels, rows: np.ndarray, r: np.ndarray, rank: int) -> Groups | None:
+    """The analysis of variance of the residuals by these labels, unless they are too few or are measurements."""
+    if not len(codes := labels.codes[rows]) or codes.min() < 0:
+        return None
+    sizes, r = np.bincount(codes), r - r.mean()
+    means, sizes = np.bincount(codes, r)[sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
+    n, count, between = len(r), len(sizes), float(sizes @ means**2)
+    enough = count >= FEWEST_GROUPS if labels.in_runs else count > MOST_LEVELS
+    if not enough or 2 * np.sum(sizes == 1) > n or n <= count or not 0 < between < r @ r:
+        return None
+    # The fit may have used its degrees of freedom within the groups.
+    df = max(n - count - rank + 1, (n - count) // 2, 1)
+    within, size = (r @ r - between) / df, (n - sizes @ sizes / n) / (count - 1)
+    f = between / (count - 1) / within
+    # Labels have no order. If neighbouring numbers have like means, they measure something, as ages do,
+    # unless each has as many rows as the others.
+    if labels.are_numbers and f > 1 and np.ptp(sizes) > 1:
+        place = np.arange(count) - np.average(np.arange(count), weights=sizes)
+        flat = means - place * ((sizes * place) @ means) / (sizes @ place**2)
+        rough = np.mean(np.diff(flat) ** 2 / (1 / sizes[1:] + 1 / sizes[:-1])) / within
+        f = f if 2 * (rough - 1) > f - 1 else 1
+    share = max(f - 1, 0) / (f - 1 + size)
+    gain = of_squares(between, count) + of_squares(r @ r - between, n - count) - of_squares(r @ r, n)
+    return Groups(labels, count, share, 1 + (sizes @ sizes / n - 1) * share, special.fdtrc(count - 1, df, f), gain)
+
+
+@remembered
+def may_be_time(model: Model) -> bool:
+    """Whether the order of the rows can say anything about the errors."""
+    problem = model.problem
+    if problem.tabulated or problem.counts_cases:
+        return False
+    return bool(time_index(problem)) or not is_sorted(problem, model.fit.mask, is_two_valued(model))
+
+
+@remembered
+def serial_correlation(model: Model) -> float:
+    """That of neighbouring rows if it is large, beyond chance, and more than their coming in blocks; or else 0."""
+    problem, used = model.problem, model.fit.mask & (model.cases.leverage > 0)
+    e = model.cases.pearson[used]
+    r = lag_correlation(e)
+    if abs(r) < SERIAL or not may_be_time(model):
+        return 0
+    if not residuals.tests(model).lag.pvalue < (LEVEL if time_index(problem) else STRICT):
+        return 0
+    if time_index(problem):
+        return r
+    alike = np.cumsum(np.append(False, np.any(np.diff(problem.X[used], axis=0) != 0, axis=1)))
+    blocks = [alike, *(labels.codes[used] for labels in label_columns(problem) if labels.in_runs)]
+    return r if r > 0 and not any(_stops_at_edges(e, codes, r) for codes in blocks) else 0
+
+
+def _stops_at_edges(e: np.ndarray, codes: np.ndarray, r: float) -> bool:
+    """A series carries on from one block of rows to the next, as from December to January. Groups do not."""
+    edges = np.flatnonzero(np.diff(codes))
+    if not len(edges) or 2 * len(edges) > len(e):
+        return False
+    if len(edges) + 1 < FEWEST_GROUPS:  # too few to tell, so ask what their means leave
+        return lag_correlation(np.concatenate([part - part.mean() for part in np.split(e, edges + 1)])) < SERIAL
+    across = _correlation(e[edges], e[edges + 1])
+    return across < max(r / 2, -special.ndtri(LEVEL) / np.sqrt(len(edges)))
+
+
+def ask(model: Model) -> tuple[Fault, Step] | None:
+    problem = model.problem
+    if problem.covariance in CLUSTERED:
+        return None
+    if r := serial_correlation(model):
+        return None if problem.covariance == "HAC" else _in_sequence(model, r)
+    if (found := groups(model)) is None:
+        return None
+    name = found.labels.name
+    evidence = (
+        f"The rows come in {found.number:,} groups of {name}, which share {percent(found.share)} of the residual "
+        f"variance ({pvalue(found.pvalue)}). Standard errors that take the rows to be independent can be up to "
+        f"{number(found.inflation**0.5, 2)} times too small."
+    )
+    return Fault("dependence", evidence), _clustered(name)
+
+
+def _clustered(name: str) -> Step:
+    return Step("errors", f"cluster the standard errors by {name}", {"groups": name}, ("dependence", "autocorrelation"))
+
+
+def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
+    index, names, used = time_index(model.problem), model.problem.names, model.fit.mask
+    order = f"The rows are in order of {index}, so" if index else "If the rows are in order of time or place,"
+    fault = Fault(
+        "autocorrelation",
+        f"The residuals of neighbouring rows are correlated: r = {number(r, 2)} "
+        f"({residuals.quoted(model, residuals.tests(model).lag)}). {order} the standard errors are probably too "
+        f"{'small' if r > 0 else 'large'}."
+        + ("" if index else " If they come in groups, such as subjects, pass those as `groups` instead."),
+    )
+    for term in names.described:  # in a panel, each level of a factor has a series of its own
+        levels, named = len(term.levels or ()), term.variables[0] in model.problem.origin.frame.names
+        if named and not index and levels > max(MOST_LEVELS, levels and np.count_nonzero(np.diff(term.values[used]))):
+            return fault, _clustered(term.variables[0])
+    words = "use standard errors that allow for correlated neighbours"
+    return fault, Step("errors", words, {"covariance": "HAC"}, ("autocorrelation",))

@@ -1,0 +1,77 @@
+"""A model's coefficients, under the standard errors that were asked for."""
+
+import numpy as np
+
+from residax.advice.models import Model, remembered, run
+from residax.advice.thresholds import MOST_LEVELS
+from residax.core.padding import pad
+from residax.diagnostics import inference
+from residax.diagnostics.sandwich import CLUSTERED
+from residax.frames.naming import Names
+from residax.frames.problem import Problem
+
+_COVERAGE = 0.95
+
+
+def padded_groups(problem: Problem) -> np.ndarray:
+    codes = problem.grouping[0]
+    return pad(np.where(codes < 0, np.nan, codes), np.nan)
+
+
+@remembered
+def coefficients(model: Model) -> inference.CoefficientTable:
+    problem = model.problem
+    groups = padded_groups(problem) if problem.covariance in CLUSTERED else None
+    table = inference.coefficient_table(
+        model.padded, _COVERAGE, covariance=problem.covariance, groups=groups, lags=problem.lags
+    )
+    if problem.use_t is None:
+        return table
+    df = np.float64(model.fit.df_resid if problem.use_t else np.inf)
+    table = run(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
+    return table
+
+
+def stderr(model: Model) -> np.ndarray:
+    """The commonest kinds need no other program."""
+    at_hand = {None: model.fit.stderr, "HC3": model.columns.robust_stderr}
+    kind = model.problem.covariance
+    return np.asarray(at_hand[kind] if kind in at_hand else coefficients(model).stderr)
+
+
+def pvalues(model: Model) -> np.ndarray:
+    classical = model.problem.covariance is None and model.problem.use_t is None
+    return np.asarray(model.columns.pvalues if classical else coefficients(model).pvalue)
+
+
+def lost(model: Model, before: Model | None) -> np.ndarray:
+    """The columns that `before` could estimate and `model` cannot. Any coefficient left there is another contrast."""
+    before = before or model
+    known = np.array(before.problem.names.columns)[before.fit.estimable]
+    same = before.problem.names.columns == model.problem.names.columns
+    return np.asarray(
+        (before.fit.estimable if same else np.isin(model.problem.names.columns, known)) & ~model.fit.estimable
+    )
+
+
+def fixed_effects(names: Names) -> list[int]:
+    """The terms that have so many dummies that they are a nuisance."""
+    wide = np.flatnonzero(np.bincount(names.terms)[1:] >= MOST_LEVELS) + 1
+    return [k for k in wide.tolist() if names.term(k).levels or len(names.term(k).parts) > 1]
+
+
+def slopes(names: Names) -> np.ndarray:
+    """The columns of interest: not the intercept, nor fixed effects if there are others."""
+    others = ~np.isin(names.terms, [0, *fixed_effects(names)])
+    return others if others.any() else np.array(names.terms) > 0
+
+
+def in_curves(problem: Problem) -> np.ndarray:
+    """The columns of splines and polynomials, whose single coefficients mean little."""
+    terms = {number: problem.names.term(number) for number in problem.names.numbers}
+    bent = {
+        term.variables[0]
+        for number, term in terms.items()
+        if len(term.variables) == 1 and not term.levels and (term.values is not None or number in problem.derived)
+    }
+    return np.isin(problem.names.terms, [number for number, term in terms.items() if bent & set(term.variables)])

@@ -1,0 +1,151 @@
+"""Question 1. Is it the right kind of model?"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from residax.advice.findings import Fault, Step
+from residax.advice.models import Model
+from residax.advice.thresholds import LEVEL, SMALL_SHARE, TENTH
+from residax.core.status import Status
+from residax.diagnostics.evidence import Evidence
+from residax.frames.wording import agree, case_list, listing, number, pvalue
+from residax.models.families import DEFAULT_LINKS
+
+SUBJECT = "family"
+POISSON = Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
+
+
+def is_two_valued(model: Model) -> bool:
+    """Such a response has events, and no outliers. One or two odd values among equal ones are still outliers."""
+    y = model.problem.y[model.fit.mask]
+    if model.problem.is_binary or len(y) < 8:
+        return model.problem.is_binary
+    low, high = np.sum(y == y.min()), np.sum(y == y.max())
+    return bool(low + high == len(y) and (min(low, high) >= 3 or (y.min(), y.max()) == (0, 1)))
+
+
+def is_whole(values: np.ndarray, tolerance: float = 0) -> bool:
+    return bool(np.all(np.abs(values - np.round(values)) <= tolerance))
+
+
+def two_values(model: Model) -> Fault | None:
+    """Robust errors show that a linear probability model was meant."""
+    fit, problem = model.fit, model.problem
+    if model.glm or problem.covariance or not (is_two_valued(model) and fit.sigma > 0):
+        return None
+    outside = np.count_nonzero((fit.fitted < fit.y[fit.mask].min()) | (fit.fitted > fit.y[fit.mask].max()))
+    beyond = f" {outside:,} fitted values lie outside its range." if outside > 1 else ""
+    return Fault(
+        "family",
+        f"The response {problem.names.response} takes only two values, so its errors cannot be normal or of equal "
+        f"variance, and its rarer value is no outlier.{beyond}",
+    )
+
+
+def logistic(model: Model) -> Step:
+    problem, values = model.problem, np.unique(model.problem.y[model.fit.mask])
+    response = f"I({problem.origin.response} > {values.mean():.12g})"
+    changes = {} if list(values) == [0, 1] else {"formula": problem.formula(response)}
+    return Step("family", "fit a logistic model", changes | {"family": "binomial"}, ("family",), SUBJECT)
+
+
+def for_response(model: Model) -> Step | None:
+    """The family that the values of a least-squares response suggest. It must still fit better."""
+    y, weights = model.fit.y[model.fit.mask], model.fit.weights[model.fit.mask]
+    if y.min() < 0 or model.problem.offset is not None:
+        return None
+    if y.max() > 1:
+        return POISSON if is_whole(y) and np.all(weights == 1) else None
+    if weights.max() > 1 and is_whole(weights) and is_whole(weights * y, 0.01):
+        return Step("family", "fit a logistic model of the proportions", {"family": "binomial"}, subject=SUBJECT)
+    if y.min() == 0 or y.max() > 0.5:  # well below 1, the logarithm does the same more simply
+        words = "fit a logistic model of the proportions, with a free variance"
+        return Step("family", words, {"family": "quasibinomial"}, subject=SUBJECT)
+    return None
+
+
+def separation(model: Model) -> Fault | None:
+    fit, names = model.fit, model.problem.names
+    if not fit.status & Status.SEPARATION or np.ptp(fit.y[fit.mask]) == 0:
+        return None
+    rows = np.flatnonzero(fit.mask & np.isinf(fit.linear_predictor))
+    lost = np.array(names.columns)[np.isnan(fit.coef) & ~fit.aliased].tolist()
+    others = " The others come from the remaining cases." if len(rows) < fit.nobs else ""
+    return Fault(
+        "separation",
+        f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
+        f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
+        f"infinite, and {agree(lost, 'is', 'are')} not given.{others}",
+        "The cases are not wrong. The term can still be tested with rx.compare.",
+        rows,
+    )
+
+
+def dispersion(model: Model) -> Fault | None:
+    """A wrong variance harms only the standard errors, so robust ones leave nothing to say."""
+    if model.glm is None or model.glm.overdispersion is None or model.problem.covariance or model.problem.is_binary:
+        return None
+    ratio = float(model.glm.dispersion)
+    z, _, p = model.glm.overdispersion if ratio > 1 else underdispersion_test(model)
+    if not (p < LEVEL and abs(ratio**0.5 - 1) > TENTH):
+        return None
+    return Fault(
+        "overdispersion" if ratio > 1 else "underdispersion",
+        f"The responses vary {number(ratio)} times as much as a {model.problem.family} model allows (z = {number(z)}, "
+        f"{pvalue(p)}), so the standard errors should be about {number(ratio**0.5)} times as large.",
+    )
+
+
+def underdispersion_test(model: Model) -> Evidence:
+    """Pearson's statistic against a chi-square of the same mean and variance, which small counts make larger."""
+    assert model.glm is not None
+    fit, rows = model.fit, model.cases.leverage > 0
+    mean, weights, df = fit.fitted[rows], fit.weights[rows], rows.sum() - model.cases.leverage.sum()
+    unit = mean * (1 - mean) if fit.family == "binomial" else mean
+    variance = np.mean(2 + (1 - 6 * unit * (fit.family == "binomial")) / (weights * unit)) if rows.any() else 0
+    if not (variance > 0 and df >= 1):
+        return Evidence(np.nan, df, np.nan)
+    shape = 2 * df / variance
+    p = special.chdtr(shape, shape * model.glm.dispersion)
+    return Evidence((model.glm.dispersion - 1) * np.sqrt(shape / 2), df, p)
+
+
+def other_variances(model: Model, fault: Fault) -> Iterator[Step]:
+    """Best first. A free factor keeps the coefficients as they are, and needs only the mean to be right."""
+    family, link = str(model.problem.family), model.problem.link
+    own = {} if link == DEFAULT_LINKS[family] else {"link": link}
+    if fault.kind == "overdispersion" and family == "poisson":
+        yield Step(
+            "family", "fit a negative binomial model", {"family": "negative_binomial", **own}, (fault.kind,), SUBJECT
+        )
+    quasi = "quasibinomial" if family == "binomial" else "quasipoisson"
+    words = f"fit a {quasi} model, which assumes only a mean and a variance"
+    yield Step(
+        "family", words, {"family": quasi, **own}, ("overdispersion", "underdispersion", "zeros"), SUBJECT, fault.kind
+    )
+
+
+def zeros(model: Model) -> Fault | None:
+    """The count of zeros against its expectation. The test ignores that the model was fitted, and so is cautious."""
+    fit, family = model.fit, model.problem.family
+    if family not in ("poisson", "negative_binomial", "binomial") or model.problem.is_binary:
+        return None
+    mean, weights, observed = fit.fitted[fit.mask], fit.weights[fit.mask], int(np.sum(fit.y[fit.mask] == 0))
+    if family == "binomial":
+        chances = (1 - mean) ** weights
+    else:
+        rates = fit.theta * np.log1p(mean / fit.theta) if np.isfinite(fit.theta) else mean
+        chances = np.exp(-weights * rates)
+    expected = chances.sum()
+    if not observed - expected > max(TENTH * expected, SMALL_SHARE * fit.nobs, 1):
+        return None
+    # The binomial with the same mean and variance
+    share = np.clip(chances @ chances / max(expected, 1e-300), 1e-12, 1 - 1e-12)
+    p = special.betainc(observed, max(expected / share - observed + 1, 1), share)
+    evidence = (
+        f"There are {observed:,} zeros, where a {family.replace('_', ' ')} model expects {number(expected)} "
+        f"({pvalue(p)}). Some cases may have had no chance of an event."
+    )
+    return Fault("zeros", evidence, "Ask what sets the zeros apart.") if p < LEVEL else None

@@ -1,0 +1,56 @@
+"""The effect that the user came for."""
+
+from typing import Any, NamedTuple
+
+from residax.frames.naming import Names, suggestion
+from residax.frames.problem import Problem
+from residax.frames.wording import listing
+
+
+class Focus(NamedTuple):
+    name: str  # as given
+    columns: tuple[str, ...]
+    variables: frozenset[str]  # none for the intercept, whose meaning any term changes
+
+    @staticmethod
+    def find(name: str, names: Names) -> "Focus | None":
+        if name in names.columns and name not in names.term_names:
+            places = [names.columns.index(name)]
+        elif number := names.find(name) or _main_effect(name, names):
+            places = names.columns_of(number)
+        else:
+            return None
+        variables = names.term(number).variables if (number := names.terms[places[0]]) else ()
+        return Focus(name, tuple(names.columns[j] for j in places), frozenset(variables))
+
+    @staticmethod
+    def read(name: Any, names: Names) -> "Focus":
+        if not isinstance(name, str):
+            raise TypeError(f"`focus` must be the name of one term or column; got {type(name).__name__}.")
+        if (focus := Focus.find(name, names)) is None:
+            known, terms = (*names.term_names, *names.columns), [repr(term) for term in names.term_names]
+            raise ValueError(
+                f"The model has no term or column {name!r} for `focus`.{suggestion(name, known)} "
+                f"Its terms are {listing(terms or ['none'], most=50)}."
+            )
+        return focus
+
+    def involves(self, problem: Problem, number: int) -> bool:
+        """Whether a change of this term would change what the focus means."""
+        terms = [set(problem.names.term(k).variables) for k in problem.names.numbers]
+        partners = set().union(*(term for term in terms if term & self.variables))
+        return not self.variables or bool(terms[number - 1] & partners)
+
+    def is_kept(self, before: Problem, after: Problem) -> bool:
+        """Whether the response, the link and every term that bears on the focus are the same in both."""
+
+        def meaning(problem: Problem) -> tuple[Any, ...]:
+            bearing = {problem.names.term(k).name for k in problem.names.numbers if self.involves(problem, k)}
+            return problem.names.response, problem.link or "identity", bearing
+
+        return meaning(before) == meaning(after)
+
+
+def _main_effect(name: str, names: Names) -> int | None:
+    """The first term that is made of this variable alone, as C(g) is in C(g) * x."""
+    return next((k for k in names.numbers if names.term(k).variables == (name,)), None)

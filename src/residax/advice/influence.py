@@ -1,0 +1,169 @@
+"""Cases and groups that an estimate rests on. They need not be wrong, so no remedy leaves them out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from residax.advice.changes import largest_change, overturned
+from residax.advice.estimates import in_curves, padded_groups, slopes, stderr
+from residax.advice.findings import Fault
+from residax.advice.models import Model, without
+from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, LEVEL, STRICT
+from residax.diagnostics.evidence import basis
+from residax.diagnostics.groups import group_influence
+from residax.frames.naming import shorten
+from residax.frames.wording import agree, case_list, counted, listing, number
+
+_MOST_TRIED = 3
+_LARGEST_GROUP = 20
+
+
+def without_the_loudest(model: Model) -> Model:
+    """Without the most influential case, if it is worth a look. What that case alone shows is no fault of the model."""
+    cooks = np.nan_to_num(model.cases.cooks)
+    return without(model, [cooks.argmax()]) if cooks.max() > COOK and not model.problem.counts_cases else model
+
+
+def of_design(model: Model) -> Iterator[Fault | None]:
+    if model.fit.df_resid >= 2:
+        yield from _of_groups(model)
+        if not model.problem.counts_cases:
+            yield from (_remote_group(model), _leverage(model))
+
+
+def _leverage(model: Model) -> Fault | None:
+    fit, h, slack = model.fit, model.cases.leverage, model.cases.slack
+    rows = np.flatnonzero(fit.mask & ((slack == 0) | ((slack < ALONE) & _remote(model))))
+    if in_curves(model.problem).any():  # the last case under a curve has that much leverage without being remote
+        rows = np.array([row for row in rows if slack[row] == 0 or _far_in(model, np.array([row]))], int)
+    if not len(rows):
+        return None
+    rows = rows[np.argsort(slack[rows], kind="stable")]
+    worst = "1" if slack[rows[0]] == 0 else f"{min(h[rows[0]], 0.9999):.4f}"
+    return Fault(
+        "leverage",
+        f"{case_list(model.problem.names, rows)} {agree(rows, 'has leverage', 'have leverage up to')} {worst}, where "
+        f"the average is {number(fit.rank / fit.nobs, 2)}. The fit follows such a case whatever its response, so no "
+        "residual can reveal an error.",
+        "Look for a mistyped predictor or a level with one case.",
+        rows,
+    )
+
+
+def _remote_group(model: Model) -> Fault | None:
+    """A few cases at one remote place, such as a code for missing, share their leverage and so mask each other."""
+    fit, slack, most = model.fit, model.cases.slack, min(_LARGEST_GROUP, int(model.fit.nobs) // 10)
+    if most < 2 or fit.df_resid <= most or not fit.rank:
+        return None
+    rows = np.argpartition(-np.where(slack > ALONE, model.cases.leverage, 0), most)[:most]
+    _, values, vectors = np.linalg.svd(basis(fit)[:, rows], full_matrices=False)  # of their block of the hat matrix
+    rows = np.sort(rows[vectors[0] ** 2 > ALONE])
+    if (
+        len(rows) < 2
+        or 1 - values[0] ** 2 >= ALONE
+        or np.any(slack[rows] <= ALONE)
+        or not (name := _far_in(model, rows))
+    ):
+        return None
+    return Fault(
+        "leverage",
+        f"{case_list(model.problem.names, rows)} are far from all the others in {name}, and mask each other: together "
+        f"they have leverage above {1 - ALONE}. Without them, {largest_change(model, without(model, rows))[1]}.",
+        "Look for a code such as -999 that stands for a gap.",
+        rows,
+    )
+
+
+def _far_in(model: Model, rows: np.ndarray) -> str:
+    """A variable in which these cases lie far outside the others. A small level or the end of a spline has none."""
+    names, others = model.problem.names, model.fit.mask.copy()
+    others[rows] = False
+    for term, columns in zip(map(names.term, names.numbers), map(names.columns_of, names.numbers), strict=True):
+        if term.levels is None and len(term.parts) == 1 and (term.values is not None or len(columns) == 1):
+            values = model.problem.X[:, columns[0]] if term.values is None else term.values
+            low, high = values[others].min(), values[others].max()
+            if low < high and np.all(np.abs(values[rows] - (low + high) / 2) > 2 * (high - low)):
+                return term.variables[0]
+    return ""
+
+
+def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault | None:
+    """A large Cook's distance counts if this design rarely gives one, or if a remote case decides a conclusion."""
+    if model.problem.counts_cases:  # deleting a row takes many cases of one outcome, which always matters
+        return None
+    cooks, remote, found = model.cases.cooks, _remote(model), {}
+    # A good case has a large distance too, if bad ones have pulled the fit away from it.
+    large = (cooks > COOK) & ~(without(model, outliers).cases.cooks <= COOK)
+    large[excused] = False
+    for row in sorted(np.flatnonzero(large), key=lambda row: -cooks[row])[:_MOST_TRIED]:
+        if (surprising := _chance_of_cook(model, cooks[row]) < LEVEL / 2) or remote[row]:
+            rest = without(model, [row])
+            (shift, effect), reversal = largest_change(model, rest), overturned(model, rest)
+            # A GLM's distances are one-step ones, and their chance is rough, so the refit must bear them out.
+            if reversal or (surprising and (1 < shift < np.inf or not model.glm)):
+                found[row] = effect + reversal
+    if not (rows := list(found)):
+        return None
+    names, worst = model.problem.names, rows[0]
+    return Fault(
+        "influence",
+        f"{case_list(names, rows)} {agree(rows, 'is influential (', 'are influential (worst: ')}Cook's distance "
+        f"{number(cooks[worst], 2)}, leverage {number(model.cases.leverage[worst], 2)}). "
+        f"Without {agree(rows, 'it', names.case(worst))}, {found[worst]}.",
+        "Check the values, and report the fit both ways.",
+        rows,
+    )
+
+
+def _remote(model: Model) -> np.ndarray:
+    """Leverage above 1/2, and beyond any that normally distributed predictors would give."""
+    fit, high = model.fit, model.cases.leverage > 0.5
+    share = np.minimum(model.cases.slack[high] / (1 - fit.has_intercept / max(fit.nobs, 2)), 1)
+    high[high] = fit.nobs * special.betainc(fit.df_resid / 2, max(fit.rank - fit.has_intercept, 1) / 2, share) < STRICT
+    return np.asarray(high)
+
+
+def _chance_of_cook(model: Model, distance: float) -> float:
+    """A Bonferroni bound on the chance that any case of this design has so large a Cook's distance."""
+    fit, h, slack = model.fit, model.cases.leverage, model.cases.slack
+    rows = (h > 0) & (slack > 0)
+    needed = distance * fit.rank * slack[rows] / h[rows]  # the squared standardized residual
+    needed = needed[needed < fit.df_resid]
+    return float(special.betainc((fit.df_resid - 1) / 2, 0.5, 1 - needed / fit.df_resid).sum())
+
+
+def _of_groups(model: Model) -> Iterator[Fault]:
+    """A declared group counts if it moves a coefficient by well over its error, and far more than the others do."""
+    problem, wanted = model.problem, slopes(model.problem.names)
+    codes, labels = problem.grouping
+    if not labels or not wanted.any():
+        return
+    if problem.covariance and (blank := wanted & np.isnan(stderr(model)) & (model.fit.stderr > 0)).any():
+        columns = np.array(problem.names.columns)[blank].tolist()
+        text = f"{listing(columns)} {agree(columns, 'rests', 'rest')} on a single group, and so "
+        yield Fault("data", f"{text}{agree(columns, 'has', 'have')} no clustered standard error.", subject="lone")
+    if (present := len(np.unique(codes[model.fit.mask]))) < FEWEST_GROUPS:
+        yield Fault(
+            "data",
+            f"With {counted(present, 'group')}, clustered standard errors are themselves very uncertain.",
+            "For effects within the groups, make the groups a factor of the model instead.",
+            subject="few",
+        )
+        return
+    influence = group_influence(model.padded, padded_groups(problem))
+    squares = np.nan_to_num(np.asarray(influence.dfbeta)[:, wanted]) ** 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.nan_to_num(np.sqrt(squares * (present - 1) / (squares.sum(axis=0) - squares))).max(axis=1)
+    group = int(ratios.argmax())
+    if ratios[group] > -special.stdtrit(present - 1, STRICT / (2 * present * squares.shape[1])):
+        rows = np.flatnonzero(model.fit.mask & (codes == group))
+        rest = without(model, rows)
+        if 1.5 < (change := largest_change(model, rest))[0] < np.inf:
+            yield Fault(
+                "influence",
+                f"Group {shorten(str(labels[group]), 40)} is influential ({counted(len(rows), 'case')}). "
+                f"Without it, {change[1]}{overturned(model, rest)}.",
+                "Check what sets it apart, and report the fit both ways.",
+                rows,
+            )

@@ -1,0 +1,192 @@
+"""Question 4. Is the mean right? A logarithm comes before a square or an interaction, and a spline comes last."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from residax.advice import additions, dependence, outliers, residuals
+from residax.advice.additions import SPLINE_DF, Addition, Test
+from residax.advice.findings import Fault, Step
+from residax.advice.focus import Focus
+from residax.advice.influence import without_the_loudest
+from residax.advice.likelihoods import DECISIVE, drop_in_deviance
+from residax.advice.models import Model, is_large, remembered, sample, without
+from residax.advice.plans import Plan
+from residax.advice.scale import is_logarithm
+from residax.advice.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
+from residax.frames.problem import Problem
+from residax.frames.wording import listing, number, percent, pvalue
+
+SPELLED = "log", "sqrt", "I", "ns", "center", "C", "contr"  # the names that remedies use
+_LINKS = {"binomial": ("logit", "cloglog"), "gamma": ("log", "inverse", "identity")}
+_MOST_STEPS = 8
+_SPLINE = "fit a spline in"
+
+
+def lacking(model: Model) -> Iterator[Addition]:
+    """The additions that have both evidence and size: splines last, and otherwise the best first."""
+    n, tests = math.log(max(model.fit.nobs, 1)), additions.tests(model)
+    for addition in sorted(tests, key=lambda a: (a.form == "spline", tests[a].df * (n - tests[a].f))):
+        share, level = (LARGE_SHARE, STRICT) if addition.form == "spline" else (_worthwhile(model), LEVEL)
+        level /= addition.rivals
+        if addition.form == "interaction" and tests[addition].df < _width(model, addition):
+            continue  # some of its coefficients could not be estimated
+        if tests[addition].share > share and tests[addition].pvalue < level and _holds(model, addition, level):
+            yield addition
+
+
+def _width(model: Model, addition: Addition) -> int:
+    return math.prod(len(model.problem.names.columns_of(k)) for k in addition.terms)
+
+
+def _holds(model: Model, addition: Addition, level: float) -> bool:
+    """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
+    if addition.form == "spline" and dependence.serial_correlation(model):  # it would follow any wandering series
+        return False
+    if addition not in model.answers:
+        found = additions.test(model, addition)
+        assert found is not None
+        uneven = not model.glm and residuals.tests(model).spreads[0].corrected < NO_HINT
+        hint = uneven or model.problem.covariance or dependence.groups(model) or dependence.serial_correlation(model)
+        model.answers[addition] = (
+            additions.robust_pvalue(model, found) < (level if hint else SIGNIFICANT)
+            and _outlasts_odd_cases(model, addition)
+            and (not model.glm or additions.refit_pvalue(model, addition, found.df) < level)
+        )
+    return bool(model.answers[addition])
+
+
+def _outlasts_odd_cases(model: Model, addition: Addition) -> bool:
+    """A term that serves only the most influential case, or gross ones, is their deletion in disguise."""
+    if (rest := without(without_the_loudest(model), outliers.far_out(model))) is model:
+        return True
+    found = additions.test(rest, addition)
+    return found is not None and found.pvalue < SIGNIFICANT and found.share > _worthwhile(model)
+
+
+def _worthwhile(model: Model) -> float:
+    return SMALL_SHARE / 2 if model.problem.is_binary else SMALL_SHARE
+
+
+@remembered
+def fault(model: Model) -> Fault | None:
+    """The strongest alone, since one missing term shows in many others. A link is at fault only if another helps."""
+    tried = sample(model)
+    for addition in lacking(tried):
+        found = additions.test(model, addition) if is_large(model) else additions.tests(model)[addition]
+        if found and (addition.form != "link" or _best(Plan(tried), list(_links(tried)))):
+            return _describe(model, addition, found)
+    return None
+
+
+def _describe(model: Model, addition: Addition, found: Test) -> Fault:
+    names = [model.problem.names.term(k).name for k in addition.terms]
+    statistic = f"{'score ' if model.glm else ''}{'t' if found.df == 1 else 'F'} = {number(found.evidence.statistic)}"
+    evidence = f"{statistic}, {pvalue(found.pvalue)}" if found.share < 1 - 1e-12 else "an exact fit"
+    size = f"would explain {percent(found.share)} of the residual variance ({evidence})."
+    if addition.form == "link":
+        return Fault("link", f"The {model.problem.link} link does not suit: a bend in the linear predictor {size}")
+    if addition.form == "interaction":
+        text = f"The effect of {names[0]} depends on {names[1]}: their interaction {size}"
+    else:
+        text = f"The residuals curve against {names[0]}: a bend {size}"
+    return Fault("curvature", text, "rx.plots.partial_residuals shows the shape.", subject=":".join(names))
+
+
+def mend(plan: Plan, focus: Focus | None, *, new_terms: bool = True) -> Plan:
+    """One change at a time, while something that matters is lacking and some change answers it."""
+    for _ in range(_MOST_STEPS):
+        answers = (_answer(plan, addition, focus, new_terms) for addition in lacking(plan.model))
+        if (better := next(filter(None, answers), None)) is None:
+            break
+        plan = better
+    return plan
+
+
+def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool) -> Plan | None:
+    model, problem = plan.model, plan.model.problem
+    if addition.form == "link":
+        return None if focus or plan.has("link") else _best(plan, list(_links(model)))
+    touches = {k for k in problem.names.numbers if focus and focus.involves(problem, k)}
+    free = [k for k in additions.main_effects(model) if k not in touches and additions.may_be_logged(model, k)]
+    steps = [_logarithms(problem, [k]) for k in addition.terms if k in free]
+
+    subject = ":".join(problem.names.term(k).name for k in addition.terms)
+    added = [step.subject for step in plan.steps if step.kind == "term" and step.subject != subject]
+    # A spline is hard to read, so it comes only alone. So does an interaction beside another.
+    crowded = {"interaction": any(":" in other for other in added), "spline": bool(added)}.get(addition.form)
+    room = len(added) < MOST_TERMS and not crowded and not any(s.words.startswith(_SPLINE) for s in plan.steps)
+    own = touches.intersection(addition.terms)
+    strong = not plan.steps or additions.tests(model)[addition].pvalue * addition.rivals < STRICT
+    if new_terms and room and strong and (not own or (focus and len(touches) == 1 and addition.form != "spline")):
+        steps.append(_new_term(problem, addition, subject, own))
+    best = _best(plan, steps)
+
+    # Logarithms on both sides are one familiar idea, a power law, so they need only do about as well.
+    if is_logarithm(problem.origin.response) and len(free) > 1 and set(free) & set(addition.terms):
+        everywhere = _best(plan, [_logarithms(problem, free)])
+        if everywhere and (best is None or everywhere.score() > best.score() - DECISIVE):
+            return everywhere
+    return best
+
+
+def _best(plan: Plan, steps: list[Step]) -> Plan | None:
+    """Of those that clearly help. Each coefficient costs what Schwarz's criterion charges."""
+    gains = {}
+    for place, step in enumerate(steps):
+        if (changed := plan.then(step)) and changed.model.fit.status == plan.model.fit.status:
+            gain, size = drop_in_deviance(plan.model, changed.model), changed.model.fit.rank - plan.model.fit.rank
+            if gain > DECISIVE:
+                gains[gain - size * np.log(plan.model.fit.nobs), -place] = changed
+    return gains[max(gains)] if gains else None
+
+
+def _links(model: Model) -> Iterator[Step]:
+    for link in _LINKS.get(str(model.problem.family).removeprefix("quasi"), ("log", "identity")):
+        if link != model.problem.link:
+            yield Step("family", f"use the {link} link", {"link": link}, ("link",), "link")
+
+
+def _texts(problem: Problem, renamed: dict[str, str]) -> dict[int, str]:
+    terms = {k: problem.names.term(k) for k in problem.names.numbers}
+    return {k: ":".join(renamed.get(part, part) for part in term.parts) for k, term in terms.items()}
+
+
+def _logarithms(problem: Problem, numbers: list[int]) -> Step:
+    terms = [problem.names.term(k) for k in numbers]
+    formula = problem.formula(terms=list(_texts(problem, {t.text: f"log({t.text})" for t in terms}).values()))
+    words = f"take the logarithm of {listing([term.name for term in terms], most=8)}"
+    return Step("transform", words, {"formula": formula}, ("curvature", "link"))
+
+
+def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[int]) -> Step:
+    """A term that involves the focus is centred, so that its coefficient stays the effect in a typical case."""
+    terms = {k: problem.names.term(k) for k in addition.terms}
+    first = terms[addition.terms[0]]
+    if addition.form == "interaction":
+        others = [term for k, term in terms.items() if in_focus and k not in in_focus]
+        renamed = {t.text: f"C({t.text}, contr.sum)" if t.levels else f"center({t.text})" for t in others}
+        texts = _texts(problem, renamed)
+        words = f"add the interaction of {listing([term.name for term in terms.values()])}"
+        new = [*texts.values(), ":".join(texts[k] for k in terms)]
+    elif addition.form == "spline":
+        words, texts = f"{_SPLINE} {first.name}", _texts(problem, {})
+        texts[addition.terms[0]] = f"ns({first.text}, df={SPLINE_DF})"
+        powers = [k for k in problem.derived if problem.names.term(k).variables == first.variables]
+        new = [text for k, text in texts.items() if k not in powers]
+    else:
+        words = f"add the square of {first.name}"
+        new = [*_texts(problem, {}).values(), f"I({f'center({first.text})' if in_focus else first.text}**2)"]
+    words += f" (centred, so {problem.names.term(min(in_focus)).name} has its average effect)" if in_focus else ""
+    return Step("term", words, {"formula": problem.formula(terms=new)}, ("curvature", "link"), subject)
+
+
+def with_intercept(plan: Plan) -> Plan:
+    """If its absence looks like an oversight, and the data want one."""
+    problem = plan.model.problem
+    if plan.model.fit.has_intercept or not problem.expects_constant:
+        return plan
+    return (
+        _best(plan, [Step("term", "add an intercept", {"formula": problem.formula(constant=True)}, ("data",))]) or plan
+    )

@@ -1,0 +1,119 @@
+"""A problem, fitted, in programs whose shapes depend on the size of the data only in coarse steps."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from residax.core.fitting import as_data, solve
+from residax.core.generalized import AnyFit
+from residax.core.padding import pad, pad_columns, padded_width, take_columns, take_rows
+from residax.diagnostics.evidence import Cases, Columns, Generalized, fit_evidence
+from residax.frames.problem import Problem
+from residax.models.families import Family
+from residax.models.generalized import solve_glm
+from residax.runtime.precision import FLOAT64, arithmetic
+from residax.runtime.programs import Bound, once
+
+R = TypeVar("R")
+
+_SAMPLE = 16_384  # rows, which detect a term that explains 0.1% of the residual variance
+_RUN = 128
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A fit and its statistics, in NumPy arrays. It is a plain value: each question works out what else it needs."""
+
+    problem: Problem
+    mask: np.ndarray  # false for the cases that were left out on purpose
+    fit: Any  # a `Fit` or `GLMFit`
+    padded: AnyFit  # the same with unused rows, for the kernels
+    wide: AnyFit  # and with unused columns too
+    cases: Cases
+    columns: Columns
+    glm: Generalized | None
+    answers: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
+
+
+def remembered(function: Callable[[Model], R]) -> Callable[[Model], R]:
+    """Work a function of a model out once."""
+
+    @functools.wraps(function)
+    def remembering(model: Model) -> R:
+        if function not in model.answers:
+            model.answers[function] = function(model)
+        answer: R = model.answers[function]
+        return answer
+
+    return remembering
+
+
+def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | None = None) -> Model:
+    """Without the rows where `mask` is false. It shares the programs of a model that it is `like`."""
+    n, p = problem.X.shape
+    mask = np.ones(n, bool) if mask is None else mask
+    width = len(like.wide.coef) if like and p <= len(like.wide.coef) <= p + 10 else padded_width(n, p)
+    family = problem.family and Family.read(problem.family, problem.link)
+    y = problem.y if family or problem.offset is None else problem.y - problem.offset
+    data = pad(pad_columns(problem.X, width)), pad(y), pad(problem.weights), pad(mask), np.arange(width) < p
+    offset = None if problem.offset is None else pad(problem.offset)
+    wide, (cases, columns, glm) = run(Bound(_fit, (family,)), data, offset)
+    wide = jax.tree.map(np.array, wide).replace(X=data[0])  # the caller's own, to change if they like
+    padded = take_columns(wide, p)
+    return Model(
+        problem,
+        mask,
+        take_rows(padded, slice(n)),
+        padded,
+        wide,
+        Cases(*(values[:n] for values in cases))._replace(dfbetas=cases.dfbetas[:n, :p]),
+        Columns(*(values[:p] for values in columns)),
+        glm and glm._replace(linked=glm.linked[:n], surprise=glm.surprise[:n]),
+    )
+
+
+def without(model: Model, rows: Any) -> Model:
+    if not len(rows):
+        return model
+    if (key := np.sort(rows).tobytes()) not in model.answers:
+        mask = model.mask.copy()
+        mask[rows] = False
+        model.answers[key] = fit_model(model.problem, mask, model)
+    rest: Model = model.answers[key]
+    return rest
+
+
+def is_large(model: Model) -> bool:
+    rows = np.count_nonzero(model.problem.complete)
+    return bool(2 * _SAMPLE < rows <= 2 * model.fit.nobs)
+
+
+def sample(model: Model) -> Model:
+    """What tests and searches run on: the model itself, unless it is large."""
+    return _sample(model) if is_large(model) else model
+
+
+@remembered
+def _sample(model: Model) -> Model:
+    """Runs of rows, which keep their neighbours; and each column's ends, so that a logarithm suits all rows or none."""
+    problem, rows = model.problem, np.flatnonzero(model.problem.complete)
+    used = np.flatnonzero(model.fit.mask)
+    columns = (column[used] for column in (problem.y, *problem.X.T))
+    ends = used[np.unique([(column.argmin(), column.argmax()) for column in columns])]
+    starts = np.random.default_rng(0).choice(len(rows) // _RUN, (_SAMPLE - len(ends)) // _RUN, replace=False) * _RUN
+    chosen = np.union1d(rows[(starts[:, None] + np.arange(_RUN)).ravel()], ends)
+    return fit_model(problem.take(chosen), model.mask[chosen])
+
+
+def run(function: Callable[..., Any], *arguments: Any) -> Any:
+    with arithmetic(FLOAT64):
+        return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
+
+
+def _fit(arrays: Any, offset: Any, family: Family | None) -> tuple[AnyFit, Any]:
+    fit = solve_glm(family, as_data(*arrays), offset) if family else solve(as_data(*arrays))
+    return fit.replace(X=None), fit_evidence(fit)

@@ -1,0 +1,221 @@
+"""Question 3. Are some cases gross errors?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from residax.advice import dependence, residuals, variance
+from residax.advice.changes import largest_change
+from residax.advice.estimates import fixed_effects, stderr
+from residax.advice.family import is_two_valued
+from residax.advice.findings import Fault, Step
+from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
+from residax.advice.models import Model, is_large, remembered, without
+from residax.advice.thresholds import DOUBLE, LEVEL, ONE_CASE, SHIFT, SIGNIFICANT, STRICT, TENTH
+from residax.core.resistant import EFFICIENT, RESISTANT
+from residax.diagnostics.evidence import basis
+from residax.frames.wording import agree, case_list, number, pvalue
+
+_ROUNDS = 3
+_NONE = np.empty(0, int)
+
+
+class Outliers(NamedTuple):
+    rows: np.ndarray = _NONE  # worst first
+    masked: Masked | None = None  # if the test of one case misses some of them
+    remote: bool = False  # they lie on their own, where a curve could bend to meet them
+
+    @property
+    def apart(self) -> bool:
+        return bool(self.masked and self.masked.apart)
+
+
+@remembered
+def suspects(model: Model) -> Outliers:
+    """A masked group goes first, since it can pull the fit away from good cases. A gross case then hides the next."""
+    if model.problem.counts_cases or (is_two_valued(model) and not model.glm):
+        return Outliers()
+    group = _masked_in_glm(model) if model.glm else masked_group(model.fit, model.cases)
+    if not group.apart and model.problem.covariance:  # errors that go together make groups of their own
+        group = Masked()
+    found, rest = group.rows, without(model, group.rows)
+    for _ in range(0 if is_two_valued(model) else 1 if is_large(model) else 2 * _ROUNDS if model.glm else _ROUNDS):
+        rows = np.flatnonzero(rest.cases.outlier_pvalues < ONE_CASE)
+        sizes = np.abs(rest.cases.studentized[rows])
+        if model.glm and len(rows):  # with a known dispersion, a gross case makes others look far out too
+            rows, sizes = rows[sizes >= 0.8 * sizes.max()], sizes[sizes >= 0.8 * sizes.max()]
+        if not len(rows) or rest.fit.df_resid - len(rows) < 1:
+            break
+        found = np.append(found, rows[np.argsort(-sizes)])
+        rest = without(model, found)
+    if rest.glm and len(found) > len(group.rows) + 1:
+        found = found[np.isin(found, group.rows) | ~(rest.glm.surprise[found] < _critical(rest))]
+    if model.glm and not group.apart and np.sum(zeros := model.fit.y[found] == 0) > 2:  # a matter for question 1
+        return Outliers(found[~zeros])
+    hidden = len(group.rows) > 1 and not np.all(model.cases.outlier_pvalues[group.rows] < ONE_CASE)
+    remote = group.apart or (len(group.rows) > 1 and np.isin(group.rows, group.remote).all())
+    return Outliers(found, group if hidden else None, bool(remote or np.any(model.cases.leverage[found] > 0.5)))
+
+
+def _critical(model: Model, level: float = ONE_CASE) -> float:
+    return float(-special.stdtrit(max(model.fit.df_resid, 1), level / 2 / max(model.fit.nobs, 1)))
+
+
+def _masked_in_glm(model: Model) -> Masked:
+    """Least squares on the scale of the link suggests a group, and the model's own deviance judges it."""
+    assert model.glm is not None
+    for start, remote in suspects_of(model.fit, model.cases, None if model.problem.is_binary else model.glm.linked):
+        rows = start
+        for _ in range(_ROUNDS):  # take back whichever the rest can predict
+            if len(rows) < 2 or (rest := without(model, rows)).glm is None or rest.fit.status != model.fit.status:
+                break
+            sizes = np.nan_to_num(rest.glm.surprise[rows], nan=np.inf) / np.sqrt(_excess(rest))
+            if np.all(far := sizes > (-special.ndtri(ONE_CASE / 2) if remote else _critical(rest))):
+                unit = rest.fit.dispersion * _excess(rest)
+                tail = special.chdtrc(len(rows), (model.fit.deviance - rest.fit.deviance) / unit)
+                p = np.log(max(tail, 1e-300)) + log_choices(len(start) if remote else model.fit.nobs, len(rows), False)
+                if p < np.log(STRICT if remote else LEVEL):
+                    return Masked(rows[np.argsort(-sizes)], float(np.exp(p)), remote, rows)
+                break
+            rows = rows[far]
+    return Masked()
+
+
+def _excess(model: Model) -> float:
+    """By how much the responses vary more than the fit takes them to."""
+    return (
+        max(float(model.glm.dispersion / model.fit.dispersion), 1) if model.glm and not model.problem.is_binary else 1
+    )
+
+
+@remembered
+def outliers(model: Model) -> Outliers:
+    """The suspects, but for those that a robust fit keeps, or that dependent errors or a wider spread explain."""
+    found = suspects(model)
+    if not len(rows := found.rows) or found.apart or (rest := without(model, rows)).fit.df_resid < 3:
+        return found
+    sizes, limit, alone = _distances(rest, rows), _critical(rest), model.cases.outlier_pvalues[rows] < ONE_CASE
+    # With few cases for each coefficient, some half of them always agree closely.
+    lasting = alone | (not found.masked or (is_roomy(model.fit) and _robust_fit_rejects(model, rest, rows)))
+    if dependence.serial_correlation(rest) or dependence.groups(rest):  # such errors make groups of their own
+        lasting &= alone | (sizes > DOUBLE * limit)
+    # The other cases must show the spread, or a gross error would explain itself.
+    if variance.is_free(model) and (wider := residuals.tests(rest).spreads[0]).corrected < SIGNIFICANT:
+        variances = variance.modelled(rest, residuals.along(model, wider.column, wider.bent))[rows]
+        lasting &= (variances <= 1) | (sizes > limit * np.sqrt(variances))
+    return found if lasting.all() else Outliers(rows[lasting])
+
+
+def far_out(model: Model) -> np.ndarray:
+    """Cases at twice the critical distance. A wider spread may explain them, but they are worth checking anyway."""
+    return np.flatnonzero(np.abs(model.cases.studentized) > DOUBLE * _critical(model))
+
+
+def errors(model: Model, *, added: bool = False) -> Step | None:
+    """Leave out those that stand clear of any tail, that a robust fit rejects, and that matter.
+
+    A step that is `added` to other changes makes the remedy harder to follow, so it needs more evidence and size.
+    """
+    rows = outliers(model).rows
+    if not len(rows) or (rest := without(model, rows)).fit.df_resid < 2:
+        return None
+    sizes = _distances(rest, rows)
+    if added and sizes.max() < _critical(rest, STRICT):
+        return None
+    if variance.not_normal(rest):
+        ranked = np.append(np.sort(sizes)[::-1], np.nanmax(np.abs(rest.cases.studentized)))
+        gaps = np.flatnonzero(ranked[:-1] > DOUBLE * ranked[1:])
+        if not len(gaps):
+            return None
+        rows = rows[sizes >= ranked[gaps[-1]]]
+        rest = without(model, rows)
+    if not (_matter(model, rest, DOUBLE * SHIFT if added else SHIFT) and _robust_fit_rejects(model, rest, rows)):
+        return None
+    proviso = f"if {agree(rows, 'it proves', 'they prove')} to be wrong or of another kind"
+    words = f"leave out {case_list(model.problem.names, np.sort(rows), 'case')}, {proviso}"
+    return Step("cases", words, {}, ("outlier", "influence", "leverage"), rows=rows)
+
+
+def _errors_from(rest: Model, rows: np.ndarray) -> np.ndarray:
+    fit = rest.fit
+    predicted = np.where(np.isnan(fit.coef), 0, fit.X[rows]) @ np.nan_to_num(fit.coef)
+    return np.asarray((fit.y[rows] - predicted) * np.sqrt(fit.weights[rows]))
+
+
+def _distances(rest: Model, rows: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):  # the others may fit exactly
+        sizes = rest.glm.surprise[rows] if rest.glm else np.abs(_errors_from(rest, rows)) / rest.fit.sigma
+    return np.where(np.isnan(sizes), np.inf, sizes)
+
+
+def spread(model: Model) -> float:
+    return float(np.sqrt(model.fit.deviance) if model.glm else model.fit.sigma)
+
+
+def _matter(model: Model, rest: Model, shift: float = SHIFT) -> bool:
+    names = model.problem.names
+    wanted = ~np.isin(names.terms, [0, *nuisance] if (nuisance := fixed_effects(names)) else [])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shifts = np.abs(rest.fit.coef - model.fit.coef) / np.fmax(model.fit.stderr, stderr(rest))
+    moved = np.nan_to_num(shifts[wanted]).max(initial=0)
+    return bool(moved >= shift or spread(rest) <= (1 - TENTH) * spread(model))
+
+
+def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
+    """Whether the MM estimator, started from the other cases' fit, gives most of them under a quarter of a weight."""
+    if model.glm:  # there is no such fit, and the model's own deviance has judged them
+        return True
+    used = np.flatnonzero(model.fit.mask)
+    e, Q = _errors_from(rest, used), basis(model.fit)[:, used]
+
+    def surplus(log_scale: float) -> float:
+        u = np.minimum((e / (RESISTANT * np.exp(log_scale))) ** 2, 1)
+        return float(np.sum(1 - (1 - u) * (1 - u) * (1 - u)) - model.fit.df_resid / 2)
+
+    low, high = np.log(np.abs(e).max()) - 60, np.log(np.abs(e).max()) + 10
+    if surplus(low) <= 0:  # most cases fit exactly
+        return True
+    limit = EFFICIENT * np.exp(optimize.brentq(surplus, low, high, xtol=1e-3))
+    for _ in range(0 if is_large(model) else 20):
+        weights = (1 - np.minimum((e / limit) ** 2, 1)) ** 2
+        e = e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q
+    return bool(np.median((1 - np.minimum((e / limit) ** 2, 1))[np.isin(used, rows)] ** 2) < 0.25)
+
+
+def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
+    """`mended` says that they are outliers of the model that the first remedy gives."""
+    found, rest, names = suspects(model), without(model, rows), model.problem.names
+    worst = rows[np.argmax(np.nan_to_num(np.abs(model.cases.studentized[rows])))]
+    t, p = model.cases.studentized[worst], model.cases.outlier_pvalues[worst]
+    if found.masked and np.isin(found.masked.rows, rows).all():
+        evidence = f"outliers that mask each other (as a group, allowing for the search, {pvalue(found.masked.pvalue)})"
+    elif mended and not p < ONE_CASE:
+        evidence = f"{agree(rows, 'an outlier', 'outliers')} once the model is mended"
+    else:
+        size = f"studentized residual {number(t)}" if np.isfinite(t) else "the other cases fit exactly"
+        evidence = f"{agree(rows, 'an outlier (', 'outliers (worst: ')}{size}, Bonferroni {pvalue(p)})"
+    name = "deviance" if model.glm else "sigma"
+    before, after = (number(getattr(one.fit, name)) for one in (model, rest))
+    change = "hardly changes" if before == after else f"goes from {before} to {after}"
+    them = agree(rows, "it", "them")
+    if _matter(model, rest):
+        advice = f"Check {them}, but {agree(rows, 'it', 'they')} may be only the tail of the errors."
+    else:
+        advice = f"Check {them}, though nothing rests on {them}."
+    return Fault(
+        "outlier",
+        f"{case_list(names, rows)} {agree(rows, 'is', 'are')} {evidence}. Without {them}, "
+        f"{'the ' if model.glm else ''}{name} {change} and {largest_change(model, rest)[1]}.",
+        advice,
+        rows,
+    )
+
+
+def excused(model: Model, rows: np.ndarray) -> Fault:
+    return Fault(
+        "influence",
+        f"{case_list(model.problem.names, rows)} {agree(rows, 'lies', 'lie')} far from this fit, but not from that of "
+        f"a better model, so keep {agree(rows, 'it', 'them')}.",
+        rows=rows,
+    )

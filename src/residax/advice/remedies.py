@@ -1,0 +1,173 @@
+"""A consultation, told as findings and remedies. What a remedy clears is found by examining its model afresh."""
+
+import dataclasses
+import itertools
+import typing
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import numpy as np
+
+from residax.advice import collinearity, family, scale
+from residax.advice.changes import code, effect
+from residax.advice.consultation import consult, faults
+from residax.advice.data import NO_INTERCEPT
+from residax.advice.findings import Fault, Finding, Kind, RemedyKind, Step
+from residax.advice.focus import Focus
+from residax.advice.models import Model, is_large
+from residax.advice.plans import Plan, changes_of, rows_of
+from residax.advice.thresholds import MOST_FINDINGS
+from residax.frames.wording import agree, listing
+
+_ORDER = typing.get_args(Kind)
+_OF_CASES = "outlier", "influence"
+_OF_THE_ERRORS = "variance", "dependence", "autocorrelation", "overdispersion", "underdispersion", "normality"
+_PLACES = "first", "second", "third"
+
+
+class Advice(NamedTuple):
+    """A remedy in plain values, which can be stored."""
+
+    kind: RemedyKind
+    description: str
+    code: str
+    clears: tuple[int, ...] = ()
+    words: str = ""
+    changes: tuple[tuple[str, str], ...] = ()
+    rows: tuple[int, ...] = ()
+    keeps_focus: bool = False
+
+
+class _Trial(NamedTuple):
+    plan: Plan
+    after: list[Fault]
+    keeps_focus: bool
+    partial: bool = False  # it mends the term that was named, but the mean has more faults than one remedy may take on
+
+
+def advise(model: Model, before: Model | None, focus: Focus | None) -> tuple[list[Finding], list[Advice]]:
+    """`before` has the cases that `model` leaves out."""
+    model = dataclasses.replace(model)  # what is remembered on the way goes with this copy
+    found = _examine(model, before)
+    trials = list(itertools.islice(_helpful(model, before, focus, found), 1 if is_large(model) else len(_PLACES)))
+    if focus and trials and not trials[0].keeps_focus:
+        advice = f"What clears this changes the meaning of {focus.name}'s coefficient: see the report with no focus."
+        cleared = (fault._replace(advice=advice) if _clears(trials[0], fault) else fault for fault in found)
+        found, trials = list(cleared), []
+    shown = _shown(found, trials)
+    findings = [_told(fault, trials).finding(model.problem.names) for fault in shown]
+    return findings, [_advice(model, trial, shown, focus) for trial in trials]
+
+
+def _examine(model: Model, before: Model | None) -> list[Fault]:
+    found = [*faults(model), *collinearity.aliased(model, before)]
+    return sorted(found, key=lambda fault: (not fault.urgent, _ORDER.index(fault.kind)))
+
+
+def _helpful(model: Model, before: Model | None, focus: Focus | None, found: list[Fault]) -> Iterator[_Trial]:
+    """The plans that clear something, best first. With a focus, those that keep its meaning lead."""
+    worth = [fault for fault in found if fault.kind not in ("data", "collinearity") or fault.subject == NO_INTERCEPT]
+    seen: set[tuple[str, ...]] = {()}
+    for heeded in dict.fromkeys([focus, None]) if worth else ():
+        for plan in _plans(model, heeded):
+            # A term that was centred for the focus gives the same fit as one that was not.
+            if (key := tuple(step.subject if step.kind == "term" else step.words for step in plan.steps)) not in seen:
+                seen.add(key)
+                keeps = bool(focus and (heeded or focus.is_kept(model.problem, plan.model.problem)))
+                trial = _Trial(
+                    plan, _examine(plan.model, before or (model if len(rows_of(plan.steps)) else None)), keeps
+                )
+                for reading in (trial, trial._replace(partial=True)):
+                    if any(_clears(reading, fault) for fault in worth):
+                        yield reading
+                        break
+
+
+def _plans(model: Model, focus: Focus | None) -> Iterator[Plan]:
+    answers, start = consult(model, focus), Plan(model)
+    yield from answers.endings
+    if answers.shaped.has(scale.SUBJECT) or (answers.shaped.has(family.SUBJECT) and not model.glm):
+        yield consult(model, focus, rescale=False).endings[0]
+    elif answers.shaped.has(family.SUBJECT) and (fault := family.dispersion(model)):
+        yield from filter(None, map(start.then, family.other_variances(model, fault)))
+
+
+def _clears(trial: _Trial, fault: Fault) -> bool:
+    """Standard errors change no fit, so they clear none of its faults, even if they blunt the test of one."""
+    if all(step.kind == "errors" for step in trial.plan.steps) and fault.kind not in (*_OF_THE_ERRORS, "family"):
+        return False
+    others = trial.partial and fault.kind == "curvature" and any("curvature" in s.mends for s in trial.plan.steps)
+    after = [other for other in trial.after if not others or other.subject == fault.subject]
+    return is_gone(fault, after, trial.plan.model)
+
+
+def is_gone(fault: Fault, after: list[Fault], model: Model) -> bool:
+    """Whether the faults of a changed `model` have none like this one."""
+    rows = np.asarray(fault.rows, int)
+    if fault.kind == "data":
+        return not any(other.kind == "data" and other.subject == fault.subject for other in after)
+    if fault.kind in _OF_CASES:
+        named = (other.rows for other in after if other.kind in _OF_CASES)
+        return not (any(np.isin(some, rows).any() for some in named) or np.any(model.cases.cooks[rows] > 1))
+    alike = ("curvature", "link") if fault.kind in ("curvature", "link") else (fault.kind,)
+    return not any(other.kind in alike for other in after)
+
+
+def _is_symptom(fault: Fault, trials: list[_Trial]) -> bool:
+    first = next(iter(trials), None)
+    if first is None or not _clears(first, fault):
+        return False
+    mended = [
+        kind for step in first.plan.steps for kind in (_OF_THE_ERRORS[:-1] if step.kind == "errors" else step.mends)
+    ]
+    return fault.kind not in mended and any(step.kind != "errors" for step in first.plan.steps)
+
+
+def _shown(found: list[Fault], trials: list[_Trial]) -> list[Fault]:
+    """Of too many, the last symptoms go first; but each remedy keeps a finding to clear."""
+    needed = [next(i for i, fault in enumerate(found) if _clears(trial, fault)) for trial in trials]
+    places = [i for i, fault in enumerate(found) if fault.kind != "data"]
+    places.sort(key=lambda i: (i not in needed, not len(found[i].rows) and _is_symptom(found[i], trials)))
+    return [fault for i, fault in enumerate(found) if i not in places[MOST_FINDINGS:]]
+
+
+def _told(fault: Fault, trials: list[_Trial]) -> Fault:
+    place = next((place for place, trial in enumerate(trials) if _clears(trial, fault)), None)
+    if place is None or fault.kind == "data":
+        return fault
+    if not _is_symptom(fault, trials):
+        return fault._replace(advice=f"The {_PLACES[place]} remedy clears this.")
+    steps = (step for step in trials[0].plan.steps if step.kind != "errors")
+    causes = [step._replace(words="leave out the outliers") if step.kind == "cases" else step for step in steps]
+    return fault._replace(advice=f"That is a symptom: it goes once you {_words(causes).replace('; and', ' and')}.")
+
+
+def _words(steps: list[Step] | tuple[Step, ...]) -> str:
+    """Steps that begin alike share their beginning, as in 'take the logarithm of a and b'."""
+    groups: dict[str, list[str]] = {}
+    for step in steps:
+        start = next((s for s in ("take the logarithm of ", "add ") if step.words.startswith(s)), step.words)
+        groups.setdefault(start, []).append(step.words.removeprefix(start))
+    parts = [start + " and ".join(ends) for start, ends in groups.items()]
+    return parts[0] if len(parts) == 1 else f"{'; '.join(parts[:-1])}; and {parts[-1]}"
+
+
+def _advice(model: Model, trial: _Trial, shown: list[Fault], focus: Focus | None) -> Advice:
+    steps, rows, words = trial.plan.steps, rows_of(trial.plan.steps), _words(trial.plan.steps)
+    clears = tuple(place for place, fault in enumerate(shown) if _clears(trial, fault))
+    left = list(dict.fromkeys(fault.kind for fault in trial.after if fault.kind != "data"))
+    result = f"That clears {agree(clears, 'finding', 'findings')} {listing([str(k + 1) for k in clears], most=12)}"
+    result += f", and leaves {agree(left, 'a finding', 'findings')} of {listing(left)}." if left else "."
+    sentences = [f"{words[0].upper()}{words[1:]}.", result]
+    if focus and not trial.keeps_focus:
+        sentences.append(f"It changes what the coefficient of {focus.name} means.")
+    sentences.append(effect(model, trial.plan.model, focus.columns if focus and trial.keeps_focus else ()))
+    if not find_spec("formulaic"):
+        sentences.append("Logarithms and new terms may do better, but need residax[report] to be tried.")
+    listed = next((place for place, fault in enumerate(shown) if len(rows) and set(fault.rows) == set(rows)), None)
+    changes = changes_of(steps)
+    text = code(model.problem.names, rows, changes, listed)
+    description = " ".join(filter(None, sentences))
+    parts = words, tuple(changes.items()), tuple(rows.tolist()), trial.keeps_focus
+    return Advice(steps[0].kind, description, text, clears, *parts)

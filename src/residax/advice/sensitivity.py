@@ -1,0 +1,100 @@
+"""Whether the effect in focus survives each reasonable change of the analysis."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from residax.advice import dependence
+from residax.advice.changes import code, most_moving
+from residax.advice.estimates import coefficients, padded_groups
+from residax.advice.findings import Step
+from residax.advice.focus import Focus
+from residax.advice.models import Model
+from residax.advice.plans import Plan
+from residax.advice.remedies import Advice
+from residax.advice.thresholds import FEWEST_GROUPS, SIGNIFICANT
+from residax.diagnostics.groups import group_influence
+from residax.diagnostics.sandwich import CLUSTERED
+from residax.frames.naming import shorten
+from residax.frames.wording import case_list, number, pvalue
+
+
+class Estimate(NamedTuple):
+    change: str
+    column: str
+    code: str
+    coef: float
+    stderr: float
+    lower: float
+    upper: float
+    pvalue: float
+    nobs: int
+
+
+def estimates(model: Model, focus: Focus, advice: list[Advice]) -> list[Estimate]:
+    """For each column in focus, the model as it is and then under each change."""
+    models = {"report": ("as it is", model)}
+    for text, step in _changes(model, focus, advice):
+        if text not in models and (plan := Plan(model).then(step)):
+            models[text] = step.words, plan.model
+    found = []
+    for column in focus.columns:
+        for text, (words, changed) in models.items():
+            j, table = changed.problem.names.columns.index(column), coefficients(changed)
+            fields = table.coef, table.stderr, table.lower, table.upper, table.pvalue
+            coef, stderr, lower, upper, p = (float(f[j]) if changed.fit.estimable[j] else np.nan for f in fields)
+            found.append(Estimate(words, column, text, coef, stderr, lower, upper, p, int(changed.fit.nobs)))
+    return found
+
+
+def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple[str, Step]]:
+    problem, names = model.problem, model.problem.names
+    wanted, steps = np.isin(names.columns, focus.columns), []
+    # Errors that ignore a dependence that the user declared are no reasonable change.
+    other = {None: "HC3", "HAC": None, "CR3": "CR1", "CR1": "CR3", "CR0": "CR3"}.get(problem.covariance, "classical")
+    if other and not problem.is_frequency_table:
+        steps.append(Step("errors", f"use {other} standard errors", {"covariance": other}))
+    if model.fit.df_resid >= 2 and (answer := dependence.ask(model)):
+        steps.append(answer[1])
+    yield from ((code(names, step.rows, step.changes), step) for step in steps)
+    for remedy in advice:
+        if remedy.keeps_focus:
+            yield remedy.code, Step(remedy.kind, remedy.words, dict(remedy.changes), rows=np.array(remedy.rows, int))
+
+    deletions = {f"leave out {case_list(names, rows, 'case')}": rows} if len(rows := most_moving(model, wanted)) else {}
+    if problem.covariance in CLUSTERED and len(problem.grouping[1]) > FEWEST_GROUPS:
+        pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)).dfbeta)[:, wanted])
+        group = int(np.nan_to_num(pulls).max(axis=1).argmax())
+        label = shorten(str(problem.grouping[1][group]), 40)
+        deletions[f"leave out group {label}"] = np.flatnonzero(model.fit.mask & (problem.grouping[0] == group))
+    yield from ((code(names, rows, {}), Step("cases", words, {}, rows=rows)) for words, rows in deletions.items())
+
+
+def verdict(found: list[Estimate]) -> str:
+    """The answer in a sentence. Of a term with several columns, it speaks of the clearest."""
+    if not found:
+        return ""
+    given = [estimate for estimate in found if estimate.code == "report"]
+    column = min(given, key=lambda estimate: np.nan_to_num(estimate.pvalue, nan=2)).column
+    first, *others = (estimate for estimate in found if estimate.column == column)
+    lead = f"The coefficient of {column}" + (f", the clearest of {len(given)}," if len(given) > 1 else "")
+    if np.isnan(first.pvalue):
+        return f"{lead} cannot be {'estimated' if np.isnan(first.coef) else 'tested'}."
+    lead += f" is {number(first.coef)} (95% interval {number(first.lower)} to {number(first.upper)})"
+    clear = first.pvalue < SIGNIFICANT
+    if not others:
+        return f"{lead}."
+    if clear:
+        differing = [e for e in others if not (e.pvalue < SIGNIFICANT and e.coef * first.coef > 0)]
+    else:
+        differing = [e for e in others if e.pvalue < SIGNIFICANT]
+    if not differing:
+        low, high = (number(end([e.coef for e in (first, *others)])) for end in (np.nanmin, np.nanmax))
+        tried = "the one other analysis" if len(others) == 1 else f"all {len(others)} other analyses"
+        span = "" if low == high else f", which give {low} to {high}"
+        return f"{lead}, and {'survives' if clear else 'is not significant here or in'} {tried} that we tried{span}."
+    worst = min(differing, key=lambda e: len(e.change))
+    outcome = f"it is {number(worst.coef)} ({pvalue(worst.pvalue)})" if worst.pvalue >= 0 else "it cannot be tested"
+    state = "but does not survive" if clear else "which is not significant, but becomes so in"
+    return f"{lead}, {state} {len(differing)} of {len(others)} other analyses: if you {worst.change}, {outcome}."
