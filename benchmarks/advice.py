@@ -3,6 +3,7 @@
 Usage: python benchmarks/advice.py [alarms] [remedies] [REPORTS]
 """
 
+import re
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -24,6 +25,7 @@ class Draw:
     def __init__(self, n: int, seed: int) -> None:
         self.n, self.rng, self.row = n, np.random.default_rng([n, seed]), np.arange(n)
         self.x, self.z, self.u, self.e = self.rng.normal(size=(4, n))
+        self.age = np.random.default_rng([n, seed, 1]).integers(20, 60, n)
 
     def model(self, y: Any, formula: str = "y ~ x + z + u", options: Any = (), **columns: Any) -> rx.Report:
         data = {"y": y, "x": self.x, "z": self.z, "u": self.u} | columns
@@ -39,6 +41,13 @@ class Draw:
     def in_order(self, y: np.ndarray) -> rx.Report:
         rows = np.argsort(y)
         return self.model(y[rows], x=self.x[rows], z=self.z[rows], u=self.u[rows])
+
+    def overdispersed(self) -> np.ndarray:
+        return self.rng.poisson(np.exp(2 + self.x / 2) * self.rng.gamma(2, 0.5, self.n))
+
+    def shuffled_groups(self, y: np.ndarray, size: int, **columns: Any) -> rx.Report:
+        groups = self.rng.permutation(self.row // size)
+        return self.model(y + self.rng.normal(size=self.n)[groups], g=groups, **columns)
 
     def wide(self) -> rx.Report:
         X = rx.add_intercept(self.rng.normal(size=(self.n, min(self.n // 3, 40))))
@@ -65,34 +74,90 @@ CORRECT: dict[str, Callable[[Draw], rx.Report]] = {
     ),
     "Logistic": lambda d: d.glm(d.rng.random(d.n) < special.expit(d.x), "binomial"),
     "Poisson": lambda d: d.glm(d.rng.poisson(np.exp(1 + d.x / 2)), "poisson"),
+    "Negative binomial": lambda d: d.glm(d.overdispersed(), "negative_binomial"),
+    "Unused columns of ids and ages": lambda d: d.model(
+        d.x + d.e + d.age / 20, g=d.rng.permutation(d.row // 5), age=d.age
+    ),
     "Gamma": lambda d: d.glm(d.rng.gamma(4, np.exp(d.x / 2)), "gamma", link="log"),
 }
 
-# Each fault, and text that the code of the right remedy has.
+# Each fault, and the whole code of the right remedy. Three dots stand for any cases, or for other errors.
 FAULTS: dict[str, tuple[Callable[[Draw], rx.Report], str]] = {
-    "The response needs a logarithm": (lambda d: d.model(np.exp(d.x + d.z / 2 + d.e / 2)), '"log(y) ~ x + z + u"'),
-    "A predictor needs a logarithm": (lambda d: d.model(2 * d.x + d.z + d.e, x=np.exp(d.x)), '"y ~ log(x) + z + u"'),
-    "Both need logarithms": (lambda d: d.model(np.exp(d.x + d.e / 2), x=np.exp(d.x)), '"log(y) ~ log(x) + z + u"'),
-    "A square is missing": (lambda d: d.model(d.x + d.x**2 + d.z + d.e), '"y ~ x + z + u + I(x**2)"'),
-    "An interaction is missing": (lambda d: d.model(d.x + d.z + d.x * d.z + d.e), '"y ~ x + z + u + x:z"'),
-    "The spread grows with a predictor": (lambda d: d.model(d.x + d.z + d.e * np.exp(0.7 * d.z)), "empirical"),
+    "The response needs a logarithm": (
+        lambda d: d.model(np.exp(d.x + d.z / 2 + d.e / 2)),
+        'refit("log(y) ~ x + z + u")',
+    ),
+    "A predictor needs a logarithm": (
+        lambda d: d.model(2 * d.x + d.z + d.e, x=np.exp(d.x)),
+        'refit("y ~ log(x) + z + u")',
+    ),
+    "Both need logarithms": (
+        lambda d: d.model(np.exp(d.x + d.e / 2), x=np.exp(d.x)),
+        'refit("log(y) ~ log(x) + z + u")',
+    ),
+    "A square is missing": (lambda d: d.model(d.x + d.x**2 + d.z + d.e), 'refit("y ~ x + z + u + I(x**2)")'),
+    "An interaction is missing": (lambda d: d.model(d.x + d.z + d.x * d.z + d.e), 'refit("y ~ x + z + u + x:z")'),
+    "The spread grows with a predictor": (
+        lambda d: d.model(d.x + d.z + d.e * np.exp(0.7 * d.z)),
+        'refit(weights="empirical"...)',
+    ),
+    "The spread is least in the middle": (lambda d: d.model(d.x + d.e * (0.3 + abs(d.z))), 'refit(covariance="HC3")'),
     "One response is 8 SD too high": (lambda d: d.model(10 + d.x + d.z + d.e + 8 * (d.row == 7)), "without([7])"),
+    "One response is 30 SD too high": (lambda d: d.model(10 + d.x + d.z + d.e + 30 * (d.row == 7)), "without([7])"),
     "A tenth of one predictor is 10 too high": (
         lambda d: d.model(2 * d.x + d.z + d.e, x=d.x + 10 * (d.row % 10 == 3)),
-        "without(",
+        "without(...)",
     ),
-    "Neighbouring errors correlate 0.7": (lambda d: d.model(d.x + signal.lfilter([1], [1, -0.7], d.e)), "HAC"),
+    "Neighbouring errors correlate 0.7": (
+        lambda d: d.model(d.x + signal.lfilter([1], [1, -0.7], d.e)),
+        'refit(covariance="HAC")',
+    ),
     "Errors are shared in groups of three": (
         lambda d: d.model(d.x + d.e + 2 * d.shared(3), g=d.row // 3),
-        'groups="g"',
+        'refit(groups="g")',
     ),
-    "The response is 0 or 1": (lambda d: d.model(d.rng.random(d.n) < special.expit(d.x)), '"binomial"'),
-    "The response is a Poisson count": (lambda d: d.model(d.rng.poisson(np.exp(1 + d.x))), '"poisson"'),
+    "Errors are shared in groups of five, shuffled": (lambda d: d.shuffled_groups(d.x + d.e, 5), 'refit(groups="g")'),
+    "The response is 0 or 1": (lambda d: d.model(d.rng.random(d.n) < special.expit(d.x)), 'refit(family="binomial")'),
+    "The response is a Poisson count": (lambda d: d.model(d.rng.poisson(np.exp(1 + d.x))), 'refit(family="poisson")'),
     "Poisson counts are overdispersed": (
-        lambda d: d.glm(d.rng.poisson(np.exp(2 + d.x / 2) * d.rng.gamma(2, 0.5, d.n)), "poisson"),
-        '"negative_binomial"',
+        lambda d: d.glm(d.overdispersed(), "poisson"),
+        'refit(family="negative_binomial")',
+    ),
+    "Poisson counts are underdispersed": (
+        lambda d: d.glm(d.rng.binomial(np.round(np.exp(2.5 + d.x / 2)).astype(int), 0.7), "poisson"),
+        'refit(family="quasipoisson")',
+    ),
+    "A fifth of the counts are extra zeros": (
+        lambda d: d.glm(d.rng.poisson(np.exp(2.5 + 0.3 * d.x)) * (d.rng.random(d.n) < 0.8), "poisson"),
+        'refit(family="quasipoisson"...)',
+    ),
+    "A remote tenth of the counts are far too low": (
+        lambda d: d.model(
+            d.rng.poisson(np.exp(2 + d.x / 2)), options={"family": "poisson"}, x=d.x + 10 * (d.row % 10 == 3)
+        ),
+        "without(...)",
+    ),
+    "A logarithm and a square": (
+        lambda d: d.model(np.exp(d.x + 0.3 * d.z**2 + d.e / 2)),
+        'refit("log(y) ~ x + z + u + I(z**2)")',
+    ),
+    "A square and a gross error": (
+        lambda d: d.model(d.x + d.x**2 + d.e + 20 * (d.row == 7)),
+        'without([7]).refit("y ~ x + z + u + I(x**2)")',
+    ),
+    "A square and a growing spread": (
+        lambda d: d.model(d.x + 2 * d.x**2 + d.e * np.exp(0.7 * d.z)),
+        'refit("y ~ x + z + u + I(x**2)", weights="empirical"...)',
+    ),
+    "An interaction and shuffled groups": (
+        lambda d: d.shuffled_groups(d.x + 1.5 * d.x * d.z + d.e, 5),
+        'refit("y ~ x + z + u + x:z", groups="g")',
     ),
 }
+
+
+def pattern(code: str) -> str:
+    return re.escape(f"report.{code}").replace(re.escape("..."), "[^)]*")
 
 
 def alarms(reports: int) -> Iterator[list[str]]:
@@ -107,7 +172,9 @@ def remedies(reports: int) -> Iterator[list[str]]:
         cells = []
         for n in SIZES:
             first = (make(Draw(n, seed)).remedies[:1] for seed in range(reports))
-            outcomes = Counter(right in remedy[0].code if remedy else None for remedy in first)
+            outcomes = Counter(
+                bool(re.fullmatch(pattern(right), remedy[0].code)) if remedy else None for remedy in first
+            )
             cells.append(f"{100 * outcomes[True] / reports:.0f} ({100 * outcomes[False] / reports:.0f})")
         yield [name, *cells]
 
@@ -116,6 +183,6 @@ if __name__ == "__main__":
     parts = [word for word in sys.argv[1:] if not word.isdigit()] or ["alarms", "remedies"]
     count, sizes = next((int(word) for word in sys.argv[1:] if word.isdigit()), None), [f"n = {n:,}" for n in SIZES]
     if "alarms" in parts:
-        table(["% of correct models with a finding", *sizes], alarms(count or 200))
+        table(["% of correct models with a finding", *sizes], alarms(count or 100))
     if "remedies" in parts:
         table(["% right first remedy (% another)", *sizes], remedies(count or 50))
