@@ -53,6 +53,7 @@ def rootogram(model: Any, *, ax: Axes | None = None) -> Figure:
     (edges, observed, expected), ax = frequencies(subject), style.panel(ax)
     x, tops, lengths = (edges[:-1] + edges[1:] - 1) / 2, np.sqrt(expected), np.sqrt(observed)
     colours = np.where(np.abs(tops - lengths) > 1, style.VERMILION, style.SKY).tolist()
+    ax.use_sticky_edges = False  # the bars hang, so their base is the top
     ax.axhspan(-1, 1, color=style.PALE, linewidth=0, zorder=0)  # the root of a frequency has a standard error of 1/2
     ax.bar(x, -lengths, 0.8 * np.maximum(np.diff(edges), (edges[-1] - edges[-2]) / 2), tops, color=colours)
     ax.plot(x, tops, "o-", color=style.INK, linewidth=1, markersize=2.5, label="expected")

@@ -31,6 +31,7 @@ def sensitivity(report: Any, column: str | None = None, *, ax: Axes | None = Non
         ax.plot(row.coef, place, "o", color=colour, markersize=5, label="estimate")
         text = shorten(row.change + (" (no estimate)" if np.isnan(row.coef) else ""), int(14 * style.inches(ax)[0]))
         look: dict[str, Any] = {"fontsize": 8, "color": style.INK, "in_layout": False, **style.PLAIN}
+        look["bbox"] = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}  # it may cross the line at 0
         ax.text(0.01, place - 0.22, text, transform=ax.get_yaxis_transform(), **look)
     ax.set(ylim=(len(rows) - 0.5, -0.7), yticks=[])
     ax.use_sticky_edges = False

@@ -115,6 +115,7 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
     label_cases(ax, subject.names, largest(subject.cases.cooks_distance), h, r)
     left, right = (0, min(1, 1.1 * high) or 1) if along == "leverage" else (low / 1.5, min(1, 1.5 * high))
     top = 1.25 * np.max(np.abs(r), where=np.isfinite(r), initial=1)
+    bottom = 1.15 * top  # if there is a legend to make room for
     ax.set(xlim=(left, right), ylim=(-top, top))
 
     grid, in_view = np.geomspace(left or right / 200, right, 200), dict[str, Any]()
@@ -122,9 +123,10 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
         contour = np.sqrt(distance * subject.working.rank * (1 - grid) / grid)
         for sign in (1, -1):
             (line,) = ax.plot(grid, sign * contour, dashes, color=style.GREY, linewidth=0.9, label=f"Cook {distance}")
-        in_view |= {f"Cook's D {distance}": line} if contour[-1] < top else {}
+        if contour[-1] < (bottom if in_view else top):
+            in_view[f"Cook's D {distance}"] = line
     if in_view:
-        ax.set_ylim(bottom=-1.15 * top)
+        ax.set_ylim(bottom=-bottom)
         style.legend(ax, list(in_view.values()), list(in_view), loc="lower left", ncols=2, borderaxespad=0.2)
     note_hidden(ax, subject, r)
     remark = "" if in_view or np.any(h == 1) else " (Cook's D far below 0.5)"
