@@ -10,7 +10,8 @@ from scipy import special
 
 from residax.advice import dependence, likelihoods, residuals
 from residax.advice.estimates import fixed_effects
-from residax.advice.models import Model, fit_model, remembered
+from residax.advice.memory import remembered
+from residax.advice.models import Model, fit_model
 from residax.advice.scale import suits_logarithm
 from residax.advice.thresholds import SERIAL
 from residax.core.generalized import working
@@ -26,6 +27,9 @@ class Addition(NamedTuple):
     form: Literal["log", "square", "interaction", "spline", "link"]
     terms: tuple[int, ...]  # by their numbers
     rivals: int = 1  # the number of tests that share its level
+
+    def name(self, model: Model) -> str:
+        return ":".join(model.problem.names.term(k).name for k in self.terms) or "fitted"
 
 
 class Test(NamedTuple):
@@ -157,15 +161,15 @@ def tests(model: Model) -> dict[Addition, Test]:
     return {addition: result._replace(directions=np.empty(0)) for addition, result in found if result}
 
 
-def robust_pvalue(model: Model, found: Test) -> float:
+def robust_test(model: Model, found: Test) -> Evidence:
     """Under errors of any variance, in the model's groups or sequence. A term that one case carries fails."""
     problem, rows, U = model.problem, working(model.fit).mask, found.directions
     if problem.is_frequency_table:  # the outcomes of each pattern differ as widely as they can
-        return found.pvalue
+        return found.evidence
     e, slack = model.cases.pearson[rows] - found.effects @ U, model.cases.slack[rows]
     left = slack - np.sum(U**2, axis=0)
     if np.any((left < _ROUNDING * slack) & (slack > 0)):
-        return 1
+        return Evidence(0, found.df_resid, 1)
     scores, df = U * (e * np.sqrt(slack) / np.where(slack > 0, left, 1)), found.df_resid
     codes = problem.grouping[0] if problem.covariance in CLUSTERED else None
     if codes is None and (groups := dependence.groups(model)):
@@ -180,13 +184,12 @@ def robust_pvalue(model: Model, found: Test) -> float:
     if codes is None and (r := dependence.lag_correlation(e)) >= SERIAL and dependence.may_be_time(model):
         product = r * max(0, *map(dependence.lag_correlation, U))
         f *= (1 - product) / (1 + product)  # Bartlett's factor for two series
-    return float(special.fdtrc(found.df, df, f))
+    return found._replace(f=f, df_resid=df, pvalue=special.fdtrc(found.df, df, f)).evidence
 
 
-def refit_pvalue(model: Model, addition: Addition, df: int) -> float:
+def refit_test(model: Model, addition: Addition, df: int) -> Evidence:
     """Of a GLM's real drop in deviance. A score test rejects too often where events are rare."""
     X = np.column_stack([model.problem.X, columns_of(model, addition)[:df].T])
     larger = fit_model(dataclasses.replace(model.problem, X=X), model.mask, model)
-    if larger.fit.status != model.fit.status:
-        return 1
-    return float(special.chdtrc(df, max(likelihoods.drop_in_deviance(model, larger), 0)))
+    drop = max(likelihoods.drop_in_deviance(model, larger), 0) if larger.fit.status == model.fit.status else np.nan
+    return Evidence(drop, df, special.chdtrc(df, drop))

@@ -108,7 +108,7 @@ def fragility(model: Model) -> str:
 
 def code(names: Names, rows: np.ndarray, changes: dict[str, str], finding: int | None = None) -> str:
     """The expression that leaves these rows out and makes these changes. A `finding` may list the same rows."""
-    arguments = (f"{name}=" * (name != "formula") + _literal(changes[name]) for name in _ARGUMENTS if name in changes)
+    arguments = (f"{name}={_literal(changes[name])}".removeprefix("formula=") for name in _ARGUMENTS if name in changes)
     refit = f".refit({', '.join(arguments)})" if changes else ""
     if not len(rows):
         return f"report{refit}"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from residax.advice.estimates import fixed_effects, lost
+from residax.advice.estimates import are_nuisance, fixed_effects, lost
 from residax.advice.findings import Fault
 from residax.advice.models import Model, fit_model
 from residax.advice.thresholds import INFLATION, STRICT
@@ -30,7 +30,7 @@ def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
         )
     nuisance = fixed_effects(names)
     dropped, others = columns[fit.aliased & ~gone].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
-    affected = ~fit.estimable & ~gone & ~np.isin(names.terms, [0, *nuisance] if nuisance else [])
+    affected = ~fit.estimable & ~gone & ~are_nuisance(names)
     if dropped and affected.any():
         cause = f"an exact combination of {listing(others)}" if others else "zero in every row that is used"
         text = (

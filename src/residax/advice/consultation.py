@@ -17,7 +17,8 @@ from residax.advice import collinearity, data, dependence, family, influence, me
 from residax.advice.findings import Fault
 from residax.advice.focus import Focus
 from residax.advice.likelihoods import DECISIVE
-from residax.advice.models import Model, is_large, remembered, sample, without
+from residax.advice.memory import remembered
+from residax.advice.models import Model, is_large, sample, without
 from residax.advice.plans import Plan, changes_of, rows_of
 from residax.advice.thresholds import DOUBLE, LARGE_SHARE, ONE_CASE
 from residax.core.generalized import working
@@ -38,21 +39,22 @@ def is_checkable(model: Model) -> bool:
 
 def consult(model: Model, focus: Focus | None = None, *, rescale: bool = True) -> Consultation:
     """With a `focus`, only changes that keep its meaning are made."""
-    if (key := (consult, focus, rescale)) not in model.answers:
-        shaped = Plan(model)
-        if model.fit.df_resid >= 3 and is_checkable(model):
-            tried = _reshape_or_leave_out(sample(model), focus, rescale and not focus)
-            shaped = tried if sample(model) is model else shaped.then(*tried.steps) or shaped
-        errors = outliers.errors(shaped.model, added=bool(shaped.steps))
-        if errors and (focus or not rescale):  # a case that a better model fits is no error in a worse one
-            errors = errors if np.isin(errors.rows, outliers.outliers(consult(model).shaped.model).rows).all() else None
-        cleaned = (errors and shaped.then(errors)) or shaped
-        answers = Consultation(shaped, cleaned, endings(model, cleaned))
-        if shaped.steps and (first := _errors_first(model, shaped)):
-            answers = Consultation(Plan(model), first, [first, answers.endings[0]])
-        model.answers[key] = answers
-    found: Consultation = model.answers[key]
-    return found
+    return _consult(model, focus, rescale and not focus)
+
+
+@remembered
+def _consult(model: Model, focus: Focus | None, rescale: bool) -> Consultation:
+    shaped = Plan(model)
+    if model.fit.df_resid >= 3 and is_checkable(model):
+        tried = _reshape_or_leave_out(sample(model), focus, rescale)
+        shaped = tried if sample(model) is model else shaped.then(*tried.steps) or shaped
+    errors = outliers.errors(shaped.model, added=bool(shaped.steps))
+    if errors and not rescale:  # a case that a better model fits is no error in a worse one
+        errors = errors if np.isin(errors.rows, outliers.outliers(consult(model).shaped.model).rows).all() else None
+    cleaned = (errors and shaped.then(errors)) or shaped
+    if shaped.steps and (first := _errors_first(model, shaped)):
+        return Consultation(Plan(model), first, [first, endings(model, cleaned)[0]])
+    return Consultation(shaped, cleaned, endings(model, cleaned))
 
 
 def _errors_first(model: Model, shaped: Plan) -> Plan | None:
@@ -177,7 +179,7 @@ def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[F
     if not is_checkable(rest):
         return
     # Zeros and dependence that a better model explains are no news of their own.
-    lasting_zeros = any(step.prompt == "zeros" for step in shaped.steps) or family.zeros(mended)
+    lasting_zeros = any(step.mends[:1] == ("zeros",) for step in shaped.steps) or family.zeros(mended)
     dependent, still = dependence.ask(model), is_checkable(mended) and dependence.ask(mended)
     yield family.zeros(model) if lasting_zeros else None
     yield dependent[0] if dependent and still else None

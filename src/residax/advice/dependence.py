@@ -9,9 +9,10 @@ from residax.advice import residuals
 from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
 from residax.advice.likelihoods import of_squares
-from residax.advice.models import Model, remembered
+from residax.advice.memory import remembered
+from residax.advice.models import Model
 from residax.advice.structure import Labels, is_sorted, label_columns, time_index
-from residax.advice.thresholds import FEWEST_GROUPS, LEVEL, MOST_LEVELS, SERIAL, SMALL_SHARE, STRICT, TENTH
+from residax.advice.thresholds import BULK, FEWEST_GROUPS, LEVEL, MOST_LEVELS, SERIAL, SMALL_SHARE, STRICT, TENTH
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.wording import number, percent, pvalue
 
@@ -38,7 +39,7 @@ def groups(model: Model) -> Groups | None:
     """The column outside the model, in any order of the rows, whose labels best explain the residuals."""
     rows, r = residuals.standardized(model)
     columns = [] if model.problem.counts_cases else label_columns(model.problem)
-    r = np.clip(r, -3, 3)  # two gross errors in one group are no sign that groups differ
+    r = np.clip(r, -BULK, BULK)  # two gross errors in one group are no sign that groups differ
     tested = [found for labels in columns if (found := _one_way(labels, rows, r, int(model.fit.rank)))]
     strong = [
         found
@@ -91,13 +92,12 @@ def serial_correlation(model: Model) -> float:
     r = lag_correlation(e)
     if abs(r) < SERIAL or not may_be_time(model):
         return 0
-    if not residuals.tests(model).lag.pvalue < (LEVEL if time_index(problem) else STRICT):
-        return 0
+    p = residuals.tests(model).lag.pvalue
     if time_index(problem):
-        return r
+        return r if p < LEVEL else 0
     alike = np.cumsum(np.append(False, np.any(np.diff(problem.X[used], axis=0) != 0, axis=1)))
     blocks = [alike, *(labels.codes[used] for labels in label_columns(problem) if labels.in_runs)]
-    return r if r > 0 and not any(_stops_at_edges(e, codes, r) for codes in blocks) else 0
+    return r if p < STRICT and r > 0 and not any(_stops_at_edges(e, codes, r) for codes in blocks) else 0
 
 
 def _stops_at_edges(e: np.ndarray, codes: np.ndarray, r: float) -> bool:

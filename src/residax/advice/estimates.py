@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from residax.advice.models import Model, remembered, run
+from residax.advice.memory import remembered
+from residax.advice.models import Model, run
 from residax.advice.thresholds import MOST_LEVELS
 from residax.core.padding import pad
 from residax.diagnostics import inference
@@ -58,6 +59,11 @@ def fixed_effects(names: Names) -> list[int]:
     """The terms that have so many dummies that they are a nuisance."""
     wide = np.flatnonzero(np.bincount(names.terms)[1:] >= MOST_LEVELS) + 1
     return [k for k in wide.tolist() if names.term(k).levels or len(names.term(k).parts) > 1]
+
+
+def are_nuisance(names: Names) -> np.ndarray:
+    """The columns of fixed effects, with the intercept, which is then only the effect of their first level."""
+    return np.isin(names.terms, [0, *terms] if (terms := fixed_effects(names)) else [])
 
 
 def slopes(names: Names) -> np.ndarray:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from residax.advice.findings import Fault, Step
+from residax.advice.findings import Fault, Kind, Step
 from residax.advice.models import Model
 from residax.advice.thresholds import LEVEL, SMALL_SHARE, TENTH
+from residax.core.generalized import KNOWN_DISPERSION
 from residax.core.status import Status
 from residax.diagnostics.evidence import Evidence
 from residax.frames.wording import agree, case_list, listing, number, pvalue
@@ -122,15 +123,14 @@ def other_variances(model: Model, fault: Fault) -> Iterator[Step]:
         )
     quasi = "quasibinomial" if family == "binomial" else "quasipoisson"
     words = f"fit a {quasi} model, which assumes only a mean and a variance"
-    yield Step(
-        "family", words, {"family": quasi, **own}, ("overdispersion", "underdispersion", "zeros"), SUBJECT, fault.kind
-    )
+    mends: tuple[Kind, ...] = fault.kind, "overdispersion", "underdispersion", "zeros"
+    yield Step("family", words, {"family": quasi, **own}, mends, SUBJECT)
 
 
 def zeros(model: Model) -> Fault | None:
     """The count of zeros against its expectation. The test ignores that the model was fitted, and so is cautious."""
     fit, family = model.fit, model.problem.family
-    if family not in ("poisson", "negative_binomial", "binomial") or model.problem.is_binary:
+    if family not in KNOWN_DISPERSION or model.problem.is_binary:
         return None
     mean, weights, observed = fit.fitted[fit.mask], fit.weights[fit.mask], int(np.sum(fit.y[fit.mask] == 0))
     if family == "binomial":

@@ -89,8 +89,8 @@ class Step(NamedTuple):
     kind: RemedyKind
     words: str  # an order, in lower case
     changes: dict[str, Any]  # the arguments of `Report.refit`
-    mends: tuple[Kind, ...] = ()  # any other finding that it clears was a symptom
+    mends: tuple[Kind, ...] = ()  # first the fault that it answers. Any other finding that it clears was a symptom
     subject: str = ""  # a later step on the same subject takes its place
-    prompt: Kind | None = None  # the fault that it answers, where it mends several
+    form: str = ""  # of a new term
     rows: np.ndarray = np.empty(0, int)  # to leave out
     slope: Callable[[np.ndarray], np.ndarray] | None = None  # of a new scale for the response, at its new values

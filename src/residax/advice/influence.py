@@ -9,7 +9,7 @@ from residax.advice.changes import largest_change, overturned
 from residax.advice.estimates import in_curves, padded_groups, slopes, stderr
 from residax.advice.findings import Fault
 from residax.advice.models import Model, without
-from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, LEVEL, STRICT
+from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, HIGH_LEVERAGE, LARGE_SHIFT, LEVEL, STRICT
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
@@ -117,8 +117,8 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
 
 
 def _remote(model: Model) -> np.ndarray:
-    """Leverage above 1/2, and beyond any that normally distributed predictors would give."""
-    fit, high = model.fit, model.cases.leverage > 0.5
+    """High leverage, and beyond any that normally distributed predictors would give."""
+    fit, high = model.fit, model.cases.leverage > HIGH_LEVERAGE
     share = np.minimum(model.cases.slack[high] / (1 - fit.has_intercept / max(fit.nobs, 2)), 1)
     high[high] = fit.nobs * special.betainc(fit.df_resid / 2, max(fit.rank - fit.has_intercept, 1) / 2, share) < STRICT
     return np.asarray(high)
@@ -159,7 +159,7 @@ def _of_groups(model: Model) -> Iterator[Fault]:
     if ratios[group] > -special.stdtrit(present - 1, STRICT / (2 * present * squares.shape[1])):
         rows = np.flatnonzero(model.fit.mask & (codes == group))
         rest = without(model, rows)
-        if 1.5 < (change := largest_change(model, rest))[0] < np.inf:
+        if LARGE_SHIFT < (change := largest_change(model, rest))[0] < np.inf:
             yield Fault(
                 "influence",
                 f"Group {shorten(str(labels[group]), 40)} is influential ({counted(len(rows), 'case')}). "

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from residax.advice.masking import log_choices
-from residax.advice.models import Model
-from residax.advice.thresholds import LEVEL
+from residax.advice.models import Model, errors_from
+from residax.advice.thresholds import BULK, LEVEL
+from residax.core.generalized import KNOWN_DISPERSION
 
 DECISIVE = float(special.chdtri(1, LEVEL))  # the gain that one coefficient needs to pass a test
 
@@ -35,8 +36,8 @@ def of_cases_left_out(rest: Model, rows: np.ndarray, apart: bool) -> float:
     if not len(rows):
         return 0
     fit = rest.fit
-    predicted = 0 if rest.glm else np.where(np.isnan(fit.coef), 0, fit.X[rows]) @ np.nan_to_num(fit.coef)
-    width = 2 * max(np.abs(fit.y[rows] - predicted).max(), 3 * np.sqrt(np.nanmean(fit.residuals**2)))
+    errors = fit.y[rows] if rest.glm else errors_from(rest, rows)
+    width = 2 * max(np.abs(errors).max(), BULK * np.sqrt(np.nanmean(fit.residuals**2)))
     return float(-2 * (len(rows) * np.log(width) + log_choices(int(fit.nobs) + len(rows), len(rows), apart)))
 
 
@@ -51,6 +52,6 @@ def drop_in_deviance(smaller: Model, larger: Model) -> float:
 
 def dispersion(model: Model, estimate: float) -> float:
     """The estimate, but no less than a family's own. A 0/1 response has only its family's."""
-    if model.problem.family not in ("binomial", "poisson", "negative_binomial"):
+    if model.problem.family not in KNOWN_DISPERSION:
         return max(estimate, 1e-300)
     return 1.0 if model.problem.is_binary else max(estimate, 1.0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice.thresholds import GROUP, GROUP_OF_FEW, ONE_CASE
+from residax.advice.thresholds import APART, GROUP, GROUP_OF_FEW, ONE_CASE
 from residax.advice.trials import Trials, try_fits
 from residax.core.generalized import GLMFit
 from residax.core.model import Fit
@@ -24,7 +24,6 @@ _NARROW = 16  # columns. With more, a random start is hardly ever free of outlie
 _FINALISTS = 32
 _STEPS = 4
 _MOST_WORK = 2e7  # rows times columns squared
-_APART = 1.25  # a group is apart if its leverages, given the others, are all this many times the others' largest
 
 
 class Masked(NamedTuple):
@@ -177,7 +176,7 @@ def _confirm(cases: _Cases, suspects: np.ndarray, alpha: float) -> Masked:
     masks = np.array([~np.isin(np.arange(n), worst[:size]) for size in sizes])
     trials = cases.fit(masks)
     inner = np.max(trials.reach, axis=1, where=masks, initial=0)
-    apart = np.min(trials.reach, axis=1, where=~masks, initial=np.inf) > _APART * inner
+    apart = np.min(trials.reach, axis=1, where=~masks, initial=np.inf) > APART * inner
 
     def log_pvalues(start: int) -> np.ndarray:
         """Of each larger group, given this one. One more case needs the usual test."""

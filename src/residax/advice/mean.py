@@ -11,7 +11,8 @@ from residax.advice.findings import Fault, Step
 from residax.advice.focus import Focus
 from residax.advice.influence import without_the_loudest
 from residax.advice.likelihoods import DECISIVE, drop_in_deviance
-from residax.advice.models import Model, is_large, remembered, sample, without
+from residax.advice.memory import remembered
+from residax.advice.models import Model, is_large, sample, without
 from residax.advice.plans import Plan
 from residax.advice.scale import is_logarithm
 from residax.advice.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
@@ -21,7 +22,6 @@ from residax.frames.wording import listing, number, percent, pvalue
 SPELLED = "log", "sqrt", "I", "ns", "center", "C", "contr"  # the names that remedies use
 _LINKS = {"binomial": ("logit", "cloglog"), "gamma": ("log", "inverse", "identity")}
 _MOST_STEPS = 8
-_SPLINE = "fit a spline in"
 
 
 def lacking(model: Model) -> Iterator[Addition]:
@@ -40,21 +40,20 @@ def _width(model: Model, addition: Addition) -> int:
     return math.prod(len(model.problem.names.columns_of(k)) for k in addition.terms)
 
 
+@remembered
 def _holds(model: Model, addition: Addition, level: float) -> bool:
     """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
     if addition.form == "spline" and dependence.serial_correlation(model):  # it would follow any wandering series
         return False
-    if addition not in model.answers:
-        found = additions.test(model, addition)
-        assert found is not None
-        uneven = not model.glm and residuals.tests(model).spreads[0].corrected < NO_HINT
-        hint = uneven or model.problem.covariance or dependence.groups(model) or dependence.serial_correlation(model)
-        model.answers[addition] = (
-            additions.robust_pvalue(model, found) < (level if hint else SIGNIFICANT)
-            and _outlasts_odd_cases(model, addition)
-            and (not model.glm or additions.refit_pvalue(model, addition, found.df) < level)
-        )
-    return bool(model.answers[addition])
+    found = additions.test(model, addition)
+    assert found is not None
+    uneven = not model.glm and residuals.tests(model).spreads[0].corrected < NO_HINT
+    hint = uneven or model.problem.covariance or dependence.groups(model) or dependence.serial_correlation(model)
+    return bool(
+        additions.robust_test(model, found).pvalue < (level if hint else SIGNIFICANT)
+        and _outlasts_odd_cases(model, addition)
+        and (not model.glm or additions.refit_test(model, addition, found.df).pvalue < level)
+    )
 
 
 def _outlasts_odd_cases(model: Model, addition: Addition) -> bool:
@@ -91,7 +90,7 @@ def _describe(model: Model, addition: Addition, found: Test) -> Fault:
         text = f"The effect of {names[0]} depends on {names[1]}: their interaction {size}"
     else:
         text = f"The residuals curve against {names[0]}: a bend {size}"
-    return Fault("curvature", text, "rx.plots.partial_residuals shows the shape.", subject=":".join(names))
+    return Fault("curvature", text, "rx.plots.partial_residuals shows the shape.", subject=addition.name(model))
 
 
 def mend(plan: Plan, focus: Focus | None, *, new_terms: bool = True) -> Plan:
@@ -112,11 +111,10 @@ def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool
     free = [k for k in additions.main_effects(model) if k not in touches and additions.may_be_logged(model, k)]
     steps = [_logarithms(problem, [k]) for k in addition.terms if k in free]
 
-    subject = ":".join(problem.names.term(k).name for k in addition.terms)
-    added = [step.subject for step in plan.steps if step.kind == "term" and step.subject != subject]
+    subject = addition.name(model)
+    forms = [addition.form, *(step.form for step in plan.steps if step.kind == "term" and step.subject != subject)]
     # A spline is hard to read, so it comes only alone. So does an interaction beside another.
-    crowded = {"interaction": any(":" in other for other in added), "spline": bool(added)}.get(addition.form)
-    room = len(added) < MOST_TERMS and not crowded and not any(s.words.startswith(_SPLINE) for s in plan.steps)
+    room = len(forms) <= (1 if "spline" in forms else MOST_TERMS) and forms.count("interaction") <= 1
     own = touches.intersection(addition.terms)
     strong = not plan.steps or additions.tests(model)[addition].pvalue * addition.rivals < STRICT
     if new_terms and room and strong and (not own or (focus and len(touches) == 1 and addition.form != "spline")):
@@ -171,7 +169,7 @@ def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[
         words = f"add the interaction of {listing([term.name for term in terms.values()])}"
         new = [*texts.values(), ":".join(texts[k] for k in terms)]
     elif addition.form == "spline":
-        words, texts = f"{_SPLINE} {first.name}", _texts(problem, {})
+        words, texts = f"fit a spline in {first.name}", _texts(problem, {})
         texts[addition.terms[0]] = f"ns({first.text}, df={SPLINE_DF})"
         powers = [k for k in problem.derived if problem.names.term(k).variables == first.variables]
         new = [text for k, text in texts.items() if k not in powers]
@@ -179,7 +177,7 @@ def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[
         words = f"add the square of {first.name}"
         new = [*_texts(problem, {}).values(), f"I({f'center({first.text})' if in_focus else first.text}**2)"]
     words += f" (centred, so {problem.names.term(min(in_focus)).name} has its average effect)" if in_focus else ""
-    return Step("term", words, {"formula": problem.formula(terms=new)}, ("curvature", "link"), subject)
+    return Step("term", words, {"formula": problem.formula(terms=new)}, ("curvature", "link"), subject, addition.form)
 
 
 def with_intercept(plan: Plan) -> Plan:

@@ -1,13 +1,13 @@
 """A problem, fitted, in programs whose shapes depend on the size of the data only in coarse steps."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
+from residax.advice.memory import remembered
 from residax.core.fitting import as_data, solve
 from residax.core.generalized import AnyFit
 from residax.core.padding import pad, pad_columns, padded_width, take_columns, take_rows
@@ -17,8 +17,6 @@ from residax.models.families import Family
 from residax.models.generalized import solve_glm
 from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.programs import Bound, once
-
-R = TypeVar("R")
 
 _SAMPLE = 16_384  # rows, which detect a term that explains 0.1% of the residual variance
 _RUN = 128
@@ -36,20 +34,6 @@ class Model:
     cases: Cases
     columns: Columns
     glm: Generalized | None
-    answers: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
-
-
-def remembered(function: Callable[[Model], R]) -> Callable[[Model], R]:
-    """Work a function of a model out once."""
-
-    @functools.wraps(function)
-    def remembering(model: Model) -> R:
-        if function not in model.answers:
-            model.answers[function] = function(model)
-        answer: R = model.answers[function]
-        return answer
-
-    return remembering
 
 
 def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | None = None) -> Model:
@@ -77,14 +61,20 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
 
 
 def without(model: Model, rows: Any) -> Model:
-    if not len(rows):
-        return model
-    if (key := np.sort(rows).tobytes()) not in model.answers:
-        mask = model.mask.copy()
-        mask[rows] = False
-        model.answers[key] = fit_model(model.problem, mask, model)
-    rest: Model = model.answers[key]
-    return rest
+    return _without(model, frozenset(np.asarray(rows).tolist())) if len(rows) else model
+
+
+@remembered
+def _without(model: Model, rows: frozenset[int]) -> Model:
+    mask = model.mask.copy()
+    mask[list(rows)] = False
+    return fit_model(model.problem, mask, model)
+
+
+def errors_from(model: Model, rows: np.ndarray) -> np.ndarray:
+    """Of a least-squares fit's predictions for any rows, in use or not."""
+    fit = model.fit
+    return np.asarray(fit.y[rows] - np.where(np.isnan(fit.coef), 0, fit.X[rows]) @ np.nan_to_num(fit.coef))
 
 
 def is_large(model: Model) -> bool:

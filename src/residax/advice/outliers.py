@@ -5,14 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from residax.advice import dependence, residuals, variance
+from residax.advice import dependence, likelihoods, residuals, variance
 from residax.advice.changes import largest_change
-from residax.advice.estimates import fixed_effects, stderr
+from residax.advice.estimates import are_nuisance, stderr
 from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
 from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
-from residax.advice.models import Model, is_large, remembered, without
-from residax.advice.thresholds import DOUBLE, LEVEL, ONE_CASE, SHIFT, SIGNIFICANT, STRICT, TENTH
+from residax.advice.memory import remembered
+from residax.advice.models import Model, errors_from, is_large, without
+from residax.advice.thresholds import (
+    ALIKE,
+    DOUBLE,
+    HIGH_LEVERAGE,
+    LEVEL,
+    ONE_CASE,
+    REJECTED,
+    SHIFT,
+    SIGNIFICANT,
+    STRICT,
+    TENTH,
+)
 from residax.core.resistant import EFFICIENT, RESISTANT
 from residax.diagnostics.evidence import basis
 from residax.frames.wording import agree, case_list, number, pvalue
@@ -44,7 +56,7 @@ def suspects(model: Model) -> Outliers:
         rows = np.flatnonzero(rest.cases.outlier_pvalues < ONE_CASE)
         sizes = np.abs(rest.cases.studentized[rows])
         if model.glm and len(rows):  # with a known dispersion, a gross case makes others look far out too
-            rows, sizes = rows[sizes >= 0.8 * sizes.max()], sizes[sizes >= 0.8 * sizes.max()]
+            rows, sizes = rows[sizes >= ALIKE * sizes.max()], sizes[sizes >= ALIKE * sizes.max()]
         if not len(rows) or rest.fit.df_resid - len(rows) < 1:
             break
         found = np.append(found, rows[np.argsort(-sizes)])
@@ -55,7 +67,9 @@ def suspects(model: Model) -> Outliers:
         return Outliers(found[~zeros])
     hidden = len(group.rows) > 1 and not np.all(model.cases.outlier_pvalues[group.rows] < ONE_CASE)
     remote = group.apart or (len(group.rows) > 1 and np.isin(group.rows, group.remote).all())
-    return Outliers(found, group if hidden else None, bool(remote or np.any(model.cases.leverage[found] > 0.5)))
+    return Outliers(
+        found, group if hidden else None, bool(remote or np.any(model.cases.leverage[found] > HIGH_LEVERAGE))
+    )
 
 
 def _critical(model: Model, level: float = ONE_CASE) -> float:
@@ -83,10 +97,9 @@ def _masked_in_glm(model: Model) -> Masked:
 
 
 def _excess(model: Model) -> float:
-    """By how much the responses vary more than the fit takes them to."""
-    return (
-        max(float(model.glm.dispersion / model.fit.dispersion), 1) if model.glm and not model.problem.is_binary else 1
-    )
+    """By how much a GLM's responses vary more than the fit takes them to."""
+    assert model.glm is not None
+    return likelihoods.dispersion(model, float(model.glm.dispersion)) / float(model.fit.dispersion)
 
 
 @remembered
@@ -137,15 +150,13 @@ def errors(model: Model, *, added: bool = False) -> Step | None:
     return Step("cases", words, {}, ("outlier", "influence", "leverage"), rows=rows)
 
 
-def _errors_from(rest: Model, rows: np.ndarray) -> np.ndarray:
-    fit = rest.fit
-    predicted = np.where(np.isnan(fit.coef), 0, fit.X[rows]) @ np.nan_to_num(fit.coef)
-    return np.asarray((fit.y[rows] - predicted) * np.sqrt(fit.weights[rows]))
+def _weighted_errors(rest: Model, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(errors_from(rest, rows) * np.sqrt(rest.fit.weights[rows]))
 
 
 def _distances(rest: Model, rows: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):  # the others may fit exactly
-        sizes = rest.glm.surprise[rows] if rest.glm else np.abs(_errors_from(rest, rows)) / rest.fit.sigma
+        sizes = rest.glm.surprise[rows] if rest.glm else np.abs(_weighted_errors(rest, rows)) / rest.fit.sigma
     return np.where(np.isnan(sizes), np.inf, sizes)
 
 
@@ -154,20 +165,18 @@ def spread(model: Model) -> float:
 
 
 def _matter(model: Model, rest: Model, shift: float = SHIFT) -> bool:
-    names = model.problem.names
-    wanted = ~np.isin(names.terms, [0, *nuisance] if (nuisance := fixed_effects(names)) else [])
     with np.errstate(divide="ignore", invalid="ignore"):
         shifts = np.abs(rest.fit.coef - model.fit.coef) / np.fmax(model.fit.stderr, stderr(rest))
-    moved = np.nan_to_num(shifts[wanted]).max(initial=0)
+    moved = np.nan_to_num(shifts[~are_nuisance(model.problem.names)]).max(initial=0)
     return bool(moved >= shift or spread(rest) <= (1 - TENTH) * spread(model))
 
 
 def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
-    """Whether the MM estimator, started from the other cases' fit, gives most of them under a quarter of a weight."""
+    """Whether the MM estimator, started from the other cases' fit, rejects most of them."""
     if model.glm:  # there is no such fit, and the model's own deviance has judged them
         return True
     used = np.flatnonzero(model.fit.mask)
-    e, Q = _errors_from(rest, used), basis(model.fit)[:, used]
+    e, Q = _weighted_errors(rest, used), basis(model.fit)[:, used]
 
     def surplus(log_scale: float) -> float:
         u = np.minimum((e / (RESISTANT * np.exp(log_scale))) ** 2, 1)
@@ -180,7 +189,7 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
     for _ in range(0 if is_large(model) else 20):
         weights = (1 - np.minimum((e / limit) ** 2, 1)) ** 2
         e = e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q
-    return bool(np.median((1 - np.minimum((e / limit) ** 2, 1))[np.isin(used, rows)] ** 2) < 0.25)
+    return bool(np.median((1 - np.minimum((e / limit) ** 2, 1))[np.isin(used, rows)] ** 2) < REJECTED)
 
 
 def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:

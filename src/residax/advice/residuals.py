@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from residax.advice.estimates import slopes
-from residax.advice.models import Model, is_large, remembered, run, sample
+from residax.advice.memory import remembered
+from residax.advice.models import Model, is_large, run, sample
 from residax.core.fitting import as_data, solve
 from residax.core.generalized import working
 from residax.core.padding import pad, padded_length, padded_width

@@ -1,20 +1,20 @@
 """What a table says of how its rows were gathered: in groups, over time, or sorted afterwards."""
 
 import contextlib
-import functools
-import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from residax.advice.memory import remembered
+from residax.advice.thresholds import MOSTLY, NEARLY_ALL
 from residax.frames.columns import Frame
 from residax.frames.problem import Problem
 
 R = TypeVar("R")
 
 _MOST_COLUMNS = 100  # that are read
-_NEARLY_ALL = 0.9
+_UNEVEN = 0.25  # of a step, which allows for months of unequal length and for rounded fractions of a year
 
 
 class Labels(NamedTuple):
@@ -24,23 +24,14 @@ class Labels(NamedTuple):
     in_runs: bool  # the rows of each label lie together
 
 
-def _for_each_column(read: Callable[[Frame, str], R]) -> Callable[[Frame, str], R | None]:
-    """Every refit shares its frame, so each column is read once. One that cannot be read gives None."""
-    known: weakref.WeakKeyDictionary[Frame, dict[str, Any]] = weakref.WeakKeyDictionary()
-
-    @functools.wraps(read)
-    def once(frame: Frame, name: str) -> R | None:
-        if name not in (answers := known.setdefault(frame, {})):
-            answers[name] = None
-            with contextlib.suppress(ValueError, TypeError):
-                answers[name] = read(frame, name)
-        answer: R | None = answers[name]
-        return answer
-
-    return once
+def _if_readable(read: Callable[[Frame, str], R], frame: Frame, name: str) -> R | None:
+    """The model does not use every column, so some may hold anything."""
+    with contextlib.suppress(ValueError, TypeError):
+        return read(frame, name)
+    return None
 
 
-@_for_each_column
+@remembered
 def _labels(frame: Frame, name: str) -> Labels | None:
     column = frame.column(name)
     values = column.values[~column.missing]
@@ -48,7 +39,7 @@ def _labels(frame: Frame, name: str) -> Labels | None:
         return None
     codes = np.full(len(column.values), -1)
     if column.is_text:
-        seen: dict[Any, int] = {}
+        seen: dict[object, int] = {}
         codes[~column.missing] = [seen.setdefault(value, len(seen)) for value in values]
     else:
         codes[~column.missing] = np.unique(values, return_inverse=True)[1]
@@ -60,17 +51,17 @@ def label_columns(problem: Problem) -> list[Labels]:
     """The columns outside the model that hold text or whole numbers, some of them repeated."""
     source = problem.origin
     outside = [name for name in source.frame.names if name not in source.columns][:_MOST_COLUMNS]
-    found = (_labels(source.frame, name) for name in outside)
+    found = (_if_readable(_labels, source.frame, name) for name in outside)
     return [labels for labels in found if labels and len(labels.codes) == len(problem.y)]
 
 
-@_for_each_column
+@remembered
 def _clock(frame: Frame, name: str) -> float | None:
     """The last of its values, in steps, if it holds dates in order or numbers that go in even steps."""
     if frame.is_numeric(name):
         values = frame.column(name).values.astype(float)
         steps = np.diff(values) / (np.ptp(values) / max(len(values) - 1, 1) or np.nan)
-        return values[-1] if np.all(steps > 0) and np.mean(np.abs(steps - 1) < 0.25) > _NEARLY_ALL else None
+        return values[-1] if np.all(steps > 0) and np.mean(np.abs(steps - 1) < _UNEVEN) > NEARLY_ALL else None
     return np.inf if _are_dates(np.asarray(frame.raw(name))) else None
 
 
@@ -83,7 +74,7 @@ def time_index(problem: Problem) -> str:
     """The name of a column that gives each row its own time. Outside the model, mere row numbers do not."""
     source, n = problem.origin, len(problem.y)
     for name in source.frame.names[:_MOST_COLUMNS]:
-        last = _clock(source.frame, name)
+        last = _if_readable(_clock, source.frame, name)
         if last is not None and name != source.response and (name in source.columns or last not in (n - 1, n)):
             return name
     cases = problem.names.cases
@@ -112,12 +103,12 @@ def is_sorted(problem: Problem, rows: np.ndarray, two_valued: bool) -> bool:
         moves for column in values if len(np.unique(moves := np.diff(column[rows]))) > 1 + _is_dummy(column[rows])
     ]
     same = [np.diff(term.values[rows]) == 0 for term in names.described if term.levels]
-    if sum(in_order(moves, 1) for moves in predictors) == 1 and not in_order(steps, _NEARLY_ALL):
+    if sum(in_order(moves, 1) for moves in predictors) == 1 and not in_order(steps, NEARLY_ALL):
         return True
     for within in [np.ones(len(steps), bool), *same, *([np.all(same, axis=0)] if same else [])]:
-        if 3 * within.sum() > 2 * len(steps) and in_order(steps[within], _NEARLY_ALL):
+        if 3 * within.sum() > 2 * len(steps) and in_order(steps[within], NEARLY_ALL):
             moving = (moves[within] for moves in predictors if 2 * np.count_nonzero(moves[within]) > within.sum())
-            return not any(in_order(moves, 3 / 4) for moves in moving)
+            return not any(in_order(moves, MOSTLY) for moves in moving)
     return False
 
 

@@ -1,6 +1,6 @@
 """Every number that decides what a report says. A finding needs both evidence and size.
 
-Each is the level of a test or the size of an effect. Limits on the work that a search may do stay with that search.
+Each is the level of a test or the size of an effect. A search's own limits and starting rules stay with that search.
 """
 
 # Evidence
@@ -32,6 +32,8 @@ LARGE_SHARE = 0.05
 TENTH = 0.1
 # In standard errors. An estimate that moves by less keeps nearly nine tenths of its interval.
 SHIFT = 0.5
+# One that moves by this much keeps only about three fifths of it.
+LARGE_SHIFT = 1.5
 # A factor that anyone would call a clear difference. Over a narrower range the logarithm is nearly a straight line,
 # variances that differ by less hardly harm least squares, weights that gain less are not worth estimating, and a case
 # that is not this much farther out than the rest is part of their tail.
@@ -44,8 +46,20 @@ SHAPE = 0.5
 # The textbooks' marks: a Cook's distance that deserves a look, and a variance inflation that triples an error.
 COOK = 0.5
 INFLATION = 10
+# Huber's mark for a leverage to avoid: the case has more say in its fitted value than all the others.
+HIGH_LEVERAGE = 0.5
 # With less than this left of 1 - h, the other cases have no say in a case's fitted value.
 ALONE = 0.01
+# A group stands apart if its leverages, given the other cases, are all this many times the largest of theirs.
+APART = 1.25
+# The bisquare gives less weight than this beyond 3.3 standard deviations, where one normal error in 1,000 lies.
+REJECTED = 0.25
+# Standard deviations that hold nearly all ordinary errors.
+BULK = 3
+# Residuals within this share of the largest are as gross as it is, and cannot be mere effects of its pull.
+ALIKE = 0.8
+# The share of steps that go one way in a column that was sorted or counts time, and in one that merely has a trend.
+NEARLY_ALL, MOSTLY = 0.9, 0.75
 
 # What a reader can take in
 

@@ -7,6 +7,7 @@ from residax.advice.estimates import slopes
 from residax.advice.findings import Fault, Step
 from residax.advice.models import Model
 from residax.advice.thresholds import DOUBLE, LEVEL, SHAPE, STRICT, TENTH
+from residax.core.generalized import KNOWN_DISPERSION
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT
 from residax.frames.wording import number, percent
@@ -19,7 +20,7 @@ _ROUNDS = 25
 def is_free(model: Model) -> bool:
     """Whether the family leaves the size of the variance to the data. The others are asked about their dispersion."""
     problem = model.problem
-    return problem.family not in ("binomial", "poisson", "negative_binomial") and not problem.is_binary
+    return problem.family not in KNOWN_DISPERSION and not problem.is_binary
 
 
 def unequal(model: Model) -> Fault | None:

@@ -81,14 +81,17 @@ def squares(model: Model) -> Evidence | None:
     return Evidence(*np.array([test.evidence if test else [np.nan] * 3 for test in tests]).T)
 
 
+def _strongest(model: Model) -> dict[str, additions.Addition]:
+    tests = additions.tests(model)
+    return {a.form: a for a in sorted(tests, key=lambda a: (-tests[a].pvalue, tests[a].f))}
+
+
 def _of_the_mean(model: Model) -> dict[str, Any]:
     """Each square and the link, and the strongest of each other form."""
-    names, rows, tests = model.problem.names, dict[str, Any](), additions.tests(model)
-    strongest = {a.form: a for a in sorted(tests, key=lambda a: (-tests[a].pvalue, tests[a].f))}
+    rows, tests, strongest = dict[str, Any](), additions.tests(model), _strongest(model)
     for addition in (a for a in tests if a.form == "square" or a is strongest[a.form]):
-        terms = ":".join(names.term(k).name for k in addition.terms) or "fitted"
         name = "curvature" if addition.form in ("square", "link") else f"strongest {addition.form}"
-        rows[f"{name}[{terms}]{', score test' if model.glm else ''}"] = tests[addition].evidence
+        rows[f"{name}[{addition.name(model)}]{', score test' if model.glm else ''}"] = tests[addition].evidence
     return rows
 
 
@@ -131,7 +134,19 @@ def test_table(model: Model) -> Table:
     rows |= {name: (test.statistic, test.df, test.pvalue) for name, test in named.items()}
     if (known := squares(model)) is not None and not np.isnan(known.statistic[-1]):
         rows["curvature[fitted]"] = tuple(values[-1] for values in known)
-    return _tests(rows | {name: row for name, row in _checks(model).items() if name not in rows})
+    rows |= {name: row for name, row in _checks(model).items() if name not in rows}
+    return _tests(rows if is_large(model) else rows | _confirmations(model))
+
+
+def _confirmations(model: Model) -> dict[str, Any]:
+    """Each square under the model's robust errors, and the refit of a GLM with its strongest interaction."""
+    rows, tests = dict[str, Any](), additions.tests(model)
+    for square in (a for a in tests if a.form == "square" and model.problem.covariance):
+        if found := additions.test(model, square):
+            rows[f"curvature[{square.name(model)}], for these errors"] = additions.robust_test(model, found)
+    if model.glm and (pair := _strongest(model).get("interaction")):
+        rows[f"strongest interaction[{pair.name(model)}]"] = additions.refit_test(model, pair, tests[pair].df)
+    return rows
 
 
 def _classical(fit: Any) -> dict[str, Any]:

@@ -38,19 +38,19 @@ def headline(model: Model) -> str:
     parts = [f"{counted(fit.nobs, 'case')}{unused}", counted(fit.rank, "coefficient")]
     if model.glm:
         parts.append(f"{fit.family} with the {fit.link} link, deviance {number(fit.deviance)} on {fit.df_resid:,} df")
-        parts += [f"theta {number(fit.theta)}"] * (fit.family == "negative_binomial")
-        parts += [f"dispersion {number(fit.dispersion)}"] * (fit.family not in KNOWN_DISPERSION)
+        if fit.family == "negative_binomial":
+            parts.append(f"theta {number(fit.theta)}")
+        elif fit.family not in KNOWN_DISPERSION:
+            parts.append(f"dispersion {number(fit.dispersion)}")
     else:
         parts += [f"sigma {number(fit.sigma)}", f"R-squared {number(fit.r_squared)}"]
-    parts += ["weighted"] * bool(
-        problem.family not in ("binomial", "quasibinomial") and (fit.weights[fit.mask] != 1).any()
-    )
+    if problem.family not in ("binomial", "quasibinomial") and (fit.weights[fit.mask] != 1).any():
+        parts.append("weighted")
     if problem.covariance in CLUSTERED:
         parts.append(f"{problem.covariance} errors in {counted(len(set(problem.grouping[0][fit.mask])), 'group')}")
     elif problem.covariance:
-        parts.append(
-            f"{problem.covariance} errors" + f" with {counted(problem.lags or 0, 'lag')}" * (problem.lags is not None)
-        )
+        lags = "" if problem.lags is None else f" with {counted(problem.lags, 'lag')}"
+        parts.append(f"{problem.covariance} errors{lags}")
     if problem.use_t is not None:
         parts.append(f"{'t' if problem.use_t else 'z'} tests as in the result (use_t={problem.use_t})")
     if problem.counts_cases:
