@@ -189,7 +189,7 @@ def test_a_remedy_that_changes_the_meaning_of_the_focus_is_never_the_first():
 
 
 def test_the_opening_says_whether_the_effect_survives():
-    assert "survives all" in " ".join(str(diagnose(options={"focus": "x"})).split())
+    assert "and survives" in " ".join(str(diagnose(options={"focus": "x"})).split())
     fragile = diagnose(options={"focus": "x"}, x=x + 15 * (ROWS == 3), y=e + 12 * (ROWS == 3))
     assert "does not survive" in " ".join(str(fragile).split())
     assert diagnose().sensitivity is None
@@ -211,3 +211,61 @@ def test_remedies_of_format_3_still_make_their_change():
     assert stored["logarithm"].apply().fit.y.min() < 0
     for remedy in stored.values():
         assert remedy.clears and pickle.loads(pickle.dumps(remedy)) == remedy
+
+
+def opening(report):
+    return " ".join(str(report).partition("\n\n")[0].split())
+
+
+def test_an_interaction_with_an_unbalanced_factor_leaves_the_average_slope():
+    g = np.where(ROWS < 96, "a", np.where(ROWS % 2, "b", "c"))
+    mended = diagnose("y ~ x + g", {"focus": "x"}, g=g, y=np.where(g == "a", 1, -2) * x + e / 2).remedies[0].apply()
+    slopes = {level: np.polyfit(x[g == level], mended.fit.y[g == level], 1)[0] for level in "abc"}
+    assert mended.coefficients.loc["x", "coef"] == pytest.approx(np.mean([slopes[level] for level in g]))
+    assert "only where" not in opening(mended)
+
+
+def test_a_significant_effect_must_survive_the_loss_of_its_best_cases():
+    report = diagnose("y ~ x", {"focus": "x"}, y=x + e - 4 * np.sign(x) * (np.abs(x) == np.abs(x).max()))
+    coef = report.sensitivity.loc[report.sensitivity["nobs"] < 120, "coef"]
+    assert coef.min() < report.fit.coef[1] < coef.max()
+
+
+def test_the_clearest_of_several_levels_is_held_to_a_stricter_level():
+    g = np.array(list("abcdef"))[ROWS % 6]
+    flat = e - np.array([e[g == level].mean() for level in g])
+    report = diagnose("y ~ g", {"focus": "g"}, g=g, y=flat + 0.7 * (g == "c"))
+    assert 0.01 < report.coefficients.loc["g[T.c]", "pvalue"] < 0.05
+    assert "not significant" in opening(report) and "p < 0.01" in opening(report)
+
+
+@pytest.mark.parametrize(
+    ("formula", "y", "said"),
+    [
+        ("y ~ x * z", x + e, "only where z is 0"),
+        ("y ~ x * g", x + e, "only where g is at its baseline"),
+        ("y ~ x + I(x^2)", x + e, "only where x is 0"),
+        ("y ~ x", x + x**2 + e, "no one slope"),
+    ],
+)
+def test_the_opening_says_when_the_coefficient_is_not_the_effect(formula, y, said):
+    assert said in opening(diagnose(formula, {"focus": "x"}, y=y, g=np.array(["a", "b"])[ROWS % 2]))
+
+
+def test_a_panel_in_order_of_time_is_clustered_by_its_units():
+    columns = {"firm": ROWS % 10, "y": x + e.reshape(12, 10).cumsum(axis=0).ravel()}
+    assert diagnose("y ~ x + C(firm)", **columns).remedies[0].code == 'report.refit(groups="firm")'
+    calm = diagnose("y ~ x + C(firm)", {"focus": "x"}, firm=ROWS % 10, y=x + e)
+    assert "dependence" not in kinds(calm) and 'report.refit(groups="firm")' in list(calm.sensitivity["code"])
+
+
+def test_a_few_shuffled_groups_count_if_a_predictor_was_given_to_whole_groups():
+    school = SHUFFLED % 5
+    report = diagnose("y ~ t", t=school < 2, school=np.array(list("vwxyz"))[school], y=(-1.0) ** school + e)
+    assert report.remedies[0].code == 'report.refit(groups="school")'
+
+
+def test_no_standard_errors_clear_a_drift():
+    report = diagnose("y ~ x", {"focus": "x"}, x=x.cumsum(), y=shared.cumsum().cumsum() / 9 + e.cumsum())
+    assert "spurious" in opening(report)
+    assert "random walk" in report.refit(covariance="HAC").findings[0].message

@@ -76,13 +76,16 @@ def effect(before: Model, after: Model, focus: tuple[str, ...] = ()) -> str:
     return f"{text[0].upper()}{text[1:]}{overturned(before, after, clearly=False)}."
 
 
-def most_moving(model: Model, columns: np.ndarray) -> np.ndarray:
-    """The few cases that together move one of these coefficients most: up to three, and a tenth of all."""
+def most_moving(model: Model, columns: np.ndarray, *, supporting: bool = False) -> np.ndarray:
+    """The few cases that together move one of these coefficients most: up to three, and a tenth of all.
+
+    With `supporting`, only those that pull it away from 0.
+    """
     fit, best, rows = model.fit, 0.0, np.empty(0, int)
     most = 0 if model.problem.is_frequency_table else min(3, int(fit.nobs) // 10 + 1, int(fit.df_resid) - 2)
     for j in np.flatnonzero(columns) if most > 0 else ():
         pulls = np.nan_to_num(model.cases.dfbetas[:, j])
-        for pull in (pulls, -pulls):
+        for pull in [pulls * np.sign(fit.coef[j])] if supporting else [pulls, -pulls]:
             top = np.argpartition(-pull, most)[:most]
             top = top[np.argsort(-pull[top], kind="stable")]
             top = top[pull[top] > pull[top[0]] / 3]

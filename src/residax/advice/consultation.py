@@ -64,7 +64,10 @@ def _errors_first(model: Model, shaped: Plan) -> Plan | None:
     if errors is None or np.mean(np.isin(errors.rows, lasting)) <= 0.5:
         return None
     cleaned = Plan(model).then(errors)
-    return cleaned if cleaned and outliers.spread(model) > DOUBLE * outliers.spread(cleaned.model) else None
+    if cleaned is None or outliers.spread(model) <= DOUBLE * outliers.spread(cleaned.model):
+        return None
+    # If others take their place, they were only the end of a long tail.
+    return None if np.isin(outliers.outliers(cleaned.model).rows, outliers.outliers(model).rows).any() else cleaned
 
 
 def _reshape_or_leave_out(model: Model, focus: Focus | None, rescale: bool) -> Plan:
@@ -183,7 +186,11 @@ def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[F
     dependent, still = dependence.ask(model), is_checkable(mended) and dependence.ask(mended)
     yield family.zeros(model) if lasting_zeros else None
     yield dependent[0] if dependent and still else None
-    for ask in (family.dispersion, mean.fault, variance.unequal, variance.not_normal):
-        if (fault := ask(rest)) and len(rows):
+    yield dependence.wandering(mended) if is_checkable(mended) and dependence.wandering(model) else None
+    # Dependent errors are fewer than they seem, so their shape is judged as it will be once that is allowed for.
+    allowed = (dependent and still and Plan(rest).then(dependent[1])) or Plan(rest)
+    shape = variance.not_normal(allowed.model) and variance.not_normal(rest)
+    for fault in (family.dispersion(rest), mean.fault(rest), variance.unequal(rest), shape):
+        if fault and len(rows):
             fault = fault._replace(evidence=f"Without the outliers, {fault.evidence[0].lower()}{fault.evidence[1:]}")
         yield fault

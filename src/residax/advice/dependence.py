@@ -6,14 +6,26 @@ import numpy as np
 from scipy import special
 
 from residax.advice import residuals
+from residax.advice.estimates import slopes
 from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
 from residax.advice.likelihoods import of_squares
 from residax.advice.memory import remembered
 from residax.advice.models import Model
 from residax.advice.structure import Labels, is_sorted, label_columns, time_index
-from residax.advice.thresholds import BULK, FEWEST_GROUPS, LEVEL, MOST_LEVELS, SERIAL, SMALL_SHARE, STRICT, TENTH
+from residax.advice.thresholds import (
+    BULK,
+    FEWEST_GROUPS,
+    LEVEL,
+    MOST_LEVELS,
+    NEAR_UNIT_ROOT,
+    SERIAL,
+    SMALL_SHARE,
+    STRICT,
+    TENTH,
+)
 from residax.diagnostics.sandwich import CLUSTERED
+from residax.frames.naming import Term
 from residax.frames.wording import number, percent, pvalue
 
 
@@ -40,7 +52,7 @@ def groups(model: Model) -> Groups | None:
     rows, r = residuals.standardized(model)
     columns = [] if model.problem.counts_cases else label_columns(model.problem)
     r = np.clip(r, -BULK, BULK)  # two gross errors in one group are no sign that groups differ
-    tested = [found for labels in columns if (found := _one_way(labels, rows, r, int(model.fit.rank)))]
+    tested = [found for labels in columns if (found := _one_way(model, labels, rows, r))]
     strong = [
         found
         for found in tested
@@ -49,18 +61,18 @@ def groups(model: Model) -> Groups | None:
     return max(strong, key=lambda found: found.gain, default=None)
 
 
-def _one_way(labels: Labels, rows: np.ndarray, r: np.ndarray, rank: int) -> Groups | None:
+def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
     """The analysis of variance of the residuals by these labels, unless they are too few or are measurements."""
     if not len(codes := labels.codes[rows]) or codes.min() < 0:
         return None
     sizes, r = np.bincount(codes), r - r.mean()
     means, sizes = np.bincount(codes, r)[sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
     n, count, between = len(r), len(sizes), float(sizes @ means**2)
-    enough = count >= FEWEST_GROUPS if labels.in_runs else count > MOST_LEVELS
+    enough = count > MOST_LEVELS or (count >= FEWEST_GROUPS and (labels.in_runs or _assigns(model, codes, rows)))
     if not enough or 2 * np.sum(sizes == 1) > n or n <= count or not 0 < between < r @ r:
         return None
     # The fit may have used its degrees of freedom within the groups.
-    df = max(n - count - rank + 1, (n - count) // 2, 1)
+    df = max(n - count - int(model.fit.rank) + 1, (n - count) // 2, 1)
     within, size = (r @ r - between) / df, (n - sizes @ sizes / n) / (count - 1)
     f = between / (count - 1) / within
     # Labels have no order. If neighbouring numbers have like means, they measure something, as ages do,
@@ -73,6 +85,13 @@ def _one_way(labels: Labels, rows: np.ndarray, r: np.ndarray, rank: int) -> Grou
     share = max(f - 1, 0) / (f - 1 + size)
     gain = of_squares(between, count) + of_squares(r @ r - between, n - count) - of_squares(r @ r, n)
     return Groups(labels, count, share, 1 + (sizes @ sizes / n - 1) * share, special.fdtrc(count - 1, df, f), gain)
+
+
+def _assigns(model: Model, codes: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether a predictor was given to whole groups, as a treatment is to schools. They cannot then be a factor too."""
+    _, first, group = np.unique(codes, return_index=True, return_inverse=True)
+    columns = (model.fit.X[rows, j] for j in np.flatnonzero(slopes(model.problem.names)))
+    return any(np.ptp(x[first]) > 0 and np.array_equal(x, x[first][group]) for x in columns)
 
 
 @remembered
@@ -118,22 +137,22 @@ def ask(model: Model) -> tuple[Fault, Step] | None:
     if r := serial_correlation(model):
         return None if problem.covariance == "HAC" else _in_sequence(model, r)
     if (found := groups(model)) is None:
-        return None
+        return _within_units(model)
     name = found.labels.name
     evidence = (
         f"The rows come in {found.number:,} groups of {name}, which share {percent(found.share)} of the residual "
         f"variance ({pvalue(found.pvalue)}). Standard errors that take the rows to be independent can be up to "
         f"{number(found.inflation**0.5, 2)} times too small."
     )
-    return Fault("dependence", evidence), _clustered(name)
+    return Fault("dependence", evidence), clustered(name)
 
 
-def _clustered(name: str) -> Step:
+def clustered(name: str) -> Step:
     return Step("errors", f"cluster the standard errors by {name}", {"groups": name}, ("dependence", "autocorrelation"))
 
 
 def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
-    index, names, used = time_index(model.problem), model.problem.names, model.fit.mask
+    index = time_index(model.problem)
     order = f"The rows are in order of {index}, so" if index else "If the rows are in order of time or place,"
     fault = Fault(
         "autocorrelation",
@@ -142,9 +161,47 @@ def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
         f"{'small' if r > 0 else 'large'}."
         + ("" if index else " If they come in groups, such as subjects, pass those as `groups` instead."),
     )
-    for term in names.described:  # in a panel, each level of a factor has a series of its own
-        levels, named = len(term.levels or ()), term.variables[0] in model.problem.origin.frame.names
-        if named and not index and levels > max(MOST_LEVELS, levels and np.count_nonzero(np.diff(term.values[used]))):
-            return fault, _clustered(term.variables[0])
+    for unit in () if index else units(model):  # in a panel, each has a series of its own
+        if np.count_nonzero(np.diff(unit.values[model.fit.mask])) < len(unit.levels or ()):
+            return fault, clustered(unit.variables[0])
     words = "use standard errors that allow for correlated neighbours"
     return fault, Step("errors", words, {"covariance": "HAC"}, ("autocorrelation",))
+
+
+def units(model: Model) -> list[Term]:
+    """The fixed effects that are a column of the data, such as firms, with the most levels first."""
+    terms, columns = model.problem.names.described, model.problem.origin.frame.names
+    plain = (term for term in terms if len(term.variables) == 1 and term.variables[0] in columns)
+    return sorted((t for t in plain if len(t.levels or ()) > MOST_LEVELS), key=lambda t: -len(t.levels or ()))
+
+
+def _within_units(model: Model) -> tuple[Fault, Step] | None:
+    """A panel that is sorted by time has each unit's series spread over the table."""
+    rows, r = residuals.standardized(model)
+    for unit in units(model) if may_be_time(model) and model.problem.covariance != "HAC" else ():
+        order = np.argsort(unit.values[rows], kind="stable")
+        pairs = np.flatnonzero(np.diff(unit.values[rows][order]) == 0)
+        e = np.clip(r[order], -BULK, BULK)
+        lag = _correlation(e[pairs], e[pairs + 1])
+        if lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
+            evidence = (
+                f"Within each {unit.variables[0]}, the residuals of successive rows are correlated: r = "
+                f"{number(lag, 2)} ({pvalue(p)}). A fixed effect does not remove that, so the standard errors are "
+                "probably too small."
+            )
+            return Fault("dependence", evidence), clustered(unit.variables[0])
+    return None
+
+
+def wandering(model: Model) -> Fault | None:
+    """Granger and Newbold's spurious regression. Clusters allow for it, since each has its own drift."""
+    if model.problem.covariance in CLUSTERED or units(model) or (r := serial_correlation(model)) < NEAR_UNIT_ROOT:
+        return None
+    return Fault(
+        "data",
+        f"The residuals drift like a random walk (r = {number(r, 2)} between neighbours). Unrelated series that drift "
+        "often look related, and no kind of standard errors mends that.",
+        "If the rows are times, fit the changes too, as in I(y.diff()) ~ I(x.diff()).",
+        urgent=True,
+        subject="drift",
+    )

@@ -73,13 +73,16 @@ def separation(model: Model) -> Fault | None:
         return None
     rows = np.flatnonzero(fit.mask & np.isinf(fit.linear_predictor))
     lost = np.array(names.columns)[np.isnan(fit.coef) & ~fit.aliased].tolist()
-    others = " The others come from the remaining cases." if len(rows) < fit.nobs else ""
+    if len(rows) == fit.nobs:
+        evidence = "The predictors part the outcomes perfectly (separation), so no coefficient has a finite estimate."
+        advice = "Unless the response was computed from them, use fewer terms or a penalised fit such as Firth's."
+        return Fault("separation", evidence, advice, rows)
     return Fault(
         "separation",
         f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
         f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
-        f"infinite, and {agree(lost, 'is', 'are')} not given.{others}",
-        "The cases are not wrong. The term can still be tested with rx.compare.",
+        f"infinite, and {agree(lost, 'is', 'are')} not given. The others come from the remaining cases.",
+        "The cases are not wrong. rx.compare can still test such a term, against the model without it.",
         rows,
     )
 

@@ -91,6 +91,7 @@ class Step(NamedTuple):
     changes: dict[str, Any]  # the arguments of `Report.refit`
     mends: tuple[Kind, ...] = ()  # first the fault that it answers. Any other finding that it clears was a symptom
     subject: str = ""  # a later step on the same subject takes its place
+    terms: tuple[str, ...] = ()  # of the mean, that it changes or builds on
     form: str = ""  # of a new term
     rows: np.ndarray = np.empty(0, int)  # to leave out
     slope: Callable[[np.ndarray], np.ndarray] | None = None  # of a new scale for the response, at its new values

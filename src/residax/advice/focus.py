@@ -1,10 +1,13 @@
 """The effect that the user came for."""
 
+import re
 from typing import Any, NamedTuple
 
 from residax.frames.naming import Names, suggestion
 from residax.frames.problem import Problem
 from residax.frames.wording import listing
+
+_CENTRED = re.compile(r"\b(center|scale|standardize|poly)\(|contr\.(centered|sum|helmert|diff|poly)")
 
 
 class Focus(NamedTuple):
@@ -40,6 +43,21 @@ class Focus(NamedTuple):
         terms = [set(problem.names.term(k).variables) for k in problem.names.numbers]
         partners = set().union(*(term for term in terms if term & self.variables))
         return not self.variables or bool(terms[number - 1] & partners)
+
+    def conditions(self, names: Names) -> list[str]:
+        """Where the larger terms that hold the focus vanish, as clauses. Centring leaves an average effect."""
+        if not (number := names.terms[names.columns.index(self.columns[0])]):
+            return []
+        own, terms, found = set(names.term(number).parts), list(map(names.term, names.numbers)), {}
+        main = {term.text: term for term in terms if len(term.parts) == 1}
+        for term in terms:
+            if own < set(term.parts):
+                for part in (part for part in term.parts if part not in own):
+                    levels = part in main and main[part].levels
+                    found[part] = f"{main[part].variables[0]} is at its baseline" if levels else f"{part} is 0"
+            elif any(term.text.replace(" ", "").startswith((f"I({part}**", f"I({part}^")) for part in own):
+                found[term.text] = f"{term.variables[0]} is 0"
+        return list(dict.fromkeys(clause for part, clause in found.items() if not _CENTRED.search(part)))
 
     def is_kept(self, before: Problem, after: Problem) -> bool:
         """Whether the response, the link and every term that bears on the focus are the same in both."""

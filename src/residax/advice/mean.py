@@ -154,8 +154,9 @@ def _texts(problem: Problem, renamed: dict[str, str]) -> dict[int, str]:
 def _logarithms(problem: Problem, numbers: list[int]) -> Step:
     terms = [problem.names.term(k) for k in numbers]
     formula = problem.formula(terms=list(_texts(problem, {t.text: f"log({t.text})" for t in terms}).values()))
-    words = f"take the logarithm of {listing([term.name for term in terms], most=8)}"
-    return Step("transform", words, {"formula": formula}, ("curvature", "link"))
+    names = tuple(term.name for term in terms)
+    words = f"take the logarithm of {listing(names, most=8)}"
+    return Step("transform", words, {"formula": formula}, ("curvature", "link"), terms=names)
 
 
 def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[int]) -> Step:
@@ -164,7 +165,7 @@ def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[
     first = terms[addition.terms[0]]
     if addition.form == "interaction":
         others = [term for k, term in terms.items() if in_focus and k not in in_focus]
-        renamed = {t.text: f"C({t.text}, contr.sum)" if t.levels else f"center({t.text})" for t in others}
+        renamed = {t.text: f"C({t.text}, contr.centered)" if t.levels else f"center({t.text})" for t in others}
         texts = _texts(problem, renamed)
         words = f"add the interaction of {listing([term.name for term in terms.values()])}"
         new = [*texts.values(), ":".join(texts[k] for k in terms)]
@@ -177,7 +178,8 @@ def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[
         words = f"add the square of {first.name}"
         new = [*_texts(problem, {}).values(), f"I({f'center({first.text})' if in_focus else first.text}**2)"]
     words += f" (centred, so {problem.names.term(min(in_focus)).name} has its average effect)" if in_focus else ""
-    return Step("term", words, {"formula": problem.formula(terms=new)}, ("curvature", "link"), subject, addition.form)
+    changes, names = {"formula": problem.formula(terms=new)}, tuple(term.name for term in terms.values())
+    return Step("term", words, changes, ("curvature", "link"), subject, names, addition.form)
 
 
 def with_intercept(plan: Plan) -> Plan:

@@ -193,14 +193,14 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
 
 
 def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
-    """`mended` says that they are outliers of the model that the first remedy gives."""
+    """`mended` says that they are outliers of a changed model."""
     found, rest, names = suspects(model), without(model, rows), model.problem.names
     worst = rows[np.argmax(np.nan_to_num(np.abs(model.cases.studentized[rows])))]
     t, p = model.cases.studentized[worst], model.cases.outlier_pvalues[worst]
     if found.masked and np.isin(found.masked.rows, rows).all():
         evidence = f"outliers that mask each other (as a group, allowing for the search, {pvalue(found.masked.pvalue)})"
     elif mended and not p < ONE_CASE:
-        evidence = f"{agree(rows, 'an outlier', 'outliers')} once the model is mended"
+        evidence = f"{agree(rows, 'an outlier', 'outliers')} of a model that fits better, though not of this one"
     else:
         size = f"studentized residual {number(t)}" if np.isfinite(t) else "the other cases fit exactly"
         evidence = f"{agree(rows, 'an outlier (', 'outliers (worst: ')}{size}, Bonferroni {pvalue(p)})"

@@ -22,7 +22,7 @@ from residax.frames.wording import agree, listing
 
 _ORDER = typing.get_args(Kind)
 _OF_CASES = "outlier", "influence"
-_OF_THE_ERRORS = "variance", "dependence", "autocorrelation", "overdispersion", "underdispersion", "normality"
+_OF_THE_ERRORS = "variance", "dependence", "autocorrelation", "overdispersion", "underdispersion"
 _PLACES = "first", "second", "third"
 
 
@@ -118,9 +118,9 @@ def _is_symptom(fault: Fault, trials: list[_Trial]) -> bool:
     first = next(iter(trials), None)
     if first is None or not _clears(first, fault):
         return False
-    mended = [
-        kind for step in first.plan.steps for kind in (_OF_THE_ERRORS[:-1] if step.kind == "errors" else step.mends)
-    ]
+    if fault.kind == "curvature" and not any(set(s.terms) & set(fault.subject.split(":")) for s in first.plan.steps):
+        return True
+    mended = [kind for step in first.plan.steps for kind in (_OF_THE_ERRORS if step.kind == "errors" else step.mends)]
     return fault.kind not in mended and any(step.kind != "errors" for step in first.plan.steps)
 
 

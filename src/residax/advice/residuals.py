@@ -1,24 +1,17 @@
 """The tests of a model's residuals, which several questions share since one program holds them all."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from residax.advice.estimates import slopes
 from residax.advice.memory import remembered
 from residax.advice.models import Model, is_large, run, sample
-from residax.core.fitting import as_data, solve
 from residax.core.generalized import working
-from residax.core.padding import pad, padded_length, padded_width
+from residax.core.padding import pad
 from residax.diagnostics.evidence import Evidence, residual_evidence
 from residax.diagnostics.sandwich import CLUSTERED
-from residax.frames.problem import Problem
 from residax.frames.wording import pvalue
-from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.tuning import SMALL_ENTRIES
-from residax.runtime.workers import compile_ahead
 
 FITTED = -1  # in place of a column
 
@@ -100,17 +93,3 @@ def tests(model: Model) -> Tests:
         for i, (column, bent, count) in enumerate(tried)
     ]
     return Tests(normality, lag, sorted(spreads, key=lambda spread: float(f"{spread.corrected:.6g}")))
-
-
-def compile_early(problem: Problem) -> None:
-    """The program of `tests` needs only the shapes of a fit, so it can be built while that of the fit is."""
-    n, p = padded_length(len(problem.y)), padded_width(*problem.X.shape)
-    if n * p <= SMALL_ENTRIES:
-        compile_ahead(("tests", n, p), functools.partial(_on_zeros, n, p))
-
-
-def _on_zeros(n: int, p: int) -> None:
-    with arithmetic(FLOAT64):
-        shapes = jax.eval_shape(lambda X, y: solve(as_data(X, y, None, None, None)), np.zeros((n, p)), np.zeros(n))
-    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    run(residual_evidence, blank, np.zeros((4, n)), np.zeros(n, np.int32), np.int32(0))

@@ -41,6 +41,8 @@ DOUBLE = 2
 # The correlation of neighbouring rows. Below it no standard error is wrong by more than about a third, and rows
 # that are merely sorted often reach that much.
 SERIAL = 0.3
+# Beyond this, twenty rows are worth about one, and a series of ordinary length cannot be told from a random walk.
+NEAR_UNIT_ROOT = 0.9
 # Skewness, and half the excess kurtosis, at which a normal plot bends to the eye.
 SHAPE = 0.5
 # The textbooks' marks: a Cook's distance that deserves a look, and a variance inflation that triples an error.

@@ -38,7 +38,8 @@ def _trial(X: Array, y: Array, mask: Array) -> Trials:
     return Trials(solution.sse, span.rank, count(data.mask) - span.rank, y - X @ solution.coef, reach)
 
 
-_batch = jax.vmap(_trial)
+def _batch(X: Array, y: Array, mask: Array) -> Trials:
+    return jax.vmap(_trial)(X, y, mask)
 
 
 def try_fits(variants: Iterable[tuple[np.ndarray, np.ndarray, Any]], n: int, width: int) -> Trials:

@@ -10,6 +10,7 @@ from residax.advice.thresholds import DOUBLE, LEVEL, SHAPE, STRICT, TENTH
 from residax.core.generalized import KNOWN_DISPERSION
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT
+from residax.frames.naming import shorten
 from residax.frames.wording import number, percent
 
 ROBUST = Step("errors", "use standard errors that allow for unequal variances", {"covariance": "HC3"}, ("variance",))
@@ -44,10 +45,17 @@ def unequal(model: Model) -> Fault | None:
     if ratio**2 < DOUBLE and gap < TENTH:
         return None
     effect = f" Robust standard errors differ from the classical ones by up to {percent(gap)}." if gap else ""
+    name, names = residuals.name_of(model, spread.column), model.problem.names
+    where = f"at {more} as at {less} values of {name}"
+    if spread.column != residuals.FITTED and (k := names.terms[spread.column]) and (term := names.term(k)).levels:
+        inside = np.unique(term.values[rows][z == z.max()])
+        if len(inside) == 1 and len(np.unique(z)) == 2:
+            level = f"where {term.variables[0]} is {shorten(term.levels[int(inside[0])], 40)}"
+            where = f"{level} as elsewhere" if more == "high" else f"elsewhere as {level}"
     return Fault(
         "variance",
-        f"The variance is not constant: the residuals spread {number(ratio)} times as widely at {more} as at {less} "
-        f"values of {residuals.name_of(model, spread.column)} ({residuals.quoted(model, spread.test)}).{effect}",
+        f"The variance is not constant: the residuals spread {number(ratio)} times as widely {where} "
+        f"({residuals.quoted(model, spread.test)}).{effect}",
     )
 
 

@@ -1,4 +1,4 @@
-"""Polynomials and splines. formulaic's are checked first, since they build whatever they are asked for."""
+"""Polynomials, splines and contrasts. formulaic's are checked first, since they build whatever they are asked for."""
 
 import functools
 import inspect
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import ContrastsRegistry, TreatmentContrasts
 
 from residax.frames.limits import HIGHEST_DEGREE, MOST_BASIS_COLUMNS, MOST_COLUMNS
 
@@ -59,7 +60,21 @@ def ns(x: Any, df: int | None = None, knots: Any = None, intercept: bool = False
     return FactorValues(basis, column_names=tuple(str(k + 1) for k in range(basis.shape[1])))
 
 
+class CenteredContrasts(TreatmentContrasts):
+    """Dummies less their shares of the rows. Whatever the factor multiplies then has its average effect."""
+
+    @TreatmentContrasts.override
+    def _apply(self, dummies: Any, levels: Any, reduced_rank: bool = True, sparse: bool = False) -> Any:
+        columns = super()._apply(dummies, levels, reduced_rank, sparse)
+        return columns - columns.mean(axis=0) if reduced_rank else columns
+
+
+class Contrasts(ContrastsRegistry):
+    centered = CenteredContrasts
+
+
 BASES = {
+    "contr": Contrasts,
     "poly": _checked(poly),
     "ns": _checked(ns),
     **{name: _checked(TRANSFORMS[name]) for name in ("bs", "cc", "cr", "cs", "hashed")},

@@ -69,9 +69,11 @@ class Problem:
         for name, column in zip(names, columns, strict=True):
             bad = rows & (np.isinf(column) | ((column < 0) if column is self.weights else False))
             if bad.any():
+                shown = "The offset" if column is self.offset else repr(name)
+                cause = ". That is what the logarithm of 0 gives" if column[bad][0] == -np.inf else ""
                 raise ValueError(
-                    f"{name!r} is {column[bad][0]:g} in row {self.names.case(bad.argmax())}"
-                    f"{f' and unusable in {bad.sum() - 1} more' if bad.sum() > 1 else ''}. "
+                    f"{shown} is {column[bad][0]:g} in row {self.names.case(bad.argmax())}"
+                    f"{f' and unusable in {bad.sum() - 1} more' if bad.sum() > 1 else ''}{cause}. "
                     "Correct the value or its transformation, or set it to NaN to leave the row out."
                 )
         if self.family and (bad := rows & ~Family.read(self.family, self.link).admits(self.y)).any():

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.advice import residuals
 from residax.advice.changes import fragility
 from residax.advice.estimates import stderr
 from residax.advice.findings import Finding, Remedy
@@ -19,7 +18,7 @@ from residax.advice.mean import SPELLED
 from residax.advice.models import Model, fit_model
 from residax.advice.remedies import Advice, advise
 from residax.advice.revision import revise
-from residax.advice.sensitivity import Estimate, estimates, verdict
+from residax.advice.sensitivity import Estimate, estimates, provisos, verdict
 from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
@@ -104,7 +103,6 @@ def diagnose(
     problem.check()
     problem = problem.expanded()
     heeded = None if focus is None else Focus.read(focus, problem.names)
-    residuals.compile_early(problem)
     with briefly():
         fitted = fit_model(problem)
         if claim and (notes := claim.check(fitted.fit, stderr(fitted))):
@@ -244,9 +242,12 @@ class Report:
         named = self.remedies or any(finding.kind in ("outlier", "influence") for finding in self.findings)
         with briefly():
             fragile = "" if named or self._focus else fragility(self._model)
+            doubts = list(provisos(self._model, self._focus, self.findings)) if self._focus else []
+        opening = [verdict(self._estimates), *doubts] if self._focus else []
         focus = self._focus.columns if self._focus else ()
-        said = self.findings, self.remedies, fragile, verdict(self._estimates)
-        return text.Contents(title, self._model, self._before, *said, focus)
+        altering = {advice.code for advice in self._said[1] if focus and not advice.keeps_focus}
+        said = self.findings, self.remedies, fragile, " ".join(opening)
+        return text.Contents(title, self._model, self._before, *said, focus, altering)
 
     @functools.cached_property
     def _estimates(self) -> list[Estimate]:

@@ -30,6 +30,7 @@ class Contents(NamedTuple):
     fragility: str
     verdict: str  # on the effect in focus
     focus: tuple[str, ...]  # its columns
+    altering: set[str]  # the code of the remedies that change its meaning
 
 
 def headline(model: Model) -> str:
@@ -107,7 +108,7 @@ def _wrapped(text: str, indent: str = "   ") -> str:
 
 def render(contents: Contents) -> str:
     """The words come first, and the tables have the lines that they leave."""
-    title, model, before, findings, remedies, fragility, verdict, _ = contents
+    title, model, before, findings, remedies, fragility, verdict, _, altering = contents
     lines = f"with:    {headline(before)}\nwithout: {headline(model)}" if before else headline(model)
     opening = [_wrapped(verdict, ""), f"{title}\n{lines}"]
     paragraphs = (_wrapped(f"{place}. [{finding.kind}] {finding.message}") for place, finding in enumerate(findings, 1))
@@ -115,7 +116,8 @@ def render(contents: Contents) -> str:
     if remedies:
         best, *others = remedies
         parts.append(f"{_wrapped(f'First remedy: {best.description}', '')}\n    {best.code}")
-        parts.append("\n    ".join(["Other remedies:", *(other.code for other in others)]) if others else "")
+        codes = (f"{r.code}  # changes what the coefficient means" if r.code in altering else r.code for r in others)
+        parts.append("\n    ".join(["Other remedies:", *codes]) if others else "")
     parts.append(_wrapped(fragility, ""))
 
     def joined(*texts: str) -> str:
