@@ -99,7 +99,6 @@ def test_a_worker_with_one_core_starts_no_thread_and_keeps_off_xlas_pool(root, m
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert not any(map(threaded, large_work()))
     monkeypatch.setattr(threading.Thread, "start", lambda _: pytest.fail("a thread was started"))
-    workers.compile_ahead(object(), print)
     np.testing.assert_array_equal(doubled(), 2 * ROWS)
 
 
@@ -153,7 +152,6 @@ jax.config.update("jax_num_cpu_devices", 3)  # raises once JAX has started
 
 def late():
     threading.main_thread().join()
-    rx.runtime.workers.compile_ahead("key", int)
     print(rx.map_models(lambda row: 2 * row, np.arange(12), chunk_size=3).sum())
 
 threading.Thread(target=late).start()

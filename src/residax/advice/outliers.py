@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from residax.advice import dependence, likelihoods, residuals, variance
 from residax.advice.changes import largest_change
@@ -185,7 +185,10 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
     low, high = np.log(np.abs(e).max()) - 60, np.log(np.abs(e).max()) + 10
     if surplus(low) <= 0:  # most cases fit exactly
         return True
-    limit = EFFICIENT * np.exp(optimize.brentq(surplus, low, high, xtol=1e-3))
+    while high - low > 1e-3:  # importing scipy.optimize would add a twentieth to a script's time
+        middle = (low + high) / 2
+        low, high = (middle, high) if surplus(middle) > 0 else (low, middle)
+    limit = EFFICIENT * np.exp(high)
     for _ in range(0 if is_large(model) else 20):
         weights = (1 - np.minimum((e / limit) ** 2, 1)) ** 2
         e = e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q

@@ -71,8 +71,6 @@ def scan(
     >>> print(table["pvalue"].round(3), table["deleted_pvalue"].round(3), table["deleted_case"])
     [0.142 0.026] [0.251 0.07 ] ['Sweden' 'Japan']
     """
-    from scipy.stats import false_discovery_control
-
     if tracing():
         raise TypeError("`scan` reads tables, so it cannot be traced. Use `screen` or `screen_candidates`.")
     if (responses is None) == (candidates is None) or (candidates is not None and term is not None):
@@ -120,10 +118,17 @@ def scan(
     found = {name: np.concatenate([to_numpy(part[name]) for part in parts]) for name in parts[0]}
 
     found["qvalue"], known = np.full_like(found["pvalue"], np.nan), ~np.isnan(found["pvalue"])
-    found["qvalue"][known] = false_discovery_control(found["pvalue"][known])
+    found["qvalue"][known] = _qvalues(found["pvalue"][known])
     cases = np.fromiter([*(problem.names.label(row) for row in rows), None], object, len(rows) + 1)
     found["deleted_case"] = cases[found["deleted_case"]]
     return library_table(frame.library, "name", stack.columns, {name: found[name] for name in _COLUMNS.split()})
+
+
+def _qvalues(pvalues: np.ndarray) -> np.ndarray:
+    """Benjamini and Hochberg's. Importing SciPy's would take longer than most scans."""
+    order, qvalues = np.argsort(-pvalues), np.empty_like(pvalues)
+    qvalues[order] = np.minimum.accumulate(pvalues[order] * (len(order) / np.arange(len(order), 0, -1)))
+    return qvalues
 
 
 def _statistic(_: None, fit: Any, k: int) -> dict[str, Any]:

@@ -86,9 +86,9 @@ class _Job:
         processes.require_same_work(self.devices, traced, self.stacks)
         for constant in filter(is_spread, traced.constants):  # the trace is tied to its mesh, so the models go there
             self.place = Placement(*[NamedSharding(constant.sharding.mesh, PartitionSpec())] * 2)
-        flags, made = traced.needs()
+        flags, made, _ = traced.needs
         stacks, one = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
-        read = tuple(flags[len(flags) - len(one) :])
+        read = flags[len(flags) - len(one) :]
         sources = list(itertools.compress(zip(stacks, one, strict=True), read))
         count = self.count if pending is None else len(pending)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
@@ -122,7 +122,7 @@ class _Job:
         shares, device, tiles = self.place.shares, self.devices[0], 1
         if self.chunk_size is not None:
             return shares * math.ceil(min(self.chunk_size, count) / shares), tiles
-        size = min(hardware.chunk_size(device, hot, traced.fingerprint.largest, read), math.ceil(count / shares))
+        size = min(hardware.chunk_size(device, hot, traced.needs.largest, read), math.ceil(count / shares))
         if device.platform == "cpu":
             moved = read + sum(leaf.size for leaf in jax.tree.leaves(traced.shapes))
             size, tiles = hardware.tiling(size, count // shares, hot, moved)

@@ -6,15 +6,16 @@ from importlib.metadata import version
 import jax
 
 from residax.numerics import library
-from residax.runtime import hardware
+from residax.runtime import disk, hardware
 from residax.runtime.precision import x64_is_on
 
 
 def show_config() -> None:
-    """Print the versions, the devices, and which kernel factorises on a CPU and why. This starts JAX.
+    """Print the versions, the devices, which kernel factorises on a CPU, and where programs are kept. This starts JAX.
 
     The kernel is "avx2" or "portable" if the compiled one is in use, and "jax" if not. Set the environment variable
-    `RESIDAX_KERNEL` to "jax" or "portable", before the first fit, to force one.
+    `RESIDAX_KERNEL` to "jax" or "portable", before the first fit, to force one. `RESIDAX_CACHE` names another folder
+    for compiled programs, or is "off".
     """
     kernel, devices = library.choice(), jax.devices()
     lines = {
@@ -23,5 +24,6 @@ def show_config() -> None:
         "devices": f"{len(devices)} x {devices[0].device_kind}, with x64 {'on' if x64_is_on() else 'off'}",
         "host": f"{hardware.cores()} cores, {hardware.host_bytes() / 2**30:,.1f} GiB",
         "CPU kernel": f"{kernel.name} ({kernel.reason})",
+        "cache": disk.state(),
     }
     print("\n".join(f"{name + ':':12}{text}" for name, text in lines.items()))

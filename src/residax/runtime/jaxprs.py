@@ -6,6 +6,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
@@ -55,10 +56,16 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def constants(closed: ClosedJaxpr) -> Iterator[Any]:
     """Every array and number that was fixed when the user's code was traced."""
     yield from closed.consts
-    atoms = list(closed.jaxpr.outvars)
-    for equation in equations(closed.jaxpr):
+    yield from fixed(closed.jaxpr)
+
+
+def fixed(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Those that cannot be passed as arguments, and so become part of a program."""
+    atoms = list(jaxpr.outvars)
+    for equation in equations(jaxpr):
         atoms += equation.invars
-        if (called := callee(equation)) is not None and not is_ours(equation):
+        values = () if is_ours(equation) else jax.tree.leaves(dict(equation.params))
+        for called in (value for value in values if isinstance(value, ClosedJaxpr)):
             yield from called.consts
             atoms += called.jaxpr.outvars
     yield from (atom.val for atom in atoms if isinstance(atom, Literal))

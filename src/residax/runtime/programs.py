@@ -6,7 +6,6 @@ import contextvars
 import dataclasses
 import functools
 import itertools
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,15 +14,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from residax.numerics.guards import fixed_semantics
-from residax.runtime import tuning
+from residax.runtime import deferral, tuning
 from residax.runtime.arrays import fresh
 from residax.runtime.meshes import is_spread
 from residax.runtime.precision import tracing
+from residax.runtime.shelves import shelf
 from residax.runtime.traces import Trace, trace
 
 Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
-
-_MOST_PROGRAMS = 256
 
 _brief = contextvars.ContextVar("brief", default=False)
 
@@ -48,14 +46,6 @@ def restore_order(result: Any) -> Any:
     return dict(result) if type(result) is collections.OrderedDict else result
 
 
-@fixed_semantics
-def residax_call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
-
-
-_traced = jax.jit(residax_call, static_argnums=0)
-
-
 def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
     """`jax.jit(function)(*arguments)`, with fixed semantics and the compiler options that suit the arguments' size.
 
@@ -63,13 +53,33 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
     `brief` says that the program will run only a few times, so that a small one is not worth optimising at all.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    arguments = jax.tree.unflatten(structure, map(fresh, leaves))
+    leaves = list(map(fresh, leaves))
     # `jax.disable_jit` is for debugging the user's code. Ours would compile each of its operations separately.
     with jax.disable_jit(False):
         if tracing():
-            return _traced(function, *arguments)
-        settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief or _brief.get())
-        return _tuned(jax.default_backend(), settings)(function, *arguments)
+            return deferral.call(function, *jax.tree.unflatten(structure, leaves))
+
+        def flat(*leaves: Any) -> Any:
+            return deferral.traced_call(function, *jax.tree.unflatten(structure, leaves))
+
+        return _run((function, structure), flat, leaves, brief or _brief.get())
+
+
+def _run(key: Hashable, function: Callable[..., Any], leaves: list[Any], brief: bool) -> Any:
+    """`function` must be new, so that JAX's own caches let go of its program when the shelf does."""
+    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief)
+
+    def build() -> jax.stages.Compiled:
+        options = tuning.options(jax.default_backend(), *tuning.GENERAL, *settings)
+        return jax.jit(function).lower(*leaves).compile(options)
+
+    return shelf().program((key, tuple(map(_kind, leaves)), settings), build)(*leaves)
+
+
+def _kind(leaf: Any) -> Hashable:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype
+    return jax.typeof(leaf), leaf.sharding, leaf.committed
 
 
 @contextlib.contextmanager
@@ -82,12 +92,6 @@ def briefly() -> Iterator[None]:
         _brief.reset(token)
 
 
-@functools.cache
-def _tuned(platform: str, settings: tuning.Settings) -> Callable[..., Any]:
-    options = tuning.options(platform, *tuning.GENERAL, *settings)
-    return jax.jit(residax_call, static_argnums=0, compiler_options=options)
-
-
 @jax.disable_jit(False)
 def once_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
     """`once`, for a function that calls the user's."""
@@ -95,39 +99,8 @@ def once_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
     if tracing():
         return fixed_semantics(function)(*arguments)
     traced = trace(function, *arguments)
-    given = traced.constants, jax.tree.leaves(arguments)
-    leaves = jax.tree.leaves(given)
-
-    def build() -> Any:
-        settings = tuning.for_shapes({leaf.shape for leaf in leaves}, False)
-        options = tuning.options(jax.default_backend(), *tuning.GENERAL, *settings)
-        return jax.jit(lambda *given: traced(*given)).lower(*given).compile(options)
-
-    places = tuple(getattr(leaf, "sharding", None) for leaf in leaves)
-    return traced.unflatten(_shelf().get((traced.fingerprint, places), build)(*given))
-
-
-@jax.tree_util.register_static
-class _Shelf:
-    """The programs that were used last. They hold neither users' functions nor their arrays."""
-
-    def __init__(self) -> None:
-        self._programs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        program = self._programs.get(key) or build()
-        with self._lock:
-            self._programs[key] = program
-            self._programs.move_to_end(key)
-            if len(self._programs) > _MOST_PROGRAMS:
-                self._programs.popitem(last=False)
-        return program
-
-
-# JAX keeps one trace for each combination of its settings, until `jax.clear_caches()`. A shelf is the result of such
-# a trace, so it follows the same rules.
-_shelf: Callable[[], _Shelf] = jax.jit(lambda: _Shelf()).eval_shape
+    count, leaves = len(traced.constants), [*traced.constants, *jax.tree.leaves(arguments)]
+    return traced.unflatten(_run(traced.fingerprint, lambda *a: traced(a[:count], a[count:]), leaves, False))
 
 
 class Placement(NamedTuple):
@@ -162,10 +135,10 @@ def compile_chunk(
     It takes the leaves of the constants, of what the models share, and of the stacks that are `read`. `busy` says
     that each core has a chunk of its own.
     """
-    (whole, split), settings = place, tuning.for_chunks(traced.fingerprint.largest, busy)
+    (whole, split), settings = place, tuning.for_chunks(traced.needs.largest, busy)
     homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
 
-    def build() -> Any:
+    def build() -> jax.stages.Compiled:
         given: list[Any] = list(traced.jaxpr.invars)
         shared, own = given[: -len(read)], given[-len(read) :]
 
@@ -197,5 +170,4 @@ def compile_chunk(
         return lowered.compile(tuning.options(platform, *tuning.GENERAL, *settings))
 
     key = traced.fingerprint, homes, read, size, tiles, place, settings
-    program: jax.stages.Compiled = _shelf().get(key, build)
-    return program
+    return shelf().program(key, build)

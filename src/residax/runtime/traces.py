@@ -4,6 +4,9 @@ A function can read anything: a dict, a module, an array that was changed in pla
 now. So an engine traces it on every call, looks the program up by that trace, and passes its constants as arguments.
 """
 
+import dataclasses
+import functools
+import hashlib
 import math
 import weakref
 from collections.abc import Callable, Hashable, Sequence
@@ -16,9 +19,12 @@ from jax.interpreters import partial_eval as pe
 
 from residax.runtime import jaxprs
 from residax.runtime.arrays import digest, snapshot
+from residax.runtime.deferral import noting
 from residax.runtime.draws import with_its_twin
 from residax.runtime.narrowing import stage, stage_as_is
 from residax.runtime.randomness import Watch
+from residax.runtime.shelves import shelf
+from residax.runtime.spelling import spell
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -28,22 +34,35 @@ _UNTRACEABLE = (
 )
 # Each trace makes these anew. They matter only to derivatives, and a finished trace is never differentiated.
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# For a program that calls back into Python, or that has a user's array inside it. This cannot be spelt.
+_NOT_FOR_THE_DISK = object()
 
 
 class Fingerprint:
-    """Equal for two jaxprs that do the same arithmetic. `largest` counts the entries of their largest array."""
+    """Equal for two jaxprs that do the same arithmetic."""
 
-    def __init__(self, parts: tuple[Hashable, ...], largest: int) -> None:
-        self._parts, self._hash, self.largest = parts, hash(parts), largest
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fingerprint) and self._parts == other._parts
+        return self is other or (isinstance(other, Fingerprint) and self._parts == other._parts)
+
+    @functools.cached_property
+    def spelling(self) -> str:
+        return hashlib.sha256(spell(self._parts).encode(errors="replace")).hexdigest()
 
 
-class Trace(NamedTuple):
+class Needs(NamedTuple):
+    read: tuple[bool, ...]  # for each leaf of the constants and the arguments
+    made: int  # the entries of the largest array that is made and read
+    largest: int  # and of any array
+
+
+@dataclasses.dataclass(frozen=True)
+class Trace:
     """What a function did with arguments of some shapes."""
 
     jaxpr: Jaxpr
@@ -51,16 +70,27 @@ class Trace(NamedTuple):
     shapes: Any  # of its result
     fingerprint: Fingerprint
 
-    def __call__(self, constants: list[Any], *arguments: Any) -> list[Any]:
+    def __call__(self, constants: Sequence[Any], *arguments: Any) -> list[Any]:
         """The leaves of the result."""
-        closed = ClosedJaxpr(jaxprs.rewritten(self.jaxpr, _detached, with_its_twin), constants)
-        leaves: list[Any] = jaxpr_as_fun(closed)(*jax.tree.leaves(arguments))
+        closed = self._whole.replace(jaxpr=jaxprs.rewritten(self._whole.jaxpr, with_its_twin))
+        leaves: list[Any] = jaxpr_as_fun(closed)(*constants, *jax.tree.leaves(arguments))
         return leaves
 
-    def needs(self) -> tuple[list[bool], int]:
-        """Which leaves of the arguments are read, and the entries of the largest array that is made and read."""
-        live, read = pe.dce_jaxpr(self.jaxpr, [True] * len(self.jaxpr.outvars))
-        return read, _largest_made(live)
+    @functools.cached_property
+    def _whole(self) -> ClosedJaxpr:
+        """With our own calls traced, and the constants as its first arguments."""
+        count, jaxpr = len(self.jaxpr.constvars), jaxprs.rewritten(self.jaxpr, _detached)
+        kinds = (variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars))
+        return stage_as_is(lambda *a: jaxpr_as_fun(ClosedJaxpr(jaxpr, a[:count]))(*a[count:]), *kinds)[0]
+
+    @functools.cached_property
+    def needs(self) -> Needs:
+        def find() -> Needs:
+            whole = self._whole.jaxpr
+            live, read = pe.dce_jaxpr(whole, [True] * len(whole.outvars))
+            return Needs(tuple(read), _largest_made(live), max([_largest_made(whole), *map(_size, whole.invars)]))
+
+        return shelf().fact(self.fingerprint, find)
 
     def unflatten(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
@@ -79,25 +109,32 @@ def _copied(constants: Sequence[Any]) -> list[Any]:
 
 
 def _largest_made(jaxpr: Jaxpr) -> int:
-    sizes = (math.prod(getattr(variable.aval, "shape", ())) for step in jaxpr.eqns for variable in step.outvars)
-    return max([1, *sizes, *map(_largest_made, subjaxprs(jaxpr))])
+    made = (variable for step in jaxpr.eqns for variable in step.outvars)
+    return max([1, *map(_size, made), *map(_largest_made, subjaxprs(jaxpr))])
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
-    """Run `function` on the shapes of `arguments`. Our own kernels keep their traces, so this takes a millisecond."""
+    """Run `function` on the shapes of `arguments`. Our own calls are only noted, so this takes a millisecond."""
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
     watch = Watch(function)
     try:
-        closed, result = stage(function, *shapes)
+        closed, result = stage(noting(function), *shapes)
     except _UNTRACEABLE as error:
         raise TypeError(
             "The function cannot be traced by JAX. It runs on many models at once, so use jax.numpy instead of NumPy "
             "or SciPy, `jnp.where` instead of `if` or boolean indexing, and no float(), int() or shape that depends "
             "on its arguments. The error above shows the line."
         ) from error
-    watch.check(lambda: (closed, stage_as_is(function, *shapes)[0]))
+    watch.check(lambda: (closed, stage_as_is(noting(function), *shapes)[0]))
     # While JAX's own form of a NumPy array is alive, the user's later calls would get it too. So it is not passed on.
-    return Trace(closed.jaxpr, _copied(closed.consts), result, _fingerprint(closed.jaxpr))
+    constants, fingerprint = _copied(closed.consts), _fingerprint(closed.jaxpr)
+    if closed.effects or any(np.size(constant) > 1 for constant in jaxprs.fixed(closed.jaxpr)):
+        fingerprint = Fingerprint((fingerprint, _NOT_FOR_THE_DISK))
+    return Trace(closed.jaxpr, constants, result, fingerprint)
 
 
 _known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -118,10 +155,8 @@ def _fingerprint(jaxpr: Jaxpr) -> Fingerprint:
         return equation.primitive, operands(equation.invars), settings, equation.ctx
 
     types = tuple(variable.aval for variable in variables)
-    sizes = [math.prod(getattr(kind, "shape", ())) for kind in types]
-    largest = max([1, *sizes, *(_fingerprint(inner).largest for inner in subjaxprs(jaxpr))])
     parts = len(jaxpr.constvars), types, tuple(map(step, jaxpr.eqns)), operands(jaxpr.outvars)
-    return _known.setdefault(jaxpr, Fingerprint(parts, largest))
+    return _known.setdefault(jaxpr, Fingerprint(parts))
 
 
 def _setting(value: Any) -> Any:

@@ -1,14 +1,13 @@
-"""The threads that run an engine's chunks or compile ahead, and the bar that shows how far a run is."""
+"""The threads that run an engine's chunks, and the bar that shows how far a run is."""
 
 import contextlib
 import sys
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
-from residax.runtime import hardware
 from residax.runtime.precision import untrapped, x64_is_on
 
 
@@ -71,21 +70,3 @@ def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], An
                 bar.update(count)
 
         yield advance
-
-
-_started: set[Hashable] = set()
-
-
-def compile_ahead(key: Hashable, call: Callable[[], Any]) -> None:
-    """The first time that `key` is seen, make this call on another thread, so that its program is ready sooner.
-
-    XLA compiles without Python's lock. The result or error is dropped: the caller makes the same call for itself.
-    """
-
-    def attempt() -> None:
-        with contextlib.suppress(Exception), untrapped():
-            call()
-
-    if key not in _started and hardware.cores() > 1:
-        _started.add(key)
-        _start(threading.Thread(target=attempt, name="residax"))

@@ -1,0 +1,82 @@
+"""Keep what was compiled or traced: in memory for this process, and on disk for the next."""
+
+import collections
+import contextlib
+import functools
+import hashlib
+import pickle
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+from residax.runtime import disk, executables
+from residax.runtime.spelling import UnspeltError, spell, surroundings
+
+T = TypeVar("T")
+
+# Each program takes some of the 65,530 memory mappings that Linux allows, and XLA crashes when they run out.
+MOST_PROGRAMS = 400
+_MOST_FACTS = 4096
+
+
+class _Recent:
+    """The values that were used last."""
+
+    def __init__(self, most: int) -> None:
+        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._most, self._lock = most, threading.Lock()
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        value: T = self._values.get(key) or make()
+        with self._lock:
+            self._values[key] = value
+            self._values.move_to_end(key)
+            if len(self._values) > self._most:
+                self._values.popitem(last=False)
+        return value
+
+
+@jax.tree_util.register_static
+class Shelf:
+    """For one combination of JAX's settings. It holds neither users' functions nor their arrays."""
+
+    def __init__(self) -> None:
+        self._programs, self._facts = _Recent(MOST_PROGRAMS), _Recent(_MOST_FACTS)
+
+    def program(self, key: Hashable, build: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
+        return self._programs.get(key, lambda: self._stored(key, build, executables))
+
+    def fact(self, key: Hashable, find: Callable[[], T]) -> T:
+        """Something small that only a trace can tell, such as the shapes of a result."""
+        return self._facts.get(key, lambda: self._stored(key, find, pickle))
+
+    def _stored(self, key: Hashable, make: Callable[[], T], codec: Any) -> T:
+        if (name := self._name(key)) is None:
+            return make()
+        if (content := disk.read(name)) is not None:
+            with contextlib.suppress(Exception):  # JAX has no list of the ways in which loading can fail
+                return codec.loads(content)
+        with executables.loaded_by_jax() as hits:
+            value = make()
+        if not hits:
+            with contextlib.suppress(Exception):
+                disk.write(name, codec.dumps(value))
+        return value
+
+    def _name(self, key: Hashable) -> str | None:
+        """Processes that share a run must all compile it, or some would wait for the others."""
+        if disk.folder() and jax.process_count() == 1:
+            with contextlib.suppress(UnspeltError, RecursionError):
+                return hashlib.sha256(f"{self._surroundings}{spell(key)}".encode(errors="replace")).hexdigest()
+        return None
+
+    @functools.cached_property
+    def _surroundings(self) -> str:
+        return surroundings()
+
+
+# JAX keeps one trace for each combination of its settings, until `jax.clear_caches()`. A shelf is the result of such
+# a trace, so it follows the same rules.
+shelf: Callable[[], Shelf] = jax.jit(lambda: Shelf()).eval_shape

@@ -1,0 +1,138 @@
+"""Spell out what decides a program, in words that are the same in every process.
+
+Python's hashes and addresses are not. A value that cannot be spelt in full is refused, and never abridged.
+"""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+import platform
+import sys
+import types
+from collections.abc import Mapping
+from importlib import resources
+from importlib.resources.abc import Traversable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import scipy
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
+from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
+from jax.tree_util import PyTreeDef
+
+from residax.numerics import library
+from residax.runtime import hardware
+from residax.runtime.arrays import digest
+
+_VERSIONED = "residax", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins", "collections"
+_PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype, enum.Enum
+_ABOUT_THE_PROCESSOR = "vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU part"
+
+
+class UnspeltError(Exception):
+    """The value could mean something else in another process."""
+
+
+def spell(value: Any) -> str:
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return repr(digest(value))
+    if isinstance(value, _PLAIN):
+        return repr(value)
+    if isinstance(value, type):
+        return _name(value.__module__, value.__qualname__)
+    if hasattr(value, "spelling"):
+        return str(value.spelling)
+    return f"{spell(type(value))}({','.join(map(spell, _parts(value)))})"
+
+
+def _name(module: str, name: str) -> str:
+    """A name stands for its code only if `surroundings` has that code's version."""
+    if module.partition(".")[0] not in _VERSIONED:
+        raise UnspeltError(name)
+    return f"{module}.{name}"
+
+
+def _parts(value: Any) -> Any:
+    if isinstance(value, tuple | list):
+        return value
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, set | frozenset):
+        return sorted(map(spell, value))
+    if isinstance(value, PyTreeDef):
+        return value.node_data(), value.children()
+    if isinstance(value, Primitive):
+        return [value.name] if value.name.startswith("residax") or _is_jaxs(value) else _refuse(value)
+    if isinstance(value, Mesh):
+        return repr(value), [repr(device) for device in value.devices.flat]
+    if isinstance(value, jax.sharding.Sharding):
+        known = isinstance(value, NamedSharding | SingleDeviceSharding)
+        return (repr(value), getattr(value, "mesh", None)) if known else _refuse(value)
+    if callable(value) and not dataclasses.is_dataclass(value):
+        return _of_function(value)
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    # JAX's types, axes and settings print all that they hold. A jaxpr does not.
+    if type(value).__module__.startswith("jax") and not isinstance(value, Jaxpr | ClosedJaxpr):
+        return _refuse(value) if "0x" in (text := repr(value)) else [text]
+    return _refuse(value)
+
+
+def _of_function(function: Any) -> Any:
+    if isinstance(function, functools.partial):
+        return function.func, function.args, function.keywords
+    if not isinstance(function, types.FunctionType):
+        return [function.__wrapped__] if hasattr(function, "__wrapped__") else _refuse(function)
+    code, cells = function.__code__, [cell.cell_contents for cell in function.__closure__ or ()]
+    name = _name(function.__globals__.get("__name__", ""), code.co_qualname)
+    return name, code.co_firstlineno, code.co_code, cells, function.__defaults__, function.__kwdefaults__
+
+
+def _refuse(value: Any) -> Any:
+    raise UnspeltError(type(value).__name__)
+
+
+@functools.cache
+def _is_jaxs(primitive: Primitive) -> bool:
+    """Another library's primitive can change its meaning and keep its name."""
+    modules = (module for name, module in list(sys.modules.items()) if name.startswith("jax._src."))
+    return any(value is primitive for module in modules for value in list(vars(module).values()))
+
+
+def surroundings() -> str:
+    """All that a program depends on, but for its own function and arguments."""
+    devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.devices()]
+    settings = sorted(jax.config.values.items()), jax.sharding.get_abstract_mesh(), os.environ.get("XLA_FLAGS")
+    return spell((_installation(), library.choice().name, devices, hardware.cores(), os.cpu_count(), settings))
+
+
+@functools.cache
+def _installation() -> str:
+    versions = sys.version, *(module.__version__ for module in (jax, jaxlib, np, scipy))
+    code = hashlib.sha256()
+    _add_files(resources.files("residax"), code)
+    return spell((versions, _processor(), code.hexdigest()))
+
+
+def _add_files(folder: Traversable, code: Any) -> None:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.name.endswith((".py", ".pyc", ".so")):
+            code.update(entry.name.encode() + hashlib.sha256(entry.read_bytes()).digest())
+        elif entry.name != "__pycache__" and entry.is_dir():
+            _add_files(entry, code)
+
+
+def _processor() -> list[str]:
+    """A cluster's machines often share a home folder. Where the model is not on show, the machine's name serves."""
+    try:
+        with Path("/proc/cpuinfo").open() as file:
+            lines = file.read(16_384).partition("\n\n")[0].splitlines()
+    except OSError:
+        lines = []
+    known = [line for line in lines if line.partition(":")[0].strip() in _ABOUT_THE_PROCESSOR]
+    return [platform.machine(), *platform.libc_ver(), *(known or [platform.node()])]
