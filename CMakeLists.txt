@@ -1,10 +1,11 @@
-# Builds the CPU kernel, once for any processor and once more for AVX2. residax picks one when it runs.
+# Builds the CPU kernel, for any processor, for AVX2 and for AVX-512. residax picks one when it runs.
 # If this fails, pyproject.toml has the package built again without it.
 cmake_minimum_required(VERSION 3.20)
 project(residax LANGUAGES CXX)
 
 option(RESIDAX_STRICT "Treat warnings as errors" OFF)
 option(RESIDAX_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+option(RESIDAX_WIDE "Build only the portable kernel, with the vectors of AVX-512, to test them anywhere" OFF)
 
 find_package(Python REQUIRED COMPONENTS Interpreter)
 find_package(Threads REQUIRED)
@@ -28,7 +29,12 @@ function(add_kernel name)
   install(TARGETS ${name} DESTINATION residax/numerics)
 endfunction()
 
+if(RESIDAX_WIDE)
+  add_kernel(portable -DRESIDAX_VECTOR_BYTES=64 -Wno-psabi)
+  return()
+endif()
 add_kernel(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   add_kernel(avx2 -mavx2 -mfma)
+  add_kernel(avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma)
 endif()

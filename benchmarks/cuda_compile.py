@@ -23,7 +23,7 @@ from kernels import KERNELS
 from measuring import table
 
 import residax as rx
-from residax.runtime import chunks, hardware, programs, traces
+from residax.runtime import batching, chunks, hardware, traces
 
 A100 = """
 gpu_device_info {
@@ -42,9 +42,8 @@ N, P, MODELS = 200, 6, 4096
 
 def describe(name: str, size: int, traced: traces.Trace, own: Any) -> list[Any]:
     start = time.perf_counter()
-    program = programs.compile_chunk(
-        traced, (True,) * len(jax.tree.leaves(own)), size, 1, programs.Placement.on((CARD,)), False
-    )
+    intake = ("values",) * len(jax.tree.leaves(own))
+    program = batching.compile_chunk(traced, batching.Chunk(batching.Placement.on((CARD,)), size, 1, False, intake, 0))
     seconds, text = time.perf_counter() - start, program.as_text()
     trips = {int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)}
     faults = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))
@@ -75,7 +74,7 @@ def engine_rows(name: str, call: Callable[[], Any]) -> Iterator[list[Any]]:
     routes, shared, stacks, *_ = run.call_args_list[0].args
     for route in routes:
         traced = traces.trace(route.function, shared, jax.tree.map(lambda stack: stack[0], stacks))
-        size = hardware.chunk_size(CARD, 1, traced.fingerprint.largest)
+        size = hardware.chunk_size(CARD, 1, traced.needs.largest)
         yield describe(f"`{name}`{', shortcut' if route.shortcut else ''}", size, traced, stacks)
 
 

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <limits>
 #include <memory>
 #include <vector>
@@ -19,55 +20,77 @@
 
 namespace residax {
 
-// Calls `f(model, number, batch, n, p)` for each design of the first argument.
+inline Tolerances tolerances_of(const Call& call) {
+  return {call.setting<double>("noise"), call.setting<double>("alias"), call.setting<double>("cancellation"),
+          call.setting<double>("inflation"), call.setting<std::int64_t>("passes")};
+}
+
+// Solves `input(m)` for each model of the batch.
 template <class T, class F>
-void each_model(const Buffers& in, const Tolerances& tolerances, const F& f) {
-  const auto shape = in[0].dimensions();
-  require(shape.size() >= 2);
-  const Batch batch(in, shape.size() - 2);
-  const Index n = shape[shape.size() - 2], p = shape.back(), work = n * (p + 8) * (p + 8) + 10'000;
+void each_model(const Call& call, const Batch& batch, Index n, Index p, const Output<T>& out, const F& input) {
+  const Index work = n * (p + 8) * (p + 8) + 10'000;
+  const Tolerances tolerances = tolerances_of(call);
   // A few large models go in turn, each on every core. The rest go side by side, several at a time.
   const bool alone = work > 8 * kWorkPerThread && batch.count < 4 * (spare_cores + 1);
-  const Index run = divide_up(kWorkPerThread / 4, work);
+  const Index run = divide_up(kWorkPerThread, work);
   share(alone ? 1 : std::min(batch.count, batch.count * work / kWorkPerThread), [&](const auto& next) {
     Model<T> model(n, p, tolerances, alone);
     for (Index first = next() * run; first < batch.count; first = next() * run) {
-      for (Index m = first; m < std::min(first + run, batch.count); ++m) f(model, m, batch, n, p);
+      for (Index m = first; m < std::min(first + run, batch.count); ++m) model.solve(input(m), out.of_model(m, n, p));
     }
   });
 }
 
 template <class T>
-SpanOutput<T> span_output(const ffi::AnyBuffer* out, Index m, const Batch& batch, Index n, Index p) {
-  return {batch.write<T>(out[0], p * n, m), batch.write<T>(out[1], p * p, m), batch.write<T>(out[2], p, m),
-          batch.write<bool>(out[3], p, m),  batch.write<bool>(out[4], p, m),  batch.write<bool>(out[5], 1, m)};
+SpanOutput<T> span_output(Results& out, const Batch& batch, Index n, Index p) {
+  return {batch.write<T>(out["basis"], p * n),    batch.write<T>(out["inverse"], p * p),
+          batch.write<T>(out["norms"], p),        batch.write<bool>(out["kept"], p),
+          batch.write<bool>(out["estimable"], p), batch.write<bool>(out["converged"], 1)};
 }
 
 template <class T>
-void solve(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
-  require(in.size() == 5 && out.size() == 19);
-  each_model<T>(in, tolerances, [&](Model<T>& model, Index m, const Batch& batch, Index n, Index p) {
-    const auto numbers = [&](int i, Index size) { return batch.write<T>(out[i], size, m); };
-    const auto flags = [&](int i, Index size) { return batch.write<bool>(out[i], size, m); };
-    model.solve({batch.read<T>(in[0], n * p, m), batch.read<T>(in[1], n, m), batch.read<T>(in[2], n, m),
-                 batch.read<bool>(in[3], n, m), batch.read<bool>(in[4], p, m), nullptr},
-                {flags(0, n), flags(1, 1), flags(2, 1), span_output<T>(&out[3], m, batch, n, p), numbers(9, n),
-                 numbers(10, p), numbers(11, p), numbers(12, n), numbers(13, 1), numbers(14, p), numbers(15, 1),
-                 numbers(16, n), numbers(17, n), numbers(18, n)});
+Output<T> solution_output(Results& out, const Batch& batch, Index n, Index p) {
+  Output<T> to{};
+  to.span = span_output<T>(out, batch, n, p);
+  to.mask = batch.write<bool>(out["mask"], n);
+  to.missing = batch.write<bool>(out["missing"], 1);
+  to.invalid = batch.write<bool>(out["invalid"], 1);
+  to.leverage = batch.write<T>(out["leverage"], n);
+  to.coef = batch.write<T>(out["coef"], p);
+  to.effects = batch.write<T>(out["effects"], p);
+  to.fitted = batch.write<T>(out["fitted"], n);
+  to.sse = batch.write<T>(out["sse"], 1);
+  to.constant = batch.write<T>(out["constant"], p);
+  to.constant_sse = batch.write<T>(out["constant_sse"], 1);
+  to.residuals = batch.write<T>(out["residuals"], n);
+  to.slack = batch.write<T>(out["slack"], n);
+  to.deleted_sse = batch.write<T>(out["deleted_sse"], n);
+  return to;
+}
+
+template <class T>
+void solve(Call& call) {
+  require(call.in.size() == 5 && call.in[1].dimensions().size() >= 1 && call.in[4].dimensions().size() >= 1);
+  const Batch batch(call.in, call.in[1].dimensions().size() - 1);
+  const Index n = call.in[1].dimensions().back(), p = call.in[4].dimensions().back();
+  each_model<T>(call, batch, n, p, solution_output<T>(call.out, batch, n, p), [&, &in = call.in](Index m) {
+    return Input<T>{batch.find<T>(in[0], n * p, m), batch.read<T>(in[1], n, m),    batch.read<T>(in[2], n, m),
+                    batch.read<bool>(in[3], n, m),  batch.read<bool>(in[4], p, m), nullptr};
   });
 }
 
 template <class T>
-void orthonormalize(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
-  require(in.size() == 2 && out.size() == 6 && in[0].dimensions().size() >= 2);
-  const std::vector<T> ones(in[0].dimensions().last(2).front(), 1);  // as the weights, and a response to ignore
-  const auto every = std::make_unique<bool[]>(ones.size());
-  std::fill_n(every.get(), ones.size(), true);
-  each_model<T>(in, tolerances, [&](Model<T>& model, Index m, const Batch& batch, Index n, Index p) {
-    Output<T> only_span{};
-    only_span.span = span_output<T>(out.data(), m, batch, n, p);
-    const T *Z = batch.read<T>(in[0], n * p, m), *floor = batch.read<T>(in[1], p, m);
-    model.solve({Z, ones.data(), ones.data(), every.get(), nullptr, floor}, only_span);
+void orthonormalize(Call& call) {
+  const Batch batch = call.batch(2, 2);
+  const Index n = call.length(2), p = call.length(1);
+  const std::vector<T> ones(n, 1);  // as the weights, and a response to ignore
+  const auto every = std::make_unique<bool[]>(n);
+  std::fill_n(every.get(), n, true);
+  Output<T> only_span{};
+  only_span.span = span_output<T>(call.out, batch, n, p);
+  each_model<T>(call, batch, n, p, only_span, [&](Index m) {
+    const T *Z = batch.read<T>(call.in[0], n * p, m), *floor = batch.read<T>(call.in[1], p, m);
+    return Input<T>{Z, ones.data(), ones.data(), every.get(), nullptr, floor};
   });
 }
 
@@ -81,135 +104,150 @@ void in_runs(Index count, Index work, const F& f) {
 }
 
 template <class T>
-void sweep(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
-  require(in.size() == 2 && out.size() == 4 && in[1].dimensions().size() >= 1);
-  const Batch batch(in, in[1].dimensions().size() - 1);
-  const Index p = in[1].dimensions().back();
-  in_runs(batch.count, 4 * (p + 8) * p * p, [&](Index first, Index end) {
+void sweep(Call& call) {
+  const Batch batch = call.batch(2, 2);
+  const Index p = call.length(1);
+  const Tolerances tolerances = tolerances_of(call);
+  T *unit = batch.write<T>(call.out["unit"], p * p), *inverse = batch.write<T>(call.out["inverse"], p * p);
+  bool *kept = batch.write<bool>(call.out["kept"], p), *accurate = batch.write<bool>(call.out["accurate"], 1);
+  in_runs(batch.count, 4 * (p + 8) * p * p, [&, &in = call.in](Index first, Index end) {
     Passes<T> passes;
+    const auto store = [&](const T* from, T* to) {
+      for (Index i = 0; to && i < p; ++i) std::copy_n(from + i * passes.stride, p, to + i * p);
+    };
     for (Index m = first; m < end; ++m) {
       passes.floor.assign(batch.read<T>(in[1], p, m), batch.read<T>(in[1], p, m) + p);
       passes.start(0, tolerances);
-      const bool accurate = passes.sweep_once(batch.read<T>(in[0], p * p, m));
-      for (int k : {0, 1}) {
-        T* to = batch.write<T>(out[k], p * p, m);
-        const T* from = k ? passes.step : passes.unit();
-        for (Index i = 0; to && i < p; ++i) std::copy_n(from + i * passes.stride, p, to + i * p);
-      }
-      if (bool* kept = batch.write<bool>(out[2], p, m)) std::copy_n(passes.kept.begin(), p, kept);
-      if (bool* flag = batch.write<bool>(out[3], 1, m)) *flag = accurate;
+      put(passes.sweep_once(batch.read<T>(in[0], p * p, m)), accurate, m);
+      store(passes.unit(), after(unit, m * p * p)), store(passes.step, after(inverse, m * p * p));
+      if (kept) std::copy_n(passes.kept.begin(), p, kept + m * p);
     }
   });
 }
 
 template <class T>
-void regress(const Buffers& in, const Buffers& out, Index rounds) {
-  require(in.size() == 2 && out.size() == 3 && in[0].dimensions().size() >= 2);
-  const Batch batch(in, in[0].dimensions().size() - 2);
-  const Index n = in[0].dimensions().back(), p = in[0].dimensions().last(2).front();
-  const bool shared = in[0].size_bytes() == n * p * sizeof(T);
-  in_runs(batch.count, 2 * rounds * n * p, [&](Index first, Index end) {
+void regress(Call& call) {
+  const Batch batch = call.batch(2, 2);
+  const Index n = call.length(1), p = call.length(2), rounds = call.setting<std::int64_t>("rounds");
+  const bool shared = call.in[0].size_bytes() == n * p * sizeof(T);
+  T *effects = batch.write<T>(call.out["effects"], p), *fitted = batch.write<T>(call.out["fitted"], n);
+  T* residuals = batch.write<T>(call.out["residuals"], n);
+  in_runs(batch.count, 2 * rounds * n * p, [&, &in = call.in](Index first, Index end) {
     Projection<T> projection(n, p);
     const auto split = [&](auto group, Index m) {
       projection.template split<group>(batch.read<T>(in[0], n * p, m), batch.read<T>(in[1], n, m), rounds,
-                                       batch.write<T>(out[0], p, m), batch.write<T>(out[1], n, m),
-                                       batch.write<T>(out[2], n, m));
+                                       after(effects, m * p), after(fitted, m * n), after(residuals, m * n));
     };
     shared ? in_blocks<3>(first, end, split) : in_blocks<1>(first, end, split);
   });
 }
 
 template <class T>
-void reweight(const Buffers& in, const Buffers& out, const Tolerances& tolerances) {
-  require(in.size() == 3 && out.size() == 2 && in[0].dimensions().size() >= 2);
-  const Batch batch(in, in[0].dimensions().size() - 2);
-  const Index n = in[0].dimensions().back(), p = in[0].dimensions().last(2).front();
-  in_runs(batch.count, n * p * (p + 8) / 2, [&](Index first, Index end) {
+void reweight(Call& call) {
+  const Batch batch = call.batch(3, 2);
+  const Index n = call.length(1), p = call.length(2);
+  const Tolerances tolerances = tolerances_of(call);
+  T* fitted = batch.write<T>(call.out["fitted"], n);
+  bool* kept = batch.write<bool>(call.out["kept"], p);
+  in_runs(batch.count, n * p * (p + 8) / 2, [&, &in = call.in](Index first, Index end) {
     Reweighting<T> model(n, p, tolerances);
     for (Index m = first; m < end; ++m) {
       model.fit(batch.read<T>(in[0], n * p, m), batch.read<T>(in[1], n, m), batch.read<T>(in[2], n, m),
-                batch.write<T>(out[0], n, m), batch.write<bool>(out[1], p, m));
+                after(fitted, m * n), after(kept, m * p));
     }
   });
 }
 
 template <class T>
-void pulls(const Buffers& in, const Buffers& out) {
-  require(in.size() == 2 && out.size() == 1 && in[0].dimensions().size() >= 2);
-  const Batch batch(in, in[0].dimensions().size() - 2);
-  const Index n = in[0].dimensions().back(), p = in[0].dimensions().last(2).front();
-  const Index height = 2048, bands = divide_up(n, height);
-  in_runs(batch.count * bands, std::min(n, height) * p * (p + 16) / 2, [&](Index first, Index end) {
+void pulls(Call& call) {
+  const Batch batch = call.batch(2, 2);
+  const Index n = call.length(1), p = call.length(2), height = 2048, bands = divide_up(n, height);
+  T* out = batch.write<T>(call.out[""], n * p);
+  in_runs(batch.count * bands, std::min(n, height) * p * (p + 16) / 2, [&, &in = call.in](Index first, Index end) {
     Pulls<T> product(n, p);
     for (Index item = first; item < end; ++item) {
       const Index m = item / bands, start = item % bands * height;
       product.set_matrix(batch.read<T>(in[1], p * p, m));
-      product.multiply(batch.read<T>(in[0], p * n, m), start, std::min(start + height, n),
-                       batch.write<T>(out[0], n * p, m));
+      product.multiply(batch.read<T>(in[0], p * n, m), start, std::min(start + height, n), out + m * n * p);
     }
   });
 }
 
 template <class T>
-void sort(const Buffers& in, const Buffers& out) {
-  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
-  const Batch batch(in, in[0].dimensions().size() - 1);
-  const Index n = in[0].dimensions().back();
+void sort(Call& call) {
+  const Batch batch = call.batch(1, 1);
+  const Index n = call.length(1);
+  T* out = batch.write<T>(call.out[""], n);
   in_runs(n ? divide_up(batch.count, kLanes<T>) : 0, 256 * n, [&](Index first, Index end) {
     Scratch<Vector<T>> scratch;
     for (Index row = first * kLanes<T>; row < end * kLanes<T>; row += kLanes<T>) {
       const Index rows = std::min<Index>(kLanes<T>, batch.count - row);
-      sort_rows(batch.read<T>(in[0], n, row), batch.write<T>(out[0], n, row), rows, n, scratch);
+      sort_rows(batch.read<T>(call.in[0], n, row), out + row * n, rows, n, scratch);
     }
   });
 }
 
-inline void tally(const Buffers& in, const Buffers& out) {
-  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
-  const Batch batch(in, in[0].dimensions().size() - 1);
-  const Index n = in[0].dimensions().back();
+inline void tally(Call& call) {
+  const Batch batch = call.batch(1, 1);
+  const Index n = call.length(1);
+  std::int32_t* counts = batch.write<std::int32_t>(call.out[""], n);
+  std::fill_n(counts, batch.count * n, 0);
   for (Index m = 0; m < batch.count; ++m) {
-    const std::uint32_t* positions = batch.read<std::uint32_t>(in[0], n, m);
-    std::int32_t* counts = batch.write<std::int32_t>(out[0], n, m);
-    std::fill_n(counts, n, 0);
+    const std::uint32_t* positions = batch.read<std::uint32_t>(call.in[0], n, m);
     for (Index i = 0; i < n; ++i) {
-      if (positions[i] < n) ++counts[positions[i]];
+      if (positions[i] < n) ++counts[m * n + positions[i]];
     }
   }
 }
 
 template <class T>
-void tails(const Buffers& in, const Buffers& out) {
-  require(in.size() == 3 && out.size() == 1);
-  const Batch batch(in, in[0].dimensions().size());
+void tails(Call& call) {
+  const Batch batch = call.batch(3, 0);
+  T* out = batch.write<T>(call.out[""], 1);
   in_runs(batch.count, 4000, [&](Index first, Index end) {
     for (Index i = first; i < end; ++i) {
-      const auto given = [&](int k) { return *batch.read<T>(in[k], 1, i); };
-      *batch.write<T>(out[0], 1, i) = static_cast<T>(log_tail(given(0), given(1), given(2)));
+      const auto given = [&](int k) { return *batch.read<T>(call.in[k], 1, i); };
+      out[i] = static_cast<T>(log_tail(given(0), given(1), given(2)));
     }
   });
 }
 
 template <class T>
-void quantiles(const Buffers& in, const Buffers& out, bool from_square) {
-  require(in.size() == 1 && out.size() == 1);
-  const Batch batch(in, in[0].dimensions().size());
+void quantiles(Call& call) {
+  const Batch batch = call.batch(1, 0);
+  const bool from_square = call.setting<bool>("from_square");
+  T* out = batch.write<T>(call.out[""], 1);
   in_runs(batch.count, 40, [&](Index first, Index end) {
-    inverse_erf(batch.read<T>(in[0], 1, first), batch.write<T>(out[0], 1, first), end - first, from_square);
+    inverse_erf(batch.read<T>(call.in[0], 1, first), out + first, end - first, from_square);
   });
 }
 
 template <class Word>
-void bits(const Buffers& in, const Buffers& out) {
-  require(in.size() == 1 && out.size() == 1 && in[0].dimensions().size() >= 1);
-  const Batch batch(in, in[0].dimensions().size() - 1);
-  const Index size = out[0].element_count() / std::max<Index>(batch.count, 1);
+void bits(Call& call) {
+  const Batch batch = call.batch(1, 1);
+  const Index size = call.out.first().element_count() / std::max<Index>(batch.count, 1);
   require(size <= std::numeric_limits<std::uint32_t>::max());
+  Word* out = batch.write<Word>(call.out[""], size);
   in_runs(batch.count, 20 * size, [&](Index first, Index end) {
-    for (Index m = first; m < end; ++m) {
-      threefry(batch.read<std::uint32_t>(in[0], 2, m), batch.write<Word>(out[0], size, m), size);
-    }
+    for (Index m = first; m < end; ++m) threefry(batch.read<std::uint32_t>(call.in[0], 2, m), out + m * size, size);
   });
+}
+
+// The arguments are each model's row, the addresses of the results, and then a part for each of those.
+inline void store(Call& call) {
+  const Buffers& in = call.in;
+  require(in.size() > 2);
+  const Batch batch = call.batch(in.size(), 0);
+  std::uint32_t* rows = batch.write<std::uint32_t>(call.out[""], 1);
+  for (Index m = 0; m < batch.count; ++m) rows[m] = *batch.read<std::uint32_t>(in[0], 1, m);
+  const Index parts = static_cast<Index>(in.size()) - 2;
+  for (Index k = 0; k < parts; ++k) {
+    const Index bytes = batch.bytes_for_each(in[k + 2]);
+    for (Index m = 0; bytes && m < batch.count; ++m) {
+      char* result = at_address<char>(batch.read<std::uint32_t>(in[1], 2 * parts, m) + 2 * k);
+      std::memcpy(result + rows[m] * bytes, batch.read<char>(in[k + 2], bytes, m), bytes);
+    }
+  }
 }
 
 }  // namespace residax

@@ -18,7 +18,11 @@ namespace residax {
 
 using Index = std::int64_t;
 
-#ifdef __AVX2__
+#if defined(RESIDAX_VECTOR_BYTES)  // to test the widest layout on a processor that lacks it
+constexpr int kVectorBytes = RESIDAX_VECTOR_BYTES;
+#elif defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
 constexpr int kVectorBytes = 32;
 #else
 constexpr int kVectorBytes = 16;
@@ -46,10 +50,40 @@ T total(Vector<T> vector) {
   return sum;
 }
 
+// What a comparison of vectors gives.
+template <class T>
+using Flags = decltype(Vector<T>{} < 0);
+
+template <class T>
+bool any(Flags<T> flags) {
+  std::uint64_t words[kVectorBytes / 8], found = 0;
+  std::memcpy(words, &flags, sizeof(flags));
+  for (const std::uint64_t word : words) found |= word;
+  return found;
+}
+
+// Brings memory into the cache a line at a time, between other work. Any address will do, since it is never read.
+class Prefetch {
+ public:
+  Prefetch(const void* from, std::size_t bytes)
+      : next_(reinterpret_cast<std::uintptr_t>(from)), end_(from ? next_ + bytes : 0) {}
+
+  void line() {
+    if (next_ >= end_) return;
+    __builtin_prefetch(reinterpret_cast<const void*>(next_), 0, 2);  // NOLINT(performance-no-int-to-ptr)
+    next_ += 64;
+  }
+
+ private:
+  std::uintptr_t next_, end_;
+};
+
 // Some compilers would load a value again for each product that it is in, and run out of loads before arithmetic.
 template <class V>
 V in_register(V vector) {
-#ifdef __AVX2__
+#if defined(__AVX512F__)
+  asm("" : "+v"(vector));
+#elif defined(__AVX2__)
   asm("" : "+x"(vector));
 #endif
   return vector;

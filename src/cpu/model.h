@@ -6,63 +6,48 @@
 #include <cmath>
 #include <vector>
 
-#include "passes.h"
-#include "rows.h"
+#include "easy.h"
 
 namespace residax {
 
 template <class T>
-struct SpanOutput {
-  T *basis, *inverse, *norms;
-  bool *kept, *estimable, *converged;
-};
-
-// In the order of the leaves that core/fitting.py expects. A result that nobody reads is null.
-template <class T>
-struct Output {
-  bool *mask, *missing, *invalid;
-  SpanOutput<T> span;
-  T *leverage, *coef, *effects, *fitted, *sse, *constant, *constant_sse, *residuals, *slack, *deleted_sse;
-
-  bool needs_response() const { return coef || effects || constant || needs_residuals(); }
-  bool needs_residuals() const { return fitted || sse || constant_sse || needs_deletion(); }
-  bool needs_deletion() const { return residuals || slack || deleted_sse; }
-};
-
-template <class T>
-class Model : Rows<T> {
+class Model : Easy<T> {
  public:
-  Model(Index n, Index columns, const Tolerances& tolerances, bool alone)
-      : Rows<T>(n, columns, alone), tolerances_(tolerances) {}
+  Model(Index n, Index columns, const Tolerances& tolerances, bool alone) : Easy<T>(n, columns, tolerances, alone) {}
 
   void solve(const Input<T>& in, const Output<T>& out) {
     start(in);
     this->estimate_shifts(in);
     const double* sums = this->load_all(in);
-    if (!passes_.accept_shifts(shifts_, sums)) {
+    if (!passes_.accept_shifts(shifts_, sums, p_ + 1)) {
       shifts_.assign(p_, 0);
       sums = this->load_all(in);
     }
-    while (!passes_.advance(sums)) {
+    bool last = passes_.advance(sums, p_ + 1);
+    const bool easy = last && this->attempt(in, out, sums);
+    while (!last) {
       sums = over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
         transform(tile, {0, p_});
         rows_.add_products(tile, {0, p_}, {0, p_}, sums);
       });
+      last = passes_.advance(sums, p_);
     }
-    sums = over_tiles(2 * (p_ + 2), p_, [&](Range tile, double* sums) {
-      transform(tile, {0, p_});
-      if (out.mask || out.leverage || out.needs_residuals()) store_rows(tile, out);
-      if (out.span.basis) store_basis(tile, out.span.basis);
-      if (out.needs_response()) add_effects(tile, sums);
-    });
     put<bool>(missing_, out.missing), put<bool>(invalid_, out.invalid);
+    this->store_mask(in, out.mask);
     store_span(out.span);
-    if (out.needs_response()) finish(in, out, sums);
+    if (easy) {
+      if (out.coef && is_ill_conditioned()) over_tiles(0, p_, [&](Range tile, double*) { transform(tile, {0, p_}); });
+      store_effects(in, out);
+    } else {
+      sums = last_pass(out);
+      if (out.needs_response()) finish(in, out, sums);
+    }
   }
 
  private:
-  using Rows<T>::n_, Rows<T>::p_, Rows<T>::all_columns_, Rows<T>::columns_, Rows<T>::rows_, Rows<T>::shifts_;
-  using Rows<T>::missing_, Rows<T>::invalid_, Rows<T>::over_tiles;
+  using Easy<T>::n_, Easy<T>::p_, Easy<T>::all_columns_, Easy<T>::columns_, Easy<T>::rows_, Easy<T>::shifts_;
+  using Easy<T>::missing_, Easy<T>::invalid_, Easy<T>::over_tiles;
+  using Easy<T>::tolerances_, Easy<T>::passes_, Easy<T>::effects_, Easy<T>::is_rounding_error;
   using Cell = typename Strips<T>::Cell;
   using V = Vector<T>;
   static constexpr int kRows = Strips<T>::kRows;
@@ -78,25 +63,24 @@ class Model : Rows<T> {
 
   void transform(Range tile, Range columns) { rows_.transform(tile, columns, passes_.step, passes_.stride); }
 
+  // Leaves the basis in place of the design. Returns its products with the constant and the response.
+  const double* last_pass(const Output<T>& out) {
+    return over_tiles(2 * (p_ + 2), p_, [&](Range tile, double* sums) {
+      transform(tile, {0, p_});
+      for (Index s = tile.start; s < tile.end; ++s) {
+        Cell *cells = rows_[s], *extra = cells + p_, h{};
+        for (Index j = 0; j < p_; ++j) h.low += cells[j].low * cells[j].low, h.high += cells[j].high * cells[j].high;
+        extra[kConstant] = extra[kRoot], extra[kFitted] = Cell{}, extra[kLeverage] = h;
+        rows_.store(h, s, out.leverage);
+      }
+      for (Index j = 0; out.span.basis && j < p_; ++j) {
+        for (Index s = tile.start; s < tile.end; ++s) rows_.store(rows_[s][j], s, out.span.basis + columns_[j] * n_);
+      }
+      if (out.needs_response()) add_effects(tile, sums);
+    });
+  }
+
   void add_effects(Range tile, double* sums) const { rows_.add_products(tile, {p_, p_ + 2}, {0, p_ + 2}, sums); }
-
-  void store_rows(Range tile, const Output<T>& out) {
-    for (Index s = tile.start; s < tile.end; ++s) {
-      Cell *cells = rows_[s], h{};
-      for (Index j = 0; j < p_; ++j) h.low += cells[j].low * cells[j].low, h.high += cells[j].high * cells[j].high;
-      rows_.store(cells[p_ + kLeverage] = h, s, out.leverage);
-      const T* roots = cells[p_ + kRoot].values();
-      if (out.mask) std::transform(roots, roots + rows_.rows_in(s), out.mask + s * kRows, [](T x) { return x > 0; });
-    }
-  }
-
-  void store_basis(Range tile, T* basis) const {
-    for (Index j = 0, k = 0; j < all_columns_; ++j) {
-      const bool on = k < p_ && columns_[k] == j;
-      for (Index s = tile.start; s < tile.end; ++s) rows_.store(on ? rows_[s][k] : Cell{}, s, basis + j * n_);
-      k += on;
-    }
-  }
 
   // Writes a value for each column in use to its place among all the columns.
   template <class From, class To>
@@ -106,15 +90,15 @@ class Model : Rows<T> {
     for (Index j = 0; j < p_; ++j) out[columns_[j]] = values[j];
   }
 
-  template <class Value>
-  static void put(Value value, Value* out, Index place = 0) {
-    if (out) out[place] = value;
-  }
-
   void store_span(const SpanOutput<T>& out) const {
     put(passes_.converged, out.converged);
     spread(passes_.norms.data(), out.norms);
     spread(passes_.kept.data(), out.kept), spread(passes_.estimable.data(), out.estimable);
+    for (Index j = 0, k = 0; out.basis && j < all_columns_; ++j) {
+      const bool in_use = k < p_ && columns_[k] == j;
+      if (!in_use) std::fill_n(out.basis + j * n_, n_, 0);
+      k += in_use;
+    }
     if (!out.inverse) return;
     std::fill_n(out.inverse, all_columns_ * all_columns_, 0);
     for (Index i = 0; i < p_; ++i)
@@ -147,14 +131,9 @@ class Model : Rows<T> {
 
   T sum_of_squares(const double* sums, Extra column) const { return static_cast<T>(sums[column * (p_ + 3) + p_]); }
 
-  bool is_rounding_error(T sse) const {
-    return root(sse) <= static_cast<T>(tolerances_.noise) * passes_.size_of_terms(effects_.data() + p_);
-  }
-
   void finish(const Input<T>& in, const Output<T>& out, const double* sums) {
     sums = regress(sums, out.needs_residuals(), out.fitted);
-    spread(effects_.data(), out.constant), spread(effects_.data() + p_, out.effects);
-    if (!out.needs_residuals()) return store_coefficients(in, out.coef);
+    if (!out.needs_residuals()) return store_effects(in, out);
 
     const bool perfect = is_rounding_error(sum_of_squares(sums, kResponse));
     const T sse = perfect ? 0 : sum_of_squares(sums, kResponse);
@@ -163,7 +142,7 @@ class Model : Rows<T> {
     const T limit = static_cast<T>(1 - tolerances_.cancellation), per_sse = 1 / positive(sse);
     std::atomic<bool> cancels{false};
     over_tiles(0, 0, [&](Range tile, double*) {
-      decltype(V{} > 0) beyond{};
+      Flags<T> beyond{};
       const auto downdate = [&](V h, V e) {
         beyond |= h + e * e * per_sse > limit;
         return sse - e * e / (h < 1 ? 1 - h : V{} + 1);
@@ -176,12 +155,10 @@ class Model : Rows<T> {
         rows_.store({1 - h.low, 1 - h.high}, s, out.slack);
         rows_.store({downdate(h.low, e.low), downdate(h.high, e.high)}, s, out.deleted_sse);
       }
-      for (int i = 0; i < kLanes<T>; ++i) {
-        if (beyond[i]) cancels = true;
-      }
+      if (any<T>(beyond)) cancels = true;
     });
 
-    store_coefficients(in, out.coef);
+    store_effects(in, out);
 
     // These leverages add up to at most p + 1, unless the factorisation failed.
     Index allowed = static_cast<Index>(std::ceil((all_columns_ + 1) / limit));
@@ -204,12 +181,15 @@ class Model : Rows<T> {
     return static_cast<T>(sum + lost);
   }
 
+  bool is_ill_conditioned() const { return passes_.condition() > kIllConditioned; }
+
   // An ill-conditioned design's coefficients are sums that cancel, so they get one correction from the raw rows.
-  void store_coefficients(const Input<T>& in, T* out) {
-    if (!out) return;
+  void store_effects(const Input<T>& in, const Output<T>& out) {
+    spread(effects_.data(), out.constant), spread(effects_.data() + p_, out.effects);
+    if (!out.coef) return;
     coef_.assign(p_, 0);
     passes_.add_coefficients(effects_.data() + p_, coef_.data());
-    if (passes_.condition() > kIllConditioned) {
+    if (is_ill_conditioned()) {
       const double* sums = over_tiles(2 * (p_ + 2), 16, [&](Range tile, double* sums) {
         for (Index i = tile.start * kRows; i < std::min(n_, tile.end * kRows); ++i) {
           const T root = rows_.at(i, p_ + kRoot);
@@ -219,7 +199,7 @@ class Model : Rows<T> {
       });
       passes_.add_coefficients(sums + p_ + 2, coef_.data());
     }
-    spread(coef_.data(), out);
+    spread(coef_.data(), out.coef);
   }
 
   // One case's residual, 1 - h and deleted sum of squares, from the other rows alone.
@@ -251,9 +231,7 @@ class Model : Rows<T> {
     put<T>(is_rounding_error(sse) ? 0 : sse, out.deleted_sse, row);
   }
 
-  const Tolerances tolerances_;
-  Passes<T> passes_;
-  std::vector<T> coef_, effects_;  // the effects are those of the first two extra columns
+  std::vector<T> coef_;
 };
 
 }  // namespace residax

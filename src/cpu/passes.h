@@ -29,6 +29,8 @@ T positive(T x) {
 template <class T>
 class Passes {
  public:
+  static constexpr T kShortest = sizeof(T) == 8 ? 0x1.6a09e6p-257 : 0x1.6a09e6p-33;  // its square may lose digits
+
   // Square matrices are upper triangular, with rows of `stride` entries. Throughout, columns = Z inverse.
   Index p = 0, stride = 0;
   T *step = nullptr, *inverse = nullptr;
@@ -52,11 +54,11 @@ class Passes {
 
   // Counts it as a first step that `shifts` times the first column was taken off the others, given their Gram matrix
   // since. False if that may have cost digits, as when the rows that it was estimated from are not typical.
-  bool accept_shifts(const std::vector<T>& shifts, const double* gram) {
+  bool accept_shifts(const std::vector<T>& shifts, const double* gram, Index width) {
     if (std::count(shifts.begin(), shifts.end(), 0) == p) return true;
     for (Index j = 0; j < p; ++j) {
       const double shift = shifts[j], taken = std::abs(shift) * std::sqrt(gram[0]);
-      norms[j] = static_cast<T>(std::sqrt(gram[j * p + j] + 2 * shift * gram[j] + taken * taken));
+      norms[j] = static_cast<T>(std::sqrt(gram[j * width + j] + 2 * shift * gram[j] + taken * taken));
       terms_[j] = static_cast<T>(norms[j] + taken);
       if (!(taken <= 2 * norms[j] && norms[j] > kShortest && norms[j] < 1 / kShortest)) return false;
     }
@@ -66,19 +68,19 @@ class Passes {
     return true;
   }
 
-  // Sets `step` from the Gram matrix of the present columns, and says whether it is the last.
-  bool advance(const double* gram) {
+  // Sets `step` from the Gram matrix of the present columns, in rows of `width`, and says whether it is the last.
+  bool advance(const double* gram, Index width) {
     bool extreme = false;
     for (Index j = 0; j < p; ++j) {
       const T scale = inverse[j * stride + j];
-      lengths_[j] = std::sqrt(static_cast<T>(gram[j * p + j]));
+      lengths_[j] = std::sqrt(static_cast<T>(gram[j * width + j]));
       if (untouched_) norms[j] = lengths_[j] / scale, terms_[j] = lengths_[j];
       noise_[j] = std::max(std::max<T>(floor[j], tolerances_.alias * norms[j]) * scale,
                            static_cast<T>(tolerances_.noise * terms_[j]));
       extreme |= lengths_[j] < kShortest || lengths_[j] > 1 / kShortest;
     }
     untouched_ &= extreme && number_ == 0;
-    converged = !untouched_ && sweep(gram);
+    converged = !untouched_ && sweep(gram, width);
     const bool last = converged || ++number_ == tolerances_.passes;
     if (untouched_) {
       rescale();
@@ -94,7 +96,7 @@ class Passes {
   // One sweep alone, with `floor` as all the noise.
   bool sweep_once(const T* gram) {
     noise_ = floor;
-    return sweep(gram);
+    return sweep(gram, p);
   }
 
   const T* unit() const { return unit_; }
@@ -131,7 +133,6 @@ class Passes {
  private:
   static constexpr int kLargestExponent = std::numeric_limits<T>::max_exponent;
   static constexpr T kRootEps = sizeof(T) == 8 ? 0x1p-26 : 0x1.6a09e6p-12;
-  static constexpr T kShortest = sizeof(T) == 8 ? 0x1.6a09e6p-257 : 0x1.6a09e6p-33;  // its square may lose digits
 
   static T square(T x) { return x * x; }
 
@@ -152,13 +153,13 @@ class Passes {
   // Gauss-Jordan elimination that skips a pivot too small to trust. `unit_` takes from each column its fit on the
   // earlier ones, and `step` also normalises. True if every column is decided, and they were nearly orthogonal.
   template <class Sum>
-  bool sweep(const Sum* gram) {
+  bool sweep(const Sum* gram, Index width) {
     T* A = unit_;
-    for (Index i = 0; i < p; ++i) std::copy(gram + i * p + i, gram + i * p + p, A + i * stride + i);
+    for (Index i = 0; i < p; ++i) std::copy(gram + i * width + i, gram + i * width + p, A + i * stride + i);
     bool accurate = true;
     for (Index k = 0; k < p; ++k) {
       T* row = A + k * stride;
-      const T resolution = static_cast<T>(gram[k * p + k]) * kRootEps, pivot = row[k];
+      const T resolution = static_cast<T>(gram[k * width + k]) * kRootEps, pivot = row[k];
       kept[k] = pivot > std::max(resolution, square(noise_[k]));
       accurate &= kept[k] || resolution <= square(noise_[k]);
       scales_[k] = kept[k] ? 1 / std::sqrt(pivot) : 0;
@@ -174,7 +175,7 @@ class Passes {
     for (Index i = 0; i < p; ++i) {
       T inflation = 0;
       for (Index j = i; j < p; ++j) inflation += square(step[i * stride + j] = A[i * stride + j] * scales_[j]);
-      accurate &= static_cast<T>(gram[i * p + i]) * inflation < tolerances_.inflation;
+      accurate &= static_cast<T>(gram[i * width + i]) * inflation < tolerances_.inflation;
     }
     return accurate;
   }

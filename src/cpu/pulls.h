@@ -12,8 +12,8 @@ class Pulls {
  public:
   // The basis has p rows of n entries.
   Pulls(Index n, Index p) : n_(n), p_(p), stride_(divide_up(p, kLanes<T>) * kLanes<T>) {
-    lower_ = memory_.reserve((p + 2 * kRows) * stride_);
-    rows_ = lower_ + p * stride_, results_ = rows_ + kRows * stride_;
+    lower_ = memory_.reserve(p * stride_ + kTile * p + kTile * stride_);
+    tile_ = lower_ + p * stride_, last_ = tile_ + kTile * p;
     std::fill_n(lower_, p * stride_, 0);
   }
 
@@ -24,42 +24,54 @@ class Pulls {
   }
 
   void multiply(const T* basis, Index first, Index end, T* out) {
-    in_blocks<kRows>(first, end, [&](auto height, Index i) {
-      for (Index k = 0; k < p_; ++k) std::memcpy(rows_ + k * kRows, basis + k * n_ + i, height * sizeof(T));
-      in_blocks<3>(0, stride_ / kLanes<T>, [&](auto width, Index vector) { block<height, width>(vector * kLanes<T>); });
-      for (Index row = 0; row < height; ++row) {
-        const T* from = results_ + row * stride_;
-        T* to = out + (i + row) * p_;
-        Index j = 0;
-        for (; j + kLanes<T> <= p_; j += kLanes<T>) write(read(from + j), to + j);
-        for (int lane = 0; lane < kLanes<T> - 1; ++lane) {
-          if (j + lane < p_) to[j + lane] = from[j + lane];
-        }
-      }
-    });
+    for (Index start = first; start < end; start += kTile) {
+      const Index count = std::min(kTile, end - start);
+      in_blocks<kRows>(0, count, [&, p = p_, n = n_, tile = tile_](auto height, Index i) {
+        for (Index k = 0; k < p; ++k)
+          std::memcpy(tile + i * p + k * kRows, basis + k * n + start + i, height * sizeof(T));
+      });
+      // A row's last vector reaches into the next rows, which are written after it. Past the end there are none.
+      const bool spills = (end - start - count) * p_ < stride_ - p_;
+      T* to = spills ? last_ : out + start * p_;
+      in_blocks<3>(0, stride_ / kLanes<T>, [&](auto width, Index done) {
+        const Index j = stride_ - (done + width) * kLanes<T>;
+        in_blocks<kRows>(0, count, [&](auto height, Index i) { block<height, width>(i, j, to); });
+      });
+      if (spills) std::copy_n(last_, count * p_, out + start * p_);
+    }
   }
 
  private:
+  static constexpr Index kTile = 32;
   static constexpr int kRows = 4;
 
   template <int H, int W>
-  void block(Index j) {
+  void block(Index i, Index j, T* out) const {
+    const Index p = p_, stride = stride_;
+    const T *rows = tile_ + i * p, *lower = lower_ + j;
     Vector<T> sum[H * W];
 #pragma GCC unroll 12
     for (Vector<T>& entry : sum) entry = Vector<T>{};
-    for (Index k = j; k < p_; ++k) {
+    // Each vector of columns joins in where its part of the triangle starts.
+    const auto add = [&](auto width, Index from, Index to) {
+      for (Index k = from; k < to; ++k) {
 #pragma GCC unroll 12
-      for (int m = 0; m < H * W; ++m) {
-        sum[m] += rows_[k * kRows + m / W] * in_register(read(lower_ + k * stride_ + j + m % W * kLanes<T>));
+        for (int m = 0; m < H * W; ++m) {
+          if (m % W >= width) continue;
+          sum[m] += rows[k * kRows + m / W] * in_register(read(lower + k * stride + m % W * kLanes<T>));
+        }
       }
-    }
+    };
+    if constexpr (W > 1) add(std::integral_constant<int, 1>(), j, j + kLanes<T>);
+    if constexpr (W > 2) add(std::integral_constant<int, 2>(), j + kLanes<T>, j + 2 * kLanes<T>);
+    add(std::integral_constant<int, W>(), j + (W - 1) * kLanes<T>, p);
 #pragma GCC unroll 12
-    for (int m = 0; m < H * W; ++m) write(sum[m], results_ + m / W * stride_ + j + m % W * kLanes<T>);
+    for (int m = 0; m < H * W; ++m) write(sum[m], out + (i + m / W) * p + j + m % W * kLanes<T>);
   }
 
   const Index n_, p_, stride_;
   Scratch<T> memory_;
-  T *lower_, *rows_, *results_;
+  T *lower_, *tile_, *last_;
 };
 
 }  // namespace residax

@@ -21,7 +21,8 @@ struct Input {
 };
 
 // The columns after the design's. The first two are regressed on it, and the third then holds the residuals.
-enum Extra { kConstant, kResponse, kFitted, kLeverage, kRoot, kExtras };
+// Until then, the first holds the response less its shift.
+enum Extra { kConstant, kResponse, kFitted, kLeverage, kRoot, kExtras, kShifted = kConstant };
 
 template <class T>
 class Rows {
@@ -29,7 +30,6 @@ class Rows {
   using Cell = typename Strips<T>::Cell;
   using V = Vector<T>;
   static constexpr int kRows = Strips<T>::kRows;
-  static constexpr const char* kAllTrue = "\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1\1";
 
   // With `alone`, the model may share its rows between threads.
   Rows(Index n, Index columns, bool alone) : n_(n), all_columns_(columns), alone_(alone) {}
@@ -41,7 +41,7 @@ class Rows {
     }
     p_ = static_cast<Index>(columns_.size());
     rows_.reshape(n_, p_ + kExtras);
-    missing_ = invalid_ = false;
+    missing_ = invalid_ = varies_ = thinned_ = false;
   }
 
   // Calls `f(tile, sums)` for tiles that fit in cache, and returns the `size` totals. `depth` is the work for each
@@ -70,68 +70,98 @@ class Rows {
   // while loading them spares most designs a whole pass.
   void estimate_shifts(const Input<T>& in) {
     shifts_.assign(p_, 0);
+    response_shift_ = 0;
     if (p_ < 2 || n_ < 4 * p_) return;
     const Range sample{0, std::min(rows_.count(), divide_up(p_ + 6, kRows))};
-    for (Index s = 0; s < sample.end; ++s) load(in, s);
-    sums_.assign(p_, 0);
-    rows_.add_products(sample, {0, 1}, {0, p_}, sums_.data());
-    for (Index j = 1; j < p_ && sums_[0] > 0; ++j) shifts_[j] = static_cast<T>(sums_[j] / sums_[0]);
+    load(in, sample);
+    sums_.assign(p_ + 1, 0);
+    rows_.add_products(sample, {0, 1}, {0, p_ + 1}, sums_.data());
+    if (!(sums_[0] > 0)) return;
+    for (Index j = 1; j < p_; ++j) shifts_[j] = static_cast<T>(sums_[j] / sums_[0]);
+    response_shift_ = static_cast<T>(sums_[p_] / sums_[0]);
   }
 
-  // Returns the Gram matrix. Invalid input leaves no row in use.
+  // Returns the Gram matrix, with the shifted response as one more column. Invalid input leaves no row in use.
   const double* load_all(const Input<T>& in) {
-    over_tiles(p_ * p_, p_, [&](Range tile, double* sums) {
-      for (Index s = tile.start; s < tile.end; ++s) load(in, s);
-      rows_.add_products(tile, {0, p_}, {0, p_}, sums);
+    over_tiles((p_ + 1) * (p_ + 1), p_, [&](Range tile, double* sums) {
+      load(in, tile);
+      rows_.add_products(tile, {0, p_ + 1}, {0, p_ + 1}, sums, in.X + std::min(n_, tile.end * kRows) * all_columns_);
     });
     if (invalid_) rows_.clear(), std::fill(sums_.begin(), sums_.end(), 0);
     return sums_.data();
   }
 
-  // Copies one strip, times the roots of the weights, with zeros in the rows that are not in use.
-  void load(const Input<T>& in, Index strip) {
-    const Index first = strip * kRows, count = rows_.rows_in(strip), width = all_columns_;
-    Cell *cells = rows_[strip], *extra = cells + p_;
-    V zero{};  // or NaN, if a row holds anything but numbers
-    const auto copy = [&, p = p_, columns = columns_.data(), shifts = shifts_.data()](const auto& row) {
-      V leading_low{}, leading_high{};
-      for (Index j = 0; j < p; ++j) {
-        const T* x = in.X + first * width + columns[j];
-        V low{}, high{};
-        for (int i = 0; i < kLanes<T>; ++i) low[i] = x[row(i) * width], high[i] = x[row(i + kLanes<T>) * width];
-        if (j == 0) leading_low = low, leading_high = high;
-        zero += (low + high) * 0;
-        cells[j] = {low - shifts[j] * leading_low, high - shifts[j] * leading_high};
-      }
-    };
-    if (count == kRows) {
-      copy([](Index i) { return i; });
-    } else {
-      copy([&](Index i) { return std::min(i, count - 1); });
-    }
+  void store_mask(const Input<T>& in, bool* mask) const {
+    if (!mask) return;
+    if (!thinned_) return void(std::copy_n(in.mask, n_, mask));
+    for (Index i = 0; i < n_; ++i) mask[i] = rows_.at(i, p_ + kRoot) > 0;
+  }
 
-    Cell weights{}, y{};
-    bool ordinary = count == kRows;
-    if (ordinary) {
-      weights = {read(in.weights + first), read(in.weights + first + kLanes<T>)};
-      y = {read(in.y + first), read(in.y + first + kLanes<T>)};
-      ordinary = total<T>(zero + y.low * 0 + y.high * 0) == 0 && std::memcmp(in.mask + first, kAllTrue, kRows) == 0;
+  // Copies a tile, times the roots of the weights, with zeros in the rows that are not in use.
+  void load(const Input<T>& in, Range tile) {
+    const Index first = tile.start * kRows, whole = std::min(tile.end, n_ / kRows), count = whole * kRows - first;
+    const bool plain = are_ones(in.weights + first, count) && !std::memchr(in.mask + first, 0, count);
+    const T constant = p_ ? in.X[columns_[0]] : 0;
+    Flags<T> varies{};
+    for (Index s = tile.start; s < tile.end; ++s) {
+      Cell *cells = rows_[s], *extra = cells + p_;
+      const Index count = rows_.rows_in(s);
+      // This is NaN if a row holds anything but numbers.
+      const V zero = s < whole ? copy(
+                                     in, s, [](Index i) { return i; })
+                               : copy(in, s, [&](Index i) { return std::min(i, count - 1); });
+      if (p_) varies |= (cells[0].low != constant) | (cells[0].high != constant);
+      bool ordinary = s < whole;
+      if (ordinary) {
+        const Cell y = extra[kResponse] = rows_.cell_at(in.y, s);
+        extra[kRoot] = plain ? Cell{V{} + 1, V{} + 1} : rows_.cell_at(in.weights, s);
+        ordinary = !any<T>(zero + (y.low + y.high) * 0 != 0) && (plain || !std::memchr(in.mask + s * kRows, 0, kRows));
+      }
+      if (!ordinary || !plain) {
+        if (!ordinary || !take_roots(extra)) read_weights(in, s, total<T>(zero) == 0);
+        weigh(cells);
+      }
+      const Cell y = extra[kResponse], leading = p_ ? cells[0] : Cell{};
+      extra[kShifted] = {y.low - response_shift_ * leading.low, y.high - response_shift_ * leading.high};
     }
-    const V excess = (weights.low - 1) * (weights.low - 1) + (weights.high - 1) * (weights.high - 1);
-    extra[kRoot] = weights, extra[kResponse] = y, extra[kFitted] = Cell{};
-    if (!ordinary || total<T>(excess) != 0) {
-      if (!ordinary || !take_roots(extra)) read_weights(in, strip, total<T>(zero) == 0);
-      weigh(cells);
+    if (any<T>(varies)) varies_.store(true, std::memory_order_relaxed);
+  }
+
+  static bool are_ones(const T* values, Index count) {
+    Flags<T> differ{};
+    for (Index i = 0; i < count; i += kLanes<T>) differ |= read(values + i) != 1;
+    return !any<T>(differ);
+  }
+
+  // One strip of the design, less the shifts. Returns 0 times the sum of each lane.
+  template <class Row>
+  V copy(const Input<T>& in, Index strip, const Row& row) {
+    const Index p = p_, width = all_columns_, *columns = columns_.data();
+    const T *rows = in.X + strip * kRows * width, *shifts = shifts_.data();
+    Cell* cells = rows_[strip];
+    const auto column = [&](Index j) {
+      const T* x = rows + columns[j];
+      Cell cell{};
+      for (int i = 0; i < kLanes<T>; ++i) cell.low[i] = x[row(i) * width], cell.high[i] = x[row(i + kLanes<T>) * width];
+      return cell;
+    };
+    if (!p) return V{};
+    const Cell leading = cells[0] = column(0);
+    V sum = leading.low + leading.high;
+    for (Index j = 1; j < p; ++j) {
+      const Cell x = column(j);
+      sum += x.low + x.high;
+      cells[j] = {x.low - shifts[j] * leading.low, x.high - shifts[j] * leading.high};
     }
-    extra[kConstant] = extra[kRoot];
+    return sum * 0;
   }
 
   // The quick way, which fails unless every weight is a normal positive number.
   static bool take_roots(Cell* extra) {
     using Limits = std::numeric_limits<T>;
     Cell &roots = extra[kRoot], &y = extra[kResponse];
-    const auto faults = [](V w) { return ((w >= Limits::min()) & (w <= Limits::max())) ? V{} : V{} + 1; };
-    if (total<T>(faults(roots.low) + faults(roots.high)) != 0) return false;
+    const auto faults = [](V w) { return ~((w >= Limits::min()) & (w <= Limits::max())); };
+    if (any<T>(faults(roots.low) | faults(roots.high))) return false;
     V low = roots.low, high = roots.high;
     for (int i = 0; i < kLanes<T>; ++i) low[i] = std::sqrt(low[i]), high[i] = std::sqrt(high[i]);
     roots = {low, high}, y = {y.low * low, y.high * high};
@@ -143,6 +173,7 @@ class Rows {
     Cell &roots = cells[p_ + kRoot], &y = cells[p_ + kResponse];
     for (Index i = 0, row = strip * kRows; i < kRows; ++i, ++row) {
       const bool used = row < n_ && is_used(in, row, finite);
+      if (!used && row < n_ && in.mask[row]) thinned_.store(true, std::memory_order_relaxed);
       roots.values()[i] = used ? std::sqrt(in.weights[row]) : 0;
       y.values()[i] = used ? in.y[row] * roots.values()[i] : 0;
     }
@@ -181,7 +212,10 @@ class Rows {
   Strips<T> rows_;
   std::vector<double> sums_;
   std::vector<T> shifts_;  // how much of the first column is taken off each
+  T response_shift_ = 0;
   std::atomic<bool> missing_{false}, invalid_{false};
+  std::atomic<bool> varies_{false};   // the first column is not a constant
+  std::atomic<bool> thinned_{false};  // some row that the mask asks for is not in use
 };
 
 }  // namespace residax

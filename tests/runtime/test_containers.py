@@ -59,6 +59,7 @@ def root(tmp_path, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr(cgroups, "ROOT", tmp_path)
     monkeypatch.setattr(hardware, "_cpu_quota", cgroups.cpu_quota)
+    monkeypatch.setattr(hardware, "_memory_limit", cgroups.memory_limit)
     monkeypatch.setattr(hardware.os, "sched_getaffinity", lambda _: range(64), raising=False)
     return tmp_path
 

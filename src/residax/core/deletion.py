@@ -19,7 +19,7 @@ from residax.numerics.guards import positive, sqrt, sum_squares, tolerances
 class Deletion(NamedTuple):
     residuals: PerCase  # Pearson
     slack: PerCase  # 1 - h; exactly 0 at leverage 1
-    sse: PerCase  # without the case
+    deleted_sse: PerCase
 
 
 def downdate(leverage: PerCase, residuals: PerCase, sse: Scalar) -> Deletion:

@@ -1,6 +1,6 @@
 """From data to a `Fit`: the one place where weights, masks and missing values are interpreted."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,13 @@ def _with_rows(data: Data, mask: CaseFlags, missing: Flag, invalid: Flag) -> Dat
     return data._replace(mask=mask, missing=data.missing | missing, invalid=data.invalid | invalid)
 
 
-def _solve(*arrays: Array) -> tuple[tuple[CaseFlags, Flag, Flag], Solution]:
+class _Rows(NamedTuple):
+    mask: Any
+    missing: Any
+    invalid: Any
+
+
+def _solve(*arrays: Array) -> tuple[_Rows, Solution]:
     data = read_rows(as_data(*arrays))
     Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
     span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
@@ -65,14 +71,14 @@ def _solve(*arrays: Array) -> tuple[tuple[CaseFlags, Flag, Flag], Solution]:
     residuals, sse = jnp.where(perfect, 0, solution.deletion.residuals), jnp.where(perfect, 0, solution.sse)
     h = solution.leverage
     deletion = repair(span, y, downdate(h, residuals, sse), cancels(h, residuals, sse))
-    return (data.mask, data.missing, data.invalid), solution._replace(sse=sse, deletion=deletion)
+    return _Rows(data.mask, data.missing, data.invalid), solution._replace(sse=sse, deletion=deletion)
 
 
 def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, columns: Array) -> Any:
     span, flag = shape_of_span(X), jax.ShapeDtypeStruct((), bool)
     number: Any = jax.ShapeDtypeStruct((), y.dtype)
     column = span.norms
-    return (mask, flag, flag), Solution(span, y, column, column, y, number, column, number, Deletion(y, y, y))
+    return _Rows(mask, flag, flag), Solution(span, y, column, column, y, number, column, number, Deletion(y, y, y))
 
 
 _twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds)

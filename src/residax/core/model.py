@@ -75,7 +75,7 @@ class Data(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What a factorisation or a shortcut finds. The CPU kernel returns these leaves in this order."""
+    """What a factorisation or a shortcut finds."""
 
     span: Span
     leverage: PerCase
@@ -171,5 +171,5 @@ def assemble(data: Data, solution: Solution) -> Fit:
         _leverage=jnp.where(deletion.slack == 0, 1, jnp.minimum(leverage, 1)),
         _pearson=deletion.residuals,
         _sse=sse,
-        _deleted_sse=deletion.sse,
+        _deleted_sse=deletion.deleted_sse,
     )

@@ -1,6 +1,6 @@
 """A weighted fit on a design that is factorised already. It takes one pass over the rows, and is for iterations."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,23 +8,28 @@ from jax import Array
 
 from residax.core.fitting import factorise
 from residax.core.model import Data, root_weights, used
-from residax.core.shapes import ColumnFlags, PerCase
+from residax.core.shapes import PerCase
 from residax.core.span import Span, sweep, thresholds
 from residax.numerics.control import rarely
 from residax.numerics.guards import nonzero, tolerances
 from residax.numerics.native import with_twin
 
 
-def _by_normal_equations(basis: Array, roots: PerCase, values: PerCase) -> tuple[PerCase, ColumnFlags]:
+class _Step(NamedTuple):
+    fitted: Any
+    kept: Any
+
+
+def _by_normal_equations(basis: Array, roots: PerCase, values: PerCase) -> _Step:
     scaled = basis * roots
     gram = scaled @ scaled.T
     floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
     swept = sweep(gram, jnp.full(len(gram), floor))
-    return swept.inverse @ (scaled @ (roots * values) @ swept.inverse) @ basis, swept.kept
+    return _Step(swept.inverse @ (scaled @ (roots * values) @ swept.inverse) @ basis, swept.kept)
 
 
 def _shapes(basis: Array, roots: PerCase, _: PerCase) -> Any:
-    return roots, jax.ShapeDtypeStruct(basis.shape[:1], bool)
+    return _Step(roots, jax.ShapeDtypeStruct(basis.shape[:1], bool))
 
 
 _twinned = with_twin("residax_reweight", _by_normal_equations, _shapes, thresholds)

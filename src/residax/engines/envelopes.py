@@ -119,7 +119,9 @@ def _as_studentized(fit: Fit, errors: Array) -> Array:
     """Normal errors have no gross case, so the textbook deletion serves, and compiles sooner than a refit."""
     e = fit._span.regress(used(fit, errors), refine=False).residuals
     sse = sum_squares(e)
-    return studentized_residuals(fit.replace(_pearson=e, _sse=sse, _deleted_sse=downdate(1 - fit._slack, e, sse).sse))
+    return studentized_residuals(
+        fit.replace(_pearson=e, _sse=sse, _deleted_sse=downdate(1 - fit._slack, e, sse).deleted_sse)
+    )
 
 
 def _sorted(fit: Fit) -> Array:

@@ -90,7 +90,7 @@ def _attempt(base: Fit, data: Data, draft: _Draft, settled: Any = 0) -> Attempt:
     """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
     solution = Solution.of(draft.span, draft.leverage, draft.response, draft.constant)
     sound = draft.sound & base._span.converged & _clear_of_rounding(base, solution.sse, solution.effects)
-    sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.sse, solution.sse)
+    sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.deleted_sse, solution.sse)
     return assemble(data, solution), sound
 
 

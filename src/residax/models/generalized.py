@@ -148,7 +148,7 @@ def _last_fit(family: Family, problem: Problem, best: Optimum) -> Fit:
     data, solution = factorise(problem.linearised(family, best.eta, best.spread))
     if family.name in KNOWN_DISPERSION:
         df = (data.mask.sum() - solution.span.rank).astype(data.y.dtype)
-        deletion = solution.deletion._replace(sse=jnp.where(solution.deletion.slack > 0, df - 1, df))
+        deletion = solution.deletion._replace(deleted_sse=jnp.where(solution.deletion.slack > 0, df - 1, df))
         solution = solution._replace(sse=jnp.maximum(df, 1), deletion=deletion)
     return assemble(data, solution)
 

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import jax
 
-_CHOICES = ("", "auto", "jax", "portable")
+_CHOICES = ("", "auto", "jax", "portable", "avx2")
+_BUILDS = {"avx512": "AVX-512", "avx2": "AVX2 and FMA"}
 _lock = threading.Lock()
 
 cores: Callable[[], int] = int  # `runtime.hardware` knows the machine, and puts its own function here
@@ -21,7 +22,7 @@ cores: Callable[[], int] = int  # `runtime.hardware` knows the machine, and puts
 
 class Choice(NamedTuple):
     library: ctypes.CDLL | None
-    name: str  # "avx2", "portable" or "jax"
+    name: str  # "avx512", "avx2", "portable" or "jax"
     reason: str
 
 
@@ -30,7 +31,7 @@ def requested() -> str:
     """The value of RESIDAX_KERNEL. It is read once, because traces are kept."""
     value = os.environ.get("RESIDAX_KERNEL", "").strip().lower()
     if value not in _CHOICES:
-        raise ValueError(f'RESIDAX_KERNEL must be "auto", "portable" or "jax"; got {value!r}.')
+        raise ValueError(f'RESIDAX_KERNEL must be "auto", "avx2", "portable" or "jax"; got {value!r}.')
     return value
 
 
@@ -48,13 +49,8 @@ def _load() -> Choice:
         return Choice(None, "jax", "the kernel was not built; install a C++ compiler, then install residax again")
     try:
         library = ctypes.CDLL(str(_file("portable")))
-        library.residax_has_avx2.restype = ctypes.c_bool
-        if requested() == "portable":
-            name, reason = "portable", "RESIDAX_KERNEL=portable asks for it"
-        elif library.residax_has_avx2() and _file("avx2").is_file():
-            library, name, reason = ctypes.CDLL(str(_file("avx2"))), "avx2", "this processor has AVX2 and FMA"
-        else:
-            name, reason = "portable", "this processor has no AVX2"
+        name, reason = _best(library)
+        library = ctypes.CDLL(str(_file(name)))
         jax.local_devices(backend="cpu")  # before this, JAX would put off its verdict on a handler
         for handler, address in handlers(library).items():
             jax.ffi.register_ffi_target(handler, jax.ffi.pycapsule(address), platform="cpu")
@@ -62,6 +58,18 @@ def _load() -> Choice:
         return Choice(None, "jax", f"the kernel could not be loaded: {error}")
     library.residax_add_spare_cores(cores() - 1)
     return Choice(library, name, reason)
+
+
+def _best(portable: ctypes.CDLL) -> tuple[str, str]:
+    """The widest build that the processor runs, and why."""
+    if requested() == "portable":
+        return "portable", "RESIDAX_KERNEL=portable asks for it"
+    for name, needs in _BUILDS.items():
+        check = getattr(portable, f"residax_has_{name}")
+        check.restype = ctypes.c_bool
+        if requested() in ("", "auto", name) and check() and _file(name).is_file():
+            return name, f"RESIDAX_KERNEL={name} asks for it" if requested() == name else f"this processor has {needs}"
+    return "portable", "this processor has no AVX2"
 
 
 class _Entry(ctypes.Structure):

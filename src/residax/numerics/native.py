@@ -29,7 +29,8 @@ def with_twin(
     """`definition`, as one primitive that a CPU runs by calling `handler`. Derivatives are the definition's.
 
     Args:
-        results: takes the arguments, and gives the result's pytree with a `jax.ShapeDtypeStruct` for each leaf.
+        results: takes the arguments, and gives the result's pytree with a `jax.ShapeDtypeStruct` for each leaf. The
+            handler knows a leaf by the name of its field.
         attributes: the handler's settings for the first argument's dtype.
     """
     # Every operand has the `axes` batch axes, each at full length or at 1. `shapes` has one model's results, and
@@ -40,8 +41,9 @@ def with_twin(
 
     @jax.custom_jvp
     def call(*arrays: Array) -> Any:
-        shapes, structure = jax.tree.flatten(results(*arrays))
-        settings = {"shapes": tuple((s.shape, s.dtype) for s in shapes), "wanted": tuple(range(len(shapes)))}
+        leaves, structure = jax.tree.flatten_with_path(results(*arrays))
+        shapes = tuple((s.shape, s.dtype, jax.tree_util.keystr(path[-1:], simple=True)) for path, s in leaves)
+        settings = {"shapes": shapes, "wanted": tuple(range(len(shapes)))}
         return jax.tree.unflatten(structure, primitive.bind(*arrays, axes=0, **settings))
 
     @fixed_semantics
@@ -55,10 +57,9 @@ def with_twin(
         return jax.vmap(inner, in_axes)(*(a if at == 0 else a[0] for a, at in zip(arrays, in_axes, strict=True)))
 
     def by_handler(*arrays: Array, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Array]:
-        batch = _batch(arrays, axes)
-        buffers = [jax.ShapeDtypeStruct(batch + s if i in wanted else (0,), t) for i, (s, t) in enumerate(shapes)]
-        leaves = jax.ffi.ffi_call(handler, buffers)(*arrays, **attributes(arrays[0].dtype))
-        return [leaves[i] for i in wanted]
+        batch, names = _batch(arrays, axes), "".join(f"{shapes[i][2]}," for i in wanted)
+        buffers = [jax.ShapeDtypeStruct(batch + shapes[i][0], shapes[i][1]) for i in wanted]
+        return list(jax.ffi.ffi_call(handler, buffers)(*arrays, results=names, **attributes(arrays[0].dtype)))
 
     def lower_for_cpu(context: Any, *operands: Any, **settings: Any) -> Any:
         native = library.choice().library and not context.module_context.lowering_parameters.for_export

@@ -3,7 +3,6 @@
 One program is compiled for the chunk's shape. Inputs are read, and results put in place, chunk by chunk.
 """
 
-import itertools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -14,10 +13,11 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from residax.numerics import library
-from residax.runtime import hardware, processes
+from residax.runtime import addresses, hardware, processes
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
+from residax.runtime.batching import Chunk, Placement, compile_chunk
 from residax.runtime.meshes import is_spread
-from residax.runtime.programs import Function, Placement, compile_chunk
+from residax.runtime.programs import Function
 from residax.runtime.results import OnDevice, OnHost, Rows, size_of
 from residax.runtime.traces import Trace, trace
 from residax.runtime.workers import in_threads, progress_bar
@@ -78,6 +78,7 @@ class _Job:
         self.shared, self.place = shared, Placement.on(self.devices)
         self.results: Any = None
         self.structure: Any = None  # of one model's result
+        self.kinds: list[Any] = []  # of its leaves
         self.done = np.zeros(self.count, bool)
 
     def take(self, route: Route, pending: np.ndarray | None, advance: Callable[[int], Any]) -> np.ndarray:
@@ -86,58 +87,94 @@ class _Job:
         processes.require_same_work(self.devices, traced, self.stacks)
         for constant in filter(is_spread, traced.constants):  # the trace is tied to its mesh, so the models go there
             self.place = Placement(*[NamedSharding(constant.sharding.mesh, PartitionSpec())] * 2)
-        flags, made, _ = traced.needs
-        stacks, one = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
-        read = flags[len(flags) - len(one) :]
-        sources = list(itertools.compress(zip(stacks, one, strict=True), read))
         count = self.count if pending is None else len(pending)
+        shapes = self._agreed(traced.shapes[0] if route.shortcut else traced.shapes)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
         rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
-        size, tiles = self._size(rounded, traced, route.entries or made, sum(a.size for _, a in sources))
-        starts = range(0, count, size)
+        chunk = self._chunk(route, traced, shapes, count, rounded)
         if pending is None:
-            shapes, self.structure = jax.tree.flatten(traced.shapes[0] if route.shortcut else traced.shapes)
-            self.results = self._results(shapes, at_once=size == count and not route.shortcut)
-        busy = len(starts) * self.place.shares >= hardware.cores()
-        program = compile_chunk(traced, read, size, tiles, self.place, busy)
-        constants, shared = self._replicate(traced.constants), self._replicate(jax.tree.leaves(self.shared))
+            self.results = self._results(shapes, chunk, alone=chunk.size == count and not route.shortcut)
+        program, sources, starts = compile_chunk(traced, chunk), self._sources(chunk), range(0, count, chunk.size)
+        places = [addresses.of_results(self.results.leaves(), self.stacks)] if chunk.stored else []
+        constants, shared = self._replicate(traced.constants), self._replicate(jax.tree.leaves(self.shared) + places)
         buffers = threading.local()
 
         def process(start: int) -> None:
-            length = min(size, count - start)
+            length = min(chunk.size, count - start)
             rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
-            leaves = program(constants, shared, self._read(sources, rows, length, size, vars(buffers)))
+            leaves = program(constants, shared, self._read(sources, rows, length, chunk.size, vars(buffers)))
             trusted = np.asarray(leaves.pop())[:length] if route.shortcut else True
-            self.results.put(rows, length, leaves)
+            if chunk.stored:
+                leaves[0].block_until_ready()
+            else:
+                self.results.put(rows, length, leaves)
             self.done[rows] = trusted
             advance(int(self.done[rows].sum()))
 
-        workers = min(self._workers(program), len(starts)) if len(starts) > 1 else 1
+        workers = min(self._workers(program, chunk, traced), len(starts)) if len(starts) > 1 else 1
         with library.occupying(workers * self.place.shares - 1):
             in_threads(process, starts, workers)
         return self.done
 
-    def _size(self, count: int, traced: Trace, hot: int, read: int) -> tuple[int, int]:
+    def _agreed(self, result: Any) -> list[Any]:
+        """The shapes of one model's results. Every route writes to the same arrays, so all must give the same."""
+        shapes, structure = jax.tree.flatten(result)
+        kinds = [(shape.shape, shape.dtype) for shape in shapes]
+        if self.structure is not None and kinds != self.kinds:
+            raise ValueError(f"The function must give results of one type; it gave {self.kinds} and then {kinds}.")
+        self.structure, self.kinds = structure, kinds
+        return shapes
+
+    def _chunk(self, route: Route, traced: Trace, shapes: list[Any], count: int, rounded: int) -> Chunk:
+        """The layout for `count` models, from the shapes of one model's results."""
+        needs, stacks, one = traced.needs, jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
+        direct, intake = self._is_direct(shapes), list[Any]()
+        for place, (stack, kind) in enumerate(zip(stacks, one, strict=True), len(needs.read) - len(one)):
+            where = direct and place in needs.addressable and addresses.is_readable(stack, kind.dtype)
+            intake.append("address" if where else "values" if needs.read[place] else None)
+        read = sum(kind.size for kind, way in zip(one, intake, strict=True) if way == "values")
+        written = 0 if direct else sum(shape.size for shape in shapes)
+        size, tiles = self._size(rounded, route.entries or needs.made, needs.largest, read, written)
+        busy = math.ceil(count / size) * self.place.shares >= hardware.cores()
+        return Chunk(self.place, size, tiles, busy, tuple(intake), len(shapes) if direct else 0)
+
+    def _is_direct(self, shapes: list[Any]) -> bool:
+        """Whether the program works on NumPy's memory. A lone model's results can stay where XLA has them."""
+        local = self.place.whole.mesh.size == 1 and self.devices[0].platform == "cpu" and library.choice().library
+        fitting = shapes and all(addresses.is_writable(shape.dtype) for shape in shapes)
+        return bool(local and fitting and 1 < self.count < 2**32)
+
+    def _sources(self, chunk: Chunk) -> list[tuple[Any, jax.ShapeDtypeStruct]]:
+        """The stacks that the program takes, each with the type of one model's part."""
+        given = zip(jax.tree.leaves(self.stacks), jax.tree.leaves(self.one), chunk.intake, strict=True)
+        sources = [
+            (addresses.of_models(stack), addresses.ADDRESS) if way == "address" else (stack, kind)
+            for stack, kind, way in given
+            if way
+        ]
+        return [*sources, (np.arange(self.count, dtype=np.uint32), addresses.ROW)] if chunk.stored else sources
+
+    def _size(self, count: int, hot: int, largest: int, read: int, written: int) -> tuple[int, int]:
         """Models for each chunk, and the number of tiles in which a device takes its share."""
         shares, device, tiles = self.place.shares, self.devices[0], 1
         if self.chunk_size is not None:
             return shares * math.ceil(min(self.chunk_size, count) / shares), tiles
-        size = min(hardware.chunk_size(device, hot, traced.needs.largest, read), math.ceil(count / shares))
+        size = min(hardware.chunk_size(device, hot, largest, read), math.ceil(count / shares))
         if device.platform == "cpu":
-            moved = read + sum(leaf.size for leaf in jax.tree.leaves(traced.shapes))
-            size, tiles = hardware.tiling(size, count // shares, hot, moved)
+            size, tiles = hardware.tiling(size, count // shares, hot, read + 2 * written)
         return shares * size * tiles, tiles
 
-    def _results(self, shapes: list[Any], at_once: bool) -> OnHost | OnDevice:
-        stay = at_once or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
+    def _results(self, shapes: list[Any], chunk: Chunk, alone: bool) -> OnHost | OnDevice:
+        stay = (alone and not chunk.stored) or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
         return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
 
-    def _workers(self, program: jax.stages.Compiled) -> int:
+    def _workers(self, program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> int:
         if not self.place.whole.is_fully_addressable or self.place.shares < self.place.whole.mesh.size:
             return 1  # devices that may communicate must get the chunks in the same order
         if self.devices[0].platform == "cpu":
             # XLA hardly threads such small work by itself.
-            return int(min(hardware.cpu_workers(len(self.devices)), hardware.chunks_at_once(program)))
+            room = hardware.chunks_at_once(program, chunk.size // chunk.tiles * traced.needs.largest)
+            return int(min(hardware.cpu_workers(len(self.devices)), room))
         return 2  # one chunk is copied while the other runs
 
     def _replicate(self, arrays: list[Any]) -> list[Any]:

@@ -13,9 +13,9 @@ from residax.runtime.precision import x64_is_on
 def show_config() -> None:
     """Print the versions, the devices, which kernel factorises on a CPU, and where programs are kept. This starts JAX.
 
-    The kernel is "avx2" or "portable" if the compiled one is in use, and "jax" if not. Set the environment variable
-    `RESIDAX_KERNEL` to "jax" or "portable", before the first fit, to force one. `RESIDAX_CACHE` names another folder
-    for compiled programs, or is "off".
+    The kernel is "avx512", "avx2" or "portable" if the compiled one is in use, and "jax" if not. To force one of the
+    last three, set the environment variable `RESIDAX_KERNEL` before the first fit. `RESIDAX_CACHE` names another
+    folder for compiled programs, or is "off".
     """
     kernel, devices = library.choice(), jax.devices()
     lines = {

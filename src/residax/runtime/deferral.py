@@ -8,7 +8,7 @@ import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.core import ShapedArray
@@ -31,33 +31,23 @@ _top: contextvars.ContextVar[Any] = contextvars.ContextVar("top", default=None)
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
+    """With the types of its arguments, this decides the `results`."""
+
     function: Callable[..., Any]
     arguments: PyTreeDef
-
-    def __call__(self, *leaves: Any) -> Any:
-        return traced_call(self.function, *self.arguments.unflatten(leaves))
-
-
-class _Type(NamedTuple):
-    shape: tuple[int, ...]
-    dtype: Any
-    weak_type: bool
-
-    @staticmethod
-    def of(array: Any) -> "_Type":
-        return _Type(array.shape, array.dtype, array.weak_type)
+    results: tuple[ShapedArray, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
 
 class _Note(Primitive):
     multiple_results = True
 
-    def bind(self, *leaves: Any, call: _Call, results: tuple[_Type, ...]) -> Any:
+    def bind(self, *leaves: Any, call: _Call) -> Any:
         """Whatever runs a trace that has a note makes the real call."""
-        return jax.tree.leaves(call(*leaves))
+        return jax.tree.leaves(traced_call(call.function, *call.arguments.unflatten(leaves)))
 
 
 _note = _Note("residax_note")
-_note.def_abstract_eval(lambda *_, call, results: [ShapedArray(s, dtype, weak_type=weak) for s, dtype, weak in results])
+_note.def_abstract_eval(lambda *_, call: call.results)
 
 
 def noting(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -80,14 +70,13 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     if top is None or top[0] != get_opaque_trace_state() or top[1] is not shelf():
         return traced_call(function, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
-    given = [jax.typeof(leaf) for leaf in leaves]
+    given = tuple(map(jax.typeof, leaves))
     if not all(kind.sharding.mesh.empty for kind in given):
         return traced_call(function, *arguments)
 
-    def find() -> tuple[tuple[_Type, ...], PyTreeDef]:
-        results, layout = jax.tree.flatten(traced_call.eval_shape(function, *arguments))
-        return tuple(map(_Type.of, results)), layout
+    def find() -> tuple[tuple[ShapedArray, ...], PyTreeDef]:
+        shapes, layout = jax.tree.flatten(traced_call.eval_shape(function, *arguments))
+        return tuple(ShapedArray(s.shape, s.dtype, weak_type=s.weak_type) for s in shapes), layout
 
-    noted = _Call(function, structure)
-    results, layout = top[1].fact((noted, tuple(map(_Type.of, given))), find)
-    return layout.unflatten(Primitive.bind(_note, *leaves, call=noted, results=results))
+    results, layout = top[1].fact((function, structure, given), find)
+    return layout.unflatten(Primitive.bind(_note, *leaves, call=_Call(function, structure, results)))

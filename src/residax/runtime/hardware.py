@@ -14,13 +14,16 @@ from residax.runtime import cgroups
 CPU_CHUNK_ENTRIES = 256_000  # the few arrays of this size that a chunk touches stay in cache
 _TILE_ENTRIES = 24_000
 _MAX_TILES = 32
+_TURNS = 3  # chunks for each core, so that all finish at about the same time
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30
 _WORKING_SHARE = 0.5  # of the host's memory, for all running chunks; the data, the results and JAX need the rest
 
 
+# Reading these files takes a tenth of a small call.
 _cpu_quota = functools.cache(cgroups.cpu_quota)
+_memory_limit = functools.cache(cgroups.memory_limit)
 
 
 def cores() -> int:
@@ -67,12 +70,14 @@ def tiling(size: int, count: int, hot: int, moved: int) -> tuple[int, int]:
     """Models for each tile and tiles for each chunk, in place of a CPU's chunks of `size` out of `count` models.
 
     A call from the host costs as much as a light chunk's arithmetic, and a core's own cache holds far less than a
-    chunk. So a long run takes larger chunks a small tile at a time, unless copying the `moved` entries of each
+    chunk. So a run takes larger chunks a small tile at a time, unless copying the `moved` entries of each
     model's input and results would cost more than that gains.
     """
     tile = min(size, max(1, _TILE_ENTRIES // hot))
-    tiles = min(_MAX_TILES, count // (2 * cores() * tile))
-    return (tile, tiles) if moved <= 2 * hot and tile * tiles > size else (size, 1)
+    tiles = min(_MAX_TILES, max(count // (_TURNS * cores() * tile), size // tile))
+    if moved > 2 * hot or tiles < 2:
+        return size, 1
+    return tile, math.ceil(count / (tile * math.ceil(count / (tile * tiles))))  # so that the last chunk is nearly full
 
 
 def can_keep(device: Any, size: int) -> bool:
@@ -88,7 +93,7 @@ def _device_bytes(device: Any) -> int:
 
 def host_bytes() -> float:
     """The machine's memory, or its container's if that is less."""
-    limits = [cgroups.memory_limit()]
+    limits = [_memory_limit()]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     return min(limits)
@@ -98,8 +103,13 @@ def _working_bytes() -> float:
     return _WORKING_SHARE * host_bytes()
 
 
-def chunks_at_once(program: jax.stages.Compiled) -> float:
-    """How many runs of a chunk's program the host has room for. A chunk of one large model cannot be made smaller."""
+def chunks_at_once(program: jax.stages.Compiled, entries: int) -> float:
+    """How many runs of a chunk's program the host has room for. A chunk of one large model cannot be made smaller.
+
+    `entries` counts its largest array. Asking XLA takes a millisecond, which a chunk that stays in cache is spared.
+    """
+    if entries <= 2 * CPU_CHUNK_ENTRIES:
+        return math.inf
     needs = program.memory_analysis()
     size = needs.temp_size_in_bytes + needs.output_size_in_bytes if needs else 0
     return max(1, _working_bytes() / max(size, 1))

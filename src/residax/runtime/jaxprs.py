@@ -7,9 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
+
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the setting that holds the callee
 
 
 def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
@@ -43,6 +46,24 @@ def rewritten(jaxpr: Jaxpr, *rules: Rule) -> Jaxpr:
 
     steps = list(map(rewrite, jaxpr.eqns))
     return jaxpr if all(new is old for new, old in zip(steps, jaxpr.eqns, strict=True)) else jaxpr.replace(eqns=steps)
+
+
+def retyped(jaxpr: Jaxpr, place: int, kind: Any, accepts: Callable[[JaxprEqn, int], bool]) -> Jaxpr | None:
+    """`jaxpr` with another type for one argument, if it only hands that on to primitives that accept it there."""
+    old, new, steps = jaxpr.invars[place], Var(ShapedArray(kind.shape, kind.dtype)), []
+    for equation in jaxpr.eqns:
+        for at in (at for at, operand in enumerate(equation.invars) if operand is old):
+            if name := _CALLS.get(equation.primitive.name):
+                called = equation.params[name]
+                if (inner := retyped(called.jaxpr, at, kind, accepts)) is None:
+                    return None
+                equation = equation.replace(params={**equation.params, name: ClosedJaxpr(inner, called.consts)})
+            elif not accepts(equation, at):
+                return None
+        steps.append(equation.replace(invars=[new if operand is old else operand for operand in equation.invars]))
+    if any(result is old for result in jaxpr.outvars):
+        return None
+    return jaxpr.replace(invars=[new if variable is old else variable for variable in jaxpr.invars], eqns=steps)
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

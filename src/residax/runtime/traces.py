@@ -17,7 +17,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval as pe
 
-from residax.runtime import jaxprs
+from residax.runtime import addresses, jaxprs
 from residax.runtime.arrays import digest, snapshot
 from residax.runtime.deferral import noting
 from residax.runtime.draws import with_its_twin
@@ -57,6 +57,7 @@ class Fingerprint:
 
 class Needs(NamedTuple):
     read: tuple[bool, ...]  # for each leaf of the constants and the arguments
+    addressable: tuple[int, ...]  # the places among those of the ones that only the CPU kernel reads
     made: int  # the entries of the largest array that is made and read
     largest: int  # and of any array
 
@@ -70,10 +71,13 @@ class Trace:
     shapes: Any  # of its result
     fingerprint: Fingerprint
 
-    def __call__(self, constants: Sequence[Any], *arguments: Any) -> list[Any]:
-        """The leaves of the result."""
-        closed = self._whole.replace(jaxpr=jaxprs.rewritten(self._whole.jaxpr, with_its_twin))
-        leaves: list[Any] = jaxpr_as_fun(closed)(*constants, *jax.tree.leaves(arguments))
+    def __call__(self, constants: Sequence[Any], *arguments: Any, by_address: Sequence[int] = ()) -> list[Any]:
+        """The leaves of the result. `by_address` has some of the places in `needs.addressable`."""
+        jaxpr = jaxprs.rewritten(self._live, with_its_twin)
+        for place in by_address:
+            jaxpr = _by_address(jaxpr, place) or jaxpr
+        function = jaxpr_as_fun(ClosedJaxpr(jaxpr, self._whole.consts))
+        leaves: list[Any] = function(*constants, *jax.tree.leaves(arguments))
         return leaves
 
     @functools.cached_property
@@ -84,16 +88,28 @@ class Trace:
         return stage_as_is(lambda *a: jaxpr_as_fun(ClosedJaxpr(jaxpr, a[:count]))(*a[count:]), *kinds)[0]
 
     @functools.cached_property
+    def _live(self) -> Jaxpr:
+        """The same without what no result needs, which then costs no time to batch either."""
+        whole = self._whole.jaxpr
+        return pe.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)[0]
+
+    @functools.cached_property
     def needs(self) -> Needs:
         def find() -> Needs:
-            whole = self._whole.jaxpr
-            live, read = pe.dce_jaxpr(whole, [True] * len(whole.outvars))
-            return Needs(tuple(read), _largest_made(live), max([_largest_made(whole), *map(_size, whole.invars)]))
+            whole, live = self._whole.jaxpr, self._live
+            used = {id(atom) for atom in (*live.outvars, *(a for step in live.eqns for a in step.invars))}
+            read = tuple(id(variable) in used for variable in live.invars)
+            addressable = tuple(k for k, wanted in enumerate(read) if wanted and _by_address(live, k))
+            return Needs(read, addressable, _largest_made(live), max([_largest_made(whole), *map(_size, whole.invars)]))
 
         return shelf().fact(self.fingerprint, find)
 
     def unflatten(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+
+
+def _by_address(jaxpr: Jaxpr, place: int) -> Jaxpr | None:
+    return jaxprs.retyped(jaxpr, place, addresses.ADDRESS, addresses.takes_one)
 
 
 def _detached(equation: JaxprEqn) -> JaxprEqn:

@@ -1,0 +1,101 @@
+"""The program that runs one model's trace on a chunk of models."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from residax.runtime import addresses, tuning
+from residax.runtime.meshes import is_spread
+from residax.runtime.shelves import shelf
+from residax.runtime.traces import Trace
+
+
+class Placement(NamedTuple):
+    """Where a chunk runs."""
+
+    whole: NamedSharding  # of what the models share
+    split: NamedSharding  # of their own arrays
+
+    @staticmethod
+    def on(devices: tuple[Any, ...]) -> "Placement":
+        """A copy on every device, and the model axis split between them."""
+        mesh = Mesh(np.array(devices), ("models",))
+        return Placement(NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("models")))
+
+    @property
+    def shares(self) -> int:
+        """The number of parts into which a chunk is split."""
+        return self.split.mesh.size if self.split.spec else 1
+
+
+class Chunk(NamedTuple):
+    """All that decides a chunk's program, besides the trace."""
+
+    place: Placement
+    size: int  # in models, which the devices share equally
+    tiles: int  # the number of steps in which a device takes its share
+    busy: bool  # each core has a chunk of its own
+    intake: tuple[Literal["values", "address"] | None, ...]  # what it takes of each stack
+    stored: int  # the number of results, from the first, that it writes to their places and does not return
+
+
+def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: Any, own: Any) -> Any:
+    own = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), own)
+    results = jax.lax.scan(lambda _, tile: (None, function(constants, shared, tile)), None, own, tiles)[1]
+    return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)
+
+
+def _of_one(traced: Trace, chunk: Chunk, constants: list[Any], shared: list[Any], own: list[Any]) -> list[Any]:
+    given, first = iter(own), len(traced.needs.read) - len(chunk.intake)
+    kinds: list[Any] = [variable.aval for variable in traced.jaxpr.invars[-len(chunk.intake) :]]
+    stacks = [
+        next(given) if way else jax.lax.full(k.shape, 0, k.dtype) for way, k in zip(chunk.intake, kinds, strict=True)
+    ]
+    by_address = [place for place, way in enumerate(chunk.intake, first) if way == "address"]
+    leaves = traced(constants, shared[: first - len(constants)], stacks, by_address=by_address)
+    if not chunk.stored:
+        return leaves
+    return [addresses.store(next(given), shared[-1], *leaves[: chunk.stored]), *leaves[chunk.stored :]]
+
+
+def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
+    """It takes the leaves of the constants, of what the models share, and of the stacks in the intake.
+
+    If it stores results, their addresses come last among what is shared, and each model's row last among the stacks.
+    """
+    place, (whole, split) = chunk.place, chunk.place
+    settings = tuning.for_chunks(traced.needs.largest, chunk.busy)
+    homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
+
+    def build() -> jax.stages.Compiled:
+        given: list[Any] = [variable.aval for variable in traced.jaxpr.invars]
+        shared, own = given[: -len(chunk.intake)], zip(given[-len(chunk.intake) :], chunk.intake, strict=True)
+        taken = [addresses.ADDRESS if way == "address" else kind for kind, way in own if way]
+        if chunk.stored:
+            shared.append(jax.ShapeDtypeStruct((chunk.stored, 2), np.uint32))
+            taken.append(addresses.ROW)
+
+        function: Callable[..., Any] = functools.partial(_of_one, traced, chunk)
+        function = jax.vmap(function, in_axes=(None, None, 0), axis_size=chunk.size // place.shares // chunk.tiles)
+        if chunk.tiles > 1:
+            function = functools.partial(_in_tiles, function, chunk.tiles)
+        if place.shares > 1:  # each device loops and branches for its own models, with no communication
+            specs = whole.spec, whole.spec, split.spec
+            function = jax.shard_map(function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
+        gathered = len({device.process_index for device in whole.mesh.devices.flat}) > 1
+
+        def shape(kind: Any, sharding: NamedSharding, *models: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((*models, *kind.shape), kind.dtype, sharding=sharding)
+
+        lowered = jax.jit(function, out_shardings=whole if gathered else split).lower(
+            [shape(variable.aval, home) for variable, home in zip(traced.jaxpr.constvars, homes, strict=True)],
+            [shape(kind, whole) for kind in shared],
+            [shape(kind, split, chunk.size) for kind in taken],
+        )
+        return lowered.compile(tuning.options(whole.mesh.devices.flat[0].platform, *tuning.GENERAL, *settings))
+
+    return shelf().program((traced.fingerprint, homes, chunk, settings), build)
