@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import json
+import os
 import re
 import subprocess
 import sys
@@ -11,9 +12,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
+
+os.environ.setdefault("RESIDAX_CACHE", "off")  # so that a first call is a first call
 
 _R_LOOP = """
 arguments <- commandArgs(TRUE); size <- as.integer(arguments[2:4])
@@ -79,6 +83,13 @@ def in_new_process(code: str, timeout: float = 300) -> Any:
     except subprocess.TimeoutExpired:
         return None
     return json.loads(done.stdout)
+
+
+@contextlib.contextmanager
+def empty_cache() -> Iterator[None]:
+    """A scope whose new processes share a folder of programs."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, RESIDAX_CACHE=folder):
+        yield
 
 
 def in_r(script: str, X: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:

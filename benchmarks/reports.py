@@ -1,11 +1,12 @@
-"""How long one waits for a report in a new process, against a script that prints statsmodels' influence table."""
+"""How long one waits for a report in a new process and in the next, against a script that prints statsmodels' influence table."""
 
 import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
 
-from measuring import in_new_process, medians, table
+import numpy as np
+from measuring import empty_cache, in_new_process, seconds, table
 
 DATA = """
 import importlib.util, pathlib, pandas
@@ -34,9 +35,13 @@ def run(script: str) -> None:
 
 
 def small() -> Iterator[list[str]]:
-    scripts = THEIRS, *(f"import residax as rx; {code}" for code in OURS.values())
-    theirs, *ours = medians(*(partial(run, script) for script in scripts), rounds=3)
-    yield from ([name, f"{time:.1f}", f"{time / theirs:.1f}"] for name, time in zip(OURS, ours, strict=True))
+    for name, code in OURS.items():
+        rounds, ours = [], f"import residax as rx; {code}"
+        for _ in range(3):
+            with empty_cache():
+                rounds.append([seconds(partial(run, script)) for script in (ours, THEIRS, ours)])
+        first, theirs, second = np.median(rounds, axis=0)
+        yield [name, *(f"{value:.1f}" for value in (first, first / theirs, second, second / theirs))]
 
 
 def large() -> Iterator[list[str]]:
@@ -48,5 +53,5 @@ def large() -> Iterator[list[str]]:
 
 
 if __name__ == "__main__":
-    table(["a report of 50 rows", "s", "times statsmodels"], small())
+    table(["a report of 50 rows", "first run, s", "times statsmodels", "next run, s", "times statsmodels"], small())
     table(["a report of 1,000,000 x 10", "s"], large())

@@ -1,7 +1,7 @@
 """residax beside vectorised NumPy: python speed.py [--dtype float32] [--plot FILE] [KERNEL ...]
 
 A kernel is a value of RESIDAX_KERNEL; by default "auto" and "jax". Each workload gets a new process, so that its first
-call pays for everything but the imports.
+call pays for everything but the imports. A second process finds the programs on disk.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from measuring import in_new_process, medians, seconds, table
+from measuring import empty_cache, in_new_process, medians, seconds, table
 from threadpoolctl import threadpool_limits
 from workloads import WORKLOADS
 
@@ -44,10 +44,13 @@ def rows(kernels: list[str], dtype: str, ratios: dict[str, list[float]]) -> Iter
         cells = []
         for kernel in kernels:
             os.environ["RESIDAX_KERNEL"] = kernel
-            first, ours, numpy, models = in_new_process(f"import speed; print(speed.measure({name!r}, {dtype!r}))")
+            with empty_cache():
+                first, ours, numpy, models = in_new_process(f"import speed; print(speed.measure({name!r}, {dtype!r}))")
+                later = in_new_process(f"import speed; print(speed.seconds(speed.WORKLOADS[{name!r}]({dtype!r}).ours))")
             ratios.setdefault(kernel, []).append(numpy / ours)
-            even = f"{float(f'{models * (first - ours) / (numpy - ours):.2g}'):,.0f}" if numpy > ours else "never"
-            cells += [f"{1000 * ours:,.0f}", f"{numpy / ours:.1f}", f"{first:.1f}", even if models > 1 else "-"]
+            even = f"{float(f'{models * (later - ours) / (numpy - ours):.2g}'):,.0f}" if numpy > ours else "never"
+            cells += [f"{1000 * ours:,.0f}", f"{numpy / ours:.1f}", f"{first:.1f}", f"{later:.2f}"]
+            cells.append(even if models > 1 else "-")
         yield [name, *cells]
 
 
@@ -75,7 +78,8 @@ if __name__ == "__main__":
     parser.add_argument("--dtype", default="float64")
     parser.add_argument("--plot")
     given, ratios = parser.parse_args(), {}
-    header = [f"{k}: {text}" for k in given.kernels for text in ("ms", "times NumPy", "first call, s", "ahead from")]
+    columns = "ms", "times NumPy", "first call, s", "in the next process, s", "which is ahead from"
+    header = [f"{kernel}: {text}" for kernel in given.kernels for text in columns]
     table([f"{given.dtype} on {jax.default_backend()}", *header], rows(given.kernels, given.dtype, ratios))
     if given.plot:
         plot(ratios, given.plot)

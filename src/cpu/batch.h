@@ -86,7 +86,7 @@ class Batch {
 
 using Buffers = std::vector<ffi::AnyBuffer>;
 
-// The results that a program reads. Each has the name of its field in Python, and a lone array has an empty one.
+// The results that a program reads. Each has the name of its field in Python.
 class Results {
  public:
   // Each of the `names` ends in a comma.
@@ -104,7 +104,11 @@ class Results {
     return &buffers_[found - names_.begin()];
   }
 
-  const ffi::AnyBuffer& first() const { return buffers_[0]; }
+  const ffi::AnyBuffer* only() {
+    require(buffers_.size() == 1);
+    names_[0] = kTaken;
+    return buffers_.data();
+  }
 
   // A result that a handler does not know would keep whatever its memory held.
   bool all_taken() const {

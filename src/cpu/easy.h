@@ -1,8 +1,8 @@
 // The easy path: all of an ordinary model's results from one more pass over its rows.
 //
-// It takes the effects from the Gram matrix, where the definition projects the response twice. That is as accurate if
-// the response, as one more column, passes the test that the columns have passed. It changes no column, so a model
-// that fails a test goes on from where it was.
+// It takes the effects from the Gram matrix, where the definition projects the response twice. That magnifies their
+// rounding error by the columns' inflation and by the response's, so the product of the two must pass the test that
+// the columns have passed. It changes no column, so a model that fails a test goes on from where it was.
 #pragma once
 
 #include <atomic>
@@ -26,15 +26,20 @@ class Easy : protected Rows<T> {
     if (!p_ || this->varies_ || !passes_.converged || !passes_.kept[0]) return false;
     const double whole = gram[p_ * (p_ + 2)], least = double{Passes<T>::kShortest} * Passes<T>::kShortest;
     const double left = whole - find_effects(in, gram);
-    if (!(whole < tolerances_.inflation * left && least < whole && whole < 1 / least)) return false;
+    if (!(whole * passes_.largest_inflation < tolerances_.inflation * left)) return false;
+    if (whole < least || whole > 1 / least) return false;
     if (is_rounding_error(static_cast<T>(left / 2))) return false;
 
     std::atomic<bool> cancels{false};
-    const T sse = static_cast<T>(*this->over_tiles(1, p_, [&](Range tile, double* sum) {
+    const double* sums = this->over_tiles(p_ + 1, p_, [&](Range tile, double* sums) {
       project(tile, out.span.basis);
-      if (!finish(tile, out, static_cast<T>(1 / left), sum)) cancels = true;
-    }));
+      if (!finish(tile, out, static_cast<T>(1 / left), sums + p_)) cancels = true;
+      if (out.coef) rows_.add_products(tile, {p_ + kFitted, p_ + kFitted + 1}, {0, p_}, sums);
+    });
     if (cancels) return false;
+    // The coefficients magnify that error again, so they get what is left of the residuals in the span.
+    for (Index j = 0; out.coef && j < p_; ++j) effects_[p_ + j] += static_cast<T>(in_basis(j, sums, 1));
+    const T sse = static_cast<T>(sums[p_]);
     for (Index i = 0; out.deleted_sse && i < n_; ++i) out.deleted_sse[i] = sse - out.deleted_sse[i];
     put(sse, out.sse), put<T>(0, out.constant_sse);
     return true;
@@ -53,12 +58,18 @@ class Easy : protected Rows<T> {
   std::vector<T> effects_;  // of the constant, and then of the response
 
  private:
+  // A vector's product with basis vector j, from its `products` with the columns.
+  double in_basis(Index j, const double* products, Index stride) const {
+    double sum = 0;
+    for (Index i = 0; i <= j; ++i) sum += passes_.step[i * passes_.stride + j] * products[i * stride];
+    return sum;
+  }
+
   // Returns the sum of squares that they explain of the shifted response. The first column is a constant.
   double find_effects(const Input<T>& in, const double* gram) {
     double explained = 0;
     for (Index j = 0; j < p_; ++j) {
-      double effect = 0;
-      for (Index i = 0; i <= j; ++i) effect += passes_.step[i * passes_.stride + j] * gram[i * (p_ + 1) + p_];
+      const double effect = in_basis(j, gram + p_, p_ + 1);
       effects_[j] = 0, effects_[p_ + j] = static_cast<T>(effect), explained += effect * effect;
     }
     first_effect_ = effects_[p_];
@@ -95,8 +106,9 @@ class Easy : protected Rows<T> {
     Flags<T> beyond{};
     V squares{};
     for (Index s = tile.start; s < tile.end; ++s) {
-      const Cell *extra = rows[s] + p, h = extra[kLeverage], fitted = extra[kFitted];
-      const Cell e{extra[kShifted].low - fitted.low, extra[kShifted].high - fitted.high};
+      Cell* extra = rows[s] + p;
+      const Cell h = extra[kLeverage], fitted = extra[kFitted];
+      const Cell e = extra[kFitted] = {extra[kShifted].low - fitted.low, extra[kShifted].high - fitted.high};
       const Cell square{e.low * e.low, e.high * e.high}, slack{1 - h.low, 1 - h.high};
       squares += square.low + square.high;
       beyond |= (h.low + square.low * per_sse > limit) | (h.high + square.high * per_sse > limit);

@@ -162,7 +162,7 @@ template <class T>
 void pulls(Call& call) {
   const Batch batch = call.batch(2, 2);
   const Index n = call.length(1), p = call.length(2), height = 2048, bands = divide_up(n, height);
-  T* out = batch.write<T>(call.out[""], n * p);
+  T* out = batch.write<T>(call.out.only(), n * p);
   in_runs(batch.count * bands, std::min(n, height) * p * (p + 16) / 2, [&, &in = call.in](Index first, Index end) {
     Pulls<T> product(n, p);
     for (Index item = first; item < end; ++item) {
@@ -177,7 +177,7 @@ template <class T>
 void sort(Call& call) {
   const Batch batch = call.batch(1, 1);
   const Index n = call.length(1);
-  T* out = batch.write<T>(call.out[""], n);
+  T* out = batch.write<T>(call.out.only(), n);
   in_runs(n ? divide_up(batch.count, kLanes<T>) : 0, 256 * n, [&](Index first, Index end) {
     Scratch<Vector<T>> scratch;
     for (Index row = first * kLanes<T>; row < end * kLanes<T>; row += kLanes<T>) {
@@ -190,7 +190,7 @@ void sort(Call& call) {
 inline void tally(Call& call) {
   const Batch batch = call.batch(1, 1);
   const Index n = call.length(1);
-  std::int32_t* counts = batch.write<std::int32_t>(call.out[""], n);
+  std::int32_t* counts = batch.write<std::int32_t>(call.out.only(), n);
   std::fill_n(counts, batch.count * n, 0);
   for (Index m = 0; m < batch.count; ++m) {
     const std::uint32_t* positions = batch.read<std::uint32_t>(call.in[0], n, m);
@@ -203,7 +203,7 @@ inline void tally(Call& call) {
 template <class T>
 void tails(Call& call) {
   const Batch batch = call.batch(3, 0);
-  T* out = batch.write<T>(call.out[""], 1);
+  T* out = batch.write<T>(call.out.only(), 1);
   in_runs(batch.count, 4000, [&](Index first, Index end) {
     for (Index i = first; i < end; ++i) {
       const auto given = [&](int k) { return *batch.read<T>(call.in[k], 1, i); };
@@ -216,7 +216,7 @@ template <class T>
 void quantiles(Call& call) {
   const Batch batch = call.batch(1, 0);
   const bool from_square = call.setting<bool>("from_square");
-  T* out = batch.write<T>(call.out[""], 1);
+  T* out = batch.write<T>(call.out.only(), 1);
   in_runs(batch.count, 40, [&](Index first, Index end) {
     inverse_erf(batch.read<T>(call.in[0], 1, first), out + first, end - first, from_square);
   });
@@ -225,9 +225,9 @@ void quantiles(Call& call) {
 template <class Word>
 void bits(Call& call) {
   const Batch batch = call.batch(1, 1);
-  const Index size = call.out.first().element_count() / std::max<Index>(batch.count, 1);
+  const Index size = call.out.only()->element_count() / std::max<Index>(batch.count, 1);
   require(size <= std::numeric_limits<std::uint32_t>::max());
-  Word* out = batch.write<Word>(call.out[""], size);
+  Word* out = batch.write<Word>(call.out.only(), size);
   in_runs(batch.count, 20 * size, [&](Index first, Index end) {
     for (Index m = first; m < end; ++m) threefry(batch.read<std::uint32_t>(call.in[0], 2, m), out + m * size, size);
   });
@@ -238,7 +238,7 @@ inline void store(Call& call) {
   const Buffers& in = call.in;
   require(in.size() > 2);
   const Batch batch = call.batch(in.size(), 0);
-  std::uint32_t* rows = batch.write<std::uint32_t>(call.out[""], 1);
+  std::uint32_t* rows = batch.write<std::uint32_t>(call.out.only(), 1);
   for (Index m = 0; m < batch.count; ++m) rows[m] = *batch.read<std::uint32_t>(in[0], 1, m);
   const Index parts = static_cast<Index>(in.size()) - 2;
   for (Index k = 0; k < parts; ++k) {

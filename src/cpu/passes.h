@@ -37,6 +37,7 @@ class Passes {
   std::vector<T> floor, norms;
   std::vector<char> kept, estimable;
   bool converged = false;
+  T largest_inflation = 0;  // of a variance, in the last sweep
 
   // For as many columns as `floor` has. `step` gets room for `extra` more.
   void start(Index extra, const Tolerances& tolerances) {
@@ -175,7 +176,9 @@ class Passes {
     for (Index i = 0; i < p; ++i) {
       T inflation = 0;
       for (Index j = i; j < p; ++j) inflation += square(step[i * stride + j] = A[i * stride + j] * scales_[j]);
-      accurate &= static_cast<T>(gram[i * width + i]) * inflation < tolerances_.inflation;
+      inflation *= static_cast<T>(gram[i * width + i]);
+      accurate &= inflation < tolerances_.inflation;
+      largest_inflation = i ? std::max(largest_inflation, inflation) : inflation;
     }
     return accurate;
   }

@@ -16,8 +16,8 @@ from support import assert_close, regression
 
 import residax as rx
 from residax.core import fitting, projection, reweighting, span
-from residax.numerics import distributions, library, ordering
-from residax.runtime import draws, jaxprs
+from residax.numerics import distributions, library, native, ordering
+from residax.runtime import addresses, draws, jaxprs
 
 pytestmark = pytest.mark.skipif(
     library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library),
@@ -107,7 +107,51 @@ def solved(*arrays):
 def test_random_models(n, p, dtype, count):
     rng = np.random.default_rng(n)
     data = map(np.stack, zip(*(model(rng, n, p, dtype) for _ in range(count)), strict=True))
-    fits = both(jax.vmap(solved), *data)
+    assert_alike(both(jax.vmap(solved), *data), dtype)
+
+
+def at_the_edge(rng, n, p, dtype, edge):
+    """A model that one test of the easy path passes or fails by a little."""
+    X, y, near = rng.normal(size=(n, p)), rng.normal(size=n), np.exp(rng.uniform(-0.5, 0.5))
+    X[:, 0], limit, info = rng.choice([1, -0.3]), 1e-4 if dtype == "float64" else 1e-2, np.finfo(dtype)
+    match edge:
+        case "response":
+            y += X[:, 1] * near * (span.MAX_INFLATION / 2) ** 0.5
+        case "columns":
+            X[:, 2] += X[:, 1] * near * (span.MAX_INFLATION / 2) ** 0.5
+        case "gross response":
+            y[-1] = near * (n / limit) ** 0.5
+        case "remote row":
+            X[-1, 1] = near * (n / limit) ** 0.5
+        case "constant":
+            X[rng.integers(n), 0] *= 1 + info.eps * (near > 1)
+        case "noise":
+            y += near**6 / (info.eps * (32 if dtype == "float64" else 4))
+        case "scale":
+            y *= near * 2.0 ** (rng.choice([-1, 1]) * (info.maxexp / 4 + 0.5)) / n**0.5
+        case "off centre":  # the coefficients are then corrected from the raw rows
+            X[:, 1:] += 300 * near / p
+            y += X[:, 1] * near * (span.MAX_INFLATION / 2) ** 0.5
+    weights = np.exp(rng.normal(size=n) / 9) if rng.random() < 0.3 else np.ones(n)
+    return X.astype(dtype), y.astype(dtype), weights.astype(dtype), np.ones(n, bool), np.ones(p, bool)
+
+
+@pytest.mark.parametrize(("n", "p", "dtype"), [(37, 4, "float64"), (300, 13, "float64"), (45, 3, "float32")])
+def test_the_easy_path_at_the_edge_of_what_it_accepts(n, p, dtype):
+    def with_path(*arrays):
+        data, solution = fitting.factorise(fitting.as_data(*arrays))
+        return fitting.assemble(data, solution), solution.constant_sse == 0  # the other path leaves rounding error
+
+    edges = "response", "columns", "gross response", "remote row", "constant", "noise", "scale", "off centre"
+    rng = np.random.default_rng(n)
+    data = map(np.stack, zip(*(at_the_edge(rng, n, p, dtype, edge) for edge in edges for _ in range(60)), strict=True))
+    (ours, easy), (theirs, _) = both(jax.vmap(with_path), *data)
+    shares = dict(zip(edges, easy.reshape(len(edges), -1).mean(axis=1), strict=True))
+    assert all(0 < share < 1 for share in shares.values()), shares
+    assert_alike((ours, theirs), dtype)
+
+
+def assert_alike(fits, dtype):
     for name in ("status", "mask", "rank", "aliased", "estimable", "has_intercept"):
         np.testing.assert_array_equal(getattr(fits[0], name), getattr(fits[1], name), name)
 
@@ -154,6 +198,52 @@ def test_projections_and_sweeps(n, p, dtype):
 
     for ours, theirs in zip(*map(jax.tree.leaves, both(results, bases, vectors, Z.mT @ Z, floor)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=100 * np.finfo(dtype).eps)
+
+
+def test_a_result_that_a_handler_does_not_know_is_an_error():
+    twin = native.with_twin("residax_sweep", lambda x, _: {"other": x}, lambda x, _: {"other": x}, span.thresholds)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="wrong shape or type"):
+        jax.block_until_ready(twin(np.eye(2), np.zeros(2)))
+
+
+def test_results_are_stored_in_their_rows():
+    parts, rows = [np.arange(12.0).reshape(2, 2, 3), np.array([True, True]), np.ones((2, 0))], np.uint32([3, 1])
+    for function in (addresses.store, addresses._store):
+        results = [np.zeros((4, *part.shape[1:]), part.dtype) for part in parts] + [np.zeros(4, "int8")]
+        places = addresses.of_results(results, ())
+        stored = jax.jit(jax.vmap(function, (0, None, 0, 0, 0, None)))(rows, places, *parts, np.int8(7))
+        np.testing.assert_array_equal(stored, rows)
+        for result, part in zip(results, [*parts, 7], strict=True):
+            assert np.all(result[rows] == part) and not result[[0, 2]].any()
+
+
+@pytest.mark.parametrize(
+    ("layout", "direct"),
+    [
+        (lambda X: X, True),
+        (lambda X: X[::-1][::2], True),
+        (lambda X: np.broadcast_to(X[0], X.shape), True),
+        (lambda X: X[:, ::-1], False),
+        (np.asfortranarray, False),
+        (lambda X: X.astype(">f8"), False),
+        (lambda X: np.frombuffer(b"0" + X.tobytes(), offset=1).reshape(X.shape), False),
+        (lambda X: np.ma.masked_greater(X, 2.5), False),
+    ],
+)
+def test_designs_are_read_where_they_lie_if_they_lie_as_xlas_would(layout, direct):
+    X, y = regression(n=37, batch=(10,))
+    X = layout(X)
+    with mock.patch.object(addresses, "of_models", wraps=addresses.of_models) as taken:
+        found = rx.screen(X, y[: len(X)], statistic=lambda fit: fit.coef, chunk_size=3)
+    assert taken.called == direct
+    assert_close(found, rx.fit(np.array(np.ma.filled(X, np.nan), float), y[: len(X)]).coef, 1e-12)
+
+
+def test_a_design_that_a_statistic_reads_too_is_passed_as_it_is():
+    X, y = regression(n=37, batch=(10,))
+    coef, corner = rx.screen(X, y, statistic=lambda fit: (fit.coef, fit.X[-1]))
+    assert_close(coef, rx.fit(X, y).coef, 1e-12)
+    np.testing.assert_array_equal(corner, X[:, -1])
 
 
 def test_tails():

@@ -1,5 +1,7 @@
 """Each screen gives what a loop over the reference gives, whichever route a model takes."""
 
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from support import assert_close, regression
 
 import residax as rx
 from residax import reference
+from residax.runtime import chunks
 
 X, y = regression()
 DRAWS = np.random.default_rng(5).normal(size=(7, 30))
@@ -185,3 +188,17 @@ def test_mistakes_say_what_to_do(call, error, message):
 def test_boolean_stacks_are_numbers():
     result = rx.screen_candidates(X, y, DRAWS > 0, weights=WEIGHTS, statistic=statistic, chunk_size=4)
     assert_loop(result, [reference.fit(np.c_[X, z > 0], y, weights=WEIGHTS) for z in DRAWS])
+
+
+def test_slow_glms_are_left_for_a_run_of_their_own():
+    rng = np.random.default_rng(0)
+    X = rx.add_intercept(rng.normal(size=(40, 1)))
+    Y = (X[:, 1] + rng.logistic(size=(20, 40)) > 0).astype(float)
+    Y[3] = X[:, 1] > 0
+    with mock.patch.object(chunks._Job, "take", autospec=True, side_effect=chunks._Job.take) as take:
+        status, coef = rx.screen(X, Y, family="binomial", statistic=lambda fit: (fit.status, fit.coef))
+    assert [call.args[2] if call.args[2] is None else list(call.args[2]) for call in take.call_args_list] == [None, [3]]
+    assert status[3] & rx.Status.SEPARATION and not np.delete(status, 3).any()
+    assert_close(
+        np.delete(coef, 3, 0), np.array([reference.glm(X, y, "binomial").coef for y in np.delete(Y, 3, 0)]), 1e-8
+    )

@@ -1,6 +1,8 @@
 """What residax assumes of JAX beyond its promises. A failure here names the file to bring up to date."""
 
+import gc
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,8 @@ import numpy as np
 import pytest
 from jax.extend.core import jaxpr_as_fun
 
-from residax.runtime import jaxprs, narrowing
+import residax as rx
+from residax.runtime import addresses, jaxprs, narrowing, traces
 from residax.runtime.precision import tracing
 from residax.runtime.programs import once
 
@@ -91,3 +94,35 @@ def test_narrowing_takes_no_array_of_the_users_for_a_copy(tmp_path):
         return [jnp.negative(array) for array in (*arrays, *made, np.float32(2), np.array(2, "float32"))]
 
     assert not narrowing.copies(jax.make_jaxpr(lambda: (function(), jax.jit(function)()))())
+
+
+def test_addresses_memory_outlives_a_chunk_that_nobody_waits_for():
+    if jax.default_backend() != "cpu":
+        pytest.skip("addresses are for the CPU")
+    slow = jax.jit(lambda p: jax.lax.fori_loop(0, 3 * 10**6, lambda _, x: jnp.sin(x), jnp.ones(8)).sum() + p)
+    results = [np.zeros(4)]
+    alive, places = weakref.ref(results[0]), jax.device_put(addresses.of_results(results, ()))
+    running = slow(places)
+    del results, places
+    gc.collect(0)
+    jax.device_put(0)  # JAX drops what it has finished with at its next call
+    assert alive() is not None or running.is_ready()
+    running.block_until_ready()
+
+
+def test_deferral_notes_our_calls_and_a_trace_makes_them():
+    traced = traces.trace(lambda x: 2 * rx.fit(x[:, None], x * x).coef, np.ones(3))
+    assert "residax_note" in str(traced.jaxpr) and "residax_solve" not in str(traced.jaxpr)
+    assert traced([], np.ones(3))[0] == pytest.approx(2)
+
+
+def test_jaxprs_retypes_an_argument_only_if_every_use_accepts_it():
+    def retyped(function):
+        jaxpr = jax.make_jaxpr(function)(1.0, 2.0).jaxpr
+        return jaxprs.retyped(jaxpr, 0, addresses.ADDRESS, lambda equation, _: equation.primitive is jax.lax.neg_p)
+
+    inner = jax.custom_jvp(lambda x: jax.lax.neg(x))
+    inner.defjvp(lambda primals, tangents: (inner(*primals), -tangents[0]))
+    assert retyped(lambda x, y: jax.jit(inner)(x) * y).invars[0].aval.dtype == np.uint32
+    assert retyped(lambda x, y: jax.jit(inner)(x) * x) is None
+    assert retyped(lambda x, y: (x, y)) is None

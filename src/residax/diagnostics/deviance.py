@@ -11,7 +11,7 @@ from residax.core.shapes import Flag, PerCase, Scalar
 from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
 from residax.models.families import Family, spread_of
 from residax.models.generalized import problem_of
-from residax.models.objective import Start
+from residax.models.objective import Search, Start
 from residax.models.optimum import optimum
 from residax.numerics.guards import count, only, unit_range
 
@@ -37,7 +37,7 @@ def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
         data=data._replace(X=jnp.concatenate([data.X, column[:, None]], axis=1), columns=jnp.append(data.columns, new))
     )
     start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
-    best = optimum(family, False, problem, problem.plain()._span, start)
+    best = optimum(family, Search(), problem, problem.plain()._span, start)
     problem = problem.on(best.rows)
     solution = factorise(problem.linearised(family, best.eta, best.spread))[1]
     drop, df = fit.deviance - problem.deviance(family, best.eta, best.spread), count(best.rows) - solution.span.rank

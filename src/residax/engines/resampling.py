@@ -196,7 +196,7 @@ def _draw_response(source: Source, number: Array, scheme: str) -> PerCase:
 
 
 def _new_errors(source: Source, number: Array, scheme: str) -> Attempt:
-    return shortcuts.with_response(working(source.fit), _draw_response(source, number, scheme))
+    return shortcuts.with_response(cast(Base, source.base), _draw_response(source, number, scheme))
 
 
 def _new_errors_separately(source: Source, number: Array, scheme: str) -> AnyFit:

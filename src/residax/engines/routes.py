@@ -9,7 +9,8 @@ from residax.runtime.chunks import Route
 from residax.runtime.programs import Bound, Function, keep_order, once
 
 Statistic = Callable[[Any], Any]  # of a Fit or a GLMFit
-Shortcut = tuple[Callable[..., Any], int]  # makes a fit and says whether to trust it; the entries that it works on
+# A function that makes a fit and says whether to trust it, and the `entries` of its route.
+Shortcut = tuple[Callable[..., Any], int | None]
 
 
 def read_function(function: Any, name: str) -> Callable[..., Any]:

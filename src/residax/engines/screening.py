@@ -17,6 +17,7 @@ from jax import Array
 from residax.core.fitting import as_data, read_rows, solve
 from residax.core.generalized import GLMFit
 from residax.core.model import Data, Fit, used
+from residax.core.status import Status
 from residax.diagnostics.summary import summarize
 from residax.engines import shortcuts
 from residax.engines.mapping import Devices, count_models, launch, read_schedule
@@ -24,7 +25,7 @@ from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
 from residax.models.families import Family
 from residax.models.generalized import solve_glm, warm_start
-from residax.models.optimum import Start
+from residax.models.optimum import Start, can_hurry
 from residax.runtime import meshes, processes
 from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import cast
@@ -89,7 +90,8 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
                 base = (
                     once(Bound(_shared_start, (model,)), shared, None, brief=True) if "candidates" in stacks else None
                 )
-                ways = routes(statistic, _separate_glm, static=(model,))
+                quick = [(_hasty_glm, None)] if can_hurry(model) else []
+                ways = routes(statistic, _separate_glm, *quick, static=(model,))
             dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
             return launch(ways, (shared, base), stacks, schedule, dtypes)
 
@@ -220,8 +222,15 @@ def _separate_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Fami
     return solve_glm(family, _data(arrays), arrays.get("offset"), shared[1])
 
 
+def _hasty_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family) -> tuple[GLMFit, Array]:
+    """The few models that need many steps are left for later, so that the others of their chunk do not wait."""
+    arrays = shared[0] | own
+    fit = solve_glm(family, _data(arrays), arrays.get("offset"), shared[1], hasty=True)
+    return fit, fit.status & int(Status.NOT_CONVERGED) == 0
+
+
 def _new_response(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_response(shared[1].fit, own["y"])
+    return shortcuts.with_response(shared[1], own["y"])
 
 
 def _new_weights(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
@@ -229,7 +238,7 @@ def _new_weights(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
 
 
 def _new_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_candidate(shared[1].fit, own["candidates"])
+    return shortcuts.with_candidate(shared[1], own["candidates"])
 
 
 def _new_gappy_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:

@@ -27,9 +27,11 @@ Attempt = tuple[Fit, Flag]
 
 
 class Base(NamedTuple):
-    """The fit that the models share."""
+    """The fit that the models share, and what each would otherwise work out from it."""
 
     fit: Fit
+    response: Regression  # as its span splits them
+    constant: Regression
     coordinates: Square  # of the weighted columns in the basis: R
     exact: ColumnFlags  # the columns that their coordinates reproduce to rounding
     pairs: Array | None  # the products of each two basis vectors, if they are few enough to keep
@@ -42,7 +44,8 @@ class Base(NamedTuple):
         exact = data_of(fit).columns & (norm(Z - basis.T @ coordinates) <= 4 * tolerances(Z).noise * norm(Z))
         left, right = np.triu_indices(len(basis))
         pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
-        return Base(fit, coordinates, exact, pairs)
+        response = Regression(fit._effects, fit._effects @ basis, fit._pearson)
+        return Base(fit, response, fit._span.regress(root_weights(fit)), coordinates, exact, pairs)
 
     @property
     def orthogonal(self) -> bool:
@@ -100,20 +103,20 @@ def _split(base: Fit, values: PerCase) -> Regression:
     return split._replace(residuals=jnp.where(base._slack > 0, split.residuals, 0))
 
 
-def with_response(base: Fit, y: PerCase) -> Attempt:
+def _draft(base: Base) -> _Draft:
+    return _Draft(base.fit._span, base.fit._leverage, base.response, base.constant, base.fit.nobs > 0)
+
+
+def with_response(base: Base, y: PerCase) -> Attempt:
     """The same rows and design under another response: one projection."""
-    response = _split(base, y)
-    constant = base._span.regress(root_weights(base))
-    data = data_of(base)._replace(y=y)
-    return _attempt(base, data, _Draft(base._span, base._leverage, response, constant, base.nobs > 0), base._slack == 0)
+    draft = _draft(base)._replace(response=_split(base.fit, y))
+    return _attempt(base.fit, data_of(base.fit)._replace(y=y), draft, base.fit._slack == 0)
 
 
-def with_candidate(base: Fit, candidate: PerCase) -> Attempt:
+def with_candidate(base: Base, candidate: PerCase) -> Attempt:
     """The design with one more column."""
-    response = Regression(base._effects, base._effects @ base._span.basis, base._pearson)
-    draft = _Draft(base._span, base._leverage, response, base._span.regress(root_weights(base)), base.nobs > 0)
-    draft = _appended(base, draft, _split(base, candidate))
-    return _attempt(base, _widened(data_of(base), candidate), draft, base._slack == 0)
+    draft = _appended(base.fit, _draft(base), _split(base.fit, candidate))
+    return _attempt(base.fit, _widened(data_of(base.fit), candidate), draft, base.fit._slack == 0)
 
 
 def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
@@ -168,12 +171,11 @@ def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
         small = orthonormalize(jnp.where(columns, R, 0), floor)
     span = small.replace(basis=small.basis @ full.basis)
 
-    def restrict(full_effects: Array, full_residuals: PerCase) -> Regression:
-        effects, retained, dropped = small.regress(full_effects, refine=False)
-        return Regression(effects, retained @ full.basis, full_residuals + dropped @ full.basis)
+    def restrict(whole: Regression) -> Regression:
+        effects, retained, dropped = small.regress(whole.effects, refine=False)
+        return Regression(effects, retained @ full.basis, whole.residuals + dropped @ full.basis)
 
-    ones = full.regress(root_weights(base.fit))
-    response, constant = restrict(base.fit._effects, base.fit._pearson), restrict(ones.effects, ones.residuals)
+    response, constant = restrict(base.response), restrict(base.constant)
     faithful = jnp.all((small.kept == columns) & (base.exact | ~columns))
     sound = faithful & small.converged & (small.condition * tolerances(floor).cancellation < 1)
     # The residuals start from the full model's, so they carry the rounding error of its effects.

@@ -14,7 +14,7 @@ from residax.core.shapes import CaseFlags, ColumnFlags, Count, Design, Flag, Per
 from residax.core.status import Status, as_status
 from residax.models.families import DEFAULT_LINKS, Family, spread_of
 from residax.models.links import LINKS
-from residax.models.objective import Optimum, Problem, Start, cold_start
+from residax.models.objective import Optimum, Problem, Search, Start, cold_start
 from residax.models.optimum import optimum
 from residax.numerics.control import rarely
 from residax.numerics.guards import largest, norm, only, positive, tolerances
@@ -67,7 +67,9 @@ def glm(
     return solve_glm(Family.read(family, link), as_data(X, y, weights, mask, columns), offset)
 
 
-def solve_glm(family: Family, data: Data, offset: PerCase | None, warm: Start | None = None) -> GLMFit:
+def solve_glm(
+    family: Family, data: Data, offset: PerCase | None, warm: Start | None = None, *, hasty: bool = False
+) -> GLMFit:
     """The general route to a `GLMFit`. It reads the rows itself, and starts from `warm` if that is inside."""
     shift = jnp.zeros_like(data.y) if offset is None else offset
     checked = jnp.where(family.admits(data.y) | jnp.isnan(data.y), jnp.abs(data.y), jnp.inf) + jnp.abs(shift)
@@ -77,7 +79,8 @@ def solve_glm(family: Family, data: Data, offset: PerCase | None, warm: Start | 
     start = cold_start(family, problem)
     if warm is not None:
         start = jax.tree.map(functools.partial(jnp.where, warm.inside), warm, start)
-    best = optimum(family, family.kind == "negative_binomial", problem, design._span, lax.stop_gradient(start))
+    search = Search(family.kind == "negative_binomial", hasty)
+    best = optimum(family, search, problem, design._span, lax.stop_gradient(start))
     # On a bound the information is infinite, so there is no weighted fit to give errors and case statistics.
     finite, boundary = best.rows | best.pinned, best.pinned.any()
     last = located = _last_fit(family, problem.on(best.rows & ~boundary), best)
@@ -184,7 +187,7 @@ def _null_deviance(family: Family, problem: Problem, spread: Scalar, constant: F
     if shifted:
         problem = problem._replace(data=data._replace(X=jnp.ones_like(data.y)[:, None], columns=constant[None]))
         start = lax.stop_gradient(cold_start(family, problem))._replace(spread=spread)
-        best = optimum(family, False, problem, problem.plain()._span, start)
+        best = optimum(family, Search(), problem, problem.plain()._span, start)
         gaps = jnp.abs(family.link.mean(best.eta) - data.y) > 4 * tolerances(data.y).noise * jnp.abs(data.y)
         deviance = problem.on(best.rows).deviance(family, best.eta, spread)
         return only(best.converged, jnp.where(jnp.any(best.rows & gaps), deviance, 0))

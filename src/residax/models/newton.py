@@ -13,7 +13,7 @@ from residax.core.separation import separated
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.models.families import Family
-from residax.models.objective import Optimum, Problem, Start, next_spread
+from residax.models.objective import Optimum, Problem, Search, Start, next_spread
 from residax.numerics.control import anywhere, cond, while_loop
 from residax.numerics.guards import largest, positive, tolerances
 
@@ -30,23 +30,23 @@ class _State(NamedTuple):
     done: Flag
 
 
-def maximise(family: Family, free_spread: bool, problem: Problem, span: Span, start: Start) -> Optimum:
+def maximise(family: Family, search: Search, problem: Problem, span: Span, start: Start) -> Optimum:
     """See `optimum`."""
 
     def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         number, old = carry
-        rows = cond(
-            number == _PATIENCE,
-            lambda: old.rows & ~separated(problem.on(old.rows & ~old.done).data, span, family.sides(problem.data.y)),
-            lambda: old.rows,
-        )
-        new = _step(family, free_spread, problem.on(rows), span, old)
+
+        def unseparated() -> CaseFlags:
+            return old.rows & ~separated(problem.on(old.rows & ~old.done).data, span, family.sides(problem.data.y))
+
+        rows = old.rows if search.hasty else cond(number == _PATIENCE, unseparated, lambda: old.rows)
+        new = _step(family, search.free_spread, problem.on(rows), span, old)
         new = new._replace(done=new.converged | (new.done & (number >= _PATIENCE)))
         return number + 1, jax.tree.map(functools.partial(jnp.where, old.done), old, new)
 
-    false = jnp.array(False)
+    false, most = jnp.array(False), _PATIENCE if search.hasty else _MAX_STEPS
     first = _State(start, problem.data.mask, jnp.full_like(start.spread, jnp.inf), false, false)
-    _, last = while_loop(lambda c: anywhere(~c[1].done) & (c[0] < _MAX_STEPS), advance, (jnp.int32(0), first))
+    _, last = while_loop(lambda c: anywhere(~c[1].done) & (c[0] < most), advance, (jnp.int32(0), first))
     rows = last.rows & last.converged
     eta = problem.on(rows).settled(family, last.point.eta)
     return Optimum(eta, last.point.spread, rows, last.converged, jnp.zeros_like(rows), jnp.zeros_like(eta))

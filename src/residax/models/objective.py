@@ -54,6 +54,13 @@ class Problem(NamedTuple):
         )
 
 
+class Search(NamedTuple):
+    """How to look for an optimum."""
+
+    free_spread: bool = False  # otherwise theta stays at its start
+    hasty: bool = False  # give up on a model that would be checked for separation
+
+
 class Start(NamedTuple):
     eta: PerCase
     spread: Scalar

@@ -13,29 +13,40 @@ from residax.core.shapes import PerCase, Scalar
 from residax.core.span import Span, sweep
 from residax.models import interior, newton
 from residax.models.families import Family
-from residax.models.objective import Optimum, Problem, Start
+from residax.models.objective import Optimum, Problem, Search, Start
 from residax.numerics.guards import fixed_semantics, largest, positive, tolerances
+
+
+def _suits_newton(family: Family) -> bool:
+    return family.is_concave and not family.reaches_bounds
+
+
+def can_hurry(family: Family) -> bool:
+    """Whether nearly every model converges in a few steps, and the others need far more."""
+    return _suits_newton(family) and family.is_canonical and family.link_name in ("logit", "log")
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @fixed_semantics
-def optimum(family: Family, free_spread: bool, problem: Problem, span: Span, start: Start) -> Optimum:
+def optimum(family: Family, search: Search, problem: Problem, span: Span, start: Start) -> Optimum:
     """The maximum of the likelihood over the means that the family allows, or its limit under separation.
 
-    `span` is that of `problem.plain()`. Unless `free_spread`, theta stays at its start.
+    `span` is that of `problem.plain()`.
     """
-    method = newton if family.is_concave and not family.reaches_bounds else interior
-    return method.maximise(family, free_spread, problem, span, start)
+    if _suits_newton(family):
+        return newton.maximise(family, search, problem, span, start)
+    return interior.maximise(family, search.free_spread, problem, span, start)
 
 
 @optimum.defjvp
 @fixed_semantics
-def _optimum_jvp(family: Family, free_spread: bool, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
+def _optimum_jvp(family: Family, search: Search, primals: Any, tangents: Any) -> tuple[Optimum, Optimum]:
     """The scores stay at zero as the data move, which gives the derivative without the iterations.
 
     A stiff spring holds each pinned case to its bound.
     """
-    best, (whole, *_), (moved, _, moved_start) = optimum(family, free_spread, *primals), primals, tangents
+    best, (whole, *_), (moved, _, moved_start) = optimum(family, search, *primals), primals, tangents
+    free_spread = search.free_spread
     inner, here = whole.on(best.rows), whole.on(best.rows | best.pinned)
     last = inner.linearised(family, best.eta, best.spread)
     stiffness = positive(largest(used(last, last.weights))) * tolerances(best.eta).eps ** -0.5

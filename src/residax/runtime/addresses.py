@@ -34,7 +34,7 @@ def is_readable(stack: Any, dtype: np.dtype) -> bool:
 
 def is_writable(dtype: Any) -> bool:
     """XLA packs or encodes the types that NumPy does not have itself."""
-    return isinstance(dtype, np.dtype) and dtype.kind in "biufc" and dtype.isbuiltin == 1
+    return isinstance(dtype, np.dtype) and dtype.kind in "biufc" and dtype.type.__module__ == "numpy"
 
 
 def of_models(stack: np.ndarray) -> np.ndarray:

@@ -142,7 +142,8 @@ class _Job:
         """Whether the program works on NumPy's memory. A lone model's results can stay where XLA has them."""
         local = self.place.whole.mesh.size == 1 and self.devices[0].platform == "cpu" and library.choice().library
         fitting = shapes and all(addresses.is_writable(shape.dtype) for shape in shapes)
-        return bool(local and fitting and 1 < self.count < 2**32)
+        on_host = not hardware.can_keep(self.devices[0], size_of(shapes, self.count))
+        return bool(local and fitting and on_host and 1 < self.count < 2**32)
 
     def _sources(self, chunk: Chunk) -> list[tuple[Any, jax.ShapeDtypeStruct]]:
         """The stacks that the program takes, each with the type of one model's part."""

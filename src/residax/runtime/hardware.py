@@ -106,9 +106,9 @@ def _working_bytes() -> float:
 def chunks_at_once(program: jax.stages.Compiled, entries: int) -> float:
     """How many runs of a chunk's program the host has room for. A chunk of one large model cannot be made smaller.
 
-    `entries` counts its largest array. Asking XLA takes a millisecond, which a chunk that stays in cache is spared.
+    `entries` counts its largest array. Asking XLA takes a millisecond, so a chunk that surely fits is spared that.
     """
-    if entries <= 2 * CPU_CHUNK_ENTRIES:
+    if 8 * _LIVE_ARRAYS * entries * cpu_workers() <= _working_bytes() / 4:
         return math.inf
     needs = program.memory_analysis()
     size = needs.temp_size_in_bytes + needs.output_size_in_bytes if needs else 0
