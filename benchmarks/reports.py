@@ -1,4 +1,4 @@
-"""How long one waits for a report in a new process and in the next, against a script that prints statsmodels' influence table."""
+"""The wait for a report in a first process and in the next, against a script that prints statsmodels' influence."""
 
 import subprocess
 import sys

@@ -59,7 +59,10 @@ def _of_one(traced: Trace, chunk: Chunk, constants: list[Any], shared: list[Any]
     leaves = traced(constants, shared[: first - len(constants)], stacks, by_address=by_address)
     if not chunk.stored:
         return leaves
-    return [addresses.store(next(given), shared[-1], *leaves[: chunk.stored]), *leaves[chunk.stored :]]
+    # Their places were made for these types, and a bare Python number has none yet.
+    pairs = zip(leaves, jax.tree.leaves(traced.shapes)[: chunk.stored], strict=False)
+    parts = (jax.lax.convert_element_type(leaf, kind.dtype) for leaf, kind in pairs)
+    return [addresses.store(next(given), shared[-1], *parts), *leaves[chunk.stored :]]
 
 
 def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:

@@ -22,7 +22,7 @@ import jaxlib
 import numpy as np
 import scipy
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
-from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding
 from jax.tree_util import PyTreeDef
 
 from residax.numerics import library
@@ -71,7 +71,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, Mesh):
         return repr(value), [repr(device) for device in value.devices.flat]
     if isinstance(value, jax.sharding.Sharding):
-        known = isinstance(value, NamedSharding | SingleDeviceSharding)
+        known = isinstance(value, NamedSharding) or len(value.device_set) == 1
         return (repr(value), getattr(value, "mesh", None)) if known else _refuse(value)
     if callable(value) and not dataclasses.is_dataclass(value):
         return _of_function(value)
