@@ -52,7 +52,7 @@ def loads(content: bytes) -> jax.stages.Compiled:
 
 @contextlib.contextmanager
 def _without_false_alarms() -> Iterator[None]:
-    """With AVX-512, XLA takes its own tuning hints for instructions that the processor lacks, and logs errors.
+    """With AVX-512, JAX before 0.10.2 takes its tuning hints for instructions that are missing, and logs errors.
 
     It writes past Python, so the descriptor is held back for a moment, and all else that reached it is passed on.
     """
