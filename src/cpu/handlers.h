@@ -120,7 +120,7 @@ void sweep(Call& call) {
       passes.start(0, tolerances);
       put(passes.sweep_once(batch.read<T>(in[0], p * p, m)), accurate, m);
       store(passes.unit(), after(unit, m * p * p)), store(passes.step, after(inverse, m * p * p));
-      if (kept) std::copy_n(passes.kept.begin(), p, kept + m * p);
+      if (kept != nullptr) std::copy_n(passes.kept.begin(), p, kept + m * p);
     }
   });
 }

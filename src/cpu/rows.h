@@ -105,11 +105,10 @@ class Rows {
     Flags<T> varies{};
     for (Index s = tile.start; s < tile.end; ++s) {
       Cell *cells = rows_[s], *extra = cells + p_;
-      const Index count = rows_.rows_in(s);
+      const auto each = [](Index i) { return i; };
+      const auto or_the_last = [last = rows_.rows_in(s) - 1](Index i) { return std::min(i, last); };
       // This is NaN if a row holds anything but numbers.
-      const V zero = s < whole ? copy(
-                                     in, s, [](Index i) { return i; })
-                               : copy(in, s, [&](Index i) { return std::min(i, count - 1); });
+      const V zero = s < whole ? copy(in, s, each) : copy(in, s, or_the_last);
       if (p_) varies |= (cells[0].low != constant) | (cells[0].high != constant);
       bool ordinary = s < whole;
       if (ordinary) {
