@@ -4,7 +4,7 @@ import math
 import subprocess
 import sys
 import threading
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import jax
 import numpy as np
@@ -119,10 +119,13 @@ def test_the_chunks_of_all_threads_fit_in_a_containers_memory(root, monkeypatch)
 
 
 def test_fewer_threads_run_when_single_models_fill_the_memory(root, monkeypatch):
+    with patch.object(hardware, "chunks_at_once", wraps=hardware.chunks_at_once) as asked:
+        doubled()
+    needs = asked.call_args.args[0].memory_analysis()
     counts, in_threads = [], chunks.in_threads
     monkeypatch.setattr(chunks, "in_threads", lambda *arguments: counts.append(arguments[2]) or in_threads(*arguments))
-    for limit in (2**30, 4 * ROWS[0].nbytes, 1):
-        monkeypatch.setattr(cgroups, "memory_limit", lambda limit=limit: limit)
+    for limit in (2**30, 4 * (needs.temp_size_in_bytes + needs.output_size_in_bytes), 1):
+        monkeypatch.setattr(hardware, "_memory_limit", lambda limit=limit: limit)
         np.testing.assert_array_equal(doubled(), 2 * ROWS)
     assert counts == [len(ROWS), 2, 1]
 
