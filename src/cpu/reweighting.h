@@ -36,7 +36,7 @@ class Reweighting {
   static constexpr Index kRows = Strips<T>::kRows, kTile = 32 * kRows;
 
   Cell cell_at(const T* column, Index row) const {
-    if (row + kRows <= n_) return {read(column + row), read(column + row + kLanes<T>)};
+    if (row + kRows <= n_) return Strips<T>::cell_at(column + row, 0);
     Cell last{};
     std::copy(column + row, column + n_, last.values());
     return last;

@@ -217,15 +217,14 @@ def _shared_start(shared: Arrays, _: None, family: Family) -> Start:
     return warm_start(solve_glm(family, _data(shared), shared.get("offset")))
 
 
-def _separate_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family) -> GLMFit:
+def _separate_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family, hasty: bool = False) -> GLMFit:
     arrays = shared[0] | own
-    return solve_glm(family, _data(arrays), arrays.get("offset"), shared[1])
+    return solve_glm(family, _data(arrays), arrays.get("offset"), shared[1], hasty=hasty)
 
 
 def _hasty_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family) -> tuple[GLMFit, Array]:
     """The few models that need many steps are left for later, so that the others of their chunk do not wait."""
-    arrays = shared[0] | own
-    fit = solve_glm(family, _data(arrays), arrays.get("offset"), shared[1], hasty=True)
+    fit = _separate_glm(shared, own, family, hasty=True)
     return fit, fit.status & int(Status.NOT_CONVERGED) == 0
 
 

@@ -16,6 +16,7 @@ from residax.numerics import library
 from residax.runtime import addresses, hardware, processes
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
 from residax.runtime.batching import Chunk, Placement, compile_chunk
+from residax.runtime.layout import Layout
 from residax.runtime.meshes import is_spread
 from residax.runtime.programs import Function
 from residax.runtime.results import OnDevice, OnHost, Rows, size_of
@@ -91,7 +92,8 @@ class _Job:
         shapes = self._agreed(traced.shapes[0] if route.shortcut else traced.shapes)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
         rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
-        chunk = self._chunk(route, traced, shapes, count, rounded)
+        layout = Layout(self.place, self.devices[0], self.chunk_size, self.stacks, self.one)
+        chunk = layout.chunk(traced.needs, route.entries, shapes, count, rounded)
         if pending is None:
             self.results = self._results(shapes, chunk, alone=chunk.size == count and not route.shortcut)
         program, sources, starts = compile_chunk(traced, chunk), self._sources(chunk), range(0, count, chunk.size)
@@ -125,26 +127,6 @@ class _Job:
         self.structure, self.kinds = structure, kinds
         return shapes
 
-    def _chunk(self, route: Route, traced: Trace, shapes: list[Any], count: int, rounded: int) -> Chunk:
-        """The layout for `count` models, from the shapes of one model's results."""
-        needs, stacks, one = traced.needs, jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
-        direct, intake = self._is_direct(shapes), list[Any]()
-        for place, (stack, kind) in enumerate(zip(stacks, one, strict=True), len(needs.read) - len(one)):
-            where = direct and place in needs.addressable and addresses.is_readable(stack, kind.dtype)
-            intake.append("address" if where else "values" if needs.read[place] else None)
-        read = sum(kind.size for kind, way in zip(one, intake, strict=True) if way == "values")
-        written = 0 if direct else sum(shape.size for shape in shapes)
-        size, tiles = self._size(rounded, route.entries or needs.made, needs.largest, read, written)
-        busy = math.ceil(count / size) * self.place.shares >= hardware.cores()
-        return Chunk(self.place, size, tiles, busy, tuple(intake), len(shapes) if direct else 0)
-
-    def _is_direct(self, shapes: list[Any]) -> bool:
-        """Whether the program works on NumPy's memory. A lone model's results can stay where XLA has them."""
-        local = self.place.whole.mesh.size == 1 and self.devices[0].platform == "cpu" and library.choice().library
-        fitting = shapes and all(addresses.is_writable(shape.dtype) for shape in shapes)
-        on_host = not hardware.can_keep(self.devices[0], size_of(shapes, self.count))
-        return bool(local and fitting and on_host and 1 < self.count < 2**32)
-
     def _sources(self, chunk: Chunk) -> list[tuple[Any, jax.ShapeDtypeStruct]]:
         """The stacks that the program takes, each with the type of one model's part."""
         given = zip(jax.tree.leaves(self.stacks), jax.tree.leaves(self.one), chunk.intake, strict=True)
@@ -154,16 +136,6 @@ class _Job:
             if way
         ]
         return [*sources, (np.arange(self.count, dtype=np.uint32), addresses.ROW)] if chunk.stored else sources
-
-    def _size(self, count: int, hot: int, largest: int, read: int, written: int) -> tuple[int, int]:
-        """Models for each chunk, and the number of tiles in which a device takes its share."""
-        shares, device, tiles = self.place.shares, self.devices[0], 1
-        if self.chunk_size is not None:
-            return shares * math.ceil(min(self.chunk_size, count) / shares), tiles
-        size = min(hardware.chunk_size(device, hot, largest, read), math.ceil(count / shares))
-        if device.platform == "cpu":
-            size, tiles = hardware.tiling(size, count // shares, hot, read + 2 * written)
-        return shares * size * tiles, tiles
 
     def _results(self, shapes: list[Any], chunk: Chunk, alone: bool) -> OnHost | OnDevice:
         stay = (alone and not chunk.stored) or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
