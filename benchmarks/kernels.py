@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import residax as rx
 
@@ -43,6 +44,10 @@ KERNELS: dict[str, Callable[[rx.Fit], Any]] = {
     "leverage_at": lambda fit: rx.leverage_at(fit, fit.X),
     "loess": lambda fit: rx.loess(fit.fitted, fit.residuals),
     "stabilize": lambda fit: rx.stabilize(fit.y, "log"),
+    "wald_test": lambda fit: rx.wald_test(fit, jnp.eye(len(fit.coef))[1:3], covariance="HC3"),
+    "wild_test": lambda fit: rx.wild_test(
+        jax.random.key(0), fit, jnp.eye(len(fit.coef))[1], groups=np.arange(len(fit.y)) % 10
+    ),
     "glm": _logistic,
     "quantile_residuals": lambda fit: rx.quantile_residuals(jax.random.key(0), _logistic(fit)),
     **{name: lambda fit, name=name: getattr(rx, name)(_logistic(fit)) for name in _OF_A_GLM},

@@ -122,6 +122,8 @@ KERNELS = [
     on_fit("robust_covariance", kind="HAC", lags=3),
     on_fit("group_influence", "groups", n_groups=8),
     on_fit("predict", "X_new", "level"),
+    on_fit("wald_test", "hypothesis", "value", "groups", covariance="CR1"),
+    on_fit("wild_test", "hypothesis", "value", "groups", key=np.array([3, 4], np.uint32), n_resamples=39),
     call("glm", "X", "y", "weights", "offset", "mask", "columns", family="poisson"),
     call("deviance_residuals", "fit=poisson"),
     call("quantile_residuals", "fit=gamma", key=np.zeros(2, np.uint32)),
@@ -150,6 +152,9 @@ VARIANTS = [
     on_fit("robust_fit", method="huber"),
     *(on_fit("robust_covariance", "groups", kind=kind) for kind in ("CR0", "CR1", "CR3")),
     on_fit("coefficient_table", covariance="HC1"),
+    on_fit("wald_test", "hypothesis", "value"),
+    on_fit("wald_test", "hypothesis", covariance="HC3"),
+    call("wald_test", "hypothesis", "fit=gamma"),
 ]
 
 
@@ -186,6 +191,8 @@ def plain(seed=0):
         "penalties": np.array([0, 0.01, 1]),
         "level": np.array(0.9),
         "offset": rng.normal(size=N) / 3,
+        "hypothesis": np.array([[0, 1.0, 0, 0, 0], [0, 1, 0, 0, -2]]),
+        "value": np.array([0.8, -3]),
     }
 
 

@@ -47,6 +47,7 @@ from residax.diagnostics.joint import hadi, influential_set, joint_influence, pe
 from residax.diagnostics.normality import anderson_darling, jarque_bera, qq, shapiro_wilk
 from residax.diagnostics.partial import added_variable, partial_residuals
 from residax.diagnostics.prediction import predict
+from residax.diagnostics.restrictions import wald_test
 from residax.diagnostics.robust import robust_fit
 from residax.diagnostics.sandwich import robust_covariance
 from residax.diagnostics.serial import breusch_godfrey, durbin_watson
@@ -55,6 +56,7 @@ from residax.diagnostics.smoothing import loess, marginal_model
 from residax.diagnostics.summary import summarize
 from residax.diagnostics.transforms import boxcox, empirical_weights, stabilize
 from residax.diagnostics.variance import breusch_pagan, goldfeld_quandt, white_test
+from residax.diagnostics.wild import wild_test
 from residax.engines.bootstrapping import bootstrap
 from residax.engines.calibration import calibrate, jackknife_after_bootstrap
 from residax.engines.envelopes import envelope
@@ -166,7 +168,9 @@ __all__ = [
     "summarize",
     "tukey_test",
     "vif",
+    "wald_test",
     "white_test",
+    "wild_test",
 ]
 
 _LOADED_ON_USE = {

@@ -7,9 +7,11 @@ Those few cases are recomputed in ways that subtract nothing.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from residax.core.projection import Regression
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.numerics.control import anywhere, cond, repeat
@@ -52,26 +54,33 @@ def repair(span: Span, y: PerCase, deletion: Deletion, pending: CaseFlags) -> De
     def step(_: Array, state: State) -> State:
         return cond(anywhere(state[1]), lambda: repair_next(state), lambda: state)
 
-    # The leverages that `cancels` tests add up to at most p + 1, which bounds the number of cases.
-    most = min(len(y), math.ceil((len(span.kept) + 1) / (1 - tolerances(y).cancellation)))
-    return cond(anywhere(pending), lambda: repeat(most, step, (deletion, pending))[0], lambda: deletion)
+    return cond(anywhere(pending), lambda: repeat(most_repairs(span), step, (deletion, pending))[0], lambda: deletion)
+
+
+def most_repairs(span: Span) -> int:
+    """The leverages that `cancels` tests add up to at most p + 1. Effects can tie rows, as the two of a firm are."""
+    p, n = span.basis.shape
+    return min(n, math.ceil((p + 1) / (1 - tolerances(span.basis).cancellation)) * (4 if span.absorbed else 1))
 
 
 def _delete(span: Span, y: PerCase, residuals: PerCase, case: Array) -> tuple[Scalar, Scalar, Scalar]:
     """One case's residual, 1 - h and deleted sum of squares, from the other rows alone."""
     tol, others, q = tolerances(y), jnp.arange(len(y)) != case, span.basis[:, case]
-    h = sum_squares(q)
+    if span.absorbed:  # together, since a projection is slow to compile
+        both = jax.vmap(span.regress)(jnp.stack([jnp.where(others, y, 0), (~others).astype(y.dtype)]))
+        refit, hat, h = Regression(*(part[0] for part in both)), both.fitted[1], both.fitted[1, case]
+    else:
+        refit, hat, h = span.regress(jnp.where(others, y, 0)), q @ span.basis, sum_squares(q)
     # The hat matrix is a projection: the rest of its column has squared length h (1 - h), and is orthogonal to e.
-    column = jnp.where(others, q @ span.basis, 0)
+    column = jnp.where(others, hat, 0)
     length2 = sum_squares(column)
     slack = jnp.where(h > 0.5, length2 / positive(h), 1 - h)
     unit = sqrt(slack) < tol.noise * (span.condition + 16)
     residual = jnp.where(h > 0.5, -(column @ residuals) / positive(h), residuals[case])
 
-    # Refit with the case's response at zero, then free the one direction that the case still holds in place.
-    refit = span.regress(jnp.where(others, y, 0))
+    # The refit has the case's response at zero. Free the one direction that the case still holds in place.
     rest = jnp.where(others, refit.residuals, 0)
     shift = jnp.where(unit, 0, column @ rest / positive(length2))
     sse = sum_squares(rest - shift * column)
-    exact = sqrt(sse) <= tol.noise * span.size_of_terms(refit.effects + shift * q)
+    exact = sqrt(sse) <= tol.noise * span.size_of_terms(refit.effects + shift * q, refit.fitted)
     return jnp.where(unit, 0, residual), jnp.where(unit, 0, slack), jnp.where(exact, 0, sse)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from residax.core.model import Fit, beyond_constant, root_weights, used
+from residax.core.model import Fit, beyond_constant, centred, root_weights, used, weighted
 from residax.core.shapes import Count, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Span, orthonormalize
 from residax.numerics.guards import nonzero, positive, sqrt, sum_squares, tolerances, unit_range
@@ -53,17 +53,14 @@ def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
 
 def without_noise(fit: Fit, sse: Array) -> Array:
     """A sum of squares that came from this fit's response, or 0 if it is only rounding error."""
-    noise = tolerances(sse).noise * (fit._span.size_of_terms(fit._effects) + sqrt(fit._sse))
-    return jnp.where(sqrt(sse) > noise, sse, 0)
+    return jnp.where(sqrt(sse) > tolerances(sse).noise * size_of_response(fit), sse, 0)
 
 
-def centred(fit: Fit, values: Array) -> Array:
-    """A vector or matrix less its weighted mean over the rows in use; zero in the others."""
-    weights, values = used(fit, fit.weights), used(fit, values)
-    weights = weights / positive(weights.sum())
-    # Taking one of the values off first is exact for a constant, and for a timestamp.
-    values = used(fit, values - values[jnp.argmax(weights)])
-    return used(fit, values - weights @ values)
+def size_of_response(fit: Fit) -> Scalar:
+    """What the rounding error of the residuals is relative to."""
+    return fit._span.size_of_terms(fit._effects, weighted(fit, fit.y) if fit._span.absorbed else fit._pearson) + sqrt(
+        fit._sse
+    )
 
 
 def centred_if_possible(fit: Fit, values: Array) -> Array:
@@ -79,13 +76,20 @@ def centred_effects(fit: Fit) -> PerColumn:
 
 def centred_fitted(fit: Fit) -> PerCase:
     """The fitted values, centred if possible. Built from the basis, they stay in the span however large y's mean."""
-    return centred_effects(fit) @ fit._span.basis * (1 / nonzero(root_weights(fit)))
+    if not fit._span.absorbed:
+        return centred_effects(fit) @ fit._span.basis * (1 / nonzero(root_weights(fit)))
+    values = weighted(fit, centred(fit, fit.y)) - fit._pearson
+    varies = (fit.rank > 1) & (without_noise(fit, sum_squares(values)) > 0)
+    return jnp.where(varies, values, 0) * (1 / nonzero(root_weights(fit)))
 
 
 def fitted_with_ties(fit: Fit) -> PerCase:
     """The fitted values, for putting rows in order. Summed row by row, so that rounding splits no tie."""
     values = jnp.sum(kept_columns(fit) * jnp.where(fit._span.kept, fit.coef, 0), axis=1)
-    return jnp.where(centred_effects(fit).any(), values, values[jnp.argmax(fit.mask)])
+    if absorbed := fit._span.absorbed:
+        values += absorbed.effects(used(fit, fit.y - values)[:, None]).at(absorbed.factors)[:, 0]
+    varies = (centred_fitted(fit) if absorbed else centred_effects(fit)).any()
+    return jnp.where(varies, values, values[jnp.argmax(fit.mask)])
 
 
 def auxiliary_span(fit: Fit, z: Float[Array, "n k"]) -> tuple[Span, Flag]:

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from residax.core.absorbed import Factors, labelled
 from residax.core.deletion import Deletion, cancels, downdate, repair
-from residax.core.generalized import AnyFit, GLMFit
+from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
 from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
 from residax.core.status import Status
+from residax.core.within import solve_within
 from residax.numerics.control import rarely
 from residax.numerics.guards import is_subnormal, sqrt, tolerances
 from residax.numerics.native import with_twin
@@ -19,7 +21,14 @@ from residax.numerics.native import with_twin
 _INFINITE, _MISSING = 1, 2
 
 
-def as_data(X: Design, y: PerCase, weights: Array | None, mask: Array | None, columns: Array | None) -> Data:
+def as_data(
+    X: Design,
+    y: PerCase,
+    weights: Array | None,
+    mask: Array | None,
+    columns: Array | None,
+    absorb: Factors | None = None,
+) -> Data:
     """With the defaults filled in, and the rows not yet read."""
     return Data(
         X,
@@ -29,6 +38,7 @@ def as_data(X: Design, y: PerCase, weights: Array | None, mask: Array | None, co
         jnp.ones(X.shape[1], bool) if columns is None else columns,
         jnp.array(False),
         jnp.array(False),
+        absorb or (),
     )
 
 
@@ -38,6 +48,9 @@ def read_rows(data: Data) -> Data:
     # A CPU computes with a subnormal weight as with 0. Its row cannot be used, and must not vanish without a status.
     checked = jnp.where(is_subnormal(weights), jnp.where(jnp.signbit(weights), -1, jnp.nan), weights)
     wanted = mask & (checked != 0)
+    if data.absorb:
+        known = labelled(data.absorb)
+        data, wanted = data._replace(missing=data.missing | jnp.any(wanted & ~known)), wanted & known
 
     def fault(values: Array) -> Array:
         return jnp.where(jnp.isnan(values), _MISSING, jnp.isinf(values) * jnp.int8(_INFINITE)).astype(jnp.int8)
@@ -62,12 +75,12 @@ class _Rows(NamedTuple):
     invalid: Any
 
 
-def _solve(*arrays: Array) -> tuple[_Rows, Solution]:
-    data = read_rows(as_data(*arrays))
+def _solve(X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array) -> tuple[_Rows, Solution]:
+    data = read_rows(as_data(X, y, weights, mask, columns))
     Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
     span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
     solution = Solution.of(span, leverage_of(span), span.regress(y), span.regress(root_weights(data)))
-    perfect = sqrt(solution.sse) <= tolerances(y).noise * span.size_of_terms(solution.effects)
+    perfect = sqrt(solution.sse) <= tolerances(y).noise * span.size_of_terms(solution.effects, y)
     residuals, sse = jnp.where(perfect, 0, solution.deletion.residuals), jnp.where(perfect, 0, solution.sse)
     h = solution.leverage
     deletion = repair(span, y, downdate(h, residuals, sse), cancels(h, residuals, sse))
@@ -86,6 +99,9 @@ _twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds)
 
 def factorise(data: Data) -> tuple[Data, Solution]:
     """The data with their rows read, and the parts of their fit."""
+    if data.absorb:
+        data = read_rows(data)
+        return data, solve_within(data, data.absorb)
     rows, solution = _twinned(data.X, data.y, data.weights, data.mask, data.columns)
     return _with_rows(data, *rows), solution
 
@@ -99,4 +115,4 @@ def data_of(fit: AnyFit) -> Data:
     """The input that gives `fit`, to be changed and solved again."""
     missing, invalid = (fit.status & int(flag) > 0 for flag in (Status.MISSING_ROWS, Status.INVALID_INPUT))
     columns = fit._columns if isinstance(fit, GLMFit) else fit._span.kept | fit.aliased
-    return Data(fit.X, fit.y, fit.weights, fit.mask, columns, missing, invalid)
+    return Data(fit.X, fit.y, fit.weights, fit.mask, columns, missing, invalid, absorbed_factors(fit))

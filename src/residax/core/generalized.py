@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 
+from residax.core.absorbed import Factors
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.shapes import AnyArray
@@ -89,6 +90,11 @@ def on_working_fit(function: Callable[..., R]) -> Callable[..., R]:
     first, *others = signature.parameters.values()
     vars(of_any_fit)["__signature__"] = signature.replace(parameters=[first.replace(annotation=AnyFit), *others])
     return of_any_fit
+
+
+def absorbed_factors(fit: AnyFit) -> Factors:
+    """With the largest first; none in a fit that absorbs nothing."""
+    return fit._span.absorbed.factors if isinstance(fit, Fit) and fit._span.absorbed else ()
 
 
 def knows_dispersion(fit: AnyFit) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from residax.core.absorbed import Factors
 from residax.core.deletion import Deletion, downdate
 from residax.core.projection import Regression
 from residax.core.records import Record
@@ -28,6 +29,7 @@ class Fit(Record):
         sigma: the residual standard deviation at weight 1.
         r_squared: about the mean if `has_intercept`, and about zero if not.
         rank, nobs, df_resid: the numbers of independent columns and of rows in use, and their difference.
+            The rank counts absorbed effects too, as `fitted` and `r_squared` do.
         aliased: (p) dropped, because it depends on earlier columns.
         estimable: (p) false for every column that takes part in a dependency or is switched off.
         has_intercept: whether the columns span a constant, in whatever way.
@@ -72,6 +74,7 @@ class Data(NamedTuple):
     columns: ColumnFlags
     missing: Flag
     invalid: Flag
+    absorb: Factors = ()
 
 
 class Solution(NamedTuple):
@@ -115,13 +118,31 @@ def beyond_constant(effects: PerColumn, constant: PerColumn, has_intercept: Flag
     return effects - jnp.where(has_intercept, effects @ constant / positive(sum_squares(constant)), 0) * constant
 
 
+def centred(data: Data | Fit, values: Array) -> Array:
+    """A vector or matrix less its weighted mean over the rows in use; zero in the others."""
+    weights, values = used(data, data.weights), used(data, values)
+    weights = weights / positive(weights.sum())
+    # Taking one of the values off first is exact for a constant, and for a timestamp.
+    values = used(data, values - values[jnp.argmax(weights)])
+    return used(data, values - weights @ values)
+
+
+def explained_squares(
+    data: Data | Fit, span: Span, effects: PerColumn, constant: PerColumn, has_intercept: Flag, residuals: PerCase
+) -> Scalar:
+    """The fitted values' sum of squares, about their mean if the span allows centring."""
+    if span.absorbed:
+        return sum_squares(weighted(data, centred(data, data.y)) - residuals)
+    return sum_squares(beyond_constant(effects, constant, has_intercept))
+
+
 def assemble(data: Data, solution: Solution) -> Fit:
     """Derive every field. `jit` drops those that a statistic does not read, with all that only they need."""
     span, leverage, coef, effects, fitted, sse, constant, constant_sse, deletion = solution
     tol, root = tolerances(sse), root_weights(data)
     nobs, rank = count(data.mask), span.rank
     df = nobs - rank
-    size = span.size_of_terms(effects)
+    size = span.size_of_terms(effects, fitted)
     underflows = (size > 0) & (((size + sqrt(sse)) * tol.eps) ** 2 <= jnp.finfo(sse.dtype).tiny)
     representable = jnp.isfinite(sse) & ~jnp.isnan(size) & ~underflows
     sse = jnp.where(representable, sse, 0)
@@ -129,7 +150,7 @@ def assemble(data: Data, solution: Solution) -> Fit:
 
     gap = sqrt(constant_sse / positive(constant_sse + sum_squares(constant)))
     has_intercept = (rank > 0) & (gap <= jnp.maximum(tol.alias, tol.noise * span.condition))
-    explained = sum_squares(beyond_constant(effects, constant, has_intercept))
+    explained = explained_squares(data, span, effects, constant, has_intercept, deletion.residuals)
     explained = jnp.where((rank > has_intercept) & (sqrt(explained) > tol.noise * size), explained, 0)
 
     aliased = data.columns & ~span.kept & (nobs > 0)

@@ -14,6 +14,7 @@ _PER_CASE = {
     **dict.fromkeys(("weights", "_slack"), 1),
     **dict.fromkeys(("mask", "offset", "_leverage", "_pearson", "_deleted_sse"), 0),
 }
+_PER_ABSORBED_CASE = {"root": 0, "leverage": 0, "slack": 1}
 
 
 def padded_length(n: int) -> int:
@@ -45,7 +46,13 @@ def _map_cases(fit: Any, change: Callable[[Any, Any], np.ndarray]) -> Any:
     changes: dict[str, Any] = {name: change(getattr(fit, name), fill) for name, fill in present.items()}
     if isinstance(fit, GLMFit):
         return fit.replace(**changes, _working=_map_cases(fit._working, change))
-    return fit.replace(**changes, _span=fit._span.replace(basis=np.ascontiguousarray(change(fit._span.basis.T, 0).T)))
+    if absorbed := fit._span.absorbed:
+        absorbed = absorbed.replace(
+            factors=tuple(factor.replace(codes=change(factor.codes, -1)) for factor in absorbed.factors),
+            **{name: change(getattr(absorbed, name), fill) for name, fill in _PER_ABSORBED_CASE.items()},
+        )
+    basis = np.ascontiguousarray(change(fit._span.basis.T, 0).T)
+    return fit.replace(**changes, _span=fit._span.replace(basis=basis, absorbed=absorbed))
 
 
 def pad_fit(fit: F) -> F:
@@ -66,5 +73,5 @@ def take_columns(fit: Any, p: int) -> Any:
     changes = {name: value[..., :p] for name in names if (value := getattr(fit, name, None)) is not None}
     if isinstance(fit, GLMFit):
         return fit.replace(**changes, _working=take_columns(fit._working, p))
-    span = {name: value[:p] for name, value in vars(fit._span).items() if value.ndim}
+    span = {name: value[:p] for name, value in vars(fit._span).items() if getattr(value, "ndim", 0)}
     return fit.replace(**changes, _span=fit._span.replace(**span | {"inverse": span["inverse"][:, :p]}))

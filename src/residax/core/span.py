@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from residax.core.absorbed import Absorbed
 from residax.core.projection import Regression, split
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
@@ -24,27 +25,35 @@ _MAX_PASSES = 8
 
 
 class Span(Record):
-    """The factorisation `basis.T = Z @ inverse`. A column that was dropped has zeros in both."""
+    """The factorisation `basis.T = Z @ inverse`. A column that was dropped has zeros in both.
+
+    With `absorbed` effects, `Z` is what they leave of the columns, and the span is theirs and the basis's together.
+    """
 
     basis: Array  # Q', (p, n): with the long axis last, products and sums over p vectorise
     inverse: Array  # the inverse of R, upper triangular, (p, p)
-    norms: Array  # of the columns of Z
+    norms: Array  # of the columns of Z, before any effects were taken out
     kept: Array  # independent of the earlier columns
     estimable: Array  # in no dependency at all
     converged: Array
+    absorbed: Absorbed | None = None
 
     @property
     def rank(self) -> Array:
-        return count(self.kept)
+        return count(self.kept) + self.absorbed.rank if self.absorbed else count(self.kept)
 
     @property
     def condition(self) -> Scalar:
         """The condition number of the kept columns at unit length, within a factor of p."""
-        return lax.stop_gradient(jnp.linalg.norm(self.norms[:, None] * self.inverse))
+        own = jnp.linalg.norm(self.norms[:, None] * self.inverse)
+        return lax.stop_gradient(own + jnp.nan_to_num(self.absorbed.condition) if self.absorbed else own)
 
     def regress(self, v: Array, *, refine: bool = True) -> Regression:
         """Split `v` into its projection on the span and the rest."""
-        return split(self.basis, v, refine)
+        if not self.absorbed:
+            return split(self.basis, v, refine)
+        effects, _, residuals = split(self.basis, self.absorbed.residuals(v), refine)
+        return Regression(effects, v - residuals, residuals)
 
     def coordinates(self, rows: Array) -> Array:
         """(m, p) new rows of the design, in the basis. The dropped columns are ignored."""
@@ -58,9 +67,10 @@ class Span(Record):
         """(m, p) by how much new rows break the dependencies of `Z`. Where they do, nothing predicts them."""
         return jnp.where(jnp.diagonal(self.inverse) != 0, 0, rows - self.coordinates(rows) @ (self.basis @ Z))
 
-    def size_of_terms(self, effects: PerColumn) -> Scalar:
-        """The summed norms of the terms that make up a projection. Rounding error is relative to this."""
-        return lax.stop_gradient(jnp.sum(jnp.abs(self.inverse @ effects) * self.norms + jnp.abs(effects)))
+    def size_of_terms(self, effects: PerColumn, v: PerCase) -> Scalar:
+        """The summed norms of the terms that make up the projection of `v`. Rounding error is relative to this."""
+        size = jnp.sum(jnp.abs(self.inverse @ effects) * self.norms + jnp.abs(effects))
+        return lax.stop_gradient(size + 2 * norm(v) if self.absorbed else size)
 
 
 def leverage_of(span: Span) -> PerCase:

@@ -13,12 +13,12 @@ from residax.core.fitting import data_of, solve
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, working
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.core.shapes import Flag, Scalar
+from residax.core.shapes import Flag
 from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
 from residax.diagnostics.hypothesis import HypothesisTest, f_ratio, f_test
 from residax.models.responses import log_likelihood
-from residax.numerics.guards import count, only, positive, sum_squares
+from residax.numerics.guards import count, norm, only, positive, sum_squares
 from residax.runtime.arguments import TERMS
 from residax.runtime.arrays import to_numpy
 from residax.runtime.kernel import kernel
@@ -45,7 +45,7 @@ def anova(fit: Fit, terms: tuple[int, ...]) -> Anova:
     """What each term adds to those numbered before it (type I sums of squares). R: `anova`.
 
     `terms` gives each column's term: 0 for the intercept, then 1, 2, ..., as R's `assign`. A wholly aliased term has
-    0 df and a NaN test, and so has every term in a perfect fit.
+    0 df and a NaN test, and so has every term in a perfect fit. Absorbed effects come before all terms.
 
     >>> rx.anova(savings, (0, 1, 1, 2, 3)).df
     array([2, 1, 1], dtype=int32)
@@ -65,10 +65,15 @@ def same_data(reduced: AnyFit, full: AnyFit) -> Flag:
     return jnp.all((reduced.mask == full.mask) & jnp.stack([~full.mask | (a == b) for a, b in pairs]))
 
 
-def _spans(full: Fit, basis: Array, slack: Scalar) -> Flag:
+def _spans(full: Fit, reduced: Fit) -> Flag:
+    basis = reduced._span.basis
+    if absorbed := reduced._span.absorbed:
+        probes = absorbed.probes().at(absorbed.factors).T * absorbed.root
+        basis = jnp.concatenate([basis, probes / positive(norm(probes, 1))[:, None]])
+    basis = jax.vmap(full._span.absorbed.residuals)(basis) if full._span.absorbed else basis
     outside = basis - (basis @ full._span.basis.T) @ full._span.basis
     lengths = outside**2 @ jnp.ones_like(full.y)  # a plain sum would fuse with the products, and repeat the first
-    return jnp.all(lengths <= (16 * (slack + resolution(full))) ** 2)
+    return jnp.all(lengths <= (16 * (resolution(reduced) + resolution(full))) ** 2)
 
 
 def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
@@ -77,6 +82,8 @@ def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     NaN if `reduced` is not nested in `full`, if both have the same rank, or if they differ in their responses,
     weights or rows in use. Outside JAX's transformations, a warning says which. With missing values, fit the reduced
     model with `mask=full.mask`.
+
+    The test takes the errors to be independent and of equal variance. For any others, use `wald_test`.
 
     Two GLMs must have the same family and link. With a known dispersion the test is the likelihood-ratio chi-square,
     which still holds under separation. An F test also has the field `df_denominator`.
@@ -119,7 +126,7 @@ def _compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     if isinstance(reduced, GLMFit) and isinstance(full, GLMFit):
         return _compare_deviances(reduced, full)
     reduced, full = working(reduced), working(full)
-    nested = same_data(reduced, full) & _spans(full, reduced._span.basis, resolution(reduced))
+    nested = same_data(reduced, full) & _spans(full, reduced)
     df, gain = full.rank - reduced.rank, sum_squares(reduced._pearson - full._pearson)
     return f_test(f_ratio(nested & (reduced._sse > 0), gain, df, full._sse, full.df_resid), df, full.df_resid)
 
@@ -128,7 +135,7 @@ def _compare_deviances(reduced: GLMFit, full: GLMFit) -> HypothesisTest:
     """The working weights differ, so the designs are compared as they were given. The offsets may differ by a term."""
     gap = jax.lax.stop_gradient(used(data_of(full), reduced.offset - full.offset))
     small, large = (solve(jax.lax.stop_gradient(data_of(fit))._replace(y=gap)) for fit in (reduced, full))
-    nested = same_data(reduced, full) & _spans(large, small._span.basis, resolution(small)) & (large._sse == 0)
+    nested = same_data(reduced, full) & _spans(large, small) & (large._sse == 0)
     drop = reduced.deviance - full.deviance
     if full.family == "negative_binomial":  # each has its own theta
         drop = 2 * (log_likelihood(full) - log_likelihood(reduced))

@@ -10,16 +10,25 @@ then one Newton step and not a refit. For exact refits, give `screen` a stack of
 Reference: Belsley, Kuh and Welsch (1980), Regression Diagnostics.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from residax.core.extension import resolution
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, on_boundary, on_working_fit, working
+from residax.core.generalized import (
+    AnyFit,
+    GLMFit,
+    absorbed_factors,
+    dispersion_df,
+    on_boundary,
+    on_working_fit,
+    working,
+)
 from residax.core.model import Fit
 from residax.core.projection import pulled
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase, Scalar
+from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 from residax.models.responses import unit_deviances, variances
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import (
@@ -65,9 +74,13 @@ def pulls(fit: Fit) -> Design:
     return pulled(fit._span.basis, fit._span.inverse)
 
 
-def resting_on_a_case(fit: Fit) -> ColumnFlags:
-    """The coefficients that follow a case of leverage 1, whose residual says nothing of its variance."""
-    follows = jnp.abs(pulls(fit)) > resolution(fit) * norm(fit._span.inverse, 1)
+def resting_on_a_case(fit: Fit, following: Array | None = None, directions: Array | None = None) -> Array:
+    """The coefficients that follow a case of leverage 1, whose residual says nothing of its variance.
+
+    Or the same for other `directions` in the basis, which have the pulls `following`.
+    """
+    lengths = norm(fit._span.inverse if directions is None else directions, 1)
+    follows = jnp.abs(pulls(fit) if following is None else following) > resolution(fit) * lengths
     return jnp.any(follows & (fit._slack == 0)[:, None], axis=0)
 
 
@@ -200,7 +213,8 @@ def covratio(fit: Fit) -> PerCase:
 
     R: `covratio`.
     """
-    ratio = integer_power(_deleted_variance(fit) * (1 / variance(fit)), fit.rank, len(fit.coef))
+    most = len(fit.coef) + sum(factor.size for factor in absorbed_factors(fit))
+    ratio = integer_power(_deleted_variance(fit) * (1 / variance(fit)), fit.rank, most)
     return only(deletable(fit), ratio * (1 / positive(fit._slack)))
 
 
@@ -264,7 +278,10 @@ def influence(fit: AnyFit) -> Influence:
 @on_working_fit
 def hat_matrix(fit: Fit) -> Float[Array, "n n"]:
     """(n, n) the projection on the weighted design. It is the only n by n array in the library."""
-    H = jnp.where(jnp.eye(len(fit.y), dtype=bool), fit._leverage, fit._span.basis.T @ fit._span.basis)
+    H, identity = fit._span.basis.T @ fit._span.basis, jnp.eye(len(fit.y), dtype=fit.y.dtype)
+    if absorbed := fit._span.absorbed:
+        H -= jax.vmap(absorbed.residuals)(identity)
+    H = jnp.where(identity > 0, fit._leverage, H)
     return only(fit.mask[:, None] & fit.mask, H)
 
 

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.extension import centred, kept_columns, resolution
+from residax.core.extension import kept_columns, resolution
 from residax.core.generalized import AnyFit, on_working_fit
-from residax.core.model import Fit, root_weights, used, weighted
+from residax.core.model import Fit, centred, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate

@@ -4,13 +4,17 @@ The tests of the variance, the order of the rows and normality allow for the des
 unequally spread even when the errors are not, which misleads the usual tests if there is, say, a dummy for each pair.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from residax.core.extension import kept_columns
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
-from residax.core.model import Fit
+from residax.core.model import Fit, used
 from residax.diagnostics import cases, collinearity, normality, sandwich
 from residax.diagnostics.generalized import OVERDISPERSIBLE, dispersion_test
 from residax.diagnostics.hypothesis import HypothesisTest
@@ -18,6 +22,8 @@ from residax.models import responses
 from residax.models.families import Family, spread_of
 from residax.numerics.distributions import f_log_sf, t_log_two_sided
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares
+
+_PROBED_ENTRIES, _FEWEST_PROBES = 2**17, 16
 
 
 class Evidence(NamedTuple):
@@ -115,12 +121,15 @@ def _ratio_tests(fit: Fit, directions: Array, order: Array, kurtosis: Array) -> 
             wide = jnp.pad(V, ((0, 0), (1, 1)))
             return jnp.where(present, V * z + lag * (wide[:, 2:] + wide[:, :-2]), 0)
 
+        ratio = apply(e[None])[0] @ e / positive(sum_squares(e))
+        if fit._span.absorbed:
+            return jnp.append(ratio, _probed_moments(fit, order, apply, only(which >= 0, z @ fit._slack[order] / m)))
         B = apply(Q)
         G, H, square = B @ Q.T, B @ B.T, z * z
         first = z.sum() - jnp.sum(B * Q)
         second = square.sum() + lag * neighbours - 2 * jnp.sum(B * B) + jnp.sum(G * G)
         third = square @ z - 3 * jnp.sum(apply(B) * B) + jnp.sum((3 * H - G @ G) * G)
-        return jnp.stack([apply(e[None])[0] @ e / positive(sum_squares(e)), first / m, second / m, third / m])
+        return jnp.stack([ratio, first / m, second / m, third / m])
 
     ratio, mean, second, third = lax.map(moments, jnp.append(jnp.arange(len(directions), dtype=jnp.int32), -1)).T
     c2, c3 = second - mean**2, third - 3 * mean * second + 2 * mean**3
@@ -132,6 +141,24 @@ def _ratio_tests(fit: Fit, directions: Array, order: Array, kurtosis: Array) -> 
     return Evidence(z[:-1], fit.df_resid, pvalues[:-1]), Evidence(z[-1], fit.df_resid, pvalues[-1])
 
 
+def _probed_moments(fit: Fit, order: Array, apply: Callable[[Array], Array], exact_mean: Array) -> Array:
+    """The same moments from a few random residuals, since absorbed effects have no basis to take traces in.
+
+    Each residual has a term for every row, so about the mean they are good to a percent or so.
+    """
+    n = len(order)
+
+    def residuals(V: Array) -> Array:
+        return jax.vmap(lambda v: fit._span.regress(v[jnp.argsort(order)] * fit.mask).residuals[order])(V)
+
+    r = residuals(jax.random.normal(jax.random.key(0), (max(_PROBED_ENTRIES // n, _FEWEST_PROBES), n), fit.y.dtype))
+    total = positive(jnp.sum(r * r))
+    mean = jnp.where(jnp.isnan(exact_mean), jnp.sum(apply(r) * r) / total, exact_mean)
+    s = residuals(apply(r) - mean * r)
+    c2, c3 = jnp.sum(s * s) / total, jnp.sum((apply(s) - mean * s) * s) / total
+    return jnp.stack([mean, c2 + mean**2, c3 + 3 * mean * c2 + mean**3])
+
+
 def _skewed_pvalue(z: Array, skewness: Array) -> Array:
     """Two-sided: from the chi-square of this skewness in its long tail, and from the normal in its short one."""
     df = 8 / jnp.maximum(jnp.sign(z) * skewness, 1e-3) ** 2
@@ -139,5 +166,28 @@ def _skewed_pvalue(z: Array, skewness: Array) -> Array:
 
 
 def basis(fit: AnyFit) -> Any:
-    """(p, n) orthonormal rows that span the weighted design. A column that was dropped has zeros."""
+    """(p, n) orthonormal rows that span the weighted design. A column that was dropped has zeros.
+
+    With absorbed effects, they span what those leave of it.
+    """
     return working(fit)._span.basis
+
+
+def leverage_of_effects(fit: AnyFit) -> Any:
+    """(n) the part of the leverage that absorbed effects have, which is exactly 1 or less; None without any."""
+    absorbed = working(fit)._span.absorbed
+    return absorbed and np.where(absorbed.slack == 0, 1, np.minimum(absorbed.leverage, np.nextafter(1, 0)))
+
+
+def without_effects(fit: Fit, v: Array) -> Array:
+    """What absorbed effects leave of a vector on the weighted scale."""
+    assert fit._span.absorbed is not None
+    return fit._span.absorbed.residuals(v)
+
+
+def absorbed_effects(fit: Fit) -> Array:
+    """(n) their sum in each row, whether or not it is in use. A level with no row in use has none."""
+    absorbed = fit._span.absorbed
+    assert absorbed is not None
+    rest = used(fit, fit.y - kept_columns(fit) @ jnp.nan_to_num(fit.coef))
+    return absorbed.effects(rest[:, None]).at(absorbed.factors)[:, 0]

@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
-from residax.core.clusters import clusters
+from residax.core.absorbed import labelled
+from residax.core.clusters import Groups, deletions
 from residax.core.generalized import AnyFit, on_working_fit
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.diagnostics.cases import variance
+from residax.diagnostics.clustered import require_deletable
 from residax.numerics.guards import only, positive, sum_squares
-from residax.runtime.groups import Groups, group_count
+from residax.runtime.groups import CountedClustering
 from residax.runtime.kernel import kernel
 
 
@@ -20,7 +23,8 @@ class GroupInfluence(Record):
     Attributes:
         leverage: (G) the sum of its cases' leverages. They add up to the rank.
         dfbeta: (G, p) b - b(g); NaN for a coefficient that the other groups cannot estimate.
-        cooks_distance: (G) as for one case; NaN if the other groups cannot estimate every coefficient.
+        cooks_distance: (G) as for one case; NaN if the other groups cannot estimate every coefficient. That includes
+            absorbed effects, so use `dfbeta` for a firm that has its own.
     """
 
     leverage: Array
@@ -40,18 +44,25 @@ def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) ->
     >>> rx.group_influence(savings, np.arange(50) // 10).cooks_distance.round(2)
     array([0.05, 0.1 , 0.16, 0.1 , 0.99])
     """
-    result: GroupInfluence = _group_influence(fit, groups, n_groups or "labels")
+    result: GroupInfluence = _group_influence(fit, (groups, n_groups))
     return result
 
 
-@kernel(groups=Groups("n"), n_groups=group_count(required=True))
+@kernel(groups=CountedClustering("n"))
 @on_working_fit
-def _group_influence(fit: Fit, groups: Array, n_groups: int) -> GroupInfluence:
-    found = clusters(fit, groups, n_groups)
-    present, scaled = found.present & found.labelled, (fit._sse > 0) & (fit.rank > 0)
-    distances = sum_squares(found.changes, 1) / (positive(fit.rank) * variance(fit))
+def _group_influence(fit: Fit, groups: tuple[Groups]) -> GroupInfluence:
+    require_deletable(fit, groups[0], "`group_influence`")
+    found, totals = deletions(fit, groups[0], fit._span.inverse), groups[0].totals
+    present = (groups[0].counts(fit.mask) > 0) & jnp.all(~fit.mask | labelled(groups))
+    # Deleting a group moves its own fitted values by its errors less its residuals.
+    moved = (
+        totals(found.errors * (found.errors - fit._pearson)) if fit._span.absorbed else sum_squares(found.changes, 1)
+    )
+    whole = ~found.singular if fit._span.absorbed else ~found.lost.any(axis=1)
     return GroupInfluence(
-        leverage=only(present, found.leverage),
+        leverage=only(present, totals(fit._leverage)),
         dfbeta=only(present[:, None] & fit._span.kept & ~found.lost, found.changes @ fit._span.inverse.T),
-        cooks_distance=only(present & scaled & ~found.lost.any(axis=1), distances),
+        cooks_distance=only(
+            present & whole & (fit._sse > 0) & (fit.rank > 0), moved / (positive(fit.rank) * variance(fit))
+        ),
     )

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
-from residax.core.model import Fit, beyond_constant
+from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
 from residax.core.shapes import Count, Scalar
 from residax.diagnostics.cases import prediction_errors, variance
-from residax.diagnostics.sandwich import KINDS, SPECS, read_kind, sandwich
+from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
 from residax.models.responses import log_likelihood
 from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
-from residax.numerics.guards import norm, only, positive, sum_squares
-from residax.runtime.arguments import Share, one_of
+from residax.numerics.guards import only, positive, sum_squares
+from residax.runtime.arguments import Share
 from residax.runtime.kernel import kernel
 
 
@@ -52,7 +52,8 @@ def coefficient_table(
     """t tests and intervals; NaN for a dropped column, and in a perfect fit. R: `summary`, `confint` and `coeftest`.
 
     They are the classical ones, unless `covariance` names a kind of `robust_covariance`, with its `groups` or `lags`.
-    With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'. If a GLM's dispersion is known
+    With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'. Groups that the model fits exactly
+    do not count, and of two-way clusters the smaller number does. With no groups, if a GLM's dispersion is known
     they are infinite, so that the tests are normal. A GLM's intervals are Wald's, as in R's `confint.default`.
 
     >>> rx.coefficient_table(savings).pvalue.round(3)
@@ -64,14 +65,13 @@ def coefficient_table(
     return table
 
 
-@kernel(level=Share(), kind=one_of(*KINDS), **SPECS)
+@kernel(level=Share(), **SPECS)
 def _coefficient_table(
-    fit: AnyFit, level: Scalar, kind: Any = None, groups: Any = None, lags: Any = None, n_groups: Any = None
+    fit: AnyFit, level: Scalar, kind: Any = None, groups: Any = None, lags: Any = None
 ) -> CoefficientTable:
     stderr, df = fit.stderr, dispersion_df(fit)
     if kind is not None:
-        terms, defined, own_df = sandwich(working(fit), kind, groups, lags, n_groups)
-        stderr, df = only(defined, norm(terms)), df if groups is None else own_df
+        *_, stderr, df = sandwich(fit, kind, groups, lags)
     return t_table(fit.coef, stderr, df, level)
 
 
@@ -114,7 +114,7 @@ def goodness_of_fit(fit: AnyFit) -> GoodnessOfFit:
         return _goodness_of_glm(fit)
     n, df_model = positive(fit.nobs).astype(fit.y.dtype), fit.rank - fit.has_intercept
     inflation = (n - fit.has_intercept) / positive(fit.df_resid)
-    explained = sum_squares(beyond_constant(fit._effects, fit._constant, fit.has_intercept))
+    explained = explained_squares(fit, fit._span, fit._effects, fit._constant, fit.has_intercept, fit._pearson)
     f = only((df_model > 0) & (fit._sse > 0), explained / positive(df_model) / variance(fit))
     log_weights = jnp.sum(jnp.log(jnp.where(fit.mask, fit.weights, 1)))
     deviance = only(fit._sse > 0, n * (math.log(2 * math.pi) + 1 + jnp.log(positive(fit._sse) / n)) - log_weights)

@@ -1,13 +1,16 @@
 """The influence of cases together, which deleting one at a time can miss."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
+from residax.core.extension import resolution
 from residax.core.fitting import data_of, solve
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase
+from residax.core.span import orthonormalize
 from residax.diagnostics.cases import prediction_errors, scalable, variance
 from residax.diagnostics.hypothesis import f_ratio, f_test
 from residax.numerics.control import unfold
@@ -44,6 +47,18 @@ def _coefficients(fit: Fit) -> Array:
     return jnp.where(fit._span.kept, fit.coef, 0)
 
 
+def _through_dummies(fit: Fit, cases: Array) -> tuple[Array, Array]:
+    """The squared move of the fitted values, and the logs whose sum widens the root of the covariance's determinant.
+
+    Absorbed effects have no coefficients to compare. But a deletion is the same as a dummy for each case.
+    """
+    dummies = used(fit, (jnp.arange(len(fit.y))[:, None] == cases).astype(fit.y.dtype))
+    new = jax.vmap(lambda dummy: fit._span.regress(dummy).residuals, 1, 1)(dummies)
+    span = orthonormalize(new, jnp.full(len(cases), resolution(fit)))
+    shifts = span.inverse @ (span.basis @ fit._pearson)
+    return sum_squares((dummies - new) @ shifts), jnp.log(positive(jnp.diagonal(span.inverse)))
+
+
 @kernel(cases=Positions("k"))
 def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
     """The exact effect of deleting `cases` together. Repeats, and cases not in use, make no difference.
@@ -58,9 +73,11 @@ def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
     rest = _on_rows(fit, fit.mask.at[cases].set(False, mode="drop") & valid)
     same_rank, kept = (rest.rank == fit.rank) & (fit.rank > 0), fit._span.kept
     change = _coefficients(fit) - _coefficients(rest)
-    movement = sum_squares(weighted(fit, jnp.where(kept, fit.X, 0)) @ change)
-
-    widening = jnp.log(positive(jnp.diagonal(rest._span.inverse)) / positive(jnp.diagonal(fit._span.inverse)))
+    if fit._span.absorbed:
+        movement, widening = _through_dummies(fit, cases)
+    else:
+        movement = sum_squares(weighted(fit, jnp.where(kept, fit.X, 0)) @ change)
+        widening = jnp.log(positive(jnp.diagonal(rest._span.inverse)) / positive(jnp.diagonal(fit._span.inverse)))
     log_ratio = fit.rank * jnp.log(variance(rest) / variance(fit)) + 2 * jnp.sum(widening)
     scaled = same_rank & (fit._sse > 0)
     df = fit.df_resid - rest.df_resid

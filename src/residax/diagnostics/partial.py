@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.extension import centred, kept_columns
+from residax.core.extension import kept_columns
 from residax.core.generalized import on_working_fit
-from residax.core.model import Fit
+from residax.core.model import Fit, centred
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerCase
 from residax.core.span import orthonormalize

@@ -1,16 +1,29 @@
 """The response at new values of the predictors."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from residax.core.extension import resolution
+from residax.core.absorbed import Absorbed, Factors, labelled
+from residax.core.extension import kept_columns, resolution
 from residax.core.fitting import data_of
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, on_boundary
-from residax.core.model import used, weighted
+from residax.core.generalized import (
+    AnyFit,
+    GLMFit,
+    absorbed_factors,
+    dispersion_df,
+    knows_dispersion,
+    on_boundary,
+    working,
+)
+from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import Scalar
 from residax.diagnostics.cases import variance
+from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
 from residax.models.families import Family
 from residax.models.generalized import predicting_fit
 from residax.numerics.distributions import t_critical
@@ -56,16 +69,88 @@ def predict(
     >>> print(new.mean.round(1), new.extrapolates)
     [10.3 16.6] [False False]
     """
+    return _predict(fit, X_new, jnp.asarray(level), offset)
+
+
+class _Codes(Numbers):
+    def dtype(self, working: np.dtype) -> Any:
+        return np.dtype(np.int32)
+
+
+def under_errors(fit: AnyFit, X_new: Any, level: Any, offset: Any, at: Any, **errors: Any) -> Prediction:
+    """`predict` with the errors of `coefficient_table`. `at` (m, factors) has the codes of absorbed levels.
+
+    Absorbed effects have no robust variance, so with such errors there are only the means.
+    """
+    kind = read_kind(errors.pop("covariance"), "covariance", **errors)
+    found: Prediction = _under_errors(fit, X_new, level, offset, at, **kind)
+    return found
+
+
+@kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"), at=_Codes("m factors"), **SPECS)
+def _under_errors(
+    fit: AnyFit,
+    X_new: Array,
+    level: Scalar,
+    offset: Array,
+    at: Any = None,
+    kind: Any = None,
+    groups: Any = None,
+    lags: Any = None,
+) -> Prediction:
+    levels = tuple(factor.replace(codes=at[:, k]) for k, factor in enumerate(absorbed_factors(fit)))
+    if kind is None:
+        return _predict(fit, X_new, level, offset, levels)
+    last, table = working(fit), sandwich(fit, kind, groups, lags)
+    # In the basis, where the variance of a remote row does not cancel.
+    terms, overlap, *_ = sandwich(fit, kind, groups, lags, last._span.basis @ weighted(last, kept_columns(last)))
+    covariance = terms.T @ terms - (0 if overlap is None else overlap.T @ overlap)
+    coordinates = last._span.coordinates(jnp.nan_to_num(X_new))
+    squares = jnp.sum(coordinates @ covariance * coordinates, axis=1)
+    known = ~jnp.any((X_new != 0) & last._span.kept & jnp.isnan(table.stderr), axis=1) & (squares > 0) & (not levels)
+    return _predict(fit, X_new, level, offset, levels, (only(known, sqrt(squares)), table.df))
+
+
+class _Shift(NamedTuple):
+    """What absorbed effects do to new rows."""
+
+    columns: Array  # their part of each column,
+    response: Array  # and of the response
+    leverage: Array
+    known: Array
+
+
+def _by_effects(fit: Fit, absorbed: Absorbed, X: Array, at: Factors) -> _Shift:
+    """Any effects would be found again at a known level. They would not across two sets of levels that share no row."""
+    probes, p = absorbed.probes(), X.shape[1]
+    values = jnp.concatenate([X, fit.y[:, None], probes.at(absorbed.factors)], axis=1)
+    parts = absorbed.effects(used(fit, values)).at(at)
+    found_again = jnp.all(jnp.abs(parts[:, p + 1 :] - probes.at(at)) < tolerances(X).eps ** 0.4, axis=1)
+    leverage = 1 / positive(absorbed.totals)[at[0].codes] + absorbed.reach_of_others(at)
+    return _Shift(parts[:, :p], parts[:, p], leverage, found_again)
+
+
+def _predict(
+    fit: AnyFit, X_new: Array, level: Scalar, offset: Array | None, at: Factors = (), errors: Any = None
+) -> Prediction:
+    """`errors` are the standard errors of the linear predictor and their df, if they are not the classical ones."""
     last, columns = predicting_fit(fit), data_of(fit).columns
     offset = jnp.zeros_like(X_new[:, 0]) if offset is None else offset
     complete = jnp.all(jnp.isfinite(X_new) | ~columns, axis=1) & jnp.isfinite(offset) & ~jnp.isnan(fit.fitted).all()
     X_new, X = jnp.where(complete[:, None] & columns, X_new, 0), used(last, jnp.where(columns, fit.X, 0))
-    span, reach = last._span, last._span.reach(X_new)
+    span, known = last._span, complete
+    if absorbed := span.absorbed:
+        shift, complete = _by_effects(last, absorbed, X, at), complete & labelled(at)
+        X_new, X, offset = X_new - shift.columns, absorbed.without(X), offset + shift.response
+        reach, known = sqrt(span.reach(X_new) ** 2 + shift.leverage), complete & shift.known
+        farthest = sqrt(jnp.max(last._leverage / positive(used(last, last.weights))))
+    else:
+        reach, farthest = span.reach(X_new), jnp.max(span.reach(X))
 
     # A dropped column has no coefficient, so the mean is known only where it still follows from the others.
     slack = tolerances(reach).eps ** 0.25 * resolution(last) ** 0.5 * reach[:, None] * span.norms
-    known = complete & ~jnp.any(jnp.abs(span.unexplained(X_new, weighted(last, X))) > slack, axis=1)
-    outside = reach > jnp.max(span.reach(X)) * (1 + 16 * resolution(last))
+    known &= ~jnp.any(jnp.abs(span.unexplained(X_new, weighted(last, X))) > slack, axis=1)
+    outside = reach > farthest * (1 + 16 * resolution(last))
 
     family = Family.of(fit) if isinstance(fit, GLMFit) else Family("gaussian", "identity")
     eta, sigma = span.coordinates(X_new) @ last._effects + jnp.where(complete, offset, 0), sqrt(variance(last))
@@ -74,10 +159,12 @@ def predict(
         there = boundary & (jnp.abs(eta - bound.eta) <= tolerances(eta).eps ** 0.5 * reach * norm(last._effects))
         eta, valid = jnp.where(there, bound.eta, eta), valid | there
     known &= valid
-    eta, t = family.or_harmless(known, eta), positive(t_critical(1 - jnp.asarray(level), dispersion_df(fit)))
-    mean, stderr = family.link.mean(eta), sigma * reach * jnp.abs(family.link.slope(eta))
-    scaled, margin = known & (last._sse > 0) & ~boundary, t * sqrt(sigma**2 + stderr**2)
-    lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * sigma * reach))
+    spread, df = errors or (sigma * reach, dispersion_df(fit))
+    eta, t = family.or_harmless(known, eta), positive(t_critical(1 - level, df))
+    mean, stderr = family.link.mean(eta), spread * jnp.abs(family.link.slope(eta))
+    scaled, margin = known & (last._sse > 0) & ~boundary & ~jnp.isnan(spread), t * sqrt(sigma**2 + stderr**2)
+    lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * spread))
     low, high = (only(scaled & (family.kind == "gaussian"), mean + side * margin) for side in (-1, 1))
-    stderr = only(known & ~boundary & (knows_dispersion(fit) | ~jnp.isnan(last.sigma)), jnp.where(scaled, stderr, 0))
+    estimated = known & ~boundary & ~jnp.isnan(spread) & (knows_dispersion(fit) | ~jnp.isnan(last.sigma))
+    stderr = only(estimated, jnp.where(scaled, stderr, 0))
     return Prediction(only(known, mean), stderr, lower, upper, low, high, complete & (outside | ~known))

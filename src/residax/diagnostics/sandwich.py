@@ -5,28 +5,36 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.clusters import clusters
-from residax.core.generalized import AnyFit, on_working_fit
+from residax.core.extension import size_of_response
+from residax.core.generalized import AnyFit, dispersion_df, working
 from residax.core.model import Fit
-from residax.core.shapes import ColumnFlags, Count, Square
-from residax.diagnostics.cases import pulls, resting_on_a_case
-from residax.numerics.guards import count, only, positive, sqrt
+from residax.core.shapes import Scalar, Square
+from residax.diagnostics.cases import pulls, resting_on_a_case, variance
+from residax.diagnostics.clustered import clustered_terms
+from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 from residax.numerics.ordering import rows_in_use
 from residax.runtime.arguments import choose, integer, one_of
-from residax.runtime.groups import Groups, group_count
+from residax.runtime.groups import Clustering
 from residax.runtime.kernel import kernel
 
 CLUSTERED = ("CR0", "CR1", "CR3")
 KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", *CLUSTERED, "HAC")
-SPECS: dict[str, Any] = {"groups": Groups("n"), "lags": integer(0, below="n"), "n_groups": group_count(required=False)}
+SPECS: dict[str, Any] = {"kind": one_of(*KINDS), "groups": Clustering("n", ways=2), "lags": integer(0, below="n")}
 
 
 class Sandwich(NamedTuple):
-    """The covariance is `terms.T @ terms`."""
+    """The covariance of k estimates: the products of the columns of `terms`, less those of `overlap`."""
 
     terms: Array
-    defined: ColumnFlags
-    df: Count
+    overlap: Array | None  # what two-way clusters count twice
+    stderr: Array  # NaN where the data give no variance
+    df: Array  # of a t
+
+    @property
+    def covariance(self) -> Array:
+        products, defined = self.terms.T @ self.terms, ~jnp.isnan(self.stderr)
+        products = products if self.overlap is None else products - self.overlap.T @ self.overlap
+        return only(defined[:, None] & defined, products)
 
 
 def read_kind(kind: Any, name: str, groups: Any, lags: Any) -> dict[str, Any]:
@@ -38,27 +46,48 @@ def read_kind(kind: Any, name: str, groups: Any, lags: Any) -> dict[str, Any]:
         )
     if (lags is None) == (kind == "HAC"):
         raise ValueError(f'`lags` and {name}="HAC" go together; got {name}={kind!r}. A usual choice is the root of n.')
-    return {"kind": kind, "groups": groups, "lags": lags, "n_groups": None if groups is None else "labels"}
+    return {"kind": kind, "groups": groups, "lags": lags}
 
 
-def sandwich(fit: Fit, kind: str, groups: Any = None, lags: Any = None, n_groups: Any = None) -> Sandwich:
-    n, defined = fit.nobs.astype(fit.y.dtype), fit._span.kept & (fit._sse > 0)
-    if kind in CLUSTERED:
-        found = clusters(fit, groups, n_groups)
-        G = count(found.present)
-        share = (G - 1).astype(n.dtype) / positive(G)
-        factor = {"CR0": jnp.ones_like(n), "CR1": (n - 1) / positive(fit.df_resid * share), "CR3": share}[kind]
-        terms = (found.changes if kind == "CR3" else found.scores) @ fit._span.inverse.T * sqrt(factor)
-        return Sandwich(terms, defined & found.labelled & ~found.lost.any(axis=0), jnp.maximum(G - 1, 0))
+def sandwich(fit: AnyFit, kind: str | None, groups: Any = None, lags: Any = None, contrasts: Any = None) -> Sandwich:
+    """Of the coefficients, or of `contrasts` (k, p) of them. With no `kind`, it is the classical covariance."""
+    last, df, overlap = working(fit), dispersion_df(fit), None
+    directions = last._span.inverse if contrasts is None else contrasts @ last._span.inverse
+    defined = jnp.any(directions != 0, axis=1) & (last._sse > 0)
+    if kind is None:
+        terms = directions.T * sqrt(variance(last))
+    elif kind in CLUSTERED:
+        if kind == "CR3" and len(groups) > 1:
+            raise ValueError('Two-way clusters take "CR1" or "CR0". "CR3" deletes the groups of one set of labels.')
+        contrasts = jnp.eye(len(directions), dtype=directions.dtype) if contrasts is None else contrasts
+        terms, overlap, known, df = clustered_terms(last, contrasts, kind, groups)
+        defined &= known
+    else:
+        following = pulls(last) if contrasts is None else (directions @ last._span.basis).T
+        terms = _terms_of_cases(last, following * last._pearson[:, None], kind, lags)
+        defined &= kind in ("HC0", "HC1") or ~resting_on_a_case(last, following, directions)
 
-    if kind not in ("HC0", "HC1"):
-        defined &= ~resting_on_a_case(fit)
-    scores, slack = pulls(fit) * fit._pearson[:, None], positive(fit._slack)
+    stderr = norm(terms)
+    if overlap is not None:
+        left = 1 - (norm(overlap) / positive(stderr)) ** 2
+        stderr, defined = stderr * sqrt(left), defined & (left > tolerances(left).eps ** 0.75)
+    return Sandwich(terms, overlap, only(defined & (stderr > _rounding(last) * norm(directions, 1)), stderr), df)
+
+
+def _rounding(fit: Fit) -> Scalar:
+    """The sigma that rounding alone would give, as when the groups are copies of each other."""
+    tol, rows = tolerances(fit.y), positive(fit.nobs).astype(fit.y.dtype)
+    errors = tol.noise * (4 * size_of_response(fit) / jnp.sqrt(rows) + fit._span.condition * sqrt(fit._sse))
+    return jnp.minimum(errors, tol.eps**0.25 * sqrt(variance(fit)))
+
+
+def _terms_of_cases(fit: Fit, scores: Array, kind: str, lags: Any) -> Array:
+    n, slack = fit.nobs.astype(fit.y.dtype), positive(fit._slack)
     if kind == "HAC":
         # Bartlett's weights are the overlaps of moving windows, so the sum of the windows' squares has them all.
         scores = jnp.where((jnp.arange(len(slack)) < fit.nobs)[:, None], scores[rows_in_use(fit.mask)], 0)
         windows = lax.reduce_window(scores, 0.0, lax.add, (lags + 1, 1), (1, 1), ((lags, lags), (0, 0)))
-        return Sandwich(windows * (lags + 1) ** -0.5, defined, fit.df_resid)
+        return jnp.asarray(windows * (lags + 1) ** -0.5)
     inflation = {
         "HC0": jnp.ones_like(slack),
         "HC1": jnp.full_like(slack, n / positive(fit.df_resid)),
@@ -66,7 +95,7 @@ def sandwich(fit: Fit, kind: str, groups: Any = None, lags: Any = None, n_groups
         "HC3": 1 / slack**2,
         "HC4": slack ** -jnp.minimum(4, n * fit._leverage / positive(fit.rank)),
     }[kind]
-    return Sandwich(scores * sqrt(inflation)[:, None], defined, fit.df_resid)
+    return scores * sqrt(inflation)[:, None]
 
 
 def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lags: int | None = None) -> Square:
@@ -74,6 +103,7 @@ def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lag
 
     It is NaN for dropped columns and in a perfect fit. The data say nothing of the variance of a coefficient that
     rests on one group, or on a case of leverage 1, so that is NaN too, except under "HC0" and "HC1".
+    So is a variance that comes out negative, as a two-way one can, or that is only rounding error.
     For a GLM, the deletions of "HC3" and "CR3" are one Newton step each.
 
     Args:
@@ -82,6 +112,8 @@ def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lag
             is the safest with few groups. "HAC" is Newey and West's, for rows in order of time
             (`NeweyWest(prewhite = FALSE)`).
         groups: (n) a label for each row: numbers, text or categories. A missing label in a row in use is an error.
+            A dict of two sets of labels gives two-way "CR0" or "CR1". A group that the model fits exactly does not
+            count. As in fixest, "CR1" counts absorbed effects that are nested in the groups as one coefficient.
         lags: how many rows apart errors may be correlated. Rows not in use are closed up, as if deleted.
 
     >>> np.sqrt(np.diag(rx.robust_covariance(savings))).round(3)
@@ -90,8 +122,6 @@ def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lag
     return _covariance(fit, **read_kind(choose(kind, "kind", KINDS), "kind", groups, lags))
 
 
-@kernel(kind=one_of(*KINDS), **SPECS)
-@on_working_fit
-def _covariance(fit: Fit, kind: str, groups: Any = None, lags: Any = None, n_groups: Any = None) -> Square:
-    terms, defined, _ = sandwich(fit, kind, groups, lags, n_groups)
-    return only(defined[:, None] & defined, terms.T @ terms)
+@kernel(**SPECS)
+def _covariance(fit: AnyFit, kind: str, groups: Any = None, lags: Any = None) -> Square:
+    return sandwich(fit, kind, groups, lags).covariance

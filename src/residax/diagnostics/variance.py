@@ -8,15 +8,14 @@ from jaxtyping import Float
 
 from residax.core.extension import (
     auxiliary_span,
-    centred,
     centred_fitted,
     fitted_with_ties,
     kept_columns,
     resolution,
 )
-from residax.core.model import Fit, used, weighted
+from residax.core.fitting import data_of, solve
+from residax.core.model import Fit, centred, used
 from residax.core.shapes import CaseFlags, PerCase
-from residax.core.span import orthonormalize
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
 from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order
@@ -74,17 +73,13 @@ def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
     `z` is by default the fitted values. Pass `np.arange(n)` for row order, as in R's `lmtest::gqtest`, and `-z` for
     a variance that falls. Ties go in row order. NaN if a half has no residual df, or `z` is NaN in a row in use.
     """
-    X, z = kept_columns(fit), fitted_with_ties(fit) if z is None else z
+    z = fitted_with_ties(fit) if z is None else z
     lower = jnp.zeros_like(fit.mask).at[order(only(fit.mask, z))].set(jnp.arange(len(z)) < fit.nobs // 2)
 
     def refit(half: CaseFlags) -> tuple[Array, Array]:
-        span = orthonormalize(
-            jnp.where(half[:, None], weighted(fit, X), 0), jnp.where(fit._span.kept, 0, jnp.inf).astype(X.dtype)
-        )
         # From y, because a gross response in one half swamps the whole fit's residuals in the other.
-        response = span.regress(jnp.where(half, weighted(fit, fit.y), 0))
-        sse, noise = sum_squares(response.residuals), tolerances(X).noise * span.size_of_terms(response.effects)
-        return jnp.where(sse > noise**2, sse, 0), count(half) - span.rank
+        part = solve(data_of(fit)._replace(mask=half, columns=fit._span.kept))
+        return part._sse, part.df_resid
 
     sse, df = jax.vmap(refit)(jnp.stack([~lower, lower]) & fit.mask)
     defined = (fit._sse > 0) & ~jnp.isnan(used(fit, z)).any()

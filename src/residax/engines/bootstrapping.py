@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.generalized import AnyFit, GLMFit
+from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
 from residax.core.records import Record
 from residax.core.status import Status
 from residax.diagnostics.inference import coefficient_table
@@ -25,7 +25,7 @@ from residax.models.responses import require_distribution
 from residax.numerics.guards import count, only
 from residax.runtime.arguments import Share, choose, read_key
 from residax.runtime.arrays import Kind, accept, to_numpy
-from residax.runtime.groups import Groups
+from residax.runtime.groups import Clustering
 from residax.runtime.kernel import deliver, read_call
 from residax.runtime.precision import arithmetic, tracing, working_dtype
 from residax.runtime.programs import Bound, once, once_afresh
@@ -142,7 +142,11 @@ def bootstrap(
 
     result = each_model(run, fit, key, schedule)
     if not tracing():
-        _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
+        if absorbed_factors(fit):  # to lose a firm, or to have one of a single row, harms no coefficient
+            lost = to_numpy(result.status) & ~to_numpy(fit.status)[..., None] & int(Status.ALIASED)
+            _warn_of_blind_spots(0, method, int(np.count_nonzero(lost)))
+        else:
+            _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
         if isinstance(fit, GLMFit):
             _warn_of_failed_fits(result.status)
         if codes is not None:
@@ -153,7 +157,7 @@ def bootstrap(
 def _read_groups(fit: AnyFit, groups: Any, method: str) -> np.ndarray:
     if method not in ("case", "wild"):
         raise ValueError(f'`groups` goes with method="case" or "wild"; method={method!r} takes cases as independent.')
-    codes = read_call({"fit": fit, "groups": groups}, {"groups": Groups("n")}).arrays["groups"]
+    codes = read_call({"fit": fit, "groups": groups}, {"groups": Clustering("n")}).arrays["groups"][0].codes
     if not isinstance(codes, np.ndarray) or codes.ndim != 1:
         raise TypeError("`groups` must be one label for each row, and not traced. Close over it.")
     return codes

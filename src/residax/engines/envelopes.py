@@ -101,7 +101,7 @@ def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Enve
             return deliver(both, Kind())
         key, n = jax.random.key(0), int(np.count_nonzero(~np.isnan(residuals)))
         points = deliver(once(against_normal, residuals, brief=True), Kind())
-        if fit is not None:
+        if fit is not None and not (fit._span.absorbed and n > _LARGE):  # a panel's band would take n for each draw
             return points, envelope(key, fit, level, n_replicates=replicates, devices=here, progress=False)
         ranks = _grid(n) if n > _LARGE else np.arange(1, max(n, 2) + 1, dtype=np.int32)
         numbers, schedule = numbered(replicates, "n_replicates"), read_schedule(None, here, False)
@@ -159,7 +159,7 @@ def _grid(n: int) -> np.ndarray:
 def _centring(fit: Fit) -> Array:
     """The share of the errors' mean that the fit takes out of the residuals: all of it, with an intercept."""
     rows = predictable(fit).astype(fit.y.dtype)
-    return 1 - sqrt(1 - sum_squares(fit._span.basis @ rows) / count(predictable(fit)))
+    return 1 - sqrt(sum_squares(fit._span.regress(rows).residuals) / count(predictable(fit)))
 
 
 def _order_statistics(shared: tuple[Array, Array, Array | None], number: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from residax.core.fitting import data_of
-from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.generalized import AnyFit, GLMFit, absorbed_factors, working
 from residax.core.model import root_weights
 from residax.core.shapes import Count, PerCase
 from residax.diagnostics.cases import predictable
@@ -103,7 +103,7 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
     elif isinstance(source.fit, GLMFit):
         ways = routes(statistic, _new_rows_separately if scheme == "case" else _new_responses)
     elif scheme == "case":
-        ways = routes(statistic, _new_rows_separately, (_new_rows, n + p * p))
+        ways = routes(statistic, _new_rows_separately, *[(_new_rows, n + p * p)] * _can_reweight(source))
     else:
         ways = routes(statistic, _new_errors_separately, (_new_errors, n), static=(scheme,))
     return launch(ways, source, numbers, schedule)
@@ -112,9 +112,14 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
 def jackknife(source: Source, statistic: Statistic, groups: int, schedule: Schedule) -> Any:
     """`statistic` with each of `groups` random groups of rows masked in turn; one row each if there are enough."""
     n, p = source.fit.X.shape
-    ways = routes(statistic, _without_group_separately, *[(_without_group, n + p * p)] * (source.base is not None))
+    ways = routes(statistic, _without_group_separately, *[(_without_group, n + p * p)] * _can_reweight(source))
     labels = once(_deal, source, np.int32(groups), brief=True)
     return launch(ways, (source, labels), np.arange(groups, dtype=np.int32), schedule)
+
+
+def _can_reweight(source: Source) -> bool:
+    """Other weights change what absorbed effects leave of the columns, so there is nothing to share."""
+    return source.base is not None and not absorbed_factors(source.fit)
 
 
 def _deal(source: Source, groups: Array) -> Array:

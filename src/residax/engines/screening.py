@@ -1,8 +1,8 @@
 """Many models from given data: stacks, candidate columns, and subsets of columns.
 
-All three take `weights`, `mask` and `dtype` as `fit` does, and `chunk_size`, `devices` and `progress` as `map_models`
-does. Every model gets what a separate `fit` would give it, with its own missing rows, rank and status. With `family`,
-and perhaps `link` and `offset`, it gets what `glm` would.
+All three take `weights`, `mask`, `absorb` and `dtype` as `fit` does, and `chunk_size`, `devices` and `progress` as
+`map_models` does. Every model gets what a separate `fit` would give it, with its own missing rows, rank and status.
+With `family`, and perhaps `link` and `offset`, it gets what `glm` would.
 """
 
 import functools
@@ -30,6 +30,7 @@ from residax.runtime import meshes, processes
 from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import cast
 from residax.runtime.chunks import host_view
+from residax.runtime.groups import ONLY_LEAST_SQUARES, Absorbing
 from residax.runtime.kernel import Call, deliver, read_call
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.programs import Bound, once
@@ -44,6 +45,7 @@ _SPECS = {
     "offset": Numbers("n"),
     "candidates": Numbers("n"),
     "columns": Flags("p"),
+    "absorb": Absorbing("n"),
 }
 
 
@@ -62,6 +64,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         *args: Any,
         weights: Any = None,
         mask: Any = None,
+        absorb: Any = None,
         family: str | None = None,
         link: str | None = None,
         offset: Any = None,
@@ -75,10 +78,14 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         screen, schedule = describe(*args, **named), read_schedule(chunk_size, devices, progress)
         if family is None and not (link is None and offset is None):
             raise ValueError("`link` and `offset` need a `family`. For least squares, subtract the offset from `y`.")
+        if family is not None and absorb is not None:
+            raise ValueError(ONLY_LEAST_SQUARES)
         model = None if family is None else Family.read(family, link)
-        given = {"weights": weights, "mask": mask, "offset": offset}
+        given = {"weights": weights, "mask": mask, "offset": offset, "absorb": absorb}
         optional = {name: value for name, value in given.items() if value is not None}
         call = read_call({**screen.arrays, **optional, "dtype": dtype}, _SPECS)
+        if call.batches.pop("absorb", ()):
+            raise ValueError("The models of a screen share one `absorb`. For labels that differ, use `map_models`.")
 
         def on_arrays(*arrays: Any) -> Any:
             shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), screen.varying)
@@ -120,7 +127,7 @@ def screen(X: Any, y: Any) -> _Screen:
             return None, []
         n, p = shared["X"].shape
         ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
-        return once(_base, shared, brief=True), [*ways, (_new_weights, n + p * p)]
+        return _with_base(shared, ways, (_new_weights, n + p * p))
 
     return _Screen({"X": X, "y": y}, None, prepare)
 
@@ -139,7 +146,7 @@ def screen_candidates(X: Any, y: Any, candidates: Any) -> _Screen:
     def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
         n, p = shared["X"].shape
         ways: list[Shortcut] = [(_new_candidate, n)] if _mostly_complete(stacks["candidates"]) else []
-        return once(_base, shared, brief=True), [*ways, (_new_gappy_candidate, n + p * p)]
+        return _with_base(shared, ways, (_new_gappy_candidate, n + p * p))
 
     return _Screen({"X": X, "y": y, "candidates": candidates}, "candidates", prepare)
 
@@ -157,6 +164,8 @@ def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
     """
 
     def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
+        if shared["absorb"]:
+            return None, []
         (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0), brief=True)
         return base, [(_orthogonal_columns if base.orthogonal else _new_columns, n + p * p)]
 
@@ -178,10 +187,13 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     lengths = {batch[0] for batch in call.batches.values() if batch}
     if not lengths:
         raise ValueError("No argument has an axis of models. Pass a stack such as y of shape (B, n), or use `rx.fit`.")
-    stacks = {k: a for k, a in call.arrays.items() if call.batches[k] and (a.shape[0] != 1 or lengths == {1})}
+    arrays = {name: call.arrays[name] for name in call.batches}
+    stacks = {k: a for k, a in arrays.items() if call.batches[k] and (a.shape[0] != 1 or lengths == {1})}
     count_models({f"`{name}`": stack.shape for name, stack in stacks.items()})
-    shared = {k: a[0] if call.batches[k] else a for k, a in call.arrays.items() if k not in stacks}
-    return {name: cast(array, _SPECS[name].dtype(call.dtype)) for name, array in shared.items()}, stacks
+    shared = {k: a[0] if call.batches[k] else a for k, a in arrays.items() if k not in stacks}
+    return {k: cast(a, _SPECS[k].dtype(call.dtype)) for k, a in shared.items()} | {
+        "absorb": call.arrays.get("absorb")
+    }, stacks
 
 
 def _mostly_complete(stack: Any) -> bool:
@@ -196,7 +208,13 @@ def _data(arrays: Arrays) -> Data:
     X = arrays["X"]
     if "candidates" in arrays:
         X = jnp.concatenate([X, arrays["candidates"][:, None]], axis=1)
-    return as_data(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"))
+    return as_data(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"), arrays["absorb"])
+
+
+def _with_base(shared: Arrays, ways: list[Shortcut], reweighting: Shortcut) -> tuple[Base | None, list[Shortcut]]:
+    """Other rows or weights change what absorbed effects leave of the columns, so such models share nothing."""
+    ways = ways if shared["absorb"] else [*ways, reweighting]
+    return once(_base, shared, brief=True) if ways else None, ways
 
 
 def _base(shared: Arrays) -> Base:

@@ -44,7 +44,8 @@ class Base(NamedTuple):
         exact = data_of(fit).columns & (norm(Z - basis.T @ coordinates) <= 4 * tolerances(Z).noise * norm(Z))
         left, right = np.triu_indices(len(basis))
         pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
-        response = Regression(fit._effects, fit._effects @ basis, fit._pearson)
+        fitted = weighted(fit, fit.y) - fit._pearson if fit._span.absorbed else fit._effects @ basis
+        response = Regression(fit._effects, fitted, fit._pearson)
         return Base(fit, response, fit._span.regress(root_weights(fit)), coordinates, exact, pairs)
 
     @property
@@ -72,11 +73,16 @@ class Base(NamedTuple):
         return ((rotation.T @ rotation)[left, right] * (2 - (left == right)).astype(rotation.dtype)) @ self.pairs
 
 
-def _clear_of_rounding(base: Fit, left: Array, effects: Array) -> Flag:
+def _clear_of_rounding(base: Fit, left: Array, projection: Array) -> Flag:
     """Whether the sum of squares `left` after a single projection is far above that projection's error."""
     tol = tolerances(left)
     share = jnp.maximum(tol.cancellation, 64 * tol.noise * base._span.condition)
-    return (left > share**2 * sum_squares(effects)) & (left < jnp.inf)
+    return (left > share**2 * sum_squares(projection)) & (left < jnp.inf)
+
+
+def _projection(base: Fit, split: Regression) -> Array:
+    """A vector as long as the projection. Its coordinates are the cheaper one, but leave out absorbed effects."""
+    return split.fitted if base._span.absorbed else split.effects
 
 
 class _Draft(NamedTuple):
@@ -92,7 +98,9 @@ class _Draft(NamedTuple):
 def _attempt(base: Fit, data: Data, draft: _Draft, settled: Any = 0) -> Attempt:
     """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
     solution = Solution.of(draft.span, draft.leverage, draft.response, draft.constant)
-    sound = draft.sound & base._span.converged & _clear_of_rounding(base, solution.sse, solution.effects)
+    sound = (
+        draft.sound & base._span.converged & _clear_of_rounding(base, solution.sse, _projection(base, draft.response))
+    )
     sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.deleted_sse, solution.sse)
     return assemble(data, solution), sound
 
@@ -139,13 +147,12 @@ def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
     length = jnp.sqrt(positive(left))
     new = split.residuals * (1 / length)
     last_column = jnp.append(-old.inverse @ split.effects, 1) / length
-    span = Span(
+    span = old.replace(
         basis=jnp.concatenate([old.basis, new[None]]),
         inverse=jnp.concatenate([jnp.pad(old.inverse, ((0, 1), (0, 0))), last_column[:, None]], axis=1),
-        norms=jnp.append(old.norms, jnp.sqrt(left + sum_squares(split.effects))),
+        norms=jnp.append(old.norms, jnp.sqrt(left + sum_squares(_projection(base, split)))),
         kept=jnp.append(old.kept, True),
         estimable=jnp.append(old.estimable, True),
-        converged=old.converged,
     )
 
     def update(before: Regression) -> Regression:
@@ -153,7 +160,7 @@ def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
         residuals = before.residuals - effect * new
         return Regression(jnp.append(before.effects, effect), before.fitted + effect * new, residuals)
 
-    sound = draft.sound & _clear_of_rounding(base, left, split.effects)
+    sound = draft.sound & _clear_of_rounding(base, left, _projection(base, split))
     return _Draft(span, draft.leverage + new**2, update(draft.response), update(draft.constant), sound)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from residax.core.fitting import as_data, data_of, factorise, solve
-from residax.core.generalized import KNOWN_DISPERSION, AnyFit, GLMFit, on_boundary, working
+from residax.core.generalized import KNOWN_DISPERSION, AnyFit, GLMFit, absorbed_factors, on_boundary, working
 from residax.core.model import Data, Fit, assemble
 from residax.core.shapes import CaseFlags, ColumnFlags, Count, Design, Flag, PerCase, Scalar
 from residax.core.status import Status, as_status
@@ -229,7 +229,9 @@ def warm_start(fit: GLMFit) -> Start:
 
 def refit(fit: AnyFit, rows: Any = slice(None), **changes: Any) -> AnyFit:
     """The same model on these `rows` of its data, and then with `changes` to its `y` or `mask`."""
-    data = data_of(fit)._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows])._replace(**changes)
+    absorb = tuple(factor.take(rows) for factor in absorbed_factors(fit))
+    data = data_of(fit)._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows], absorb=absorb)
+    data = data._replace(**changes)
     if not isinstance(fit, GLMFit):
         return solve(data)
     start = warm_start(fit)

@@ -13,13 +13,21 @@ from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
 from residax.runtime import labels
 from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import Kind, cast
+from residax.runtime.groups import Absorbing
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing, working_dtype
 
 _COLUMNS = Numbers("n p", vector=True)
 
 
-@kernel(X=Numbers("n p", kept=True), y=Numbers("n"), weights=Numbers("n"), mask=Flags("n"), columns=Flags("p"))
+@kernel(
+    X=Numbers("n p", kept=True),
+    y=Numbers("n"),
+    weights=Numbers("n"),
+    mask=Flags("n"),
+    columns=Flags("p"),
+    absorb=Absorbing("n"),
+)
 def fit(
     X: Design,
     y: PerCase,
@@ -27,6 +35,7 @@ def fit(
     weights: PerCase | None = None,
     mask: CaseFlags | None = None,
     columns: ColumnFlags | None = None,
+    absorb: Any = None,
     dtype: Any = None,
 ) -> Fit:
     """Fit `y` on the columns of `X` by weighted least squares. R: `lm.wfit`.
@@ -39,13 +48,16 @@ def fit(
         weights: (n) precision weights, inverse to the variances. A weight of 0 deletes its row.
         mask: (n) true for the rows to use.
         columns: (p) true for the columns to use.
+        absorb: (n) labels, such as firms, that each get an effect of their own; or a dict of them for several factors.
+            It is the fit with their dummies, but `coef` has the columns of `X` only, and no constant is needed.
+            A row with no label is missing. All factors but the largest may have 5,000 levels between them.
         dtype: "float32" or "float64". By default, float32 only if all the data are.
 
     >>> fit = rx.fit(rx.add_intercept([0, 1, 2, 3]), [1, 3, 2, 5])
     >>> fit.coef.round(2)
     array([1.1, 1.1])
     """
-    return solve(as_data(X, y, weights, mask, columns))
+    return solve(as_data(X, y, weights, mask, columns, absorb))
 
 
 def add_intercept(X: Design) -> Array:

@@ -54,8 +54,16 @@ tally = with_twin("residax_tally", _tally, lambda positions: positions)
 
 def group_numbers(labels: Array) -> Array:
     """A number from 0 to n - 1 for each row, equal where the labels are. Each NaN is a group of its own."""
-    positions = jnp.argsort(labels)
-    starts = labels[positions][1:] != labels[positions][:-1]
+    return _numbered(jnp.argsort(labels), labels)
+
+
+def pair_numbers(first: Array, second: Array) -> Array:
+    """The same for the pairs of two labels."""
+    return _numbered(jnp.lexsort((second, first)), first, second)
+
+
+def _numbered(positions: Array, *labels: Array) -> Array:
+    starts = jnp.any(jnp.stack([values[positions][1:] != values[positions][:-1] for values in labels]), axis=0)
     numbers = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(starts, dtype=jnp.int32)])
     return jnp.zeros_like(numbers).at[positions].set(numbers)
 

@@ -65,6 +65,7 @@ from residax.reference._glm_checks import (
     quantile_residuals,
 )
 from residax.reference._model import Fit, Status, add_intercept, anova, fit
+from residax.reference._restrictions import wald_test, wild_test
 from residax.reference._robust import robust_distances, robust_fit
 
 __all__ = [
@@ -137,5 +138,7 @@ __all__ = [
     "summarize",
     "tukey_test",
     "vif",
+    "wald_test",
     "white_test",
+    "wild_test",
 ]

@@ -24,7 +24,7 @@ from residax.reference._algebra import (
     to_unit,
 )
 from residax.reference._cases import studentized_residuals
-from residax.reference._model import Fit, add_intercept, expand, fitted_values
+from residax.reference._model import Fit, add_intercept, expand, fitted_values, without_effects
 
 
 def _testable(fit: Fit) -> bool:
@@ -100,6 +100,7 @@ def breusch_pagan(fit: Fit, z: ArrayLike | None = None, *, studentize: bool = Fa
 
 def white_test(fit: Fit) -> Result:
     """n R^2 of the squared residuals on the columns, their squares and their products."""
+    without_effects(fit, "white_test")
     X = add_intercept(to_unit(centre(fit.X[np.ix_(fit.mask, fit._kept)], fit._root**2)))
     products = np.column_stack([a * b for a, b in itertools.combinations_with_replacement(X.T, 2)])
     return breusch_pagan(fit, expand(products, fit.mask, np.ones(products.shape[1], bool)), studentize=True)

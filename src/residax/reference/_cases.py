@@ -18,7 +18,7 @@ from residax.reference._algebra import (
     or_nan,
     projection,
 )
-from residax.reference._model import Fit, expand
+from residax.reference._model import Fit, expand, without_effects
 
 
 def sigma(fit: Fit) -> float:
@@ -28,7 +28,7 @@ def sigma(fit: Fit) -> float:
 
 def _each(fit: Fit, statistic: Callable[[int, Solution], Any], *columns: Array) -> Array:
     """`statistic(case, refit)` for each case, and NaN where the deletion lowers the rank."""
-    undefined = np.full([flags.sum() for flags in columns], np.nan)
+    undefined = np.full([fit.rank] * len(columns), np.nan)
     values = [statistic(i, refit) if refit.rank == fit.rank else undefined for i, refit in enumerate(fit._refits)]
     return expand(values, fit.mask, *columns)
 
@@ -51,6 +51,7 @@ def leverage(fit: Fit) -> Array:
 
 def leverage_at(fit: Fit, X_new: ArrayLike) -> Array:
     """x' (X'WX)^-1 x for each new row."""
+    without_effects(fit, "leverage_at")
     rows = np.asarray(X_new, float)[:, fit._kept]
     return np.sum((rows @ fit._ols.root) ** 2, axis=1) if fit.rank else np.full(len(rows), np.nan)
 

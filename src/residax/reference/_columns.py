@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from residax.reference._algebra import Array, Result, centre, in_span, least_squares, lengths, or_nan, to_unit
-from residax.reference._model import Fit, expand
+from residax.reference._model import Fit, expand, without_effects
 
 
 def _deviations(fit: Fit, columns: Array) -> tuple[Array, Array]:
@@ -20,7 +20,7 @@ def vif(fit: Fit) -> Array:
     deviations, varies = _deviations(fit, fit._kept | fit.aliased)
     unit, factors = to_unit(deviations), np.where(varies & ~fit.estimable, np.inf, np.nan)
     for j in np.flatnonzero(varies & fit.estimable):
-        if not in_span(others := np.delete(unit, j, 1), unit[:, j]):
+        if not in_span(others := np.c_[fit._dummies, np.delete(unit, j, 1)], unit[:, j]):
             factors[j] = 1 / least_squares(others, unit[:, j]).sse
     return factors
 
@@ -35,7 +35,9 @@ def gvif(fit: Fit, terms: Sequence[int]) -> Result:
             return np.inf
         if np.isnan(factors[term]).any() or not term.any():
             return np.nan
-        left = np.array([least_squares(unit[:, ~term], column).residuals for column in unit[:, term].T])
+        left = np.array(
+            [least_squares(np.c_[fit._dummies, unit[:, ~term]], column).residuals for column in unit[:, term].T]
+        )
         return np.linalg.det(unit[:, term].T @ unit[:, term]) / np.linalg.det(left @ left.T)
 
     values, df = np.array([inflation(term) for term in members]), np.sum(members, axis=1)
@@ -51,6 +53,7 @@ def correlations(fit: Fit) -> Array:
 
 def condition_indices(fit: Fit) -> Result:
     """Belsley's `indices` and variance `proportions`, from the SVD of the design with columns of unit length."""
+    without_effects(fit, "condition_indices")
     _, singular, Vt = np.linalg.svd(to_unit(fit._Z), full_matrices=False)
     parts, present = (Vt / singular[:, None]) ** 2, np.arange(len(fit.coef)) < fit.rank
     return Result(
@@ -70,12 +73,13 @@ def added_variable(fit: Fit) -> Result:
 
 def partial_residuals(fit: Fit) -> Array:
     """(n, p) the residuals plus each centred column's part of the fit."""
-    components = centre(fit.X[np.ix_(fit.mask, fit._kept)], fit._root**2) * fit._ols.coef
+    components = centre(fit.X[np.ix_(fit.mask, fit._kept)], fit._root**2) * fit.coef[fit._kept]
     return fit.residuals[:, None] + expand(components, fit.mask, fit._kept)
 
 
 def _standardized(fit: Fit) -> tuple[Array, Array, Array]:
     """The constant, as one column or none; the predictors at unit length; and which columns those are."""
+    without_effects(fit, "ridge_trace` or `principal_components")
     Z = _deviations(fit, fit._kept)[0] if fit.has_intercept else np.where(fit._kept, fit.X[fit.mask], 0)
     Z = Z if fit.has_intercept else Z * fit._root[:, None]
     return fit._root[:, None][:, : int(fit.has_intercept)], to_unit(Z[:, lengths(Z) > 0]), lengths(Z) > 0

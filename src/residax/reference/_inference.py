@@ -15,15 +15,16 @@ from residax.reference._algebra import (
     lengths,
     or_nan,
     projection,
-    to_unit,
 )
 from residax.reference._cases import deleted_residuals, leverage, prediction_variance
-from residax.reference._model import Fit, expand
-from residax.reference._robust import lost_without, resting_on_a_case
+from residax.reference._model import Fit, dummies_of, expand, labels_of, without_effects
+from residax.reference._robust import lost_without
+
+_ROUNDING = 1e-14  # of a variance, over the classical one
 
 
 def _for_cases(fit: Fit, kind: str) -> Array:
-    """(p, p) the sandwich (X'X)^-1 X' Omega X (X'X)^-1, with Omega by "HC0" to "HC4"."""
+    """The sandwich (X'X)^-1 X' Omega X (X'X)^-1, with Omega by "HC0" to "HC4"."""
     h, n = leverage(fit)[fit.mask], fit.nobs
     powers = {"HC0": 0, "HC1": 0, "HC2": 1, "HC3": 2, "HC4": np.minimum(4, n * h / max(fit.rank, 1))}
     # From refits, since e and 1 - h both cancel at a remote predictor.
@@ -32,11 +33,7 @@ def _for_cases(fit: Fit, kind: str) -> Array:
     omega = np.where(alone, 0, errors**2 * inflation ** (choose(powers, kind, "kind") - 2))
     omega *= n / or_nan(fit.df_resid) if kind == "HC1" else 1
     bread = fit._ols.root @ (fit._Z @ fit._ols.root).T
-    undefined = np.full(fit.rank, fit._ols.sse == 0)
-    if kind not in ("HC0", "HC1"):
-        undefined |= (np.abs(to_unit(bread.T)[alone]) > 1e-10).any(axis=0)
-    covariance = np.where(undefined[:, None] | undefined, np.nan, bread @ np.diag(omega) @ bread.T)
-    return expand(covariance, fit._kept, fit._kept)
+    return bread @ np.diag(omega) @ bread.T
 
 
 def _members(fit: Fit, groups: ArrayLike) -> list[Array]:
@@ -49,24 +46,67 @@ def _change(fit: Fit, rows: Array) -> Array:
     return fit._ols.coef - least_squares(np.delete(fit._Z, rows, 0), np.delete(fit._z, rows)).coef
 
 
-def robust_covariance(fit: Fit, kind: str = "HC3", *, groups: Any = None, lags: int | None = None) -> Array:
-    """(p, p) a sandwich whose filling says which cases' errors go together; or for "CR3", from refits."""
+def informative(fit: Fit, labels: Array) -> list[Array]:
+    """The rows of each group that has a case of leverage below 1. `labels` are those of the rows in use."""
+    members = (np.flatnonzero(labels == label) for label in np.unique(labels))
+    return [rows for rows in members if any(fit._refits[i].rank == fit.rank for i in rows)]
+
+
+def _ways(fit: Fit, groups: Any) -> list[Array]:
+    return [np.unique(labels[fit.mask], return_inverse=True)[1] for labels in labels_of(groups)]
+
+
+def df_of_groups(fit: Fit, groups: Any) -> int:
+    return max(min(len(informative(fit, labels)) for labels in _ways(fit, groups)) - 1, 0)
+
+
+def _rank(Z: Array) -> int:
+    return least_squares(Z, np.zeros(len(Z))).rank
+
+
+def _rows_over_df(fit: Fit, ways: list[Array]) -> float:
+    """CR1's (n - 1) / (n - p), from the model without the rows that say nothing, and with nested effects as one."""
+    rows = np.array([i for i in range(fit.nobs) if _rank(np.delete(fit._dummies, i, 0)) == fit._dummies.shape[1]], int)
+    for labels in ways:
+        rows = rows[np.isin(rows, np.concatenate([rows[:0], *informative(fit, labels)]))]
+    dummies = (dummies_of(labels[rows]) for labels in fit._factors if len(rows))
+    nested = [D for D in dummies if any(all(len(set(way[rows][d > 0])) == 1 for d in D.T) for way in ways)]
+    return (len(rows) - 1) / or_nan(fit.df_resid + (_rank(np.column_stack(nested)) - 1 if nested else 0))
+
+
+def _for_groups(fit: Fit, scores: Array, kind: str, ways: list[Array]) -> Array:
+    if kind == "CR3":
+        members = informative(fit, ways[0])
+        changes = np.reshape([_change(fit, rows) for rows in members], (len(members), fit.rank))
+        return (len(members) - 1) / or_nan(len(members)) * changes.T @ changes
+    total, both = np.zeros((fit.rank, fit.rank)), [(-1, ways[0] * fit.nobs + ways[-1])] * (len(ways) - 1)
+    for sign, labels in [(1, labels) for labels in ways] + both:
+        G = len(informative(fit, labels))
+        factor = G / or_nan(G - 1) * _rows_over_df(fit, ways) if kind == "CR1" else 1
+        total += sign * factor * scores @ (labels[:, None] == labels) @ scores.T
+    return total
+
+
+def whole_covariance(fit: Fit, kind: str | None, groups: Any, lags: int | None) -> tuple[Array, list[Any]]:
+    """Over the columns that were kept, and the sets of rows without each of which an estimate must still exist."""
     n, scores = fit.nobs, fit._ols.root @ (fit._Z @ fit._ols.root).T * fit._ols.residuals
+    alone = [] if kind in (None, "HC0", "HC1") else [i for i, refit in enumerate(fit._refits) if refit.rank < fit.rank]
+    if kind is None:
+        return fit._ols.variance * fit._ols.root @ fit._ols.root.T, alone
     if kind == "HAC":
         together = linalg.toeplitz(np.maximum(1 - np.arange(n) / ((lags or 0) + 1), 0)).reshape(n, n)
-        covariance, undefined = scores @ together @ scores.T, resting_on_a_case(fit)
-    elif kind in ("CR0", "CR1", "CR3"):
-        members, labels = [rows for rows in _members(fit, groups) if len(rows)], np.asarray(groups)[fit.mask]
-        G, undefined = len(members), lost_without(fit, *members)
-        covariance = scores @ (labels[:, None] == labels) @ scores.T
-        if kind == "CR1":
-            covariance *= G * (n - 1) / or_nan((G - 1) * fit.df_resid)
-        elif kind == "CR3" and G:
-            changes = np.array([_change(fit, rows) for rows in members])
-            covariance = (G - 1) / G * changes.T @ changes
-    else:
-        return _for_cases(fit, kind)
-    undefined = undefined | (fit._ols.sse == 0)
+        return scores @ together @ scores.T, alone
+    if kind in ("CR0", "CR1", "CR3"):
+        ways = _ways(fit, groups)
+        return _for_groups(fit, scores, kind, ways), [np.flatnonzero(w == label) for w in ways for label in set(w)]
+    return _for_cases(fit, kind), alone
+
+
+def robust_covariance(fit: Fit, kind: str = "HC3", *, groups: Any = None, lags: int | None = None) -> Array:
+    """(p, p) a sandwich whose filling says which cases' errors go together; or for "CR3", from refits."""
+    covariance, needed = whole_covariance(fit, kind, groups, lags)
+    classical = fit._ols.variance * lengths(fit._ols.root.T) ** 2
+    undefined = lost_without(fit, *needed) | (fit._ols.sse == 0) | ~(np.diag(covariance) > _ROUNDING * classical)
     return expand(np.where(undefined[:, None] | undefined, np.nan, covariance), fit._kept, fit._kept)
 
 
@@ -77,7 +117,7 @@ def coefficient_table(
     stderr = fit.stderr
     if covariance is not None:
         stderr = np.sqrt(np.diag(robust_covariance(fit, covariance, groups=groups, lags=lags)))
-    df = fit.df_resid if groups is None else max(len(np.unique(np.asarray(groups)[fit.mask])) - 1, 0)
+    df = fit.df_resid if groups is None else df_of_groups(fit, groups)
     return t_table(fit.coef, stderr, df, level)
 
 
@@ -109,6 +149,7 @@ def group_influence(fit: Fit, groups: Any, *, n_groups: int | None = None) -> Re
 
 def predict(fit: Fit, X_new: ArrayLike, level: float = 0.95, *, offset: Any = None) -> Result:
     """A row's mean is known if the row is a combination of the design's."""
+    without_effects(fit, "predict")
     new, on = np.asarray(X_new, float), fit._kept | fit.aliased
     shift = np.asarray(0 if offset is None else offset, float)
     complete = np.isfinite(new[:, on]).all(axis=1) & np.isfinite(shift) & (fit.nobs > 0)

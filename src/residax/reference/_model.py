@@ -67,6 +67,9 @@ class Fit:
     _Z: Array = dataclasses.field(repr=False)
     _z: Array = dataclasses.field(repr=False)
     _ols: Solution = dataclasses.field(repr=False)
+    # Absorbed effects are real dummies. Those that are independent come last in `_Z` and `_ols`.
+    _dummies: Array = dataclasses.field(repr=False)
+    _factors: list[Array] = dataclasses.field(repr=False)  # the labels of the rows in use
 
     @functools.cached_property
     def _refits(self) -> list[Solution]:
@@ -75,8 +78,10 @@ class Fit:
 
 
 def expand(values: Any, *present: Array) -> Array:
-    """Put `values` back among NaN, given for each axis which positions they came from."""
+    """Put `values` back among NaN, given for each axis which positions they came from. Dummies are cut off."""
     whole = np.full([len(flags) for flags in present], np.nan)
+    if np.ndim(values) == len(present):
+        values = np.asarray(values)[tuple(slice(flags.sum()) for flags in present)]
     whole[np.ix_(*present)] = np.reshape(values, [flags.sum() for flags in present])
     return whole
 
@@ -87,6 +92,21 @@ def read_rows(X: Array, y: Array, weights: Array, mask: ArrayLike | None) -> tup
     rows = wanted & ~np.isnan(table).any(axis=1) & ~((weights > 0) & (weights < np.finfo(float).smallest_normal))
     invalid = bool(np.isinf(table[rows]).any() or (weights[rows] < 0).any())
     return rows & (not invalid), bool((rows != wanted).any()), invalid
+
+
+def labels_of(value: Any) -> list[Array]:
+    """Each set of labels in an array or a dict of them, as objects, with None for a gap."""
+    given = [np.array(labels, object) for labels in (value.values() if isinstance(value, dict) else [value])]
+    return [np.where(labels != labels, np.array(None), labels) for labels in given]
+
+
+def dummies_of(labels: Array) -> Array:
+    return (labels[:, None] == np.array(list(dict.fromkeys(labels)), object)).astype(float)
+
+
+def without_effects(fit: Fit, function: str) -> None:
+    if fit._factors:
+        raise TypeError(f"`{function}` does not take a fit with absorbed effects.")
 
 
 def add_intercept(X: ArrayLike) -> Array:
@@ -102,6 +122,7 @@ def fit(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     columns: ArrayLike | None = None,
+    absorb: Any = None,
     dtype: Any = None,
 ) -> Fit:
     """Delete the rows and columns not in use, and solve by QR. The arithmetic is float64, whatever `dtype` says."""
@@ -110,11 +131,15 @@ def fit(
         raise ValueError(f"The reference fits one model: `X` (n, p) and `y` (n). Got {X.shape} and {y.shape}.")
     weights = np.ones(len(y)) if weights is None else np.array(weights, float)
     columns = np.ones(X.shape[1], bool) if columns is None else np.asarray(columns)
-    rows, missing, invalid = read_rows(X[:, columns], y, weights, mask)
+    factors = [] if absorb is None else labels_of(absorb)
+    gaps = ([np.nan if label is None else 0 for label in labels] for labels in factors)
+    rows, missing, invalid = read_rows(np.column_stack([X[:, columns], *gaps]), y, weights, mask)
     root = np.sqrt(weights[rows])
     whole, z = np.where(columns, X[rows], 0) * root[:, None], y[rows] * root
-    kept = least_squares(whole, z).kept
-    Z, n = whole[:, kept], len(z)
+    dummies = np.column_stack([whole[:, :0], *(dummies_of(labels[rows]) for labels in factors)]) * root[:, None]
+    independent, kept = np.split(least_squares(np.column_stack([dummies, whole]), z).kept, [dummies.shape[1]])
+    dummies = dummies[:, independent]
+    Z, n = np.column_stack([whole[:, kept], dummies]), len(z)
     ols = least_squares(Z, z)
 
     has_intercept = ols.rank > 0 and in_span(Z, root)
@@ -146,7 +171,9 @@ def fit(
         nobs=n,
         df_resid=ols.df,
         aliased=aliased,
-        estimable=np.array([not in_span(np.delete(whole, j, 1), whole[:, j]) for j in range(len(kept))]),
+        estimable=np.array(
+            [not in_span(np.c_[dummies, np.delete(whole, j, 1)], whole[:, j]) for j in range(len(kept))]
+        ),
         has_intercept=has_intercept,
         status=sum(int(flag) for flag, applies in flags.items() if applies),
         _kept=kept,
@@ -154,12 +181,14 @@ def fit(
         _Z=Z,
         _z=z,
         _ols=ols,
+        _dummies=dummies,
+        _factors=[labels[rows] for labels in factors],
     )
 
 
 def fitted_values(fit: Fit) -> Array:
     """For the rows in use. Equal rows have exactly equal values."""
-    values = (fit.X[np.ix_(fit.mask, fit._kept)] * fit._ols.coef).sum(axis=1)
+    values = (np.c_[fit.X[np.ix_(fit.mask, fit._kept)], fit._dummies != 0] * fit._ols.coef).sum(axis=1)
     flat = lengths(centre(values, fit._root**2) * fit._root) <= ROUNDING * lengths(fit._z)
     return np.repeat(values[:1], fit.nobs) if flat else values
 
@@ -168,7 +197,9 @@ def anova(fit: Fit, terms: Sequence[int]) -> Result:
     """Type I sums of squares, from a refit as each term is added."""
     assign, on = np.array(terms), fit._kept | fit.aliased
     Z = fit.X[fit.mask] * fit._root[:, None]
-    steps = [least_squares(Z[:, on & (assign <= term)], fit._z) for term in range(assign.max() + 1)]
+    steps = [
+        least_squares(np.c_[fit._dummies, Z[:, on & (assign <= term)]], fit._z) for term in range(assign.max() + 1)
+    ]
     df = np.diff([step.rank for step in steps])
     gains = lengths(np.diff([step.residuals for step in steps], axis=0).T)
     sum_sq = np.where(gains > ROUNDING * lengths(fit._z), gains**2, 0 if fit.nobs else np.nan)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from residax.reference._algebra import Array, Result, least_squares, lengths
-from residax.reference._model import Fit, Status, expand
+from residax.reference._model import Fit, Status, expand, without_effects
 from residax.reference._model import fit as least_squares_fit
 
 _STARTS, _FINALISTS = 1500, 25
@@ -162,6 +162,7 @@ def lost_without(fit: Fit, *groups: Any) -> Array:
 
 def robust_fit(fit: Fit, method: str = "mm", *, key: Any = None) -> Result:
     """From 1,500 starts of its own, whatever `key` is. It takes no note of a failure to converge."""
+    without_effects(fit, "robust_fit")
     units = lengths(fit._Z)
     Z, z, n = fit._Z / units, fit._z, fit.nobs
     coef, scale, weights, stderr = np.linalg.lstsq(Z, z)[0], 0.0, np.ones(n), np.zeros(fit.rank)

@@ -35,8 +35,15 @@ class Numbers:
     def convert(self, value: Any, name: str) -> Any:
         return numeric(value, name)
 
+    def parts(self, value: Any, name: str) -> dict[str, Any]:
+        """The user's arrays in `value`, by what a message calls them."""
+        return {name: value}
+
     def check(self, array: Any, name: str, fit: Any) -> None:
         """Raise if `array` does not suit the fit that it came with."""
+
+    def batch_of(self, array: Any) -> tuple[int, ...]:
+        return tuple(array.shape[: array.ndim - self.ndim])
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
         """`value` as an array, checked against the axes seen so far."""

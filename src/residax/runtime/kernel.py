@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from residax.core.clusters import width_of
 from residax.core.generalized import AnyFit
 from residax.core.model import Fit
 from residax.runtime import chunks, hardware, labels, meshes
@@ -109,17 +110,19 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
             remembered += labels.recall(value, name)
         else:
             array = arrays[name] = spec.read(value, name, sizes, next(iter(batches.values()), ()))
-            batches[name] = array.shape[: array.ndim - spec.ndim]
-            originals += [] if isinstance(spec, Key) else [value]  # a key is JAX's, whatever the data are
+            batches[name] = spec.batch_of(array)
+            parts = spec.parts(value, name)
+            originals += () if isinstance(spec, Key) else parts.values()  # a key is JAX's, whatever the data are
             if "fit" in arrays:
                 spec.check(array, name, arrays["fit"])
-            labelled += labels.labels_of(value, name, spec.axes.split(), len(batches[name]), by_name=spec.by_name)
+            for called, part in parts.items():
+                labelled += labels.labels_of(part, called, spec.axes.split(), len(batches[name]), by_name=spec.by_name)
     labels.check(labelled, remembered)
     kind, data = Kind.of(originals), fits or (a for name, a in arrays.items() if type(specs[name]) is Numbers)
     dtype = working_dtype(data, requested, for_jax=kind.namespace is jnp)
     if confined() and (unstated or any(y.dtype != FLOAT32 for y in fits)):
         warn_float32()
-    entries = math.prod(n for axis, (n, _) in sizes.items() if axis != "G")
+    entries = math.prod(n for axis, (n, _) in sizes.items() if axis != "width")
     foreign = set() if kind.namespace is np else {name for name in arrays if is_foreign(values[name])}
     return Call(arrays, batches, options, kind, dtype, entries, labelled, foreign)
 
@@ -132,7 +135,7 @@ def _read_fit(fit: Any, name: str, sizes: Sizes) -> AnyFit:
     n, source = sizes.setdefault("n", (fit.y.shape[-1], name))
     if n != fit.y.shape[-1]:
         raise ValueError(f"`{source}` has {n} rows and `{name}` has {fit.y.shape[-1]}. Leave rows out with `mask`.")
-    sizes["p"] = fit.coef.shape[-1], name
+    sizes["p"], sizes["width"] = (fit.coef.shape[-1], name), (width_of(fit), name)
     return fit
 
 

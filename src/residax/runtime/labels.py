@@ -9,7 +9,7 @@ import numpy as np
 from residax.core.generalized import AnyFit
 
 _NOUNS = {"n": "row", "m": "row", "p": "column", "models": "model", "any": "column"}
-_DATA = ("X", "y", "weights", "offset", "mask")
+_DATA = ("X", "y", "weights", "offset", "mask", "absorb")
 
 
 class Labelled(NamedTuple):
@@ -35,7 +35,9 @@ def labels_of(
     if hasattr(value, "iloc"):
         for axis, labels in zip(["models"] * batch_axes + list(axes), value.axes, strict=False):
             if axis in _NOUNS and axis != "p":
-                yield Labelled(argument, axis, labels, axis == "n" and argument in _DATA and not batch_axes)
+                yield Labelled(
+                    argument, axis, labels, axis == "n" and argument.partition("[")[0] in _DATA and not batch_axes
+                )
 
 
 def column_names(value: Any) -> tuple[Any, ...]:

@@ -63,13 +63,17 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
 
 def _run(key: Hashable, function: Callable[..., Any], leaves: list[Any], brief: bool) -> Any:
     """`function` must be new, so that JAX's own caches let go of its program when the shelf does."""
-    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief)
+    settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief, brief and _is_double(leaves))
 
     def build() -> jax.stages.Compiled:
         options = tuning.options(jax.default_backend(), *tuning.GENERAL, *settings)
         return jax.jit(function).lower(*leaves).compile(options)
 
     return shelf().program((key, tuple(map(_kind, leaves)), settings), build)(*leaves)
+
+
+def _is_double(leaves: list[Any]) -> bool:
+    return not any(leaf.dtype == np.float32 for leaf in leaves)
 
 
 def _kind(leaf: Any) -> Hashable:

@@ -40,11 +40,14 @@ NO_POOL = (
 BRIEF = (*ONE_THREAD, ("xla_backend_optimization_level", 0))
 SMALL_ENTRIES = 50_000
 
+# For a large one. In float64, a plain sum of millions of terms still has 12 digits.
+BRIEF_BUT_LARGE = (*SHORT_SUMS, ("xla_backend_optimization_level", 1))
 
-def for_shapes(shapes: set[tuple[int, ...]], brief: bool) -> Settings:
-    """The settings for a single call with arguments of these shapes."""
+
+def for_shapes(shapes: set[tuple[int, ...]], brief: bool, double: bool) -> Settings:
+    """The settings for a single call with arguments of these shapes, which are float64 if `double`."""
     if any(length > SMALL_ENTRIES for shape in shapes for length in shape):
-        return _for_large_work()
+        return BRIEF_BUT_LARGE if brief and double and hardware.cores() > 1 else _for_large_work()
     entries = max(map(math.prod, shapes), default=1)
     if entries <= SMALL_ENTRIES:
         return BRIEF if brief else ONE_THREAD

@@ -1,0 +1,98 @@
+"""The parts of a clustered covariance: its terms, its small-sample factor, and what it cannot estimate."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from residax.core.absorbed import Factor, labelled
+from residax.core.clusters import Groups, deletions, is_nested, width_of, work_of
+from residax.core.fitting import data_of, solve
+from residax.core.model import Fit
+from residax.core.shapes import CaseFlags, Count, Scalar
+from residax.numerics.control import rarely
+from residax.numerics.guards import count, positive, sqrt
+from residax.numerics.ordering import pair_numbers
+
+# In the units of `work_of`: a few seconds, for what the user did not ask for, and a few minutes.
+QUICK_WORK, _MOST_WORK = 2**31, 2**36
+
+
+def informative(fit: Fit, groups: Factor) -> Array:
+    """The groups that have a residual. One that the model fits exactly, such as a firm of one row, says nothing."""
+    return groups.counts(fit.mask & (fit._slack > 0)) > 0
+
+
+def _work(fit: Fit, groups: Groups) -> int:
+    return work_of(len(fit.y), width_of(fit) - len(fit.coef), groups)
+
+
+def require_deletable(fit: Fit, groups: Groups, what: str) -> None:
+    if _work(fit, groups) > _MOST_WORK:
+        raise ValueError(
+            f"{what} deletes each group in turn. With groups this large, and this many levels in the smaller absorbed "
+            'factors, that would take too long. Use "CR1" errors.'
+        )
+
+
+def clustered_terms(
+    fit: Fit, contrasts: Array, kind: str, ways: tuple[Groups, ...]
+) -> tuple[Array, Array | None, Array, Count]:
+    """The terms whose squares are added, and those taken away; the contrasts that have a variance; and the df."""
+    directions = contrasts @ fit._span.inverse
+    numbers = [count(informative(fit, groups)) for groups in ways]
+    df, whole = jnp.maximum(jnp.min(jnp.stack(numbers)) - 1, 0), jnp.all(~fit.mask | labelled(ways))
+    if kind == "CR3":
+        require_deletable(fit, ways[0], '"CR3"')
+        found, share = deletions(fit, ways[0], directions), df.astype(directions.dtype) / (df + 1)
+        return found.changes @ directions.T * sqrt(share), None, whole & ~found.lost.any(axis=0), df
+
+    scores = fit._span.basis.T * fit._pearson[:, None]
+    inflation = _inflation(fit, ways) if kind == "CR1" else None
+
+    def terms(groups: Factor) -> Array:
+        totals, G = groups.totals(scores) @ directions.T, count(informative(fit, groups)).astype(scores.dtype)
+        return totals if inflation is None else totals * sqrt(inflation * G / positive(G - 1))
+
+    both = terms(Factor(pair_numbers(ways[0].codes, ways[1].codes), len(fit.y))) if len(ways) == 2 else None
+    lost = jnp.any(jnp.stack([resting_on_a_group(fit, groups, contrasts) for groups in ways]), axis=0)
+    return jnp.concatenate([terms(groups) for groups in ways]), both, whole & ~lost, df
+
+
+def _inflation(fit: Fit, ways: tuple[Groups, ...]) -> Scalar:
+    """CR1's (n - 1) / (n - p), on the rows that say something. Effects nested in the groups count as one."""
+    absorbed, rows = fit._span.absorbed, fit.mask
+    for groups in ways:
+        rows &= informative(fit, groups)[groups.codes]
+    rows &= absorbed.slack > 0 if absorbed else True
+    df = fit.df_resid + (_nested_effects(fit, ways, rows) if absorbed else 0)
+    return (count(rows) - 1).astype(fit.y.dtype) / positive(df)
+
+
+def _nested_effects(fit: Fit, ways: tuple[Groups, ...], rows: CaseFlags) -> Count:
+    """Their rank less one: at least that of any nested factor, and all that the other factors cannot account for."""
+    absorbed = fit._span.absorbed
+    assert absorbed is not None
+    levels = jnp.stack([count(factor.counts(rows) > 0) - 1 for factor in absorbed.factors])
+    nested = jnp.stack([jnp.stack([is_nested(f, groups, rows) for groups in ways]).any() for f in absorbed.factors])
+    rank = absorbed.rank - count(fit.mask & ~rows)
+    least = jnp.maximum(jnp.max(levels * nested), rank - 1 - jnp.sum(levels * ~nested, dtype=jnp.int32))
+    return jnp.where(nested.any(), least, 0)
+
+
+def resting_on_a_group(fit: Fit, groups: Groups, contrasts: Array) -> Array:
+    """The contrasts that cannot be estimated without some one group, whose residuals say nothing of their variance."""
+    fit, contrasts = lax.stop_gradient((fit, contrasts))
+    absorbed, own, split = fit._span.absorbed, fit._leverage, jnp.array(False)
+    if absorbed:
+        first = absorbed.factors[0]
+        own = own - absorbed.root**2 / positive(absorbed.totals)[first.codes]
+        split = ~is_nested(first, groups, fit.mask)
+
+    def lost() -> Array:
+        checked = fit
+        if absorbed and _work(fit, groups) > QUICK_WORK:
+            # What rests on one group without the smaller factors does so with them too, and is nearly all that does.
+            checked = solve(data_of(fit)._replace(columns=fit._span.kept, absorb=absorbed.factors[:1]))
+        return deletions(checked, groups, contrasts @ checked._span.inverse).lost.any(axis=0)
+
+    # A group holds a whole direction only if its leverages, beyond those of its own levels, add up to 1.
+    return rarely(split | jnp.any(groups.totals(own) > 0.5), lost, jnp.zeros(len(contrasts), bool))

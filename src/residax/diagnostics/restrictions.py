@@ -1,0 +1,119 @@
+"""Tests of linear restrictions on the coefficients, under any kind of errors."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from residax.core.generalized import AnyFit, working
+from residax.core.shapes import Count, Flag, Scalar
+from residax.core.span import orthonormalize, sweep
+from residax.diagnostics.hypothesis import FTest, f_test
+from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
+from residax.numerics.guards import norm, only, positive, sum_squares, tolerances
+from residax.runtime.arguments import Numbers, Sizes
+from residax.runtime.kernel import kernel
+
+
+@dataclasses.dataclass(frozen=True)
+class _Hypothesis(Numbers):
+    """A vector is one restriction."""
+
+    def convert(self, value: Any, name: str) -> Any:
+        if isinstance(value, str):
+            raise TypeError(f"`{name}` must be a matrix. For a hypothesis in names, use `report.test({value!r})`.")
+        array = super().convert(value, name)
+        if not array.size or (isinstance(array, np.ndarray) and array.ndim <= 2 and not array.any()):
+            raise ValueError(f"`{name}` is empty. It needs a row for each restriction, such as [0, 1, -1] for b1 = b2.")
+        return array[None] if array.ndim == 1 else array
+
+
+class _Values(Numbers):
+    """A number serves every restriction."""
+
+    def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
+        array = self.convert(value, name)
+        return super().read(array if array.ndim else array[None].repeat(sizes["k"][0]), name, sizes, batch)
+
+
+HYPOTHESIS: dict[str, Any] = {"hypothesis": _Hypothesis("k p", by_name=True), "value": _Values("k")}
+
+
+class Restrictions(NamedTuple):
+    """The same hypothesis in rows whose estimates are uncorrelated, each of variance sigma^2. A repeat is all zeros."""
+
+    contrasts: Float[Array, "k p"]
+    gaps: Float[Array, " k"]  # their estimates less their values
+    kept: Array
+    number: Count
+    testable: Flag
+
+    @staticmethod
+    def of(fit: AnyFit, hypothesis: Float[Array, "k p"], value: Float[Array, " k"]) -> "Restrictions":
+        design, tol = working(fit)._span, tolerances(value)
+        testable = jnp.isfinite(value).all() & jnp.all(
+            jnp.where(design.kept, jnp.isfinite(hypothesis), hypothesis == 0)
+        )
+        R, value = jnp.where(testable & design.kept, hypothesis, 0), jnp.where(testable, value, 0)
+        directions = (R @ design.inverse).T
+        span = orthonormalize(directions, lax.stop_gradient(tol.noise * norm(jnp.abs(R) @ jnp.abs(design.inverse), 1)))
+        # A restriction that follows from the earlier ones must agree with them.
+        along, parts = value @ span.inverse, span.basis @ directions
+        slack = tol.eps**0.5 * (jnp.abs(value) + norm(along) * norm(parts))
+        testable &= jnp.all(span.kept | (jnp.abs(value - along @ parts) <= slack)) & (span.rank > 0)
+        gaps = (R @ jnp.where(design.kept, jnp.nan_to_num(fit.coef), 0) - value) @ span.inverse
+        return Restrictions(span.inverse.T @ R, gaps, span.kept, span.rank, testable)
+
+    def distance(self, gaps: Array, covariance: Array) -> Scalar:
+        """gaps' covariance^-1 gaps; NaN unless that is positive definite."""
+        if len(gaps) == 1:
+            return only(covariance[0, 0] > 0, gaps[0] ** 2 / positive(covariance[0, 0]))
+        swept = sweep(covariance, jnp.zeros_like(gaps))
+        return only(jnp.all(swept.kept == self.kept), sum_squares(gaps @ swept.inverse))
+
+    def test(self, fit: AnyFit, kind: str | None, groups: Any, lags: Any) -> FTest:
+        errors = sandwich(fit, kind, groups, lags, self.contrasts)
+        defined = self.testable & ~jnp.any(self.kept & jnp.isnan(errors.stderr))
+        defined &= groups is None or self.number <= errors.df
+        distance = self.distance(self.gaps, jnp.where(defined & self.kept[:, None] & self.kept, errors.covariance, 0))
+        statistic = only(~jnp.isnan(distance), jnp.nan_to_num(distance, posinf=jnp.inf) / positive(self.number))
+        return f_test(only(defined, statistic), self.number, errors.df)
+
+
+def wald_test(
+    fit: AnyFit,
+    hypothesis: Any,
+    *,
+    value: Any = 0,
+    covariance: str | None = None,
+    groups: Any = None,
+    lags: int | None = None,
+) -> FTest:
+    """The F test that `hypothesis @ coef` equals `value`. R: `car::linearHypothesis`, `fixest::wald`.
+
+    `covariance`, `groups` and `lags` are those of `coefficient_table`, and `df_denominator` is the df of its t. So
+    if a GLM's dispersion is known and there are no groups, `df` times the statistic is a chi-square.
+
+    A restriction that follows from the others counts once. The test is NaN if they contradict each other, if one has a
+    coefficient with no estimate or no standard error, and if there are as many as there are groups.
+
+    Args:
+        hypothesis: (k, p) a row for each restriction, or (p) for one.
+        value: (k), or one number for all.
+
+    >>> both = [[0, 1, 0, 0, 0], [0, 0, 1, 0, 0]]
+    >>> print(rx.wald_test(savings, both, covariance="HC3").pvalue.round(3))
+    0.005
+    """
+    test: FTest = _wald_test(fit, hypothesis, value, **read_kind(covariance, "covariance", groups, lags))
+    return test
+
+
+@kernel(**HYPOTHESIS, **SPECS)
+def _wald_test(
+    fit: AnyFit, hypothesis: Array, value: Array, kind: Any = None, groups: Any = None, lags: Any = None
+) -> FTest:
+    return Restrictions.of(fit, hypothesis, value).test(fit, kind, groups, lags)
