@@ -31,6 +31,8 @@ def results():
         "report": rx.diagnose(X, y + 20 * (np.arange(50) == 3)).without([48]),
         "formula report": rx.diagnose("y ~ x + g", frame, groups=np.arange(50) // 5),
         "focused report": rx.diagnose("y ~ x + g", frame, focus="x"),
+        "panel": rx.fit(X[:, 1:], y, absorb={"firm": np.arange(50) // 5, "year": np.arange(50) % 5}),
+        "panel report": rx.diagnose("y ~ x | g", frame, groups={"a": np.arange(50) // 5, "b": np.arange(50) % 5}),
         "glm": rx.glm(X, np.round(y), "poisson"),
         "finding": rx.Finding("outlier", "A message.", (3,)),
         "status": rx.Status.ALIASED,
@@ -56,6 +58,9 @@ def test_results_open_whole(fresh, source):
         assert_close(stored[name].remedies[0].apply().fit.coef, fresh[name].remedies[0].apply().fit.coef)
         if source == "now" or source < "format-5":  # from then on a report keeps the words that it had
             assert str(stored[name]) == str(fresh[name])
+    if panel := stored.get("panel"):
+        assert_close(rx.influence(panel), rx.influence(fresh["panel"]))
+        assert_close(stored["panel report"].test("x"), fresh["panel report"].test("x"))
     if focused := stored.get("focused report"):
         assert_close(focused.sensitivity["stderr"], fresh["focused report"].sensitivity["stderr"])
         assert [remedy.clears for remedy in focused.remedies] == [r.clears for r in fresh["focused report"].remedies]

@@ -199,7 +199,7 @@ def with_x(*values):
         ("y ~ x +", CLEAN, "cannot be evaluated"),
         ("x + g", CLEAN, "response ~ predictors"),
         ("cbind(y, w) ~ x", CLEAN, "one numeric column"),
-        ("y ~ x | g", CLEAN, "one right-hand side"),
+        ("y ~ x | g | g", CLEAN, "one right-hand side"),
         ("y ~ log(x)", with_x(5, 0), r"'log\(x\)' is -inf in row r1"),
         ("y ~ x", CLEAN.assign(x=pd.Timestamp("2020-01-01")), "'x'.*days since"),
         ("y ~ x", CLEAN.assign(x=np.nan), "'x' is empty"),

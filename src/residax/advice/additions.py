@@ -11,11 +11,11 @@ from scipy import special
 from residax.advice import dependence, likelihoods, residuals
 from residax.advice.estimates import fixed_effects
 from residax.advice.memory import remembered
-from residax.advice.models import Model, fit_model
+from residax.advice.models import Model, fit_model, run
 from residax.advice.scale import suits_logarithm
 from residax.advice.thresholds import SERIAL
 from residax.core.generalized import working
-from residax.diagnostics.evidence import Evidence, basis
+from residax.diagnostics.evidence import Evidence, basis, without_effects
 from residax.diagnostics.sandwich import CLUSTERED
 
 SPLINE_DF = 4  # three knots, which is the textbooks' default
@@ -130,7 +130,8 @@ def _test(model: Model, columns: np.ndarray) -> Test | None:
     """The F test on the last weighted fit, which for a GLM is a score test. None if the columns add nothing."""
     last, Q = working(model.fit), _basis(model)
     Z = columns[:, last.mask] * np.sqrt(last.weights[last.mask])
-    new = Z - Z @ Q.T @ Q
+    new = np.array([_without_effects(model, z) for z in Z]) if model.problem.names.absorbed else Z
+    new = new - new @ Q.T @ Q
     new -= new @ Q.T @ Q
     _, sizes, directions = np.linalg.svd(new, full_matrices=False)
     directions, e = directions[sizes > _ROUNDING * np.linalg.norm(Z)], model.cases.pearson[last.mask]
@@ -145,6 +146,12 @@ def _test(model: Model, columns: np.ndarray) -> Test | None:
     f = min(effects @ effects / k / unit, 1e32)
     p = special.chdtrc(k, k * f) if unit == 1 else special.fdtrc(k, df, f)
     return Test(f, k, df, p, k * f / (k * f + df), effects, directions)
+
+
+def _without_effects(model: Model, z: np.ndarray) -> np.ndarray:
+    whole = np.zeros(len(model.wide.y))
+    whole[model.wide.mask] = z
+    return np.asarray(run(without_effects, model.wide, whole)[model.wide.mask])
 
 
 @remembered
@@ -171,7 +178,7 @@ def robust_test(model: Model, found: Test) -> Evidence:
     if np.any((left < _ROUNDING * slack) & (slack > 0)):
         return Evidence(0, found.df_resid, 1)
     scores, df = U * (e * np.sqrt(slack) / np.where(slack > 0, left, 1)), found.df_resid
-    codes = problem.grouping[0] if problem.covariance in CLUSTERED else None
+    codes = problem.groupings[0][0] if problem.covariance in CLUSTERED else None
     if codes is None and (groups := dependence.groups(model)):
         codes = groups.labels.codes
     if codes is not None and (count := len(np.unique(codes[rows]))) > found.df + 1:

@@ -32,12 +32,22 @@ def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
     dropped, others = columns[fit.aliased & ~gone].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
     affected = ~fit.estimable & ~gone & ~are_nuisance(names)
     if dropped and affected.any():
-        cause = f"an exact combination of {listing(others)}" if others else "zero in every row that is used"
+        parts = others + ["the absorbed effects"] * bool(names.absorbed)
+        cause = f"an exact combination of {listing(parts)}" if others else "zero in every row that is used"
         text = (
             f"{listing(dropped)} {agree(dropped, 'is', 'are each')} {cause}, and {agree(dropped, 'was', 'were')} "
             "dropped (aliased). The fitted values are unaffected, but the columns involved have no separate effects."
         )
-        if nuisance and (~fit.estimable & np.isin(names.terms, nuisance)).any():
+        if names.absorbed and not others:
+            hidden, fixed = columns[affected].tolist(), [term.name for term in names.absorbed]
+            yield Fault(
+                "data",
+                f"{listing(hidden)} {agree(hidden, 'does', 'do')} not vary once the effects of {listing(fixed)} are "
+                f"absorbed, so the data say nothing of {agree(hidden, 'its effect', 'their effects')}.",
+                urgent=True,
+                subject="absorbed",
+            )
+        elif nuisance and (~fit.estimable & np.isin(names.terms, nuisance)).any():
             hidden = columns[affected].tolist()
             text = (
                 f"{listing(hidden)} {agree(hidden, 'does', 'do')} not vary once "
@@ -55,8 +65,10 @@ def inflated(model: Model) -> Fault | None:
     aside = np.isin(names.terms, [*problem.derived, *fixed_effects(names)])
     if not np.any(~aside & np.isfinite(vif) & (vif > INFLATION)) or model.fit.df_resid < 1:
         return None
-    if aside.any():
-        model = fit_model(dataclasses.replace(problem, X=np.where(aside, 0 * problem.X, problem.X)), model.mask, model)
+    if aside.any() or names.absorbed:
+        X = np.where(aside | model.fit.aliased & bool(names.absorbed), 0 * problem.X, problem.X)
+        plain = dataclasses.replace(problem, X=X, names=dataclasses.replace(names, absorbed=()))
+        model = fit_model(plain, model.mask, model)
     fit, inflation = (
         model.fit,
         np.asarray(inflation_of_terms(model.padded, names.terms, model.columns.vif).adjusted) ** 2,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from residax.advice import collinearity, data, dependence, family, influence, mean, outliers, scale, variance
+from residax.advice import collinearity, data, dependence, family, influence, mean, outliers, panels, scale, variance
 from residax.advice.findings import Fault
 from residax.advice.focus import Focus
 from residax.advice.likelihoods import DECISIVE
@@ -159,7 +159,7 @@ def _ordinary(model: Model) -> Model:
 def faults(model: Model) -> list[Fault]:
     """Of the model as it was given, in the light of what would mend it."""
     found = [*data.faults(model), collinearity.inflated(model), family.separation(model), family.two_values(model)]
-    found += influence.of_design(model)
+    found += [*panels.faults(model), *influence.of_design(model)]
     if is_checkable(model) and not (family.is_two_valued(model) and not model.glm):
         found += _of_cases_and_assumptions(model, consult(model))
     return [fault for fault in found if fault]

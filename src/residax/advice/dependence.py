@@ -36,6 +36,7 @@ class Groups(NamedTuple):
     inflation: float  # of the variance of a mean
     pvalue: float
     gain: float  # in twice the log-likelihood
+    within: str = ""  # the factor, such as years, in each of whose levels the groups share their errors
 
 
 def lag_correlation(e: np.ndarray) -> float:
@@ -52,13 +53,30 @@ def groups(model: Model) -> Groups | None:
     rows, r = residuals.standardized(model)
     columns = [] if model.problem.counts_cases else label_columns(model.problem)
     r = np.clip(r, -BULK, BULK)  # two gross errors in one group are no sign that groups differ
-    tested = [found for labels in columns if (found := _one_way(model, labels, rows, r))]
+    tested = [found for labels in columns if (found := _in_cells(model, labels, rows, r))]
     strong = [
         found
         for found in tested
         if found.pvalue * len(tested) < LEVEL and found.share > SMALL_SHARE and found.inflation > (1 + TENTH) ** 2
     ]
     return max(strong, key=lambda found: found.gain, default=None)
+
+
+def _in_cells(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
+    """With an effect for each firm, a state's residuals add up to 0. But its firms may still share each year's luck."""
+    factors, codes = _plain_factors(model), labels.codes[rows]
+    if len(factors) < 2 or not units(model) or not len(codes) or codes.min() < 0:
+        return _one_way(model, labels, rows, r)
+    (unit, time), count = factors[:2], len(np.unique(codes))
+    if len(np.unique(unit.values[rows] * (codes.max() + 1) + codes)) > len(np.unique(unit.values[rows])):
+        return _one_way(model, labels, rows, r)
+    cells = np.where(np.isnan(time.values), -1, labels.codes * len(time.levels or ()) + np.nan_to_num(time.values))
+    found = _one_way(model, Labels(labels.name, cells.astype(int), False, False), rows, r)
+    return (
+        found._replace(labels=labels, number=count, within=time.variables[0])
+        if found and count >= FEWEST_GROUPS
+        else None
+    )
 
 
 def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
@@ -138,11 +156,11 @@ def ask(model: Model) -> tuple[Fault, Step] | None:
         return None if problem.covariance == "HAC" else _in_sequence(model, r)
     if (found := groups(model)) is None:
         return _within_units(model)
-    name = found.labels.name
+    name, within = found.labels.name, found.within and f" in each {found.within}"
     evidence = (
         f"The rows come in {found.number:,} groups of {name}, which share {percent(found.share)} of the residual "
-        f"variance ({pvalue(found.pvalue)}). Standard errors that take the rows to be independent can be up to "
-        f"{number(found.inflation**0.5, 2)} times too small."
+        f"variance{within} ({pvalue(found.pvalue)}). Standard errors that take the rows to be independent can be "
+        f"{'' if within else 'up to '}{number(found.inflation**0.5, 2)} times too small{within and ', or more'}."
     )
     return Fault("dependence", evidence), clustered(name)
 
@@ -170,24 +188,42 @@ def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
 
 def units(model: Model) -> list[Term]:
     """The fixed effects that are a column of the data, such as firms, with the most levels first."""
-    terms, columns = model.problem.names.described, model.problem.origin.frame.names
-    plain = (term for term in terms if len(term.variables) == 1 and term.variables[0] in columns)
-    return sorted((t for t in plain if len(t.levels or ()) > MOST_LEVELS), key=lambda t: -len(t.levels or ()))
+    return [term for term in _plain_factors(model) if len(term.levels or ()) > MOST_LEVELS]
+
+
+def _plain_factors(model: Model) -> list[Term]:
+    names, columns = model.problem.names, model.problem.origin.frame.names
+    plain = (t for t in (*names.absorbed, *names.described) if len(t.variables) == 1 and t.variables[0] in columns)
+    return sorted((term for term in plain if term.levels), key=lambda term: -len(term.levels or ()))
+
+
+def _in_order_of_time(model: Model, unit: Term, rows: np.ndarray) -> np.ndarray | None:
+    """Each unit's rows in turn: by a factor of numbers that each has once, such as years, or else as they stand."""
+    frame, codes = model.problem.origin.frame, unit.values[rows]
+    for time in (term for term in _plain_factors(model) if term is not unit and frame.is_numeric(term.variables[0])):
+        order = np.lexsort((time.values[rows], codes))
+        if np.all((np.diff(codes[order]) != 0) | (np.diff(time.values[rows][order]) != 0)):
+            return order
+    return np.argsort(codes, kind="stable") if may_be_time(model) else None
 
 
 def _within_units(model: Model) -> tuple[Fault, Step] | None:
-    """A panel that is sorted by time has each unit's series spread over the table."""
+    """Each unit's series may be spread over the table."""
     rows, r = residuals.standardized(model)
-    for unit in units(model) if may_be_time(model) and model.problem.covariance != "HAC" else ():
-        order = np.argsort(unit.values[rows], kind="stable")
-        pairs = np.flatnonzero(np.diff(unit.values[rows][order]) == 0)
-        e = np.clip(r[order], -BULK, BULK)
-        lag = _correlation(e[pairs], e[pairs + 1])
-        if lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
+    for unit in units(model) if model.problem.covariance != "HAC" and not model.problem.tabulated else ():
+        if (order := _in_order_of_time(model, unit, rows)) is None:
+            continue
+        codes = unit.values[rows][order].astype(int)
+        pairs, e = np.flatnonzero(np.diff(codes) == 0), np.clip(r[order], -BULK, BULK)
+        # A unit's T residuals add up to 0, so independent errors give them a correlation of -1 / (T - 1).
+        lag = _correlation(e[pairs], e[pairs + 1]) + np.sum(1 / (np.bincount(codes)[codes[pairs]] - 1)) / max(
+            len(pairs), 1
+        )
+        if len(pairs) > 2 and lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
             evidence = (
-                f"Within each {unit.variables[0]}, the residuals of successive rows are correlated: r = "
-                f"{number(lag, 2)} ({pvalue(p)}). A fixed effect does not remove that, so the standard errors are "
-                "probably too small."
+                f"Within each {unit.variables[0]}, the residuals of successive rows are correlated: r is "
+                f"{number(lag, 2)} above what independent errors give ({pvalue(p)}). A fixed effect does not remove "
+                "that, so the standard errors are probably too small."
             )
             return Fault("dependence", evidence), clustered(unit.variables[0])
     return None

@@ -1,5 +1,7 @@
 """A model's coefficients, under the standard errors that were asked for."""
 
+from typing import Any
+
 import numpy as np
 
 from residax.advice.memory import remembered
@@ -14,18 +16,20 @@ from residax.frames.problem import Problem
 _COVERAGE = 0.95
 
 
-def padded_groups(problem: Problem) -> np.ndarray:
-    codes = problem.grouping[0]
-    return pad(np.where(codes < 0, np.nan, codes), np.nan)
+def padded_groups(problem: Problem) -> list[np.ndarray]:
+    return [np.ma.masked_less(pad(codes, -1), 0) for codes, _ in problem.groupings]
+
+
+def error_options(problem: Problem) -> dict[str, Any]:
+    """The arguments of `coefficient_table` for the problem's own errors."""
+    groups = dict(enumerate(padded_groups(problem))) if problem.covariance in CLUSTERED else None
+    return {"covariance": problem.covariance, "groups": groups, "lags": problem.lags}
 
 
 @remembered
 def coefficients(model: Model) -> inference.CoefficientTable:
     problem = model.problem
-    groups = padded_groups(problem) if problem.covariance in CLUSTERED else None
-    table = inference.coefficient_table(
-        model.padded, _COVERAGE, covariance=problem.covariance, groups=groups, lags=problem.lags
-    )
+    table = inference.coefficient_table(model.padded, _COVERAGE, **error_options(problem))
     if problem.use_t is None:
         return table
     df = np.float64(model.fit.df_resid if problem.use_t else np.inf)

@@ -77,12 +77,17 @@ def separation(model: Model) -> Fault | None:
         evidence = "The predictors part the outcomes perfectly (separation), so no coefficient has a finite estimate."
         advice = "Unless the response was computed from them, use fewer terms or a penalised fit such as Firth's."
         return Fault("separation", evidence, advice, rows)
+    test = "rx.compare can still test such a term, against the model without it."
+    if model.problem.covariance:  # which `compare` would ignore
+        test = (
+            f"Such a term has no test with {model.problem.covariance} errors, unless you merge the level with another."
+        )
     return Fault(
         "separation",
         f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
         f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
         f"infinite, and {agree(lost, 'is', 'are')} not given. The others come from the remaining cases.",
-        "The cases are not wrong. rx.compare can still test such a term, against the model without it.",
+        f"The cases are not wrong. {test}",
         rows,
     )
 

@@ -5,23 +5,39 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from residax.advice import panels
 from residax.advice.changes import largest_change, overturned
-from residax.advice.estimates import in_curves, padded_groups, slopes, stderr
+from residax.advice.estimates import in_curves, padded_groups, slopes
 from residax.advice.findings import Fault
 from residax.advice.models import Model, without
-from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, HIGH_LEVERAGE, LARGE_SHIFT, LEVEL, STRICT
+from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, HIGH_LEVERAGE, LARGE_SHIFT, LEVEL, STRICT, TENTH
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
-from residax.frames.wording import agree, case_list, counted, listing, number
+from residax.frames.wording import agree, case_list, counted, number
 
 _MOST_TRIED = 3
 _LARGEST_GROUP = 20
 
 
+def _of_the_columns(model: Model) -> tuple[np.ndarray, int]:
+    """The leverages and the rank, less those of absorbed effects."""
+    if not model.problem.names.absorbed:
+        return model.cases.leverage, int(model.fit.rank)
+    return np.sum(basis(model.fit) ** 2, axis=0), int(np.count_nonzero(~np.isnan(model.fit.coef)))
+
+
+def distances(model: Model) -> np.ndarray:
+    """Cook's, for the coefficients that the reader sees. Among thousands of absorbed ones, none would be large."""
+    if not model.problem.names.absorbed:
+        return np.asarray(model.cases.cooks)
+    h, rank = _of_the_columns(model)
+    return np.asarray(model.cases.standardized**2 * h / np.maximum(rank * model.cases.slack, np.finfo(float).tiny))
+
+
 def without_the_loudest(model: Model) -> Model:
     """Without the most influential case, if it is worth a look. What that case alone shows is no fault of the model."""
-    cooks = np.nan_to_num(model.cases.cooks)
+    cooks = np.nan_to_num(distances(model))
     return without(model, [cooks.argmax()]) if cooks.max() > COOK and not model.problem.counts_cases else model
 
 
@@ -34,7 +50,7 @@ def of_design(model: Model) -> Iterator[Fault | None]:
 
 def _leverage(model: Model) -> Fault | None:
     fit, h, slack = model.fit, model.cases.leverage, model.cases.slack
-    rows = np.flatnonzero(fit.mask & ((slack == 0) | ((slack < ALONE) & _remote(model))))
+    rows = np.flatnonzero(fit.mask & ~panels.idle(model) & ((slack == 0) | ((slack < ALONE) & _remote(model))))
     if in_curves(model.problem).any():  # the last case under a curve has that much leverage without being remote
         rows = np.array([row for row in rows if slack[row] == 0 or _far_in(model, np.array([row]))], int)
     if not len(rows):
@@ -92,9 +108,9 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
     """A large Cook's distance counts if this design rarely gives one, or if a remote case decides a conclusion."""
     if model.problem.counts_cases:  # deleting a row takes many cases of one outcome, which always matters
         return None
-    cooks, remote, found = model.cases.cooks, _remote(model), {}
+    cooks, remote, found = distances(model), _remote(model), {}
     # A good case has a large distance too, if bad ones have pulled the fit away from it.
-    large = (cooks > COOK) & ~(without(model, outliers).cases.cooks <= COOK)
+    large = (cooks > COOK) & ~(distances(without(model, outliers)) <= COOK)
     large[excused] = False
     for row in sorted(np.flatnonzero(large), key=lambda row: -cooks[row])[:_MOST_TRIED]:
         if (surprising := _chance_of_cook(model, cooks[row]) < LEVEL / 2) or remote[row]:
@@ -106,10 +122,11 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
     if not (rows := list(found)):
         return None
     names, worst = model.problem.names, rows[0]
+    scope = " for the slopes" if names.absorbed else ""
     return Fault(
         "influence",
         f"{case_list(names, rows)} {agree(rows, 'is influential (', 'are influential (worst: ')}Cook's distance "
-        f"{number(cooks[worst], 2)}, leverage {number(model.cases.leverage[worst], 2)}). "
+        f"{number(cooks[worst], 2)}{scope}, leverage {number(model.cases.leverage[worst], 2)}). "
         f"Without {agree(rows, 'it', names.case(worst))}, {found[worst]}.",
         "Check the values, and report the fit both ways.",
         rows,
@@ -126,32 +143,30 @@ def _remote(model: Model) -> np.ndarray:
 
 def _chance_of_cook(model: Model, distance: float) -> float:
     """A Bonferroni bound on the chance that any case of this design has so large a Cook's distance."""
-    fit, h, slack = model.fit, model.cases.leverage, model.cases.slack
+    fit, (h, rank), slack = model.fit, _of_the_columns(model), model.cases.slack
     rows = (h > 0) & (slack > 0)
-    needed = distance * fit.rank * slack[rows] / h[rows]  # the squared standardized residual
+    needed = distance * rank * slack[rows] / h[rows]  # the squared standardized residual
     needed = needed[needed < fit.df_resid]
     return float(special.betainc((fit.df_resid - 1) / 2, 0.5, 1 - needed / fit.df_resid).sum())
+
+
+def _may_matter(model: Model, codes: np.ndarray) -> bool:
+    """To first order, which holds while no group has much leverage. The exact changes take long in a large panel."""
+    rows, unit = codes >= 0, np.sqrt(model.fit.dispersion) if model.glm else model.fit.sigma
+    Q = basis(model.fit)[:, rows]
+    moves = np.sum([np.bincount(codes[rows], q * model.cases.pearson[rows]) ** 2 for q in Q], axis=0)
+    return bool(np.bincount(codes[rows], np.sum(Q**2, axis=0)).max() > TENTH or moves.max() > (TENTH * unit) ** 2)
 
 
 def _of_groups(model: Model) -> Iterator[Fault]:
     """A declared group counts if it moves a coefficient by well over its error, and far more than the others do."""
     problem, wanted = model.problem, slopes(model.problem.names)
-    codes, labels = problem.grouping
-    if not labels or not wanted.any():
+    if not problem.groupings or not wanted.any() or not problem.can_delete_groups:
         return
-    if problem.covariance and (blank := wanted & np.isnan(stderr(model)) & (model.fit.stderr > 0)).any():
-        columns = np.array(problem.names.columns)[blank].tolist()
-        text = f"{listing(columns)} {agree(columns, 'rests', 'rest')} on a single group, and so "
-        yield Fault("data", f"{text}{agree(columns, 'has', 'have')} no clustered standard error.", subject="lone")
-    if (present := len(np.unique(codes[model.fit.mask]))) < FEWEST_GROUPS:
-        yield Fault(
-            "data",
-            f"With {counted(present, 'group')}, clustered standard errors are themselves very uncertain.",
-            "For effects within the groups, make the groups a factor of the model instead.",
-            subject="few",
-        )
+    (codes, labels), present = problem.groupings[0], panels.numbers_of_groups(model)[0]
+    if present < FEWEST_GROUPS or not _may_matter(model, codes):
         return
-    influence = group_influence(model.padded, padded_groups(problem))
+    influence = group_influence(model.padded, padded_groups(problem)[0])
     squares = np.nan_to_num(np.asarray(influence.dfbeta)[:, wanted]) ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.nan_to_num(np.sqrt(squares * (present - 1) / (squares.sum(axis=0) - squares))).max(axis=1)

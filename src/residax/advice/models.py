@@ -8,10 +8,18 @@ import jax
 import numpy as np
 
 from residax.advice.memory import remembered
+from residax.core.absorbed import Factor, Factors
 from residax.core.fitting import as_data, solve
 from residax.core.generalized import AnyFit
-from residax.core.padding import pad, pad_columns, padded_width, take_columns, take_rows
-from residax.diagnostics.evidence import Cases, Columns, Generalized, fit_evidence
+from residax.core.padding import pad, pad_columns, padded_length, padded_width, take_columns, take_rows
+from residax.diagnostics.evidence import (
+    Cases,
+    Columns,
+    Generalized,
+    absorbed_effects,
+    fit_evidence,
+    leverage_of_effects,
+)
 from residax.frames.problem import Problem
 from residax.models.families import Family
 from residax.models.generalized import solve_glm
@@ -35,6 +43,12 @@ class Model:
     columns: Columns
     glm: Generalized | None
 
+    @property
+    def settled(self) -> np.ndarray | None:
+        """The rows that absorbed effects alone fit, if the model has any such effects."""
+        leverage = leverage_of_effects(self.fit)
+        return None if leverage is None else np.asarray(leverage == 1)
+
 
 def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | None = None) -> Model:
     """Without the rows where `mask` is false. It shares the programs of a model that it is `like`."""
@@ -43,7 +57,14 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
     width = len(like.wide.coef) if like and p <= len(like.wide.coef) <= p + 10 else padded_width(n, p)
     family = problem.family and Family.read(problem.family, problem.link)
     y = problem.y if family or problem.offset is None else problem.y - problem.offset
-    data = pad(pad_columns(problem.X, width)), pad(y), pad(problem.weights), pad(mask), np.arange(width) < p
+    data = (
+        pad(pad_columns(problem.X, width)),
+        pad(y),
+        pad(problem.weights),
+        pad(mask),
+        np.arange(width) < p,
+        _factors(problem),
+    )
     offset = None if problem.offset is None else pad(problem.offset)
     wide, (cases, columns, glm) = run(Bound(_fit, (family,)), data, offset)
     wide = jax.tree.map(np.array, wide).replace(X=data[0])  # the caller's own, to change if they like
@@ -60,6 +81,25 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
     )
 
 
+def factor_order(problem: Problem) -> list[int]:
+    """The places of the absorbed factors in the formula, with the largest first, as a fit has them."""
+    return sorted(range(len(terms := problem.names.absorbed)), key=lambda k: -len(terms[k].levels or ()))
+
+
+def _factors(problem: Problem) -> Factors:
+    terms = [problem.names.absorbed[k] for k in factor_order(problem)]
+    sizes = [len(term.levels or ()) for term in terms]
+    sizes = [*map(padded_length, sizes[:1]), *(-(-size // 4) * 4 for size in sizes[1:])]
+    codes = (pad(np.nan_to_num(term.values, nan=-1).astype(np.int32), -1) for term in terms)
+    return tuple(map(Factor, codes, sizes))
+
+
+def units_of(problem: Problem) -> np.ndarray | None:
+    """Each row's level of the largest absorbed factor, or -1."""
+    terms, order = problem.names.absorbed, factor_order(problem)
+    return np.nan_to_num(terms[order[0]].values, nan=-1).astype(int) if order else None
+
+
 def without(model: Model, rows: Any) -> Model:
     return _without(model, frozenset(np.asarray(rows).tolist())) if len(rows) else model
 
@@ -74,7 +114,17 @@ def _without(model: Model, rows: frozenset[int]) -> Model:
 def errors_from(model: Model, rows: np.ndarray) -> np.ndarray:
     """Of a least-squares fit's predictions for any rows, in use or not."""
     fit = model.fit
-    return np.asarray(fit.y[rows] - np.where(np.isnan(fit.coef), 0, fit.X[rows]) @ np.nan_to_num(fit.coef))
+    errors = fit.y[rows] - np.where(np.isnan(fit.coef), 0, fit.X[rows]) @ np.nan_to_num(fit.coef)
+    if (units := units_of(model.problem)) is None:
+        return np.asarray(errors)
+    errors, own = errors - _absorbed_effects(model)[rows], np.unique(units[rows], return_inverse=True)[1]
+    means = np.bincount(own, errors) / np.bincount(own)  # for a firm that was left out whole, and so has no effect
+    return np.where(np.isin(units[rows], units[fit.mask]), errors, errors - means[own])
+
+
+@remembered
+def _absorbed_effects(model: Model) -> np.ndarray:
+    return np.asarray(run(absorbed_effects, model.wide))
 
 
 def is_large(model: Model) -> bool:
@@ -89,8 +139,13 @@ def sample(model: Model) -> Model:
 
 @remembered
 def _sample(model: Model) -> Model:
-    """Runs of rows, which keep their neighbours; and each column's ends, so that a logarithm suits all rows or none."""
+    """Runs of rows, which keep their neighbours; and each column's ends, so that a logarithm suits all rows or none.
+
+    In a panel they are runs of its firms' rows, since scattered rows would each have an effect to themselves.
+    """
     problem, rows = model.problem, np.flatnonzero(model.problem.complete)
+    if (units := units_of(problem)) is not None:
+        rows = rows[np.argsort(units[rows], kind="stable")]
     used = np.flatnonzero(model.fit.mask)
     columns = (column[used] for column in (problem.y, *problem.X.T))
     ends = used[np.unique([(column.argmin(), column.argmax()) for column in columns])]

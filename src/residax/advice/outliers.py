@@ -12,7 +12,7 @@ from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
 from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
 from residax.advice.memory import remembered
-from residax.advice.models import Model, errors_from, is_large, without
+from residax.advice.models import Model, errors_from, is_large, units_of, without
 from residax.advice.thresholds import (
     ALIKE,
     DOUBLE,
@@ -48,7 +48,8 @@ def suspects(model: Model) -> Outliers:
     """A masked group goes first, since it can pull the fit away from good cases. A gross case then hides the next."""
     if model.problem.counts_cases or (is_two_valued(model) and not model.glm):
         return Outliers()
-    group = _masked_in_glm(model) if model.glm else masked_group(model.fit, model.cases)
+    units = units_of(model.problem)  # the search for groups needs every column, so a panel has none
+    group = _masked_in_glm(model) if model.glm else masked_group(model.fit, model.cases) if units is None else Masked()
     if not group.apart and model.problem.covariance:  # errors that go together make groups of their own
         group = Masked()
     found, rest = group.rows, without(model, group.rows)
@@ -57,6 +58,10 @@ def suspects(model: Model) -> Outliers:
         sizes = np.abs(rest.cases.studentized[rows])
         if model.glm and len(rows):  # with a known dispersion, a gross case makes others look far out too
             rows, sizes = rows[sizes >= ALIKE * sizes.max()], sizes[sizes >= ALIKE * sizes.max()]
+        if units is not None:  # so does one in a firm, for the firm's other rows
+            worst = np.zeros(units.max() + 1)
+            np.maximum.at(worst, units[rows], sizes)
+            rows, sizes = rows[sizes >= ALIKE * worst[units[rows]]], sizes[sizes >= ALIKE * worst[units[rows]]]
         if not len(rows) or rest.fit.df_resid - len(rows) < 1:
             break
         found = np.append(found, rows[np.argsort(-sizes)])

@@ -41,7 +41,9 @@ def standardized(model: Model) -> tuple[np.ndarray, np.ndarray]:
 def along(model: Model, column: int, bent: bool = False) -> np.ndarray:
     """A column or the fitted values, centred, from -1 to 1 at most, and 0 in rows not in use."""
     fit, rows = model.fit, working(model.fit).mask
-    if column == FITTED:  # summed column by column, so that equal rows tie
+    if column == FITTED and model.problem.names.absorbed:
+        values = fit.fitted[rows]
+    elif column == FITTED:  # summed column by column, so that equal rows tie
         values = sum(x[rows] * b for x, b in zip(fit.X.T, fit.coef, strict=True) if np.isfinite(b)) + np.zeros(1)
     else:
         values = fit.X[rows, column]
@@ -83,7 +85,7 @@ def tests(model: Model) -> Tests:
 
     worth = last.df_resid + 1
     if problem.covariance in CLUSTERED:
-        worth = min(worth, len(np.unique(problem.grouping[0][model.fit.mask])))
+        worth = min(worth, max(len(np.unique(codes[model.fit.mask])) for codes, _ in problem.groupings))
     elif problem.lags:
         worth = min(worth, last.nobs // (problem.lags + 1))
     order = np.argsort(~last.mask, kind="stable").astype(np.int32)

@@ -13,7 +13,7 @@ from residax.core.padding import pad
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.diagnostics.transforms import empirical_weights
 from residax.frames.formulas import from_formula
-from residax.frames.problem import Problem, read_groups, read_weights
+from residax.frames.problem import Problem, named_ways, read_clusters, read_weights
 
 
 def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Problem:
@@ -32,7 +32,7 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
     trials = not old.estimated and not np.array_equal(old.weights, source.weights, equal_nan=True)
     opened = np.any((weights > 0) & ~(source.weights > 0))
     if "formula" in changes or (old.source and (opened or (trials and changes.keys() & {"weights", "family"}))):
-        named = tuple(name for key in ("weights", "groups") if isinstance(name := changes.get(key), str))
+        named = tuple(n for n in (changes.get("weights"), *named_ways(changes.get("groups"))) if isinstance(n, str))
         problem = _from_formula(old, changes.get("formula", old.formula()), weights, family, scope, named)
     else:
         own = old.source and source._replace(weights=weights)
@@ -44,8 +44,9 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
 
     groups, covariance = old.groups, old.covariance or "classical"
     if "groups" in changes:
-        groups = None if changes["groups"] is None else read_groups(changes["groups"], n, source.frame, old.index)
-    suits = "groups" not in changes or (groups is None) != (covariance in CLUSTERED)
+        groups = None if changes["groups"] is None else read_clusters(changes["groups"], n, source.frame, old.index)
+    # New groups get their own usual errors in place of CR3, which not all can have.
+    suits = "groups" not in changes or ((groups is None) != (covariance in CLUSTERED) and covariance != "CR3")
     problem = problem.with_errors(groups, changes.get("covariance", covariance if suits else None)).forgiving(
         model.mask
     )

@@ -55,7 +55,7 @@ def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple
     wanted, steps = np.isin(names.columns, focus.columns), []
     # Errors that ignore a dependence that the user declared are no reasonable change.
     other = {None: "HC3", "HAC": None, "CR3": "CR1", "CR1": "CR3", "CR0": "CR3"}.get(problem.covariance, "classical")
-    if other and not problem.is_frequency_table:
+    if other and not problem.is_frequency_table and (other != "CR3" or problem.can_delete_groups):
         steps.append(Step("errors", f"use {other} standard errors", {"covariance": other}))
     if model.fit.df_resid >= 2 and (answer := dependence.ask(model)):
         steps.append(answer[1])
@@ -72,11 +72,12 @@ def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple
     wanted = np.arange(len(p)) == p.argmin()
     picked = (most_moving(model, wanted, supporting=only) for only in (False, p.min() < SIGNIFICANT))
     deletions = {f"leave out {case_list(names, rows, 'case')}": rows for rows in picked if len(rows)}
-    if problem.covariance in CLUSTERED and len(problem.grouping[1]) > FEWEST_GROUPS:
-        pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)).dfbeta)[:, wanted])
+    if problem.covariance in CLUSTERED and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
+        codes, labels = problem.groupings[0]
+        pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)[0]).dfbeta)[:, wanted])
         group = int(np.nan_to_num(pulls).max(axis=1).argmax())
-        label = shorten(str(problem.grouping[1][group]), 40)
-        deletions[f"leave out group {label}"] = np.flatnonzero(model.fit.mask & (problem.grouping[0] == group))
+        label = shorten(str(labels[group]), 40)
+        deletions[f"leave out group {label}"] = np.flatnonzero(model.fit.mask & (codes == group))
     yield from ((code(names, rows, {}), Step("cases", words, {}, rows=rows)) for words, rows in deletions.items())
 
 

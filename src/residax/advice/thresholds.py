@@ -70,6 +70,10 @@ NEARLY_ALL, MOSTLY = 0.9, 0.75
 MOST_LEVELS = 7
 # With fewer groups than this, clustered errors are mostly noise.
 FEWEST_GROUPS = 5
+# With fewer than this, their tests can be off by half their level or more, and a wild bootstrap is worth the trouble.
+FEW_GROUPS = 30
+# With this many levels, a factor's dummies take most of a report's time and memory.
+WORTH_ABSORBING = 100
 # New terms in one remedy. A mean that needs more needs a theory, and not a search.
 MOST_TERMS = 2
 MOST_FINDINGS = 5

@@ -93,7 +93,10 @@ class _Reader:
     def unexpected(self, token: Token) -> SyntaxError:
         text = self._text(token, token)
         if text == "|":
-            return SyntaxError("It must have one right-hand side, without '|'. For logic, write I(a | b).")
+            return SyntaxError(
+                "It must have one right-hand side. One '|' may follow it, before the factors to absorb, as in "
+                "y ~ x | firm. There are no random effects or instruments. For logic, write I(a | b)."
+            )
         if token.kind is not Kind.SIGN or text in CLOSERS:
             chain = " A chain of methods needs I() around it." if text.startswith(".") else ""
             return SyntaxError(f"An operator is missing before {text}.{chain}")

@@ -4,7 +4,7 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from formulaic.materializers.types import FactorValues
@@ -35,16 +35,24 @@ def _checked(function: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
-def poly(x: Any, degree: int = 1, raw: bool = False) -> Any:
+def poly(x: Any, degree: int = 1, raw: bool = False, *, _state: Any = None) -> Any:
     x = np.asarray(x, float)
     if degree < 1 or raw not in (True, False):
         raise ValueError("it takes one variable, a degree of 1 or more, and `raw`")
     if not raw and degree >= (distinct := len(np.unique(x[~np.isnan(x)]))) > 0:
         raise ValueError(f"its degree must be less than the number of different values, which is {distinct}")
-    return TRANSFORMS["poly"](x, degree, raw)
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
 
 
-def ns(x: Any, df: int | None = None, knots: Any = None, intercept: bool = False, Boundary_knots: Any = None) -> Any:
+def ns(
+    x: Any,
+    df: int | None = None,
+    knots: Any = None,
+    intercept: bool = False,
+    Boundary_knots: Any = None,
+    *,
+    _state: Any = None,
+) -> Any:
     """Cubic splines that are straight beyond the boundary knots, in the basis of R's `splines::ns`."""
     from scipy.interpolate import BSpline
 
@@ -53,6 +61,7 @@ def ns(x: Any, df: int | None = None, knots: Any = None, intercept: bool = False
     if knots is None:
         shares = np.linspace(0, 1, max((df or 1) - intercept, 1) + 1)[1:-1]
         knots = np.quantile(x[(low <= x) & (x <= high)], shares)
+    low, high, knots = ({} if _state is None else _state).setdefault("knots", (low, high, knots))
     knots = np.r_[[low] * 4, np.sort(np.ravel(knots)), [high] * 4]
     splines, nearest = BSpline(knots, np.eye(len(knots) - 4)[:, int(not intercept) :], 3), np.clip(x, low, high)
     straight = np.linalg.qr(splines([low, high], 2).T, "complete")[0][:, 2:]
@@ -63,19 +72,29 @@ def ns(x: Any, df: int | None = None, knots: Any = None, intercept: bool = False
 class CenteredContrasts(TreatmentContrasts):
     """Dummies less their shares of the rows. Whatever the factor multiplies then has its average effect."""
 
+    first: ClassVar[int] = 0  # of the rows that count
+
     @TreatmentContrasts.override
     def _apply(self, dummies: Any, levels: Any, reduced_rank: bool = True, sparse: bool = False) -> Any:
         columns = super()._apply(dummies, levels, reduced_rank, sparse)
-        return columns - columns.mean(axis=0) if reduced_rank else columns
+        return columns - columns[self.first :].mean(axis=0) if reduced_rank else columns
 
 
 class Contrasts(ContrastsRegistry):
     centered = CenteredContrasts
 
 
-BASES = {
+def contrasts_from(first: int) -> type[Contrasts]:
+    """For a table that has new rows before this one."""
+    return type("contr", (Contrasts,), {"centered": type("centered", (CenteredContrasts,), {"first": first})})
+
+
+BASES: dict[str, Any] = {
     "contr": Contrasts,
     "poly": _checked(poly),
     "ns": _checked(ns),
     **{name: _checked(TRANSFORMS[name]) for name in ("bs", "cc", "cr", "cs", "hashed")},
 }
+# These learn from the data, and keep what they learnt in the dict `_state`.
+LEARNING = [BASES[name] for name in ("poly", "ns", "bs", "cc", "cr", "cs")]
+LEARNING += [TRANSFORMS[name] for name in ("center", "scale", "standardize")]

@@ -77,5 +77,6 @@ def _check_size(parsed: Parsed, terms: list[Product], values: dict[str, Any]) ->
         total += math.prod(widths[key] - (key in reduced) for key in term)
         if total > MOST_COLUMNS:
             raise ValueError(
-                f"With {shown(term)}, the formula has more than {MOST_COLUMNS:,} columns, which is the limit."
+                f"With {shown(term)}, the formula has more than {MOST_COLUMNS:,} columns, which is the limit. "
+                "A factor of many levels can be absorbed: y ~ x | firm."
             )

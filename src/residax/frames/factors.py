@@ -21,7 +21,7 @@ from residax.frames.vocabulary import resolve
 
 
 def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: Any) -> Any:
-    columns = {stand_in: _series(frame, name, index) for stand_in, name in expression.columns.items()}
+    columns = {stand_in: as_series(frame, name, index) for stand_in, name in expression.columns.items()}
     meanings = resolve(expression, scope)
     whole = {name: column for name, column in columns.items() if column.dtype.kind == "i" and column.abs().max() > 1}
     if any(map(rows.has_long_integers, columns.values())):
@@ -87,7 +87,7 @@ def _check_columns(expression: Expression, frame: Frame) -> None:
         refuse_accidental_factor(frame.column(name), name)
 
 
-def _series(frame: Frame, name: str, index: Any) -> pd.Series:
+def as_series(frame: Frame, name: str, index: Any) -> pd.Series:
     try:
         column: Column = frame.column(name)
     except NotUsable:  # dates and the like can still be levels, or be converted in the formula

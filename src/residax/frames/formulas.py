@@ -46,7 +46,7 @@ def from_formula(
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             warnings.simplefilter("ignore", SyntaxWarning)  # it is about our code, and an error follows
             parsed = parse(formula, frame.names, reserved, response=response)
-            problem = _build(formula.strip(), parsed, frame, scope, weights, labels, family, usable)
+            problem = build(formula.strip(), parsed, frame, scope, weights, labels, family, usable)
             return dataclasses.replace(problem, source=problem.origin._replace(reserved=reserved))
     except NameError as error:
         if not hint and f"{error.name}(" in formula:
@@ -58,22 +58,25 @@ def from_formula(
         raise ValueError(f"The formula {shown!r} has an expression with too many steps. Make a column of it.") from None
 
 
-def _build(
+def build(
     title: str,
     parsed: Parsed,
     frame: Frame,
     scope: Mapping[str, Any],
-    weights: Any,
-    labels: Any,
-    family: str | None,
-    usable: Any,
+    weights: Any = None,
+    labels: Any = None,
+    family: str | None = None,
+    usable: Any = True,
 ) -> Problem:
+    """`from_formula`, once the formula is parsed."""
     import pandas as pd
 
-    from residax.frames import encoding, factors, rows, vocabulary
+    from residax.frames import encoding, factors, panels, rows, vocabulary
 
     expressions = parsed.factors | ({"y": parsed.response} if parsed.response else {})
-    n = frame.length([name for expression in expressions.values() for name in expression.columns.values()])
+    every = [*expressions.values(), *(expression for product in parsed.absorbed for expression in product)]
+    columns = tuple(dict.fromkeys(name for expression in every for name in expression.columns.values()))
+    n = frame.length(list(columns))
     if not n:
         raise ValueError("None of the 0 rows can be used: the data are empty.")
     index = pd.RangeIndex(n) if frame.index is None else frame.index
@@ -86,9 +89,9 @@ def _build(
         if not expression.is_column:  # a misspelt name must not pass for a term that was taken out
             factors.value_of(expression, frame, scope, index)
     values = {key: factors.value_of(expression, frame, scope, index) for key, expression in expressions.items()}
-    used = (
-        usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*map(rows.gaps, values.values()), np.zeros(n)], axis=0)
-    )
+    absorbed = [[(e, panels.labels_of(e, frame, scope, index)) for e in product] for product in parsed.absorbed]
+    gaps = [*map(rows.gaps, values.values()), *(found.missing for product in absorbed for _, found in product)]
+    used = usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*gaps, np.zeros(n)], axis=0)
     if not used.any():
         empty = next((expressions[key] for key, value in values.items() if rows.gaps(value).all()), None)
         fault = (
@@ -141,13 +144,15 @@ def _build(
     kept = [term for term, width in widths.items() if width and str(term) != "1"]
     y, trials = _response(parsed.response, values.get("y"), frame, family) if parsed.response else (0.0, 1.0)
     described, numbers = tuple(map(describe, kept)), {term: number for number, term in enumerate(kept, 1)}
+    first = int(bool(absorbed and kept))  # the effects take the place of the constant
     names = Names(
         cases=read_labels(labels, n, frame, frame.index),
-        columns=tuple(map(spelled, matrix.model_spec.column_names)),
+        columns=tuple(map(spelled, matrix.model_spec.column_names))[first:],
         response=parsed.response.label if parsed.response else "",
-        terms=tuple(numbers.get(term, 0) for term, width in widths.items() for _ in range(width)),
+        terms=tuple(numbers.get(term, 0) for term, width in widths.items() for _ in range(width))[first:],
         term_names=tuple(term.name for term in described),
         described=described,
+        absorbed=panels.absorbed_terms(absorbed, used),
     )
     notes = tuple(
         f"The term {spelled(str(term))} has only one level in the rows that are used, so it was left out."
@@ -156,12 +161,12 @@ def _build(
     )
     own = {
         name: value
-        for found in meanings.values()
+        for found in (vocabulary.resolve(expression, scope) for expression in every)
         for name, value in found.items()
         if name in scope and value is scope[name]
     }
     return Problem(
-        X=in_all_rows(matrix.to_numpy(float)),
+        X=in_all_rows(matrix.to_numpy(float)[:, first:]),
         y=in_all_rows(y),
         weights=weights * np.where(used, in_all_rows(trials), 1),
         names=names,
@@ -177,7 +182,7 @@ def _build(
             parsed.response.text if parsed.response else "",
             tuple(parsed.factors[key].text for key in offsets),
             weights,
-            columns=tuple(dict.fromkeys(name for e in expressions.values() for name in e.columns.values())),
+            columns=columns,
         ),
     )
 

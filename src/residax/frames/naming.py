@@ -40,6 +40,7 @@ class Names:
     terms: tuple[int, ...]  # each column's term, 0 for the intercept
     term_names: tuple[str, ...]  # from term 1 on
     described: tuple[Term, ...] = ()  # the same terms, if they came from a formula
+    absorbed: tuple[Term, ...] = ()  # the factors after its bar, which have no columns
 
     @staticmethod
     def for_design(

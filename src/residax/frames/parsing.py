@@ -2,14 +2,14 @@
 
 import ast
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from residax.frames.algebra import Product, expand
 from residax.frames.dialect import normal
 from residax.frames.expressions import Expression
 from residax.frames.naming import quoted
-from residax.frames.tokens import Kind, Token, tokens
+from residax.frames.tokens import CLOSERS, Kind, Token, tokens
 
 
 class Parsed(NamedTuple):
@@ -19,6 +19,7 @@ class Parsed(NamedTuple):
     factors: dict[str, Expression]
     removed: tuple[Expression, ...]  # that the formula names, and no term uses
     notes: tuple[str, ...]
+    absorbed: tuple[tuple[Expression, ...], ...] = ()  # each is a factor, or several that are crossed
 
     def spelled(self, text: str) -> str:
         """A name of formulaic's, with the factors as the user knows them."""
@@ -32,6 +33,7 @@ def parse(formula: str, names: Sequence[str], reserved: Collection[str], *, resp
     found = tokens(text, columns)
     tildes = [place for place, token in enumerate(found) if token[:2] == (Kind.SIGN, "~")]
     left, right = (found[: tildes[0]], found[tildes[0] + 1 :]) if tildes else ([], found)
+    right, after_bar = _at_the_bar(right)
     if len(tildes) > 1 or bool(left) != response or not right:
         raise ValueError(f"The formula must have the form '{'response ' * response}~ predictors'; got {formula!r}.")
 
@@ -46,7 +48,9 @@ def parse(formula: str, names: Sequence[str], reserved: Collection[str], *, resp
     if left:  # it is arithmetic, as in R, and not terms
         whole = Token(Kind.CODE, text[: left[-1].end].strip(), 0, left[-1].end)
         outcome = read(left[0] if len(left) == 1 and left[0].kind is not Kind.SIGN else whole)
-    taken = {*reserved, *(outcome.columns.values() if outcome else ())}
+    absorbed = () if after_bar is None else _absorbed(text, after_bar, read)
+    named = (expression for product in (*absorbed, [outcome] if outcome else []) for expression in product)
+    taken = {*reserved, *(name for expression in named for name in expression.columns.values())}
     rest = [Expression.of_column(places[name], names) for name in names if name not in taken]
     factors, by_code = dict[str, Expression](), dict[str, str]()
 
@@ -64,7 +68,34 @@ def parse(formula: str, names: Sequence[str], reserved: Collection[str], *, resp
     notes += _misreadings(formula, names, [*factors.values(), *filter(None, [outcome])])
     wanted = {key for term in terms for key in term}
     removed = tuple(factor for key, factor in factors.items() if key not in wanted)
-    return Parsed(outcome, intercept, terms, {k: f for k, f in factors.items() if k in wanted}, removed, notes)
+    kept = {key: factor for key, factor in factors.items() if key in wanted}
+    return Parsed(outcome, intercept or bool(absorbed), terms, kept, removed, notes, absorbed)
+
+
+def _at_the_bar(found: list[Token]) -> tuple[list[Token], list[Token] | None]:
+    """What stands before and after the first bar that is outside all brackets."""
+    depth = 0
+    for place, token in enumerate(found):
+        if token.kind is Kind.SIGN:
+            depth += (token.text in CLOSERS) - (token.text in CLOSERS.values())
+            if token.text == "|" and not depth:
+                return found[:place], found[place + 1 :]
+    return found, None
+
+
+def _absorbed(text: str, found: list[Token], read: Callable[[Token], Expression]) -> tuple[tuple[Expression, ...], ...]:
+    """As in fixest, a^b crosses two factors too."""
+    expressions: dict[str, Expression] = {}
+
+    def keys(token: Token) -> list[str]:
+        if token.text == "." or isinstance((expression := read(token)).tree, ast.Subscript):
+            raise SyntaxError(
+                f"Only factors can follow '|', and not {token.text}. Slopes that vary go before it: x:C(g)."
+            )
+        return [expressions.setdefault(expression.code, expression).code]
+
+    crossing = [token._replace(text=":") if token[:2] == (Kind.SIGN, "^") else token for token in found]
+    return tuple(tuple(expressions[key] for key in term) for term in expand(text, crossing, keys).terms)
 
 
 def needing_backticks(formula: str, names: Sequence[str]) -> list[str]:

@@ -2,18 +2,23 @@
 
 import dataclasses
 import functools
+import itertools
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from residax.core.clusters import NARROW, Groups, size_classes, work_of
+from residax.diagnostics.clustered import QUICK_WORK
 from residax.diagnostics.sandwich import CLUSTERED, KINDS
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
-from residax.frames.naming import Names, quoted
+from residax.frames.naming import Names, Term, quoted
 from residax.frames.wording import counted
 from residax.models.families import Family
 from residax.runtime.arguments import choose
 from residax.runtime.arrays import accept, cast, numeric
+from residax.runtime.groups import ONLY_LEAST_SQUARES
 
 
 class Source(NamedTuple):
@@ -44,7 +49,7 @@ class Problem:
     offset: np.ndarray | None = None
     family: str | None = None  # None for least squares
     link: str | None = None
-    groups: np.ndarray | None = None  # a label for each row
+    groups: np.ndarray | None = None  # a label for each row, or two for two-way clusters
     covariance: str | None = None
     lags: int | None = None
     source: Source | None = None
@@ -83,7 +88,7 @@ class Problem:
                 + " Pass a proportion with its trials as `weights`, or cbind(successes, failures)."
                 * bool(self.y[bad][0] > 1)
             )
-        if self.groups is not None and (bad := rows & (self.grouping[0] < 0)).any():
+        if self.groups is not None and (bad := rows & self._ungrouped).any():
             raise ValueError(
                 f"`groups` has no label in row {self.names.case(bad.argmax())}. Give it one, or drop the row."
             )
@@ -94,18 +99,24 @@ class Problem:
             return self
         bad = np.isinf(self.X).any(axis=1) | np.isinf(self.y + (0 if self.offset is None else self.offset))
         bad |= ~Family.read(self.family, self.link).admits(self.y) if self.family else False
-        bad |= False if self.groups is None else self.grouping[0] < 0
+        bad |= False if self.groups is None else self._ungrouped
         return dataclasses.replace(self, y=np.where(bad & ~kept, np.nan, self.y))
 
     def with_family(self, family: str | None, link: str | None) -> "Problem":
         if family is None and link is not None:
             raise ValueError("`link` needs a `family`.")
+        if family is not None and self.names.absorbed:
+            raise ValueError(ONLY_LEAST_SQUARES)
         name, link = (None, None) if family is None else Family.read(family, link)
         return dataclasses.replace(self, family=name, link=link)
 
     def with_errors(self, groups: np.ndarray | None, covariance: str | None) -> "Problem":
-        """Groups have CR3 errors by default. HAC errors reach as many rows as the cube root of their number."""
-        kind = choose(covariance or ("classical" if groups is None else "CR3"), "covariance", ("classical", *KINDS))
+        """Groups have CR3 errors where those can be had. HAC errors reach as many rows as the cube root of all."""
+        grouped = dataclasses.replace(self, groups=groups)
+        usual = "classical" if groups is None else "CR3" if groups.ndim == 1 and grouped.can_delete_groups else "CR1"
+        kind = choose(covariance or usual, "covariance", ("classical", *KINDS))
+        if kind == "CR3" and groups is not None and groups.ndim > 1:
+            raise ValueError('Two-way clusters take covariance="CR1" or "CR0".')
         if kind in CLUSTERED and groups is None:
             raise ValueError(f'covariance="{kind}" needs `groups`.')
         lags = (self.lags or int(self.complete.sum() ** (1 / 3) + 1e-9)) if kind == "HAC" else None
@@ -126,7 +137,8 @@ class Problem:
         fields = {name: getattr(self, name) for name in ("X", "y", "weights", "offset", "groups")}
         taken: dict[str, Any] = {name: values[rows] for name, values in fields.items() if values is not None}
         terms = tuple(t if t.values is None else t._replace(values=t.values[rows]) for t in self.names.described)
-        names = dataclasses.replace(self.names, cases=range(len(rows)), described=terms)
+        absorbed = tuple(_with_own_levels(term, term.values[rows]) for term in self.names.absorbed)
+        names = dataclasses.replace(self.names, cases=range(len(rows)), described=terms, absorbed=absorbed)
         if source := self.source:
             scope = {
                 k: v[rows] if isinstance(v, np.ndarray) and v.shape == self.y.shape else v
@@ -139,11 +151,25 @@ class Problem:
         return dataclasses.replace(self, **taken, names=names, index=None, source=source)
 
     @functools.cached_property
-    def grouping(self) -> tuple[np.ndarray, list[Any]]:
-        """Each row's group from 0, or -1 for a gap; and the groups' labels."""
-        given = [] if self.groups is None else self.groups.tolist()
-        codes = {label: code for code, label in enumerate(label for label in dict.fromkeys(given) if label is not None)}
-        return np.array([codes.get(label, -1) for label in given], np.int32), list(codes)
+    def groupings(self) -> list[tuple[np.ndarray, list[Any]]]:
+        """For each way of clustering: each row's group from 0, or -1 for a gap; and the groups' labels."""
+        found = []
+        for given in [] if self.groups is None else self.groups.reshape(len(self.y), -1).T.tolist():
+            codes = {label: code for code, label in enumerate(x for x in dict.fromkeys(given) if x is not None)}
+            found.append((np.fromiter(map(codes.get, given, itertools.repeat(-1)), np.int32), list(codes)))
+        return found
+
+    @property
+    def _ungrouped(self) -> np.ndarray:
+        return np.asarray(np.any([codes < 0 for codes, _ in self.groupings], axis=0))
+
+    @property
+    def can_delete_groups(self) -> bool:
+        """Whether it is quick to delete each group in turn, as it is unless the smaller absorbed factors are large."""
+        m = sum(sorted(len(term.levels or ()) for term in self.names.absorbed)[:-1])
+        sizes = (np.bincount(codes[codes >= 0]) for codes, _ in (self.groupings if m > NARROW else ()))
+        ways = (Groups(None, len(rows), size_classes(rows, self.X.shape[1] + m)) for rows in sizes)
+        return all(work_of(len(self.y), m, groups) <= QUICK_WORK for groups in ways)
 
     @functools.cached_property
     def complete(self) -> np.ndarray:
@@ -182,12 +208,26 @@ class Problem:
         frame = Frame(columns | {response: self.y})
         return Source(frame, {}, quoted(response), (), self.weights, self.offset, tuple(frame.names))
 
-    def formula(self, response: str | None = None, terms: list[str] | None = None, *, constant: bool = False) -> str:
-        """The model's formula, or one with another response or other terms."""
+    def formula(
+        self,
+        response: str | None = None,
+        terms: list[str] | None = None,
+        *,
+        constant: bool = False,
+        absorb: Sequence[str] = (),
+    ) -> str:
+        """The model's formula, or one with another response or other terms, or with more to `absorb`."""
         terms = [self.names.term(number).text for number in self.names.numbers] if terms is None else terms
         terms = [re.sub(r" \*\* (\d)\)$", r"**\1)", text) for text in terms]  # as people write a square
-        right = [*["0"] * (0 not in self.names.terms and not constant), *terms, *self.origin.offsets]
-        return f"{response or self.origin.response} ~ {' + '.join(right) or 1}"
+        absorbed = " + ".join([*(term.text for term in self.names.absorbed), *absorb])
+        right = [*["0"] * (0 not in self.names.terms and not (constant or absorbed)), *terms, *self.origin.offsets]
+        return f"{response or self.origin.response} ~ {' + '.join(right) or 1}" + (absorbed and f" | {absorbed}")
+
+
+def _with_own_levels(term: Term, values: np.ndarray) -> Term:
+    present = np.unique(values[~np.isnan(values)]).astype(int)
+    codes = np.where(np.isnan(values), np.nan, np.searchsorted(present, values))
+    return term._replace(values=codes, levels=tuple((term.levels or ())[code] for code in present))
 
 
 def derived_terms(variables: list[set[str]]) -> tuple[int, ...]:
@@ -214,6 +254,26 @@ def read_vector(value: Any, name: str, n: int, frame: Frame | None, index: Any) 
 
 def read_weights(weights: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:
     return np.ones(n) if weights is None else read_vector(weights, "weights", n, frame, index)
+
+
+def named_ways(groups: Any) -> list[Any]:
+    """The sets of labels in `groups`, each a column's name or its values."""
+    if is_frame(groups):
+        frame = Frame(groups)
+        return list(map(frame.raw, frame.names))
+    listed = (
+        isinstance(groups, list | tuple) and len(groups) <= 3 and all(np.ndim(g) or isinstance(g, str) for g in groups)
+    )
+    return list(groups) if listed else [groups]
+
+
+def read_clusters(groups: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:
+    """(n) labels, or (n, 2) for two-way clusters."""
+    ways = [groups] if isinstance(groups, list | tuple) and len(groups) == n else named_ways(groups)
+    if len(ways) not in (1, 2):
+        raise ValueError(f"`groups` takes one set of labels, or two for two-way clusters; got {len(ways)}.")
+    labels = [read_groups(way, n, frame, index) for way in ways]
+    return labels[0] if len(labels) == 1 else np.column_stack(labels)
 
 
 def read_groups(groups: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:

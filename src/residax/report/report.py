@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from residax.advice.changes import fragility
-from residax.advice.estimates import stderr
+from residax.advice.estimates import lost, stderr
 from residax.advice.findings import Finding, Remedy
 from residax.advice.focus import Focus
 from residax.advice.mean import SPELLED
 from residax.advice.models import Model, fit_model
+from residax.advice.panels import caution
 from residax.advice.remedies import Advice, advise
 from residax.advice.revision import revise
 from residax.advice.sensitivity import Estimate, estimates, provisos, verdict
@@ -23,13 +24,14 @@ from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.diagnostics.evidence import Evidence
+from residax.diagnostics.hypothesis import FTest
 from residax.frames.columns import library_table
 from residax.frames.estimators import from_estimator, is_estimator
 from residax.frames.formulas import callers_names, from_formula
-from residax.frames.problem import from_arrays, read_groups
+from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
 from residax.frames.wording import case_list
-from residax.report import page, storage, tables, text
+from residax.report import inference, page, storage, tables, text
 from residax.runtime.arguments import choose
 from residax.runtime.arrays import to_numpy
 from residax.runtime.labels import Labelled, remember
@@ -54,6 +56,7 @@ def diagnose(
     """Check one model, and say what is wrong, in which rows, how much it matters and what mends it. Always in float64.
 
         diagnose("y ~ x + group", data)      # pandas, polars, pyarrow or a dict of columns
+        diagnose("y ~ x | firm + year", data)  # with an effect for each firm and each year
         diagnose(X, y)                       # X is taken as it is: see `add_intercept`
         diagnose(statsmodels_result)         # OLS, WLS or GLM, with its kind of standard errors and tests
         diagnose(estimator, X, y)            # scikit-learn, alone or at the end of a pipeline
@@ -65,9 +68,11 @@ def diagnose(
         rules: the cut-offs that plots draw and that `cases["flagged"]` uses; see `cutoffs`. Findings do not use them.
         labels: a label for each row, or the name of their column. By default a pandas index, or else positions.
         family, link: for a generalized linear model, as in `glm`. By default the fit is by least squares.
-        groups: a label for each row, or the name of their column, if rows come in groups such as schools.
+        groups: a label for each row, or the name of their column, if rows come in groups such as schools. A list of
+            two names, or a dict of two sets of labels, gives two-way clusters.
         covariance: the kind of standard errors: "classical", or a kind of `robust_covariance`. With `groups` the
-            default is "CR3". "HAC" takes the cube root of the number of cases as its lags.
+            default is "CR3", or "CR1" if they are two-way or too large to delete in turn.
+            "HAC" takes the cube root of the number of cases as its lags.
         focus: the term or column that you care about. The report then opens by saying whether its effect survives,
             and the first remedy keeps its meaning.
 
@@ -89,7 +94,7 @@ def diagnose(
             "Call `diagnose(formula, data)`, `diagnose(X, y)`, or pass a statsmodels or scikit-learn model."
         )
     elif isinstance(model, str):
-        options = {"weights": weights, "labels": labels, "family": family, "reserved": (groups,)}
+        options = {"weights": weights, "labels": labels, "family": family, "reserved": tuple(named_ways(groups))}
         problem = from_formula(model, given[0], callers_names(), **options).with_family(family, link)
     else:
         problem = from_arrays(model, given[0], weights, labels).with_family(family, link)
@@ -97,9 +102,11 @@ def diagnose(
         labelled = (
             problem.groups
             if groups is None
-            else read_groups(groups, len(problem.y), problem.origin.frame, problem.index)
+            else read_clusters(groups, len(problem.y), problem.origin.frame, problem.index)
         )
         problem, claim = problem.with_errors(labelled, covariance), claim and claim._replace(stderr=None)
+    if problem.names.absorbed and not problem.names.term_names:
+        raise ValueError("The model has nothing but absorbed effects. Add a predictor before the '|'.")
     problem.check()
     problem = problem.expanded()
     heeded = None if focus is None else Focus.read(focus, problem.names)
@@ -222,6 +229,34 @@ class Report:
         before = self._before and fit_model(problem, like=model)
         return Report(model, self._rules, before, focus=focus and Focus.find(focus.name, problem.names))
 
+    def test(self, hypothesis: str) -> FTest:
+        """`wald_test` by name, with the report's own standard errors.
+
+        `hypothesis` has equations in the names of `coefficients`, with commas between them: "a = b, c + 2 * d = 1".
+        A name alone is tested against 0, and a term of several columns, such as a factor, stands for each of them.
+
+        >>> report = rx.diagnose("sr ~ pop15 + pop75 + ddpi", rx.datasets.load("savings"), covariance="HC3")
+        >>> print(report.test("pop15 = 0, pop75 = 0").pvalue.round(3))
+        0.003
+        """
+        with briefly():
+            return inference.test(self._model, hypothesis, lost(self._model, self._before))
+
+    def predict(self, data: Any, level: float = 0.95) -> Any:
+        """The fields of `predict` for each row of a new frame, as a table in that frame's library.
+
+        The formula keeps the levels, knots and centres that it was fitted with, and the results are on the scale of its
+        response. A row with a gap has NaN, and a level that the model has not seen is an error. The limits use the
+        report's own standard errors; with absorbed effects, only classical errors give limits.
+
+        >>> report = rx.diagnose("sr ~ poly(pop15, 2)", rx.datasets.load("savings"))
+        >>> report.predict({"pop15": [25, 45]})["mean"].round(1)
+        array([11.9,  7.4])
+        """
+        with briefly():
+            library, table = inference.predictions(self._model, data, level)
+        return library_table(library, *table)
+
     def plot(self) -> Any:
         """The four standard panels, as a matplotlib figure. `rx.plots` has many more."""
         from residax import plots
@@ -242,6 +277,7 @@ class Report:
         named = self.remedies or any(finding.kind in ("outlier", "influence") for finding in self.findings)
         with briefly():
             fragile = "" if named or self._focus else fragility(self._model)
+            fragile = f"{fragile} {caution(self._model)}".strip()
             doubts = list(provisos(self._model, self._focus, self.findings)) if self._focus else []
         opening = [verdict(self._estimates), *doubts] if self._focus else []
         focus = self._focus.columns if self._focus else ()

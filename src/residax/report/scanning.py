@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from residax.core.status import Status
 from residax.diagnostics.association import association
 from residax.engines.mapping import Devices
 from residax.engines.screening import screen, screen_candidates
@@ -46,6 +47,8 @@ def scan(
 
         scan("~ x + age + site", data, responses=G, term="x")   # each column of G is the response
         scan("y ~ age + site", data, candidates=G)              # each column of G is one more predictor
+
+    A formula may absorb effects, as in "~ x | site".
 
     The result is a table in the library of `data`, with a row for each column of `G`, in order. Each model uses the
     rows that are complete for it. One that cannot be tested has NaN and a `status`, and does not count in the q-values.
@@ -96,6 +99,7 @@ def scan(
     options = {
         "weights": problem.weights[rows],
         "mask": rows >= 0,
+        "absorb": {term.text: term.values[rows] for term in problem.names.absorbed} or None,
         "statistic": functools.partial(once, Bound(_statistic, (len(tested) or 1,)), None),
         **({"family": problem.family, "link": problem.link, "offset": offset} if family else {}),
         "dtype": dtype or "float64",
@@ -117,6 +121,8 @@ def scan(
             advance(len(slab))
     found = {name: np.concatenate([to_numpy(part[name]) for part in parts]) for name in parts[0]}
 
+    if problem.names.absorbed and not problem.names.term_names:  # the constant that stood in for columns is no news
+        found["status"] &= np.where(np.isnan(found["coef"]), ~0, ~int(Status.ALIASED)).astype(np.int32)
     found["qvalue"], known = np.full_like(found["pvalue"], np.nan), ~np.isnan(found["pvalue"])
     found["qvalue"][known] = _qvalues(found["pvalue"][known])
     cases = np.fromiter([*(problem.names.label(row) for row in rows), None], object, len(rows) + 1)

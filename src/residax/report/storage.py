@@ -17,6 +17,8 @@ from residax.frames.columns import Frame
 from residax.frames.naming import Names, Term
 from residax.frames.problem import Problem, Source
 
+_TERMS = "described", "absorbed"
+
 
 def _fields(instance: Any) -> dict[str, Any]:
     return {field.name: getattr(instance, field.name) for field in dataclasses.fields(instance)}
@@ -30,7 +32,7 @@ def _is_plain(value: Any) -> bool:
 
 def stored(problem: Problem) -> dict[str, Any]:
     """Of the frame it keeps the model's columns and those that may be ids or times; of the caller's names, values."""
-    names = _fields(problem.names) | {"described": tuple(term._asdict() for term in problem.names.described)}
+    names = _fields(problem.names) | {key: tuple(t._asdict() for t in getattr(problem.names, key)) for key in _TERMS}
     fields = _fields(problem) | {"names": names, "index": None}
     if source := problem.source:
         scope = {name: value for name, value in source.scope.items() if _is_plain(value) and value is not np}
@@ -42,7 +44,7 @@ def stored(problem: Problem) -> dict[str, Any]:
 
 def restored(fields: dict[str, Any]) -> Problem:
     """Earlier formats lack the later fields, whose defaults describe them."""
-    names = fields["names"] | {"described": tuple(Term(**term) for term in fields["names"].get("described", ()))}
+    names = fields["names"] | {key: tuple(Term(**term) for term in fields["names"].get(key, ())) for key in _TERMS}
     if source := fields.get("source"):
         source = Source(**source | {"frame": Frame.restored(source["frame"], fields["library"])})
     fields = fields | {"names": Names(**names), "source": source}

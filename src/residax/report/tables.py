@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.advice import additions, estimates, family, residuals
+from residax.advice import additions, estimates, family, panels, residuals
 from residax.advice import variance as spread
+from residax.advice.influence import distances
 from residax.advice.models import Model, is_large, sample
 from residax.advice.sensitivity import Estimate
-from residax.core.generalized import knows_dispersion, working
+from residax.core.generalized import absorbed_factors, knows_dispersion, working
 from residax.core.padding import pad
 from residax.diagnostics import curvature, normality, serial, variance
 from residax.diagnostics.cases import Influence, influence
@@ -157,7 +158,7 @@ def _classical(fit: Any) -> dict[str, Any]:
         "breusch_pagan (studentized)": variance.breusch_pagan(fit, studentize=True),
         "shapiro_wilk": normality.shapiro_wilk(fit),
         "anderson_darling": normality.anderson_darling(fit),
-        "durbin_watson": serial.durbin_watson(fit),
+        **({} if absorbed_factors(fit) else {"durbin_watson": serial.durbin_watson(fit)}),
         "breusch_godfrey": serial.breusch_godfrey(fit),
     }
 
@@ -196,14 +197,15 @@ def brief_coefficients(model: Model) -> Table:
 
 def noteworthy_cases(model: Model, most: int, named: Any = ()) -> Table:
     """The rows that findings name, then those of largest Cook's distance. Leverage 1 outranks any distance."""
-    fit, cooks = model.fit, model.cases.cooks
-    score = np.where(fit.mask & (model.cases.slack == 0), np.inf, np.nan_to_num(cooks, nan=-1))
+    fit, cooks = model.fit, distances(model)
+    score = np.where(fit.mask & (model.cases.slack == 0) & ~panels.idle(model), np.inf, np.nan_to_num(cooks, nan=-1))
     top = np.argpartition(-score, min(most, len(score)) - 1)[:most]
     alone, top = top[score[top] == np.inf][: most // 3 + 1], top[np.argsort(-score[top], kind="stable")]
     rows = [row for row in dict.fromkeys([*alone, *named[:most], *top]) if fit.mask[row] and score[row] >= 0]
     rows = [] if model.problem.counts_cases else rows
     rows = sorted(rows[:most], key=lambda row: -score[row])
-    columns = {"cooks_distance": cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
+    title = "cooks_of_slopes" if model.problem.names.absorbed else "cooks_distance"
+    columns = {title: cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
     return Table(
         "", [model.problem.names.case(row) for row in rows], {name: values[rows] for name, values in columns.items()}
     )

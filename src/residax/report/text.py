@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from residax.advice import panels
 from residax.advice.estimates import fixed_effects
 from residax.advice.findings import Finding, Remedy
 from residax.advice.models import Model
 from residax.core.generalized import KNOWN_DISPERSION
+from residax.diagnostics.evidence import basis
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import shorten
 from residax.frames.wording import counted, number
@@ -27,7 +29,7 @@ class Contents(NamedTuple):
     before: Model | None  # with the cases that `model` leaves out
     findings: Sequence[Finding]
     remedies: Sequence[Remedy]
-    fragility: str
+    fragility: str  # and any other caution about the estimates
     verdict: str  # on the effect in focus
     focus: tuple[str, ...]  # its columns
     altering: set[str]  # the code of the remedies that change its meaning
@@ -37,6 +39,9 @@ def headline(model: Model) -> str:
     fit, problem = model.fit, model.problem
     unused = f" ({len(fit.y) - fit.nobs:,} of {len(fit.y):,} rows left out)" if len(fit.y) > fit.nobs else ""
     parts = [f"{counted(fit.nobs, 'case')}{unused}", counted(fit.rank, "coefficient")]
+    if problem.names.absorbed:
+        slopes = np.count_nonzero(~np.isnan(fit.coef))
+        parts[1] = f"{counted(slopes, 'coefficient')} and {counted(fit.rank - slopes, 'absorbed effect')}"
     if model.glm:
         parts.append(f"{fit.family} with the {fit.link} link, deviance {number(fit.deviance)} on {fit.df_resid:,} df")
         if fit.family == "negative_binomial":
@@ -45,10 +50,14 @@ def headline(model: Model) -> str:
             parts.append(f"dispersion {number(fit.dispersion)}")
     else:
         parts += [f"sigma {number(fit.sigma)}", f"R-squared {number(fit.r_squared)}"]
+        if problem.names.absorbed and fit.sigma > 0:
+            explained = np.sum((basis(fit)[:, fit.mask] @ (fit.y * np.sqrt(np.abs(fit.weights)))[fit.mask]) ** 2)
+            parts[-1] += f" ({number(explained / (explained + fit.sigma**2 * fit.df_resid))} within)"
     if problem.family not in ("binomial", "quasibinomial") and (fit.weights[fit.mask] != 1).any():
         parts.append("weighted")
     if problem.covariance in CLUSTERED:
-        parts.append(f"{problem.covariance} errors in {counted(len(set(problem.grouping[0][fit.mask])), 'group')}")
+        *others, last = panels.numbers_of_groups(model)
+        parts.append(f"{problem.covariance} errors in {''.join(f'{n:,} by ' for n in others)}{counted(last, 'group')}")
     elif problem.covariance:
         lags = "" if problem.lags is None else f" with {counted(problem.lags, 'lag')}"
         parts.append(f"{problem.covariance} errors{lags}")

@@ -1,0 +1,113 @@
+"""What must be said of fixed effects and of clustered errors, whatever the residuals show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from residax.advice.changes import code
+from residax.advice.estimates import fixed_effects, padded_groups, slopes, stderr
+from residax.advice.findings import Fault
+from residax.advice.memory import remembered
+from residax.advice.models import Model
+from residax.advice.thresholds import FEW_GROUPS, FEWEST_GROUPS, WORTH_ABSORBING
+from residax.core.generalized import working
+from residax.diagnostics.groups import group_influence
+from residax.diagnostics.sandwich import CLUSTERED
+from residax.frames.naming import Term
+from residax.frames.wording import agree, counted, listing
+
+
+def factors(model: Model) -> list[Term]:
+    """The fixed effects, absorbed or not, with the most levels first."""
+    names = model.problem.names
+    dummies = (term for term in map(names.term, fixed_effects(names)) if term.levels)
+    return sorted([*names.absorbed, *dummies], key=lambda term: -len(term.levels or ()))
+
+
+@remembered
+def _alone(model: Model) -> dict[str, np.ndarray]:
+    used, found = np.flatnonzero(model.fit.mask), {}
+    for term in factors(model):
+        codes = term.values[used].astype(int)
+        found[term.name] = used[(np.bincount(codes)[codes] == 1) & (model.cases.slack[used] == 0)]
+    return {name: rows for name, rows in found.items() if len(rows)}
+
+
+def idle(model: Model) -> np.ndarray:
+    """The rows that the fixed effects alone fit. They have leverage 1, and no say in any other coefficient."""
+    rows = np.zeros(len(model.mask), bool) if model.settled is None else model.settled.copy()
+    rows[np.concatenate([np.empty(0, int), *_alone(model).values()])] = True
+    return rows
+
+
+def numbers_of_groups(model: Model) -> list[int]:
+    """For each way of clustering, the groups that have a residual."""
+    rows = working(model.fit).mask & (model.cases.slack > 0)
+    return [int(np.count_nonzero(np.bincount(codes[rows]))) for codes, _ in model.problem.groupings]
+
+
+def faults(model: Model) -> Iterator[Fault]:
+    if (rows := np.flatnonzero(idle(model))).size and model.fit.df_resid > 0:
+        causes = [f"{counted(len(alone), 'level')} of {name}" for name, alone in _alone(model).items()]
+        cause = f"{listing(causes)} {agree(rows, 'has', 'have')} only one row. " if causes else ""
+        text = f"{cause}The fixed effects fit {counted(len(rows), 'row')} exactly"
+        yield Fault("data", f"{text}, so {agree(rows, 'it says', 'they say')} nothing of the slopes.", subject="alone")
+    yield from _of_dummies(model)
+    if model.fit.df_resid >= 2 and model.problem.covariance:
+        yield from _of_missing_errors(model)
+    if model.fit.df_resid >= 2 and model.problem.groupings and (few := min(numbers_of_groups(model))) < FEWEST_GROUPS:
+        yield Fault(
+            "data",
+            f"With {counted(few, 'group')}, clustered standard errors are themselves very uncertain.",
+            "For effects within the groups, make the groups a factor of the model instead.",
+            subject="few",
+        )
+
+
+def _of_dummies(model: Model) -> Iterator[Fault]:
+    problem, names = model.problem, model.problem.names
+    terms = {k: names.term(k) for k in names.numbers}
+    wide = {k: term for k, term in terms.items() if len(term.levels or ()) >= WORTH_ABSORBING}
+    if wide and len(wide) < len(terms) and not model.glm:
+        rest, moved = [term.text for k, term in terms.items() if k not in wide], [term.text for term in wide.values()]
+        sizes = listing([f"{term.name} has {len(term.levels or ()):,} levels" for term in wide.values()])
+        refit = code(names, np.empty(0, int), {"formula": problem.formula(terms=rest, absorb=moved)})
+        advice = f"Absorbing them gives the same fit far sooner: {refit}"
+        yield Fault("data", f"{sizes}, and each gets a column.", advice, subject="dummies")
+
+
+def _of_missing_errors(model: Model) -> Iterator[Fault]:
+    """Why a coefficient has a classical standard error, and none of the kind that was asked for."""
+    problem, wanted = model.problem, slopes(model.problem.names)
+    blank = (wanted | ~wanted.any()) & np.isnan(stderr(model)) & (model.fit.stderr > 0)
+    if not blank.any():
+        return
+    if problem.covariance not in CLUSTERED:
+        reasons = {"rests only on cases that the model fits exactly": blank}
+    else:
+        lone = blank & (_rest_on_a_group(model) if problem.can_delete_groups else True)
+        other = "has a variance that is only rounding error, as when the groups are copies of each other"
+        if len(problem.groupings) > 1:
+            other = "has a two-way variance that is not positive, which can happen with few groups"
+        reasons = {"rests on a single group": lone, other: blank & ~lone}
+    for reason, columns in reasons.items():
+        if named := np.array(problem.names.columns)[columns].tolist():
+            subject = agree(named, "{}", "Each of {}").format(listing(named))
+            yield Fault(
+                "data", f"{subject} {reason}, and so has no {problem.covariance} standard error.", subject="lone"
+            )
+
+
+def _rest_on_a_group(model: Model) -> np.ndarray:
+    found = [group_influence(model.padded, codes) for codes in padded_groups(model.problem)]
+    return np.asarray(np.any([np.isnan(one.dfbeta[~np.isnan(one.leverage)]).any(axis=0) for one in found], axis=0))
+
+
+def caution(model: Model) -> str:
+    """For a reader who is about to trust a p-value."""
+    if model.problem.covariance not in CLUSTERED or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
+        return ""
+    doubt = f"With {counted(few, 'group')}, the p-values are rough."
+    if model.glm:
+        return f'{doubt} "CR3" errors give the most cautious ones.'
+    return f"{doubt} Confirm one that matters with rx.wild_test(key, report.fit, hypothesis, groups=...)."

@@ -1,0 +1,97 @@
+"""A hypothesis in the names of a model's columns, as a matrix.
+
+formulaic has a parser for these, but it reads neither `a = -1` nor `1e-3`, and takes `a = b = 0` for one restriction.
+"""
+
+import ast
+import itertools
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from residax.frames.naming import Names, suggestion
+from residax.frames.wording import listing
+
+_EXAMPLE = 'such as "a = 0, b = 0" or "a - 2 * b = 1"'
+
+
+def read_hypothesis(text: Any, names: Names) -> tuple[np.ndarray, np.ndarray]:
+    """(k, p) and (k). A name alone is tested against 0, and a term of several columns stands for each of them."""
+    if isinstance(text, list | tuple) and all(isinstance(part, str) for part in text):
+        text = ", ".join(text)
+    if not isinstance(text, str):
+        raise TypeError(f"A hypothesis is text, {_EXAMPLE}. For a matrix, use `rx.wald_test`.")
+    known = {name: names.columns_of(k) for k, name in enumerate(names.term_names, 1)}
+    known |= {name: [j] for j, name in enumerate(names.columns)}
+    reader = _Reader(text, known, len(names.columns))
+    rows = [row for clause in reader.clauses() for row in reader.restrictions(clause)]
+    if not rows:
+        raise ValueError(f"The hypothesis is empty. Write one or more equations, {_EXAMPLE}.")
+    return np.array(rows)[:, :-1], -np.array(rows)[:, -1]
+
+
+class _Reader:
+    """An expression's value is a row for each column that it stands for: the coefficients, and then a constant."""
+
+    def __init__(self, text: str, known: dict[str, list[int]], p: int) -> None:
+        self.text, self.known, self.identity = text, known, np.eye(p + 1)
+        self.stand_ins = {f"_c{place}_": name for place, name in enumerate(known)}
+
+    def clauses(self) -> list[str]:
+        """With a stand-in for each name, which may hold any sign. The longest is tried first, and spaces are free."""
+
+        def spelling(name: str) -> str:
+            loose = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", name)))
+            return rf"`{re.escape(name)}`" + (
+                "" if re.fullmatch(r"[\d.\s]*", name) else rf"|(?<![\w.]){loose}(?![\w.])"
+            )
+
+        longest = sorted(self.stand_ins.items(), key=lambda item: -len(item[1]))
+        pattern = "|".join(f"(?P<{code}>{spelling(name)})" for code, name in longest)
+        coded = re.sub(pattern, lambda match: f" {match.lastgroup} ", self.text)
+        return [clause for clause in re.split(r"[,;]", coded) if clause.strip()]
+
+    def restrictions(self, clause: str) -> Iterator[np.ndarray]:
+        if re.search(r"[<>!]", clause):
+            raise ValueError(f"A hypothesis is made of equations, {_EXAMPLE}; got {self.text!r}.")
+        try:
+            sides = [
+                self.value(ast.parse(" ".join(side.split()), mode="eval").body) for side in re.split("==?", clause)
+            ]
+        except SyntaxError:
+            raise self.error("cannot be read") from None
+        for left, right in itertools.pairwise(sides if len(sides) > 1 else [*sides, np.zeros((1, 1))]):
+            if not (rows := self.combined(left, -right))[:, :-1].any():
+                raise self.error("has an equation with no coefficient in it")
+            yield from rows
+
+    def combined(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if len(left) != len(right) and (left if len(left) < len(right) else right)[:, :-1].any():
+            raise self.error("joins terms that have different numbers of columns")
+        return np.asarray(left + right)
+
+    def value(self, node: ast.expr) -> np.ndarray:
+        match node:
+            case ast.Constant(int(number) | float(number)) if np.isfinite(float(number)):
+                return self.identity[-1:] * number
+            case ast.Name(id=code) if code in self.stand_ins:
+                return self.identity[self.known[self.stand_ins[code]]]
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return self.value(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+                return self.combined(self.value(left), self.value(right) * (-1 if isinstance(sign, ast.Sub) else 1))
+            case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right):
+                a, b = self.value(left), self.value(right)
+                a, b = (b, a) if isinstance(sign, ast.Mult) and b[:, :-1].any() else (a, b)
+                if not b[:, :-1].any() and (b[0, -1] or isinstance(sign, ast.Mult)):
+                    return np.asarray(a * b[0, -1] if isinstance(sign, ast.Mult) else a / b[0, -1])
+            case ast.Name() | ast.Call() | ast.Subscript() | ast.Attribute():
+                name = re.sub(r"_c\d+_", lambda match: self.stand_ins.get(match[0], match[0]), ast.unparse(node))
+                raise self.error(f"names {name!r}, which has no coefficient", suggestion(name, self.known))
+        raise self.error("is not linear in the coefficients")
+
+    def error(self, fault: str, hint: str = "") -> ValueError:
+        names = listing([repr(name) for name in self.known], most=12)
+        return ValueError(f"The hypothesis {self.text!r} {fault}.{hint} The model's names are {names}.")
