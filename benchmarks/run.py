@@ -18,10 +18,12 @@ SCRIPTS = (
     "robust",
     "glm",
     "scans",
+    "panels",
     "reports",
     "accuracy",
     "error_rates",
     "robust_rates",
+    "panel_rates",
     "glm_rates",
     "advice",
 )

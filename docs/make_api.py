@@ -23,6 +23,7 @@ TOPICS = {
     "Assumptions": "curvature anova variance normality serial",
     "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
     "Robust fits, dependent errors and prediction": "robust distances sandwich groups prediction",
+    "Hypotheses": "restrictions wild",
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",
     "Many models": "scanning mapping screening subsets simulation bootstrapping calibration envelopes",
