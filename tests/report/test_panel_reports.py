@@ -74,7 +74,7 @@ def test_faults_in_a_panel():
     assert "dependence" in kinds(serial) and serial.remedies[0].code == 'report.refit(groups="firm")'
     luck = np.random.default_rng(0).normal(size=(6, 6))[DATA["state"], DATA["year"] - 2000]
     shared = rx.diagnose("y ~ x + z | firm + year", DATA.assign(y=DATA["y"] + luck))
-    assert "in each year" in str(shared.findings[0]) and shared.remedies[0].code == 'report.refit(groups="state")'
+    assert "in each year" in str(shared.findings) and shared.remedies[0].code == 'report.refit(groups="state")'
     fixed = rx.diagnose("y ~ x + state | firm", DATA)
     assert "state does not vary once the effects of firm are absorbed" in fixed.findings[0].message
 

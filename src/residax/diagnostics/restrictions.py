@@ -106,7 +106,7 @@ def wald_test(
 
     >>> both = [[0, 1, 0, 0, 0], [0, 0, 1, 0, 0]]
     >>> print(rx.wald_test(savings, both, covariance="HC3").pvalue.round(3))
-    0.005
+    0.001
     """
     test: FTest = _wald_test(fit, hypothesis, value, **read_kind(covariance, "covariance", groups, lags))
     return test

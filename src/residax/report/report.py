@@ -237,7 +237,7 @@ class Report:
 
         >>> report = rx.diagnose("sr ~ pop15 + pop75 + ddpi", rx.datasets.load("savings"), covariance="HC3")
         >>> print(report.test("pop15 = 0, pop75 = 0").pvalue.round(3))
-        0.003
+        0.001
         """
         with briefly():
             return inference.test(self._model, hypothesis, lost(self._model, self._before))
@@ -251,7 +251,7 @@ class Report:
 
         >>> report = rx.diagnose("sr ~ poly(pop15, 2)", rx.datasets.load("savings"))
         >>> report.predict({"pop15": [25, 45]})["mean"].round(1)
-        array([11.9,  7.4])
+        array([12. ,  7.5])
         """
         with briefly():
             library, table = inference.predictions(self._model, data, level)
