@@ -19,17 +19,18 @@ names on this page are public; the classes of most results are not, but their fi
 """
 TOPICS = {
     "The fit": "least_squares model status explanation inference summary configuration",
-    "Single cases": "cases cutoffs",
+    "Single cases": "diagnostics.cases cutoffs",
     "Assumptions": "curvature anova variance normality serial",
     "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
     "Robust fits, dependent errors and prediction": "robust distances sandwich groups prediction",
     "Hypotheses": "restrictions wild",
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",
-    "Many models": "scanning mapping screening subsets simulation bootstrapping calibration envelopes",
+    "Wide tables": "scanning pairs scans.cases",
+    "Many models": "mapping screening subsets simulation bootstrapping calibration envelopes",
     "One model, for a person": "report findings",
 }
-SHARED_RULES = "cases", "screening"  # the modules whose docstring has rules for all their functions
+SHARED_RULES = "diagnostics.cases", "screening"  # the modules whose docstring has rules for all their functions
 
 
 def markdown(item: Any) -> str:

@@ -7,7 +7,19 @@ from pathlib import Path
 import residax as rx
 
 SOURCE = Path(rx.__file__).parent
-LAYERS = ["numerics", "core", "runtime", "models", "diagnostics", "engines", "frames", "advice", "plots", "report"]
+LAYERS = [
+    "numerics",
+    "core",
+    "runtime",
+    "models",
+    "diagnostics",
+    "engines",
+    "frames",
+    "scans",
+    "advice",
+    "plots",
+    "report",
+]
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): list(ast.walk(ast.parse(path.read_text("utf-8"))))
     for path in SOURCE.glob("*/*.py")

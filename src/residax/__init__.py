@@ -74,7 +74,9 @@ if TYPE_CHECKING:
     from residax import reference
     from residax.advice.findings import Finding, Remedy
     from residax.report.report import Report, diagnose
-    from residax.report.scanning import scan
+    from residax.scans.cases import scan_cases
+    from residax.scans.pairs import scan_pairs
+    from residax.scans.scanning import scan
 
 __version__ = "0.1.0"
 
@@ -155,6 +157,8 @@ __all__ = [
     "robust_distances",
     "robust_fit",
     "scan",
+    "scan_cases",
+    "scan_pairs",
     "screen",
     "screen_candidates",
     "screen_subsets",
@@ -178,7 +182,9 @@ _LOADED_ON_USE = {
     "Remedy": "advice.findings",
     "Report": "report.report",
     "diagnose": "report.report",
-    "scan": "report.scanning",
+    "scan": "scans.scanning",
+    "scan_cases": "scans.cases",
+    "scan_pairs": "scans.pairs",
 }
 
 

@@ -17,6 +17,7 @@ from residax.advice.thresholds import SERIAL
 from residax.core.generalized import working
 from residax.diagnostics.evidence import Evidence, basis, without_effects
 from residax.diagnostics.sandwich import CLUSTERED
+from residax.frames.splines import bends
 
 SPLINE_DF = 4  # three knots, which is the textbooks' default
 _MOST_TRIED = 36  # curves, and interactions
@@ -77,8 +78,8 @@ def candidates(model: Model) -> list[Addition]:
     curved = [k for k in lines if sizes[k] > 2]
     rivals = 2 * len(curved)
     if len(curved) > _MOST_TRIED:
-        bends = {k: residuals.along(model, main[k][0], bent=True) for k in curved}
-        curved = sorted(curved, key=lambda k: -abs(bends[k] @ model.cases.pearson) / np.linalg.norm(bends[k]))
+        bent = {k: residuals.along(model, main[k][0], bent=True) for k in curved}
+        curved = sorted(curved, key=lambda k: -abs(bent[k] @ model.cases.pearson) / np.linalg.norm(bent[k]))
     curves: list[Addition] = []
     for k in curved[:_MOST_TRIED]:
         forms = {"square": True, "log": may_be_logged(model, k), "spline": sizes[k] > 2 * SPLINE_DF}
@@ -113,9 +114,7 @@ def columns_of(model: Model, addition: Addition) -> np.ndarray:
     x = values(first[0])
     if addition.form == "square":
         return x[None] ** 2
-    *knots, last = np.unique(np.quantile(x[rows], np.linspace(0, 1, SPLINE_DF + 1)))
-    cubes = [(np.maximum(x - knot, 0) ** 3 - np.maximum(x - last, 0) ** 3) / (last - knot) for knot in knots]
-    return np.array([cube - cubes[-1] for cube in cubes]) * rows  # natural: straight beyond the ends
+    return bends(x, x[rows], SPLINE_DF) * rows
 
 
 def test(model: Model, addition: Addition) -> Test | None:

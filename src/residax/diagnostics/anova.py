@@ -136,6 +136,10 @@ def _compare_deviances(reduced: GLMFit, full: GLMFit) -> HypothesisTest:
     gap = jax.lax.stop_gradient(used(data_of(full), reduced.offset - full.offset))
     small, large = (solve(jax.lax.stop_gradient(data_of(fit))._replace(y=gap)) for fit in (reduced, full))
     nested = same_data(reduced, full) & _spans(large, small) & (large._sse == 0)
+    return likelihood_ratio(reduced, full, nested)
+
+
+def likelihood_ratio(reduced: GLMFit, full: GLMFit, nested: Flag | bool = True) -> HypothesisTest:
     drop = reduced.deviance - full.deviance
     if full.family == "negative_binomial":  # each has its own theta
         drop = 2 * (log_likelihood(full) - log_likelihood(reduced))

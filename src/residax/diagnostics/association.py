@@ -1,72 +1,172 @@
 """The test of a model's last columns, and whether it survives the loss of any one case."""
 
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from residax.core.extension import resolution
+from residax.core.extension import resolution, without_noise
+from residax.core.fitting import data_of
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
-from residax.core.model import Fit
+from residax.core.model import Fit, used
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
+from residax.diagnostics.anova import likelihood_ratio
 from residax.diagnostics.cases import prediction_errors, variance
-from residax.models.generalized import refit
+from residax.diagnostics.moderation import Prior
+from residax.diagnostics.restrictions import Restrictions
+from residax.models.families import Family, spread_of
+from residax.models.generalized import refit, solve_glm
+from residax.models.responses import unit_deviances
 from residax.numerics.distributions import f_log_sf
-from residax.numerics.guards import count, first, only, positive, sum_squares
+from residax.numerics.guards import count, first, norm, only, positive, sqrt, sum_squares
 
 _REFITS = 4
 
 
-def association(fit: AnyFit, k: int) -> dict[str, Array]:
-    """For the last `k` columns: the t test of one, or the F test of several. The robust test has HC3 errors."""
-    last, df = working(fit), dispersion_df(fit)
-    q, effects, rank = _term(last, k)
-    f, errors = _f(last, k), prediction_errors(last)
-    # A case of leverage 1 that the term follows decides part of it alone.
-    decisive = (last._slack == 0) & (sum_squares(q) > resolution(last) ** 2)
-    scores = q * errors
-    if k == 1:
-        robust = effects[0] ** 2 / positive(sum_squares(scores[0]))
-    else:
-        robust = sum_squares(effects @ sweep(scores @ scores.T, jnp.zeros_like(effects)).inverse) / positive(rank)
-    robust = only(~jnp.isnan(f) & ~decisive.any(), robust)
+def association(
+    fit: AnyFit, k: int, *, likelihood: bool = False, prior: Prior | None = None, groups: Any = None
+) -> dict[str, Array]:
+    """For the last `k` columns: the t test of one, or the F test of several.
 
-    deleted = _deleted_f(last, q, effects, errors, rank)
-    if isinstance(fit, GLMFit):
-        ranking = jnp.where(decisive, -1, jnp.where(last.mask, deleted, jnp.inf))
-        cases = lax.top_k(-ranking, min(_REFITS, len(ranking)))[1]
-        others = lax.map(lambda case: _pvalue_without(fit, case, k), cases)
-        others = jnp.where(last.mask[cases], others, -1)
-        pvalue, robust_pvalue = jnp.exp(f_log_sf(jnp.stack([f, robust]), rank, df))
+    A GLM may have its `likelihood` ratio instead, and least squares a `prior` for its variance.
+    """
+    last, stderr = working(fit), fit.stderr[-1]
+    if not isinstance(fit, GLMFit):
+        f, log_pvalue, cases, others = _of_least_squares(fit, k, prior)
+        if prior is not None:
+            stderr = only(fit._span.kept[-1], sqrt(prior.squeeze(fit._sse, fit.df_resid)) * norm(fit._span.inverse[-1]))
     else:
-        # Deleting a case costs the residuals a degree of freedom, or the term one, or else takes another column along.
-        along = jnp.sum(q * effects[:, None], axis=0) ** 2 / positive(sum_squares(q))
-        reduced = jnp.where(rank > 1, (sum_squares(effects) - along) / positive(rank - 1) / variance(last), 0)
-        ordinary, idle = last.mask & (last._slack > 0), (last._slack == 0) & ~decisive
-        kinds = jnp.where(ordinary, deleted, jnp.inf), jnp.where(decisive, reduced, jnp.inf)
-        least = [jnp.min(values) for values in kinds]
-        cases = jnp.stack([*(first(values == low) for values, low in zip(kinds, least, strict=True)), first(idle)])
-        numerators = jnp.stack([rank, rank, rank, jnp.maximum(rank - 1, 1)])
-        tails = jnp.exp(f_log_sf(jnp.stack([f, robust, *least]), numerators, jnp.stack([df, df, df - 1, df])))
-        pvalue, robust_pvalue = tails[:2]
-        others = jnp.append(tails[2:], jnp.where(idle.any(), pvalue, -1))
-    known, worst = ~jnp.isnan(f) & (last.df_resid > 1), jnp.max(others)
+        f, log_pvalue, cases, others = (_of_likelihoods if likelihood else _of_glm)(fit, k)
+    if k == 1 and not (likelihood and isinstance(fit, GLMFit)):
+        f = only(~jnp.isnan(f), fit.coef[-1] / positive(stderr))
+    worst = jnp.max(others)
+    known = ~jnp.isnan(log_pvalue) & (worst >= 0)
     return {
         "coef": only(k == 1, fit.coef[-1]),
-        "stderr": only(k == 1, fit.stderr[-1]),
-        "statistic": only(~jnp.isnan(f), fit.coef[-1] / positive(fit.stderr[-1])) if k == 1 else f,
-        "pvalue": pvalue,
-        "robust_pvalue": robust_pvalue,
+        "stderr": only(k == 1, stderr),
+        "statistic": f,
+        "pvalue": jnp.exp(log_pvalue),
+        "robust_pvalue": robust_pvalue(fit, k, groups),
         "deleted_pvalue": only(known, worst),
         "deleted_case": jnp.where(known, cases[first(others == worst)], -1),
         "nobs": fit.nobs,
         "status": fit.status,
+        "log_pvalue": log_pvalue,
+        "df": fit.df_resid,
+        "pearson": sum_squares(last._pearson),
     }
+
+
+def robust_pvalue(fit: AnyFit, k: int, groups: Any, df: Any = None) -> Scalar:
+    """Wald's, with HC3 errors; or with CR3 errors for one set of `groups`, and CR1 for two."""
+    last, (q, effects, rank) = working(fit), _term(working(fit), k)
+    defined = ~jnp.isnan(_f(last, k))
+    if groups is not None:
+        hypothesis = jnp.eye(len(fit.coef), dtype=q.dtype)[-k:] * last._span.kept
+        restrictions = Restrictions.of(fit, hypothesis, jnp.zeros_like(effects))
+        return only(defined, restrictions.test(fit, "CR3" if len(groups) == 1 else "CR1", groups, None).pvalue)
+    scores = q * prediction_errors(last)
+    if k == 1:
+        f = effects[0] ** 2 / positive(sum_squares(scores[0]))
+    else:
+        f = sum_squares(effects @ sweep(scores @ scores.T, jnp.zeros_like(effects)).inverse) / positive(rank)
+    f = only(defined & ~_decisive(last, q).any(), f)
+    return jnp.exp(f_log_sf(f, rank, dispersion_df(fit) if df is None else df))
+
+
+# The statistic, its log p-value, some cases, and the p-value without each, which is -1 where there is none.
+_Tested = tuple[Scalar, Scalar, Array, Array]
+
+
+def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> _Tested:
+    """Deleting a case costs the residuals a degree of freedom, or the term one, or else takes another column along."""
+    (q, effects, rank), df = _term(fit, k), fit.df_resid
+    decisive, explained = _decisive(fit, q), sum_squares(effects)
+    if prior is None:
+        f, spread, deleted, dfs = _f(fit, k), variance(fit), _deleted_f(fit, q, effects, rank), [df, df - 1]
+    else:
+        spread, dfs = prior.squeeze(fit._sse, df), [prior.df_of(df), prior.df_of(df - 1)]
+        testable = (rank > 0) & ((fit._sse > 0) | (without_noise(fit, explained) > 0))
+        f = only(testable, explained / positive(rank) / spread)
+        left = prior.squeeze(jnp.maximum(fit._deleted_sse, 0), jnp.maximum(df - 1, 0))
+        deleted = _deleted_squares(fit, q, effects) / positive(rank) / left
+    along = jnp.sum(q * effects[:, None], axis=0) ** 2 / positive(sum_squares(q))
+    reduced = jnp.where(rank > 1, (explained - along) / positive(rank - 1) / spread, 0)
+    ordinary, idle = fit.mask & (fit._slack > 0), (fit._slack == 0) & ~decisive
+    kinds = jnp.where(ordinary, deleted, jnp.inf), jnp.where(decisive, reduced, jnp.inf)
+    least = [jnp.min(values) for values in kinds]
+    cases = jnp.stack([*(first(values == low) for values, low in zip(kinds, least, strict=True)), first(idle)])
+    numerators = jnp.stack([rank, rank, jnp.maximum(rank - 1, 1)])
+    tails = f_log_sf(jnp.stack([f, *least]), numerators, jnp.stack([*dfs, dfs[0]]))
+    others = jnp.append(jnp.exp(tails[1:]), jnp.where(idle.any(), jnp.exp(tails[0]), -1))
+    return f, tails[0], cases, jnp.where(dfs[1] > 0, others, -1)
+
+
+def _of_glm(fit: GLMFit, k: int) -> _Tested:
+    last = working(fit)
+    (q, effects, rank), f = _term(last, k), _f(last, k)
+
+    def pvalue_without(case: Array) -> Scalar:
+        rest = refit(fit, mask=_without(fit, case))
+        return jnp.exp(f_log_sf(_f(working(rest), k), _term(working(rest), k)[2], dispersion_df(rest)))
+
+    ranking = jnp.where(_decisive(last, q), -1, _deleted_f(last, q, effects, rank))
+    cases, others = _refitted(pvalue_without, ranking, last.mask)
+    return f, f_log_sf(f, rank, dispersion_df(fit)), cases, jnp.where(last.df_resid > 1, others, -1)
+
+
+def _of_likelihoods(fit: GLMFit, k: int) -> _Tested:
+    """The statistic is the drop in deviance over the dispersion for each df, or for one column its signed root."""
+    family, data = Family.of(fit), data_of(fit)
+    columns = data.columns & (jnp.arange(len(data.columns)) < len(data.columns) - k)
+    reduced = solve_glm(family, data._replace(columns=columns), fit.offset)
+    test = likelihood_ratio(reduced, fit)
+
+    def pvalue_without(case: Array) -> Scalar:
+        def one(columns: Array) -> GLMFit:
+            return solve_glm(family, data._replace(mask=_without(fit, case), columns=columns), fit.offset)
+
+        both = lax.map(one, jnp.stack([columns, data.columns]))
+        return likelihood_ratio(*(jax.tree.map(operator.itemgetter(place), both) for place in range(2))).pvalue
+
+    cases, others = _refitted(pvalue_without, _own_deviances(fit) - _own_deviances(reduced), fit.mask)
+    f = test.statistic if hasattr(test, "df_denominator") else test.statistic / positive(test.df)
+    if k == 1:  # the score has the sign of the estimate, even of an infinite one
+        eta = family.or_harmless(working(reduced).mask, reduced.linear_predictor)
+        scores = used(working(reduced), fit.weights * family.score(eta, fit.y, spread_of(reduced))[0] * fit.X[:, -1])
+        f = only(~jnp.isnan(f), jnp.sign(scores.sum()) * sqrt(f))
+    return f, test.log_pvalue, cases, others
+
+
+def _own_deviances(fit: GLMFit) -> Array:
+    """About how much deleting each case lowers the deviance."""
+    last = working(fit)
+    return jnp.nan_to_num(unit_deviances(fit)) + last._leverage * last._pearson * prediction_errors(last)
+
+
+def _without(fit: GLMFit, case: Array) -> Array:
+    return jnp.asarray(fit.mask & (jnp.arange(len(fit.y)) != case))
+
+
+def _refitted(pvalue_without: Callable[[Array], Scalar], ranking: Array, rows: Array) -> tuple[Array, Array]:
+    """The few cases that rank lowest, and the p-value without each. It is 1 if the term can no longer be tested."""
+    cases = lax.top_k(-jnp.where(rows, ranking, jnp.inf), min(_REFITS, len(ranking)))[1]
+    return cases, jnp.where(rows[cases], jnp.nan_to_num(lax.map(pvalue_without, cases), nan=1), -1)
 
 
 def _term(fit: Fit, k: int) -> tuple[Array, Array, Array]:
     """The basis of what the last columns add, the response in it, and its rank."""
     kept = fit._span.kept[-k:]
     return fit._span.basis[-k:], jnp.where(kept, fit._effects[-k:], 0), count(kept)
+
+
+def _decisive(fit: Fit, q: Array) -> Array:
+    """A case of leverage 1 that the term follows decides part of it alone."""
+    return (fit._slack == 0) & (sum_squares(q) > resolution(fit) ** 2)
 
 
 def _f(fit: Fit, k: int) -> Scalar:
@@ -78,21 +178,15 @@ def _f(fit: Fit, k: int) -> Scalar:
     )
 
 
-def _deleted_f(fit: Fit, q: Array, effects: Array, errors: Array, rank: Array) -> Array:
+def _deleted_squares(fit: Fit, q: Array, effects: Array) -> Array:
     """Without a case the effects are b - q e / (1 - h), and their covariance is I + q q' / (1 - h)."""
-    moved, length = effects[:, None] - q * errors, sum_squares(q)
+    moved, length = effects[:, None] - q * prediction_errors(fit), sum_squares(q)
     if len(q) == 1:
-        explained = moved[0] ** 2 * fit._slack / positive(fit._slack + length)
-    else:
-        explained = sum_squares(moved) - jnp.sum(q * moved, axis=0) ** 2 / positive(fit._slack + length)
-    # If the others fit exactly there is no test, and so no evidence.
-    return (
-        jnp.where(fit._deleted_sse > 0, explained / positive(fit._deleted_sse), 0) * (fit.df_resid - 1) / positive(rank)
-    )
+        return moved[0] ** 2 * fit._slack / positive(fit._slack + length)
+    return sum_squares(moved) - jnp.sum(q * moved, axis=0) ** 2 / positive(fit._slack + length)
 
 
-def _pvalue_without(fit: GLMFit, case: Array, k: int) -> Scalar:
-    """1 if the term can no longer be tested."""
-    rest = refit(fit, mask=fit.mask & (jnp.arange(len(fit.y)) != case))
-    last = working(rest)
-    return jnp.nan_to_num(jnp.exp(f_log_sf(_f(last, k), _term(last, k)[2], dispersion_df(rest))), nan=1)
+def _deleted_f(fit: Fit, q: Array, effects: Array, rank: Array) -> Array:
+    """If the others fit exactly there is no test, and so no evidence."""
+    ratio = jnp.where(fit._deleted_sse > 0, _deleted_squares(fit, q, effects) / positive(fit._deleted_sse), 0)
+    return ratio * (fit.df_resid - 1) / positive(rank)

@@ -275,10 +275,18 @@ def library_table(library: str, title: str, rows: Any, columns: dict[str, Any]) 
     if library == "pandas":
         pandas = require("pandas", "A pandas table")
         return pandas.DataFrame(columns, index=rows if is_pandas(rows, "Index") else pandas.Index(rows, name=title))
-    labels = np.asarray(rows)
-    if library == "dict":
-        return {title: labels, **columns}
-    if labels.dtype == object and any(isinstance(label, tuple) for label in labels):
-        labels = np.array(["_".join(map(str, label)) for label in labels])
-    plain = {name: a.tolist() if a.dtype.kind in "OU" else a for name, a in {title: labels, **columns}.items()}
-    return require("narwhals", f"A {library} table").from_dict(plain, backend=library).to_native()
+    return plain_table(library, {title: np.asarray(rows), **columns})
+
+
+def plain_table(library: str, columns: dict[str, np.ndarray]) -> Any:
+    """A table in the user's library, with no row labels."""
+    if library in ("dict", "pandas"):
+        return columns if library == "dict" else require("pandas", "A pandas table").DataFrame(columns)
+
+    def plain(values: np.ndarray) -> Any:
+        if values.dtype.kind not in "OU":
+            return values
+        return ["_".join(map(str, label)) if isinstance(label, tuple) else label for label in values.tolist()]
+
+    listed = {name: plain(values) for name, values in columns.items()}
+    return require("narwhals", f"A {library} table").from_dict(listed, backend=library).to_native()

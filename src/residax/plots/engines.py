@@ -12,7 +12,7 @@ from residax.core.status import Status
 from residax.engines.bootstrapping import Bootstrap
 from residax.frames.columns import Frame, is_frame
 from residax.plots import style
-from residax.plots.scans import draw_scan
+from residax.plots.scans import draw_cases, draw_scan
 from residax.runtime.arguments import whole
 from residax.runtime.arrays import to_numpy
 
@@ -28,9 +28,12 @@ def screen(results: Any, *, figure: Figure | None = None) -> Figure:
     P-values of correct models lie flat, at the dashed line; the Bonferroni one piles up at 1.
 
     For the table of `rx.scan`, it draws each p-value with and without its worst case, and names the fragile hits.
+    So it does for `rx.scan_pairs`. For `rx.scan_cases`, it draws each sample's spread, and names the flagged ones.
     """
     if is_frame(results) and {"pvalue", "qvalue", "deleted_pvalue"} <= set((frame := Frame(results)).names):
         return draw_scan(frame, figure)
+    if is_frame(results) and {"leverage", "spread", "flagged"} <= set((frame := Frame(results)).names):
+        return draw_cases(frame, figure)
     if not hasattr(results, "keys"):
         raise TypeError(
             f"`results` must be a `scan` table, or a dict with a number for each model; got {type(results).__name__}."

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from residax.frames.columns import Frame, as_numbers
 from residax.frames.naming import Names
@@ -16,7 +17,9 @@ def draw_scan(table: Frame, figure: Figure | None) -> Figure:
     p, q, deleted = (as_numbers(table.column(name), name) for name in ("pvalue", "qvalue", "deleted_pvalue"))
     x, y = (-np.log10(np.maximum(values, 1e-300)) for values in (p, deleted))
     hits, tested = q < _RATE, int(np.sum(~np.isnan(p)))
-    limit = _RATE * max(hits.sum(), 1) / max(tested, 1)
+    limit, pairs = _RATE * max(hits.sum(), 1) / max(tested, 1), "candidate" in table.names
+    if pairs and np.any(hits & (q > 0)):  # the table lacks most of the tests, but its q-values know their number
+        limit = _RATE * np.max(p[hits & (q > 0)] / q[hits & (q > 0)])
     fragile = hits & (deleted > limit)
 
     (ax,) = style.grid(figure, 1)
@@ -29,10 +32,30 @@ def draw_scan(table: Frame, figure: Figure | None) -> Figure:
         style.threshold(ax, -np.log10(limit), vertical=vertical)
     style.legend(ax, ax.lines[:2], ["no change", "5% false discovery rate"], loc="upper left")
 
-    labels = table.index if "name" not in table.names else np.array(list(table.raw("name")), object)
-    names = Names(range(len(p)) if labels is None else labels, (), "", (), ())
+    names = _names(table, ["response", "candidate"] if pairs else ["name"], len(p))
     named = [*largest(np.where(fragile, x - y, np.nan), 5), *largest(np.where(hits & ~fragile, x, np.nan), 3)]
     label_cases(ax, names, named, x, y, np.full(len(x), 18.0))
     ax.margins(0.08)
-    title = f"Hits: {hits.sum():,} of {tested:,} tests. Resting on one case: {fragile.sum():,}, in orange"
+    noun = "pairs" if pairs else "tests"
+    title = f"Hits: {hits.sum():,} of {tested:,} {noun}. Resting on one case: {fragile.sum():,}, in orange"
     return style.finish(ax, title, "-log10 p, with every case", "-log10 p, without the worst case")
+
+
+def draw_cases(table: Frame, figure: Figure | None) -> Figure:
+    spread, flagged = (as_numbers(table.column(name), name) for name in ("spread", "flagged"))
+    (ax,), rows, bad = style.grid(figure, 1, size=(6, 3.2)), np.arange(len(spread)), flagged > 0
+    style.points(ax, rows, np.where(bad, np.nan, spread))
+    ax.scatter(rows[bad], spread[bad], 18, style.VERMILION, linewidths=0)
+    style.baseline(ax, 1)
+    label_cases(ax, _names(table, ["case"], len(rows)), largest(np.where(bad, spread, np.nan), 8), rows, spread)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_ylim(0, 1.15 * np.nanmax([1, *spread]))
+    title = f"Samples that vary more than the others: {bad.sum():,} of {np.sum(~np.isnan(spread)):,}, in orange"
+    return style.finish(ax, title, "row", "spread of standardized residuals")
+
+
+def _names(table: Frame, columns: list[str], count: int) -> Names:
+    labels = range(count) if table.index is None else table.index
+    if set(columns) <= set(table.names):
+        labels = np.array([", ".join(map(str, row)) for row in zip(*map(table.raw, columns), strict=True)], object)
+    return Names(labels, (), "", (), ())

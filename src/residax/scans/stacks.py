@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,36 @@ from residax.frames.wording import agree, counted, listing
 from residax.runtime.arrays import cast, numeric
 
 _SLAB_ENTRIES = 4_000_000
-_MOST_SLABS = 16
+_MOST_SLABS = 16  # of a frame, which is in memory already, and slow to cut
 
 
 def _is_numbered(labels: list[Any]) -> bool:
     return labels == list(range(len(labels)))
+
+
+def _listed(labels: Any) -> list[Any]:
+    return list(labels.to_list() if hasattr(labels, "to_list") else labels)
+
+
+def _unless_numbered(names: Any) -> Any:
+    """An AnnData turns row numbers into text."""
+    return None if list(names) == list(map(str, range(len(names)))) else names
+
+
+def _sliceable(table: Any, name: str) -> Any:
+    """Whatever has a shape and can be sliced stays where it is. A sparse matrix is quick to slice only by columns."""
+    if hasattr(table, "tocsc"):
+        return table.tocsc()
+    lazy = hasattr(table, "shape") and hasattr(table, "__getitem__") and not isinstance(table, np.ndarray)
+    return table if lazy else numeric(table, name)
+
+
+def is_table(weights: Any) -> bool:
+    """Whether it has several columns, or else is a weight for each row."""
+    if isinstance(weights, Mapping):
+        return len(weights) > 1
+    shape = getattr(weights, "shape", None) or np.shape(weights)
+    return len(shape) == 2 and shape[1] > 1
 
 
 class Stack:
@@ -28,11 +53,15 @@ class Stack:
         self.name, self.index, self._skipped, self._text = name, None, None, list[str]()
         self._frame = frame = Frame(table) if is_frame(table) else None
         if frame is None:
-            self._array = numeric(table, name)
-            if self._array.ndim != 2:
+            annotated = hasattr(table, "obs_names")  # an AnnData
+            self._array = _sliceable(table.X if annotated else table, name)
+            if len(self._array.shape) != 2:
                 raise ValueError(f"`{name}` must have a row for each sample and a column for each model.")
             self.length, self.width = self._array.shape
-            self.columns: Any = np.arange(self.width)
+            self.columns: Any = table.var_names if annotated else np.arange(self.width)
+            if annotated:
+                named = isinstance(labels, str) and labels in table.obs
+                self.index = table.obs[labels] if named else _unless_numbered(table.obs_names)
         else:
             self.columns = table.columns if is_pandas(table) else np.array(frame.names, object)
             self.width, self.index = len(frame.names), frame.index
@@ -47,8 +76,9 @@ class Stack:
 
     def match(self, labels: Any, n: int) -> np.ndarray:
         """For each of its rows the row of the data, or -1. Rows go by position unless both have labels."""
+        self._check_direction(labels, n)
         if labels is not None and self.index is not None:
-            ours, theirs = (list(a.to_list() if hasattr(a, "to_list") else a) for a in (self.index, labels))
+            ours, theirs = _listed(self.index), _listed(labels)
             places = {label: row for row, label in enumerate(theirs)}
             rows = np.array([places.get(label, -1) for label in ours], int)
             numbered = (_is_numbered(ours) or _is_numbered(theirs)) and not set(map(str, ours)) & set(map(str, theirs))
@@ -62,36 +92,78 @@ class Stack:
             )
         return np.arange(n)
 
+    def _check_direction(self, labels: Any, n: int) -> None:
+        """Rows that are merely numbered would match the data's either way."""
+        ours, theirs = (None if a is None else _listed(a) for a in (self.index, labels))
+        if theirs is not None and not _is_numbered(theirs) and not set(theirs) & set(ours or ()):
+            turned = bool(set(theirs) & set(_listed(self.columns)))
+        else:
+            turned = False
+        anonymous = ours is None or theirs is None or _is_numbered(ours) or _is_numbered(theirs)
+        if turned or (anonymous and len(self.columns) == n != self.length):
+            raise ValueError(
+                f"`{self.name}` is the wrong way round: it has {self.length:,} rows and {len(self.columns):,} columns, "
+                f"and needs a row for each of the {n:,} samples. Pass `{self.name}.T`."
+            )
+
     def _check(self, rows: np.ndarray, ours: list[Any], theirs: list[Any], places: dict[Any, int]) -> None:
         if len(places) < len(theirs) or len(set(ours)) < len(ours):
             raise ValueError(f"Row labels repeat, so `{self.name}` cannot be matched to `data`. Make them unique.")
         shared = np.count_nonzero(rows >= 0)
         if not shared:
-            turned = f" Pass `{self.name}.T`." * any(label in places for label in self.columns)
-            raise ValueError(f"`data` and `{self.name}` share no row label: {theirs[0]!r} against {ours[0]!r}.{turned}")
+            raise ValueError(f"`data` and `{self.name}` share no row label: {theirs[0]!r} against {ours[0]!r}.")
         if shared < max(len(ours), len(theirs)):
             warnings.warn(
                 f"Using the {counted(shared, 'sample')} in both tables. Left out: {len(theirs) - shared:,} only in "
                 f"`data`, and {len(ours) - shared:,} only in `{self.name}`.",
-                stacklevel=4,
+                stacklevel=5,
             )
 
-    def slabs(self) -> Iterator[np.ndarray]:
-        """(models, rows) floats. A column that is not numbers is infinite, which gives it a status."""
-        slabs = 1 if self._is_one_array() else min(math.ceil(self.width * self.length / _SLAB_ENTRIES), _MOST_SLABS)
-        size = math.ceil(self.width / max(slabs, 1))
-        skipped = self._skipped
-        for low, high in [(0, self.width)] if skipped is None else [(0, skipped), (skipped + 1, self.width)]:
-            for start in range(low, high, size):
-                yield self._slab(start, min(start + size, high))
-        if text := self._text:
+    def blocks(self, most: int) -> Iterator[tuple[int, np.ndarray]]:
+        """The place of each block's first model, and (models, rows) its numbers. The blocks are about equal."""
+        size = math.ceil(len(self.columns) / math.ceil(len(self.columns) / most))
+        return ((start, self._read(start, start + size)) for start in range(0, len(self.columns), size))
+
+    def slabs_with(self, weights: "Stack | None", entries: int | None = None) -> Iterator[tuple[np.ndarray, Any]]:
+        """The blocks, each with the same part of a table of `weights`. By default, one that is not copied is whole."""
+        most = max((entries or _SLAB_ENTRIES) // max(self.length, 1), 1)
+        if not entries and not weights:
+            most = self.width if self._is_one_array() else max(most, bool(self._frame) * self.width // _MOST_SLABS)
+        rows = self._rows_of(weights) if weights else slice(None)
+        for start, slab in self.blocks(most):
+            yield slab, weights and weights._read(start, start + len(slab))[:, rows]
+
+    def _rows_of(self, weights: "Stack") -> np.ndarray:
+        ours, theirs = _listed(self.columns), _listed(weights.columns)
+        if (weights.length, len(theirs)) != (self.length, len(ours)):
+            raise ValueError(
+                f"A table of `weights` must have the shape of `{self.name}`, {(self.length, len(ours))}; "
+                f"got {(weights.length, len(theirs))}."
+            )
+        if list(map(str, ours)) != list(map(str, theirs)) and not (_is_numbered(ours) or _is_numbered(theirs)):
+            raise ValueError(f"`weights` must have the columns of `{self.name}`, in the same order.")
+        places = weights.match(self.index, self.length)
+        if (places < 0).any():
+            raise ValueError(f"`weights` must have the row labels of `{self.name}`.")
+        return np.argsort(places)
+
+    def warn_of_text(self) -> None:
+        """A column that is not numbers was read as infinite, which gives it a status."""
+        if text := list(dict.fromkeys(self._text)):
             message = f"{listing(text)} of `{self.name}` {agree(text, 'is', 'are')} not numbers"
             warnings.warn(f"{agree(text, 'Column', 'Columns')} {message}, and got INVALID_INPUT.", stacklevel=3)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
+        stop, skipped = min(stop, len(self.columns)), self._skipped
+        if skipped is None or stop <= skipped:
+            return self._slab(start, stop)
+        after = self._slab(max(start, skipped) + 1, stop + 1)
+        return after if start >= skipped else np.concatenate([self._slab(start, skipped), after])
 
     def _is_one_array(self) -> bool:
         """Whether it can be read where it is, as a pandas frame that was made from a float64 array can."""
         if self._frame is None:
-            return True
+            return isinstance(self._array, np.ndarray)
         if self._frame.library != "pandas":
             return False
         first, last = (self._frame.by_position(j, j + 1).to_numpy() for j in (0, self.width - 1))
@@ -100,7 +172,9 @@ class Stack:
 
     def _slab(self, start: int, stop: int) -> np.ndarray:
         if self._frame is None:
-            return self._array[:, start:stop].T
+            part = self._array[:, start:stop]
+            part = numeric(part.toarray() if hasattr(part, "toarray") else part, self.name)
+            return np.asarray(cast(part, np.float64) if np.ma.isMaskedArray(part) else part).T
         part = self._frame.by_position(start, stop)
         if is_pandas(part):
             if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(part.dtypes.to_numpy())):

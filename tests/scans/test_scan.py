@@ -10,7 +10,7 @@ from scipy import stats
 from support import assert_close
 
 import residax as rx
-from residax.frames import stacks
+from residax.scans import stacks
 
 RNG, SAMPLES = np.random.default_rng(0), [f"s{i}" for i in range(24)]
 DATA = pd.DataFrame({"x": RNG.normal(size=24), "site": list("abc") * 8, "w": RNG.uniform(1, 3, 24)}, SAMPLES)

@@ -1,0 +1,1 @@
+"""Wide tables in, named tables out."""

@@ -1,0 +1,148 @@
+"""The small side of a scan: its formula, in the order of the wide table's rows."""
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from residax.frames.columns import Frame
+from residax.frames.formulas import from_formula
+from residax.frames.hypotheses import read_hypothesis
+from residax.frames.naming import Names, suggestion
+from residax.frames.parsing import parse
+from residax.frames.problem import Problem, named_ways, read_clusters, read_labels
+from residax.frames.wording import listing
+from residax.runtime.groups import Clustering
+from residax.runtime.precision import tracing
+from residax.scans.stacks import Stack
+
+
+class Samples(NamedTuple):
+    """The data, and the labels by which a wide table's rows are matched to them."""
+
+    frame: Frame
+    labels: Any  # as the user gave them, unless they only name the index
+    length: int
+
+    @staticmethod
+    def read(data: Any, labels: Any, function: str) -> "Samples":
+        if tracing():
+            raise TypeError(f"`{function}` reads tables, so it cannot be traced. Use `screen` or `screen_candidates`.")
+        frame = Frame(data)
+        if isinstance(labels, str) and labels not in frame.names and getattr(frame.index, "name", None) == labels:
+            labels = None
+        return Samples(frame, labels, len(frame.index) if frame.index is not None else frame.length([]))
+
+    def rows_of(self, stack: Stack) -> np.ndarray:
+        """For each row of the table, the row of the data, or -1."""
+        index = self.frame.index
+        given = index if self.labels is None else read_labels(self.labels, self.length, self.frame, index)
+        return stack.match(given, self.length)
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    problem: Problem
+    rows: np.ndarray  # of the data, for each row of the wide table, or -1
+
+    @staticmethod
+    def read(
+        formula: str,
+        samples: Samples,
+        rows: np.ndarray,
+        scope: Mapping[str, Any],
+        *,
+        response: bool = False,
+        weights: Any = None,
+        family: str | None = None,
+        link: str | None = None,
+        groups: Any = None,
+    ) -> "Design":
+        frame, usable = samples.frame, np.isin(np.arange(samples.length), rows)
+        options = {"weights": weights, "labels": samples.labels, "reserved": tuple(named_ways(groups))}
+        problem = from_formula(formula, frame, scope, family=family, response=response, usable=usable, **options)
+        if groups is not None:
+            problem = problem.with_errors(read_clusters(groups, samples.length, frame, frame.index), None)
+        problem = problem.with_family(family, link)
+        (problem if response else dataclasses.replace(problem, family=None)).check()
+        for note in problem.notes:
+            warnings.warn(note, stacklevel=3)
+        return Design(problem, rows)
+
+    @property
+    def X(self) -> np.ndarray:
+        return np.asarray(self.problem.X[self.rows])
+
+    @property
+    def offset(self) -> np.ndarray | None:
+        return None if self.problem.offset is None else self.problem.offset[self.rows]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of a screen."""
+        problem = self.problem
+        absorb = {term.text: term.values[self.rows] for term in problem.names.absorbed} or None
+        model = {"family": problem.family, "link": problem.link, "offset": self.offset} if problem.family else {}
+        return {"weights": problem.weights[self.rows], "mask": self.rows >= 0, "absorb": absorb, **model}
+
+    def response(self, y: np.ndarray) -> np.ndarray:
+        """Least squares has no offset of its own."""
+        return y if self.problem.family or self.offset is None else y - self.offset
+
+    def groups(self, width: int) -> Any:
+        """As the kernels take them, for a design of `width` columns."""
+        ways = {way: np.ma.masked_less(codes[self.rows], 0) for way, (codes, _) in enumerate(self.problem.groupings)}
+        width += sum(sorted(len(term.levels or ()) for term in self.problem.names.absorbed)[:-1])
+        return Clustering("n", ways=2).read(ways, "groups", {"width": (width, "")}, ()) if ways else None
+
+    def labels(self, cases: np.ndarray) -> np.ndarray:
+        """Of these rows of the wide table, with None for -1."""
+        named = [*(self.problem.names.label(row) for row in self.rows), None]
+        return np.asarray(np.fromiter(named, object, len(named))[cases])
+
+    def testing(self, term: str | None) -> tuple[np.ndarray, int]:
+        """The same model in columns of which the last k have the coefficients to test; and k."""
+        R, X = _hypothesis(self.problem.names, term, self.problem.origin.frame), self.X
+        R, pivots = _reduced(R)
+        scales = R[np.arange(len(R)), pivots]
+        tested, others = X[:, pivots] / scales, np.setdiff1d(np.arange(X.shape[1]), pivots)
+        return np.column_stack([X[:, others] - tested @ R[:, others], tested]), len(R)
+
+
+def _reduced(R: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Rows that say the same, each with a pivot column that the others lack. A lone row keeps its scale."""
+    R, pivots, kept = R / (1 if len(R) == 1 else np.abs(R).max(axis=1, keepdims=True)), list[int](), list[int]()
+    for row in range(len(R)):
+        pivot = int(np.abs(R[row]).argmax())
+        if len(R) == 1 or abs(R[row, pivot]) > 1e-10:
+            R = R - np.outer(np.where(np.arange(len(R)) == row, 0, R[:, pivot] / R[row, pivot]), R[row])
+            pivots, kept = [*pivots, pivot], [*kept, row]
+    return R[kept], pivots
+
+
+def _hypothesis(names: Names, term: str | None, frame: Frame) -> np.ndarray:
+    identity, known = np.eye(len(names.columns)), listing(list(map(repr, names.term_names or names.columns)), most=12)
+    if term is None and len(names.term_names) == 1:
+        return identity[names.columns_of(1)]
+    if not isinstance(term, str):
+        raise ValueError(f"`term` must be one of the formula's terms, {known}; got {term!r}.")
+    if number := names.find(term):
+        return identity[names.columns_of(number)]
+    try:
+        R, value = read_hypothesis(term, names)
+    except ValueError as error:
+        with contextlib.suppress(Exception):  # the same term, spelled in another way
+            parsed = parse(f"~ {term}", frame.names, (), response=False)
+            parts = {parsed.factors[key].text for key in parsed.terms[-1]}
+            if not parsed.removed and len(parts) == len(parsed.factors):
+                return identity[names.columns_of(next(k for k in names.numbers if set(names.term(k).parts) == parts))]
+        if any(sign in term for sign in "+-=,"):
+            raise error from None
+        close = suggestion(term, names.term_names)
+        raise ValueError(f"`term` must be one of the formula's terms, {known}; got {term!r}.{close}") from None
+    if value.any():
+        raise ValueError(f"A scan tests a contrast against 0, so `term` can have no constant in it; got {term!r}.")
+    return R

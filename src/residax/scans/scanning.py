@@ -1,0 +1,163 @@
+"""`scan`: one formula, under each column of a wide table."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from residax.core.status import Status
+from residax.diagnostics.association import association
+from residax.engines.mapping import Devices
+from residax.engines.screening import screen, screen_candidates
+from residax.frames.columns import library_table
+from residax.frames.formulas import callers_names
+from residax.runtime.arguments import choose
+from residax.runtime.programs import Bound, once
+from residax.runtime.workers import progress_bar
+from residax.scans import moderating
+from residax.scans.designs import Design, Samples
+from residax.scans.doubts import doubts
+from residax.scans.results import COLUMNS, Columns, joined, qvalues
+from residax.scans.stacks import Stack, is_table
+
+_COUNTS = "poisson", "quasipoisson", "negative_binomial"
+
+
+def scan(
+    formula: str,
+    data: Any,
+    *,
+    responses: Any = None,
+    candidates: Any = None,
+    term: str | None = None,
+    test: str = "wald",
+    weights: Any = None,
+    groups: Any = None,
+    labels: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    dtype: Any = None,
+    chunk_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Any:
+    """Test one effect for each column of a wide table, and say whether it survives the loss of any one case.
+
+        scan("~ x + age + site", data, responses=G, term="x")   # each column of G is the response
+        scan("y ~ age | site", data, candidates=G)              # each column of G is one more predictor
+
+    The result is a table in the library of `data`, with a row for each column of `G`, in order. Each model uses the
+    rows that are complete for it. One that cannot be tested has NaN and a `status`, and does not count in the q-values.
+
+    Attributes:
+        coef, stderr: NaN for a term of several columns, and for an estimate that is infinite.
+        statistic, pvalue: the t test, or the F test of a term of several columns. A drop in deviance is given as an F,
+            or for one column as its signed root.
+        qvalue: Benjamini and Hochberg's false discovery rate.
+        robust_pvalue: the Wald test with HC3 errors, or with those that `diagnose` takes for `groups`.
+        deleted_pvalue, deleted_case: the largest p-value that `test` gives on deleting one case, and that case's label.
+            It is 1 if the effect cannot be tested without the case. A GLM refits the four cases that one step finds
+            worst, or two if it is moderated. What the columns share stays as it is.
+        nobs, status: the number of rows in use, and the `Status` flags.
+        log_pvalue: the natural logarithm of `pvalue`, which ranks the hits that are too strong for that.
+
+    Args:
+        responses, candidates: a table with a row for each sample: a frame, a dict of columns, an array, a SciPy sparse
+            matrix, an AnnData, or anything else that has a `shape` and can be sliced. Rows are matched to `data` by
+            label if both have labels, and otherwise by position. A warning counts those in only one.
+        term: the term or column of the formula to test in each response, if it has more than one. Or a contrast of
+            columns, as in `Report.test`: "kind[T.b] - kind[T.c]".
+        test: "wald"; "likelihood", the drop in deviance, which still exists under separation; or "moderated", in which
+            the responses share what they say of their variances. That is limma's test for least squares. For counts
+            of any family it is a quasi-likelihood test, with one theta for all, and always in float64.
+        weights: as in `diagnose`, or a table like `responses` with a weight for each entry.
+        labels: the name of a column of row labels that both tables have. By default, their pandas indexes.
+        groups, family, link: as in `diagnose`. The other options are those of `screen`.
+
+    >>> data = rx.datasets.load("savings")
+    >>> table = rx.scan("sr ~ pop15", data, candidates={name: data[name] for name in ("dpi", "ddpi")}, labels="country")
+    >>> print(table["pvalue"].round(3), table["deleted_pvalue"].round(3), table["deleted_case"])
+    [0.142 0.026] [0.251 0.07 ] ['Sweden' 'Japan']
+    """
+    samples, test = Samples.read(data, labels, "scan"), choose(test, "test", ("wald", "likelihood", "moderated"))
+    if (responses is None) == (candidates is None) or (candidates is not None and term is not None):
+        raise TypeError("Pass either `responses` and the `term` to test, or `candidates`, which are tested themselves.")
+    shared_y = responses is None
+    stack = Stack(candidates, "candidates", labels) if shared_y else Stack(responses, "responses", labels)
+    table, weights = (Stack(weights, "weights", labels), None) if is_table(weights) else (None, weights)
+    if shared_y and (table or test == "moderated"):
+        raise ValueError(
+            'A table of `weights` and test="moderated" are for `responses`. Candidates share one response.'
+        )
+    model = {"weights": weights, "family": family, "link": link, "groups": groups}
+    design = Design.read(formula, samples, samples.rows_of(stack), callers_names(), response=shared_y, **model)
+    schedule = {"chunk_size": chunk_size, "devices": devices, "progress": False}
+
+    with progress_bar(len(stack.columns) * (1 + (test == "moderated")), progress) as advance:
+
+        def slabs() -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+            for slab, own in stack.slabs_with(table):
+                yield slab, own
+                advance(len(slab))
+
+        if shared_y:
+            found = _of_candidates(design, test, slabs, schedule | {"dtype": dtype or "float64"})
+        elif test == "moderated" and family:
+            found = _of_counts(design, term, slabs, schedule)
+        else:
+            found = _of_responses(design, term, test, slabs, schedule | {"dtype": dtype or "float64"})
+    stack.warn_of_text()
+    if family and test != "moderated" and (doubt := " ".join(doubts(family, test, found, shared_y))):
+        warnings.warn(doubt, stacklevel=2)
+    found |= {"qvalue": qvalues(found["pvalue"]), "deleted_case": design.labels(found["deleted_case"])}
+    return library_table(samples.frame.library, "name", stack.columns, {name: found[name] for name in COLUMNS})
+
+
+def tester(k: int, test: str = "wald", prior: Any = None, groups: Any = None) -> Callable[[Any], Any]:
+    """`association`, in the form whose trace is kept from one slab to the next."""
+    return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
+
+
+def _association(shared: tuple[Any, Any], fit: Any, k: int, likelihood: bool) -> dict[str, Any]:
+    return association(fit, k, likelihood=likelihood, prior=shared[0], groups=shared[1])
+
+
+def _of_candidates(design: Design, test: str, slabs: moderating.Slabs, options: dict[str, Any]) -> Columns:
+    X, y, names = design.X, design.response(design.problem.y[design.rows]), design.problem.names
+    options = options | design.options | {"statistic": tester(1, test, groups=design.groups(X.shape[1] + 1))}
+    found = joined(screen_candidates(X, y, slab, **options) for slab, _ in slabs())
+    if names.absorbed and not names.term_names:  # the constant that stood in for the columns is no news
+        found["status"] &= np.where(np.isnan(found["coef"]), ~0, ~int(Status.ALIASED)).astype(np.int32)
+    return found
+
+
+def _of_responses(
+    design: Design, term: str | None, test: str, slabs: moderating.Slabs, options: dict[str, Any]
+) -> Columns:
+    X, k = design.testing(term)
+
+    def each(statistic: Callable[[Any], Any]) -> Columns:
+        shared = design.options | options | {"statistic": statistic}
+        return joined(
+            screen(X, design.response(y), **shared | ({} if own is None else {"weights": own})) for y, own in slabs()
+        )
+
+    prior = moderating.prior_of(each(_spread)) if test == "moderated" else None
+    prior = prior and jax.tree.map(lambda part: np.asarray(part, options["dtype"]), prior)
+    return each(tester(k, test, prior, design.groups(X.shape[1])))
+
+
+def _spread(fit: Any) -> dict[str, Any]:
+    return {"sigma": fit.sigma, "df": fit.df_resid}
+
+
+def _of_counts(design: Design, term: str | None, slabs: moderating.Slabs, schedule: dict[str, Any]) -> Columns:
+    if design.problem.family not in _COUNTS or design.problem.link != "log":
+        raise ValueError('test="moderated" is for least squares, and for counts with the log link. Use "likelihood".')
+    (X, k), options = design.testing(term), design.options
+    offset = np.zeros(len(X)) if design.offset is None else design.offset
+    shared = {"X": X, "offset": offset, "weights": options["weights"], "mask": options["mask"]}
+    return moderating.count_tests(shared | {"groups": design.groups(X.shape[1])}, k, slabs, schedule)
