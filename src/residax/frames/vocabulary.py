@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from scipy import special
 
 from residax.frames import rows
 from residax.frames.bases import BASES
@@ -120,7 +119,7 @@ _OF_ONE: dict[str, Callable[[Any], Any]] = {
     **{name: getattr(np, name) for name in (*_NUMPYS.split(), "sign", "abs")},
     "ceiling": np.ceil,
     "exp10": functools.partial(np.power, 10.0),
-    "qlogis": special.logit,
+    "qlogis": lambda p: np.log(np.divide(p, 1 - p)),
 }
 _FUNCTIONS = as_factor, factor, relevel, as_numeric, offset, c, cbind, log, _round, _sum, ifelse, pmin, pmax
 

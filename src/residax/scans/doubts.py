@@ -26,6 +26,6 @@ def doubts(family: str, test: str, found: Columns, one_response: bool) -> Iterat
     lost = np.isnan(found["pvalue"]) & (found["status"] & int(Status.SEPARATION) > 0)
     if test == "wald" and lost.any():
         yield (
-            f"Because of separation, there is no Wald test for {counted(int(lost.sum()), 'column')}, which may hold the "
-            'strongest effects. Use test="likelihood".'
+            f"Because of separation, there is no Wald test for {counted(int(lost.sum()), 'column')}, which may hold "
+            'the strongest effects. Use test="likelihood".'
         )

@@ -115,7 +115,8 @@ def _require_room(rows: float) -> None:
 class _Search(NamedTuple):
     X: np.ndarray
     weights: np.ndarray
-    rows: np.ndarray  # that the design can use
+    mask: np.ndarray  # the rows that both tables have
+    rows: np.ndarray  # those that the design can use
     basis: np.ndarray
     least: np.ndarray  # the correlation that passes, for each number of df
     level: float
@@ -127,7 +128,7 @@ class _Search(NamedTuple):
         shared = fit(X, np.zeros(len(X)), weights=options["weights"], mask=options["mask"])
         with arithmetic(FLOAT64):
             least = np.asarray(once(least_correlations, np.float64(level), np.arange(len(X)), brief=True))
-        return _Search(X, options["weights"], shared.mask, basis(shared), least, level, schedule)
+        return _Search(X, options["weights"], options["mask"], shared.mask, basis(shared), least, level, schedule)
 
     def _screen(self, stack: np.ndarray, statistic: Callable[[Fit], Any], chunk_size: int | None = None) -> Any:
         options = {"weights": self.weights, "mask": self.rows, "dtype": "float64", "chunk_size": chunk_size}
@@ -149,7 +150,7 @@ class _Search(NamedTuple):
 
     def exact(self, Y: np.ndarray, Z: np.ndarray, responses: np.ndarray, candidates: np.ndarray) -> Iterator[Columns]:
         """Those of these pairs that pass, each from its own fit."""
-        most, shared = max(_MOST_ENTRIES // 4 // len(self.X), 1), (self.X, self.weights, self.rows)
+        most, shared = max(_MOST_ENTRIES // 4 // len(self.X), 1), (self.X, self.weights, self.mask)
         size = int(np.clip(2**17 // self.X.size, 1, _CHUNK))
         for start in range(0, len(responses), most):
             i, j = responses[start : start + most], candidates[start : start + most]
@@ -169,5 +170,5 @@ def _possible(shared: tuple[Side, Array, Array, Array], fit: Fit, gaps: Gaps) ->
 
 
 def _exact(shared: tuple[Array, Array, Array], own: tuple[Array, Array]) -> dict[str, Array]:
-    (X, weights, rows), (y, z) = shared, own
-    return association(solve(as_data(jnp.concatenate([X, z[:, None]], axis=1), y, weights, rows, None)), 1)
+    (X, weights, mask), (y, z) = shared, own
+    return association(solve(as_data(jnp.concatenate([X, z[:, None]], axis=1), y, weights, mask, None)), 1)
