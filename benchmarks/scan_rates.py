@@ -83,7 +83,7 @@ def of_cases() -> Iterator[list[str]]:
     for name, together, scale in (
         ("A good sample is flagged, independent responses", 0, 1),
         ("A good sample is flagged, responses that move together", 1, 1),
-        ("A good sample is flagged, beside a bad one", 0, 2),
+        ("A good sample is flagged, beside one with ten times the SD", 0, 10),
         ("A sample with twice the SD is flagged", 0, 2),
     ):
         shares = []

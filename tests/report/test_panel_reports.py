@@ -133,6 +133,11 @@ def test_hypotheses_by_name():
         rx.diagnose("y ~ x + state | firm", DATA).test("state = 0")
 
 
+def test_an_event_study_is_tested_by_the_name_of_its_term():
+    report = rx.diagnose("y ~ t:C(year) | firm + year", DATA.assign(t=DATA["firm"] % 2), groups="firm")
+    assert "differences from that baseline" in str(report.findings[0]) and report.test("t:C(year)").df == 5
+
+
 @pytest.mark.parametrize(
     "terms",
     [
@@ -165,7 +170,7 @@ def test_predictions_at_new_pairs_of_levels_equal_the_dummies():
 
 def test_predictions_use_the_reports_errors():
     report = rx.diagnose("I(y > 1) ~ x", DATA, family="binomial", groups="state")
-    table, at = report.predict({"x": [0.0]}, 0.95), report.coefficients.loc["Intercept"]
+    table, at = report.predict({"x": 0.0}, 0.95), report.coefficients.loc["Intercept"]
     assert_close(np.r_[table["lower"], table["upper"]], 1 / (1 + np.exp(-at[["lower", "upper"]].to_numpy(float))))
     arrays = rx.diagnose(rx.add_intercept(DATA["x"]), DATA["y"])
     assert_close(arrays.predict({"x1": [2.0]})["upper"], rx.predict(arrays.fit, [[1, 2]]).upper)
@@ -180,6 +185,7 @@ def test_predictions_use_the_reports_errors():
         ("y ~ x + z", {"x": [1]}, "no column 'z'"),
         ("y ~ x", {"x": ["one"]}, "now holds text"),
         ("y ~ I(x.rank())", {"x": [1]}, "depends on the other rows"),
+        ("y ~ x.shift(-1)", {"x": [1, 2]}, "depends on the other rows"),
     ],
 )
 def test_what_cannot_be_predicted(formula, new, message):

@@ -82,6 +82,16 @@ def test_the_bad_sample_is_flagged():
     plt.close("all")
 
 
+def test_a_bad_sample_is_not_blamed_on_those_beside_it():
+    values = np.random.default_rng(0).normal(size=(6, 600)) * np.array([[1, 1, 1, 1, 1, 10]]).T
+    assert np.flatnonzero(rx.scan_cases("~ t", {"t": [0, 0, 0, 1, 1, 1]}, responses=values)["flagged"]).tolist() == [5]
+
+
+def test_two_tables_in_different_orders_need_labels_in_the_data():
+    with pytest.raises(ValueError, match="no labels to match them by"):
+        rx.scan_pairs("~ age", DATA.reset_index(drop=True), responses=Y, candidates=Z[::-1])
+
+
 def test_tables_on_disk_are_read_in_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(stacks, "_SLAB_ENTRIES", N * 30)
     values, data, widths = Z.to_numpy(np.float32), DATA.assign(y=Y["gene0"]), []

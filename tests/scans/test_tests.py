@@ -24,7 +24,7 @@ W = 1.5 + np.cos(ROW + COLUMN)
 def test_the_shrinkage_equals_the_reference(spread):
     rng = np.random.default_rng(1)
     df, trend = rng.integers(0, 9, 200), rx.add_intercept(rng.normal(size=200))
-    variances = np.exp(spread * rng.normal(size=200) + trend[:, 1]) * (np.arange(200) > 4)
+    variances = np.exp(spread * rng.normal(size=200) + trend[:, 1]) * np.r_[[0] * 5, 1e-14, [1] * 194]
     prior = jax.jit(estimate_prior)(variances * df, df, trend)
     assert np.isinf(prior.df) == (spread == 0)
     for ours, expected in zip(
@@ -149,12 +149,19 @@ def test_moderated_counts_hold_their_level_and_name_the_sample_that_matters():
     spreads = 0.1 * 10 / rng.chisquare(10, 4000)
     counts = rng.poisson(rng.gamma(1 / spreads, spreads * rng.lognormal(4, 1, 4000), (N, 4000)))
     counts[5, 0], counts[1::2, 1] = 30 * counts[5, 0], 8 * counts[1::2, 1]
+    counts[:, 2], counts[:, 3:20] = 500 * (np.arange(N) == 11), 5  # one spike, and exact fits
     options = {"responses": counts, "term": "t", "family": "negative_binomial"}
     table = rx.scan("~ t + x + offset(size)", data, **options, test="moderated")
     assert 0.04 < np.mean(table["pvalue"] < 0.05) < 0.06 and table.loc[0, "deleted_case"] == 5
+    assert table.loc[2, "deleted_case"] == 11 and table.loc[2, "deleted_pvalue"] > 0.999
+    others = rx.scan("~ t + x + offset(size)", data, **options, test="moderated", weights=np.full(N, 0.01))
+    assert_close(others["pvalue"].to_numpy(), table["pvalue"].to_numpy(), 1e-6)
+    counts[:, 3:20] = 0
+    without = rx.scan("~ t + x + offset(size)", data, **options, test="moderated")
+    assert_close(without["log_pvalue"][1], table["log_pvalue"][1], 0.01)
     assert table.loc[1, "pvalue"] < table.loc[1, "deleted_pvalue"] < 1e-4
     with pytest.warns(UserWarning, match='times as much as Poisson ones.*test="moderated"'):
-        rx.scan("~ t + x", data, **options | {"family": "poisson", "responses": counts[:, :20]})
+        rx.scan("~ t + x", data, **options | {"family": "poisson", "responses": counts[:, 20:40]})
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
         )
     nuisance = fixed_effects(names)
     dropped, others = columns[fit.aliased & ~gone].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
-    affected = ~fit.estimable & ~gone & ~are_nuisance(names)
+    affected = ~fit.estimable & ~gone & (~are_nuisance(names) | bool(names.absorbed))
     if dropped and affected.any():
         parts = others + ["the absorbed effects"] * bool(names.absorbed)
         cause = f"an exact combination of {listing(parts)}" if others else "zero in every row that is used"
@@ -47,6 +47,10 @@ def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
                 urgent=True,
                 subject="absorbed",
             )
+        elif names.absorbed and len(set(np.array(names.terms)[affected])) == 1:  # as in an event study
+            text = f"{listing(dropped)} {agree(dropped, 'was', 'were')} dropped, since the absorbed effects"
+            text += " hold the sum of the term's columns. Its other coefficients are differences from that baseline."
+            yield Fault("data", text, subject="baseline")
         elif nuisance and (~fit.estimable & np.isin(names.terms, nuisance)).any():
             hidden = columns[affected].tolist()
             text = (

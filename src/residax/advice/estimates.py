@@ -26,13 +26,17 @@ def error_options(problem: Problem) -> dict[str, Any]:
     return {"covariance": problem.covariance, "groups": groups, "lags": problem.lags}
 
 
+def stated_df(model: Model) -> np.float64 | None:
+    """The df of another library's tests, if they are not as we would have them."""
+    return None if model.problem.use_t is None else np.float64(model.fit.df_resid if model.problem.use_t else np.inf)
+
+
 @remembered
 def coefficients(model: Model) -> inference.CoefficientTable:
     problem = model.problem
     table = inference.coefficient_table(model.padded, _COVERAGE, **error_options(problem))
-    if problem.use_t is None:
+    if (df := stated_df(model)) is None:
         return table
-    df = np.float64(model.fit.df_resid if problem.use_t else np.inf)
     table = run(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
     return table
 

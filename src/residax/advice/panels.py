@@ -72,7 +72,7 @@ def _of_dummies(model: Model) -> Iterator[Fault]:
         rest, moved = [term.text for k, term in terms.items() if k not in wide], [term.text for term in wide.values()]
         sizes = listing([f"{term.name} has {len(term.levels or ()):,} levels" for term in wide.values()])
         refit = code(names, np.empty(0, int), {"formula": problem.formula(terms=rest, absorb=moved)})
-        advice = f"Absorbing them gives the same fit far sooner: {refit}"
+        advice = f"Absorbing them gives the same slopes far sooner: {refit}"
         yield Fault("data", f"{sizes}, and each gets a column.", advice, subject="dummies")
 
 
@@ -110,4 +110,5 @@ def caution(model: Model) -> str:
     doubt = f"With {counted(few, 'group')}, the p-values are rough."
     if model.glm:
         return f'{doubt} "CR3" errors give the most cautious ones.'
-    return f"{doubt} Confirm one that matters with rx.wild_test(key, report.fit, hypothesis, groups=...)."
+    which = ", on those groups alone" if len(model.problem.groupings) > 1 else ""
+    return f"{doubt} Confirm one that matters with rx.wild_test(key, report.fit, hypothesis, groups=...){which}."

@@ -22,7 +22,7 @@ from residax.models.families import Family, spread_of
 from residax.models.generalized import refit, solve_glm
 from residax.models.responses import unit_deviances
 from residax.numerics.distributions import f_log_sf
-from residax.numerics.guards import count, first, norm, only, positive, sqrt, sum_squares
+from residax.numerics.guards import argmax, count, first, norm, only, positive, sqrt, sum_squares
 
 _REFITS = 4
 
@@ -133,7 +133,10 @@ def _of_likelihoods(fit: GLMFit, k: int) -> _Tested:
         both = lax.map(one, jnp.stack([columns, data.columns]))
         return likelihood_ratio(*(jax.tree.map(operator.itemgetter(place), both) for place in range(2))).pvalue
 
-    cases, others = _refitted(pvalue_without, _own_deviances(fit) - _own_deviances(reduced), fit.mask)
+    ranking = _own_deviances(fit) - _own_deviances(reduced)
+    if family.link_name == "log":  # a lone huge response is far beyond first order
+        ranking = ranking.at[argmax(only(fit.mask, fit.y * jnp.exp(-fit.offset)))].set(-jnp.inf)
+    cases, others = _refitted(pvalue_without, ranking, fit.mask)
     f = test.statistic if hasattr(test, "df_denominator") else test.statistic / positive(test.df)
     if k == 1:  # the score has the sign of the estimate, even of an infinite one
         eta = family.or_harmless(working(reduced).mask, reduced.linear_predictor)

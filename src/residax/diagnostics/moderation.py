@@ -13,8 +13,10 @@ from jax.scipy.special import digamma, polygamma
 from residax.core.shapes import Scalar
 from residax.core.span import orthonormalize
 from residax.numerics.control import repeat
-from residax.numerics.guards import count, positive, sum_squares
+from residax.numerics.guards import count, only, positive, sum_squares
+from residax.numerics.ordering import sort
 
+_LEAST_SHARE = 1e-5  # of the median variance, as in limma. One that is nearly 0 would decide the spread of the logs
 _LOG_RANGE = 40.0  # of half the prior df, either way
 
 
@@ -40,7 +42,9 @@ def estimate_prior(sse: Array, df: Array, trend: Array) -> Prior:
     """
     usable = (sse > 0) & (df > 0)
     half = jnp.where(usable, df, 2).astype(sse.dtype) / 2
-    logs = jnp.where(usable, jnp.log(positive(sse) / 2) - digamma(half), 0)
+    variances = only(usable, sse / (2 * half))
+    variances = jnp.maximum(variances, _LEAST_SHARE * sort(variances)[(count(usable) - jnp.arange(2)) // 2].mean())
+    logs = jnp.where(usable, jnp.log(positive(variances) * half) - digamma(half), 0)
     span = orthonormalize(jnp.where(usable[:, None], trend, 0), jnp.zeros_like(trend[0]))
     effects, _, residuals = span.regress(logs)
     chance = jnp.sum(jnp.where(usable, polygamma(1, half), 0)) / positive(count(usable))

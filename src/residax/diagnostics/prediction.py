@@ -77,30 +77,31 @@ class _Codes(Numbers):
         return np.dtype(np.int32)
 
 
-def under_errors(fit: AnyFit, X_new: Any, level: Any, offset: Any, at: Any, **errors: Any) -> Prediction:
+def under_errors(fit: AnyFit, X_new: Any, level: Any, offset: Any, at: Any, df: Any, **errors: Any) -> Prediction:
     """`predict` with the errors of `coefficient_table`. `at` (m, factors) has the codes of absorbed levels.
 
-    Absorbed effects have no robust variance, so with such errors there are only the means.
+    `df` may replace that of the errors. Absorbed effects have no robust variance, so such errors give only the means.
     """
     kind = read_kind(errors.pop("covariance"), "covariance", **errors)
-    found: Prediction = _under_errors(fit, X_new, level, offset, at, **kind)
+    found: Prediction = _under_errors(fit, X_new, level, offset, at, df, **kind)
     return found
 
 
-@kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"), at=_Codes("m factors"), **SPECS)
+@kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"), at=_Codes("m factors"), df=Numbers(""), **SPECS)
 def _under_errors(
     fit: AnyFit,
     X_new: Array,
     level: Scalar,
     offset: Array,
     at: Any = None,
+    df: Any = None,
     kind: Any = None,
     groups: Any = None,
     lags: Any = None,
 ) -> Prediction:
     levels = tuple(factor.replace(codes=at[:, k]) for k, factor in enumerate(absorbed_factors(fit)))
     if kind is None:
-        return _predict(fit, X_new, level, offset, levels)
+        return _predict(fit, X_new, level, offset, levels, None, df)
     last, table = working(fit), sandwich(fit, kind, groups, lags)
     # In the basis, where the variance of a remote row does not cancel.
     terms, overlap, *_ = sandwich(fit, kind, groups, lags, last._span.basis @ weighted(last, kept_columns(last)))
@@ -108,7 +109,7 @@ def _under_errors(
     coordinates = last._span.coordinates(jnp.nan_to_num(X_new))
     squares = jnp.sum(coordinates @ covariance * coordinates, axis=1)
     known = ~jnp.any((X_new != 0) & last._span.kept & jnp.isnan(table.stderr), axis=1) & (squares > 0) & (not levels)
-    return _predict(fit, X_new, level, offset, levels, (only(known, sqrt(squares)), table.df))
+    return _predict(fit, X_new, level, offset, levels, only(known, sqrt(squares)), table.df if df is None else df)
 
 
 class _Shift(NamedTuple):
@@ -131,9 +132,9 @@ def _by_effects(fit: Fit, absorbed: Absorbed, X: Array, at: Factors) -> _Shift:
 
 
 def _predict(
-    fit: AnyFit, X_new: Array, level: Scalar, offset: Array | None, at: Factors = (), errors: Any = None
+    fit: AnyFit, X_new: Array, level: Scalar, offset: Array | None, at: Factors = (), errors: Any = None, df: Any = None
 ) -> Prediction:
-    """`errors` are the standard errors of the linear predictor and their df, if they are not the classical ones."""
+    """`errors` are the standard errors of the linear predictor. They and `df` are by default the classical ones."""
     last, columns = predicting_fit(fit), data_of(fit).columns
     offset = jnp.zeros_like(X_new[:, 0]) if offset is None else offset
     complete = jnp.all(jnp.isfinite(X_new) | ~columns, axis=1) & jnp.isfinite(offset) & ~jnp.isnan(fit.fitted).all()
@@ -159,7 +160,7 @@ def _predict(
         there = boundary & (jnp.abs(eta - bound.eta) <= tolerances(eta).eps ** 0.5 * reach * norm(last._effects))
         eta, valid = jnp.where(there, bound.eta, eta), valid | there
     known &= valid
-    spread, df = errors or (sigma * reach, dispersion_df(fit))
+    spread, df = sigma * reach if errors is None else errors, dispersion_df(fit) if df is None else df
     eta, t = family.or_harmless(known, eta), positive(t_critical(1 - level, df))
     mean, stderr = family.link.mean(eta), spread * jnp.abs(family.link.slope(eta))
     scaled, margin = known & (last._sse > 0) & ~boundary & ~jnp.isnan(spread), t * sqrt(sigma**2 + stderr**2)

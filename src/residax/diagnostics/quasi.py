@@ -16,7 +16,7 @@ from residax.core.span import orthonormalize
 from residax.core.status import Status, as_status
 from residax.diagnostics.association import robust_pvalue
 from residax.diagnostics.moderation import estimate_prior
-from residax.models.counts import Counts
+from residax.models.counts import EXACT, Counts
 from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import argmax, count, norm, only, positive, sqrt
 
@@ -42,6 +42,7 @@ def _read(shared: Shared, y: PerCase, weights: PerCase | None) -> tuple[Data, Co
     checked = jnp.where(y < 0, jnp.inf, y) + jnp.abs(shared.offset)
     data = read_rows(as_data(shared.X, checked, weights, shared.mask, None))
     y, weights, offset = (used(data, values) for values in (y, weights, shared.offset))
+    weights *= count(data.mask) / positive(weights.sum())  # only their ratios matter, as in least squares
     return data, Counts(shared.basis, data.columns, y, weights, offset, shared.spread)
 
 
@@ -60,9 +61,10 @@ def moment_spread(shared: Shared, y: PerCase, weights: PerCase | None = None) ->
 
 
 def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> dict[str, Array]:
-    """What the test of the last `k` columns needs. The first four have the whole data, and then two deletions.
+    """What the test of the last `k` columns needs. The first four have the whole data, and then three deletions.
 
-    One case is the one whose loss most lowers the drop in deviance, and the other that drop over what is left.
+    To first order, one case's loss most lowers the drop in deviance, and another's that drop over what is left. The
+    third has the highest rate, since a lone huge count is far beyond first order.
     """
     data, model = _read(shared, y, weights)
     columns = jnp.stack([data.columns, jnp.arange(len(data.columns)) < len(data.columns) - k])
@@ -75,12 +77,19 @@ def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> di
 
         etas, settled, totals, ranks = jax.vmap(one)(columns, starts)
         df, drop = _residual_df(model._replace(weights=weights), etas[0]), jnp.maximum(totals[1] - totals[0], 0)
-        return etas, (only(settled.all(), drop), ranks[0] - ranks[1], jnp.where(df > 0, totals[0], 0), df)
+        return etas, (
+            only(settled.all(), drop),
+            ranks[0] - ranks[1],
+            jnp.where((df > 0) & (totals[0] > EXACT), totals[0], 0),
+            df,
+        )
 
     etas, whole = pieces(model.weights, None)
     own = jax.vmap(lambda columns, eta: model._replace(columns=columns).own_deviances(eta))(columns, etas)
     drops, left = whole[0] + own[0] - own[1], jnp.maximum(whole[2] - own[0], 0.1 * whole[2])
-    cases = jax.vmap(argmax)(only(data.mask, -jnp.stack([drops, drops / positive(left)])))
+    cases = jax.vmap(argmax)(
+        only(data.mask, jnp.stack([-drops, -drops / positive(left), model.y * jnp.exp(-model.offset)]))
+    )
     _, deleted = jax.vmap(pieces, (0, None))(jnp.where(jnp.arange(len(y)) == cases[:, None], 0, model.weights), etas)
 
     mean, live = model.mean(etas[0]), model.live(etas[0])
@@ -123,7 +132,7 @@ def moderated_tests(found: dict[str, Array], trend: Array, spread: Scalar, k: in
     f = only((found["rank"] > 0) & (found["mean"][:, None] > 0), found["drop"] / positive(found["rank"]) / scale)
     tails = f_log_sf(f, found["rank"], prior.df_of(found["df"]))
     others, known = jnp.nan_to_num(jnp.exp(tails[:, 1:]), nan=1), ~jnp.isnan(tails[:, 0])
-    worst = jnp.where(others[:, 0] >= others[:, 1], found["cases"][:, 0], found["cases"][:, 1])
+    worst = jnp.take_along_axis(found["cases"], others.argmax(axis=1)[:, None], axis=1)[:, 0]
     return {
         "coef": found["coef"],
         "stderr": found["reach"] * sqrt(scale[:, 0]),

@@ -17,14 +17,17 @@ from residax.frames.wording import listing
 _EXAMPLE = 'such as "a = 0, b = 0" or "a - 2 * b = 1"'
 
 
-def read_hypothesis(text: Any, names: Names) -> tuple[np.ndarray, np.ndarray]:
-    """(k, p) and (k). A name alone is tested against 0, and a term of several columns stands for each of them."""
+def read_hypothesis(text: Any, names: Names, usable: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """(k, p) and (k). A name alone is tested against 0, and a term stands for each of its `usable` columns."""
     if isinstance(text, list | tuple) and all(isinstance(part, str) for part in text):
         text = ", ".join(text)
     if not isinstance(text, str):
         raise TypeError(f"A hypothesis is text, {_EXAMPLE}. For a matrix, use `rx.wald_test`.")
     known = {name: names.columns_of(k) for k, name in enumerate(names.term_names, 1)}
+    known = {name: [j for j in js if usable is None or usable[j]] or js for name, js in known.items()}
     known |= {name: [j] for j, name in enumerate(names.columns)}
+    if absorbed := [term.name for term in names.absorbed if term.name == text.partition("=")[0].strip()]:
+        raise ValueError(f"{absorbed[0]} is absorbed, so it has no coefficients. To test them, fit C({absorbed[0]}).")
     reader = _Reader(text, known, len(names.columns))
     rows = [row for clause in reader.clauses() for row in reader.restrictions(clause)]
     if not rows:
@@ -51,7 +54,7 @@ class _Reader:
         longest = sorted(self.stand_ins.items(), key=lambda item: -len(item[1]))
         pattern = "|".join(f"(?P<{code}>{spelling(name)})" for code, name in longest)
         coded = re.sub(pattern, lambda match: f" {match.lastgroup} ", self.text)
-        return [clause for clause in re.split(r"[,;]", coded) if clause.strip()]
+        return [clause for clause in re.split(r"[,;&]|\band\b", coded) if clause.strip()]
 
     def restrictions(self, clause: str) -> Iterator[np.ndarray]:
         if re.search(r"[<>!]", clause):

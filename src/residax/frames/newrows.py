@@ -1,8 +1,8 @@
 """New rows, through a model's own formula.
 
 They go before the model's rows, and the formula is evaluated on both together, so that every factor has its levels.
-What it learnt from the data, such as a mean or the knots of a spline, is held fixed. The model's rows must then come
-out as they were, which shows that nothing else depended on the other rows.
+What it learnt from the data, such as a mean or the knots of a spline, is held fixed. The model's rows go in backwards,
+and must come out as they were. That shows that nothing else depended on the other rows, as a rank or a lag would.
 """
 
 import ast
@@ -46,13 +46,13 @@ def new_rows(problem: Problem, new: Frame) -> NewRows:
     both = _joined(new, source.frame, {name for e in expressions for name in e.columns.values()}, m + n)
     wanted = {node.id for e in expressions for node in ast.walk(e.tree) if isinstance(node, ast.Name)}
     for name in (name for name in wanted & scope.keys() if rows.has_rows(scope[name], n)):
-        scope[name] = np.concatenate([np.asarray(new.raw(name)), np.asarray(scope[name])])
+        scope[name] = np.concatenate([np.asarray(new.raw(name)), np.asarray(scope[name])[::-1]])
 
     def built(usable: np.ndarray, gaps: int) -> Problem:
         own = scope | {"contr": contrasts_from(usable.sum() - gaps)}
-        return formulas.build("", parsed, both, own, usable=np.append(usable, problem.complete))
+        return formulas.build("", parsed, both, own, usable=np.append(usable, problem.complete[::-1]))
 
-    _check_levels(parsed, both, scope, problem.complete, m)
+    _check_levels(parsed, both, scope, problem.complete[::-1], m)
     joint = built(np.ones(m, bool), 0)
     if (gaps := m - joint.complete[:m].sum()) and "contr" in wanted:
         joint = built(np.ones(m, bool), gaps)
@@ -111,8 +111,9 @@ def _joined(new: Frame, old: Frame, names: set[str], length: int) -> Frame:
         try:
             columns[name] = _joined_column(new.column(name), old.column(name), name)
         except NotUsable:  # such as dates
-            parts = (factors.as_series(frame, name, pd.RangeIndex(frame.length([name]))) for frame in (new, old))
-            columns[name] = pd.concat(list(parts), ignore_index=True), None
+            ours, theirs = (factors.as_series(frame, name, pd.RangeIndex(frame.length([name]))) for frame in (new, old))
+            ours = pd.to_datetime(ours) if theirs.dtype.kind == "M" else ours
+            columns[name] = pd.concat([ours, theirs[::-1]], ignore_index=True), None
     return Frame.restored(columns, old.library)
 
 
@@ -128,7 +129,7 @@ def _joined_column(new: Column, old: Column, name: str) -> Column:
         values = values.astype(old.values.dtype) if np.all(values.astype(old.values.dtype) == values) else values
     levels = old.levels and list(dict.fromkeys([*old.levels, *values[~new.missing].tolist()]))
     flags = old.flags and bool(np.isin(values[~new.missing], (0, 1)).all())
-    return Column(np.concatenate([values, old.values]), np.append(new.missing, old.missing), levels, flags)
+    return Column(np.concatenate([values, old.values[::-1]]), np.append(new.missing, old.missing[::-1]), levels, flags)
 
 
 def _check_levels(parsed: Parsed, both: Frame, scope: dict[str, Any], fitted: np.ndarray, m: int) -> None:
@@ -150,20 +151,21 @@ def _check_unchanged(problem: Problem, joint: Problem, m: int) -> None:
     def table(one: Problem) -> np.ndarray:
         return np.column_stack([one.X, np.zeros(len(one.X)) if one.offset is None else one.offset])
 
-    old, again = table(problem)[problem.complete], table(joint)[m:][problem.complete]
+    old, again = table(problem)[problem.complete], table(joint)[m:][::-1][problem.complete]
     same = old.shape == again.shape and np.all(np.abs(old - again) <= 1e-10 * np.abs(old).max(axis=0), axis=0)
     if not np.all(same):
         culprit = [*problem.names.columns, "the offset"][int(np.argmin(same))] if np.ndim(same) else "a term"
         raise ValueError(
-            f"In each row, {culprit} depends on the other rows, in a way that new rows would change. "
+            f"In each row, {culprit} depends on the other rows, as a rank or a lag does. "
             "Compute it as a column of both tables, and fit the model to that."
         )
 
 
 def _codes(old: Term, joint: Term, m: int) -> np.ndarray:
     """Through the model's own rows, which have both codes."""
-    fitted, codes = ~np.isnan(old.values + joint.values[m:]), np.nan_to_num(joint.values[:m], nan=-1).astype(int)
+    again = joint.values[m:][::-1]
+    fitted, codes = ~np.isnan(old.values + again), np.nan_to_num(joint.values[:m], nan=-1).astype(int)
     renumbered = np.full(len(joint.levels or ()) + 1, -1, np.int32)
-    renumbered[joint.values[m:][fitted].astype(int)] = old.values[fitted]
+    renumbered[again[fitted].astype(int)] = old.values[fitted]
     _refuse(old.name, [(joint.levels or ())[code] for code in np.unique(codes[(codes >= 0) & (renumbered[codes] < 0)])])
     return np.asarray(renumbered[codes])

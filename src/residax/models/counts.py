@@ -20,6 +20,7 @@ FAMILY = Family("negative_binomial", "log")
 _MAX_STEPS = 100
 _LONGEST_RISE = 4.0  # of a log mean in one step
 _SETTLED = 1e-8  # what the next step would take off the deviance
+EXACT = 100 * _SETTLED  # a deviance below this is that of an exact fit
 _VANISHED = 1e-4  # a mean
 _MOST_PAIR_ENTRIES = 4_000_000
 

@@ -9,7 +9,8 @@ from residax.reference._algebra import Array
 def moderated(variances: Array, df: Array, trend: Array) -> tuple[Array, Array]:
     """Each variance after shrinking toward a prior whose logarithm is linear in `trend`, and the df of its test."""
     usable = (variances > 0) & (df > 0)
-    e = np.log(variances[usable]) - special.digamma(df[usable] / 2) + np.log(df[usable] / 2)
+    floored = np.maximum(variances[usable], 1e-5 * np.median(variances[usable]))
+    e = np.log(floored) - special.digamma(df[usable] / 2) + np.log(df[usable] / 2)
     coef, _, rank, _ = np.linalg.lstsq(trend[usable], e)
     excess = np.sum((e - trend[usable] @ coef) ** 2) / (len(e) - rank) - special.polygamma(1, df[usable] / 2).mean()
     if excess <= 0:

@@ -1,10 +1,11 @@
 """Tests and predictions under a report's own standard errors."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from residax.advice.estimates import error_options
+from residax.advice.estimates import error_options, stated_df
 from residax.advice.models import Model, factor_order, run
 from residax.core.padding import pad
 from residax.diagnostics import hypothesis, prediction
@@ -17,7 +18,7 @@ from residax.report.tables import Table
 
 def test(model: Model, text: Any, lost: np.ndarray) -> hypothesis.FTest:
     """`lost` are the columns whose meaning changed when cases were left out."""
-    problem, (R, value) = model.problem, read_hypothesis(text, model.problem.names)
+    problem, (R, value) = model.problem, read_hypothesis(text, model.problem.names, ~model.fit.aliased)
     if blank := np.array(problem.names.columns)[R.any(axis=0) & (np.isnan(model.fit.coef) | lost)].tolist():
         raise ValueError(
             f"{listing(blank)} {agree(blank, 'has', 'have')} no estimate, and so cannot be tested. The report says why."
@@ -25,11 +26,8 @@ def test(model: Model, text: Any, lost: np.ndarray) -> hypothesis.FTest:
     if np.linalg.matrix_rank(np.column_stack([R, value / (np.abs(value).max() or 1)])) > np.linalg.matrix_rank(R):
         raise ValueError(f"The equations of {text!r} contradict each other.")
     found = wald_test(model.padded, R, value=value, **error_options(problem))
-    if problem.use_t is None:
-        return found
-    found = run(
-        hypothesis.f_test, found.statistic, found.df, np.float64(model.fit.df_resid if problem.use_t else np.inf)
-    )
+    if (df := stated_df(model)) is not None:
+        found = run(hypothesis.f_test, found.statistic, found.df, df)
     return found
 
 
@@ -37,9 +35,13 @@ def predictions(model: Model, data: Any, level: float) -> tuple[str, Table]:
     """The library of the new rows, and their table."""
     from residax.frames.newrows import new_rows
 
+    if isinstance(data, Mapping) and not all(map(np.ndim, data.values())):  # a number stands for every row
+        data = dict(zip(data, np.broadcast_arrays(*map(np.atleast_1d, data.values())), strict=True))
     frame, problem = Frame(data), model.problem
     (X, offset, levels), m = new_rows(problem, frame), frame.length([])
     at = np.column_stack([pad(levels[k], -1) for k in factor_order(problem)]) if levels else None
-    found = prediction.under_errors(model.padded, pad(X, np.nan), level, pad(offset), at, **error_options(problem))
+    found = prediction.under_errors(
+        model.padded, pad(X, np.nan), level, pad(offset), at, stated_df(model), **error_options(problem)
+    )
     columns = {name: values[:m] for name, values in vars(found).items()}
     return frame.library, Table("row", range(m) if frame.index is None else frame.index, columns)

@@ -105,6 +105,8 @@ class _Factors(Numbers):
         return {name: value} if keys is None else {f"{name}[{key!r}]": value[key] for key in keys}
 
     def convert(self, value: Any, name: str) -> Any:
+        if isinstance(value, str):
+            raise TypeError(f"`{name}` takes the labels themselves, such as `data[{value!r}]`, and not their name.")
         array = _accept(value, name)
         if not isinstance(array, jax.core.Tracer):
             return _codes(array)
@@ -128,7 +130,7 @@ class Absorbing(_Factors):
     """The factors whose effects a fit takes out, with the largest first."""
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Factors:
-        if isinstance(value, str) or (isinstance(value, list | tuple) and any(map(np.ndim, value[:1]))):
+        if isinstance(value, list | tuple) and any(map(np.ndim, value[:1])):
             raise TypeError(
                 f'`{name}` takes a label for each row, or for several factors {{"firm": ..., "year": ...}}.'
             )

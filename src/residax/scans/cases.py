@@ -45,7 +45,8 @@ def scan_cases(
         spread: the root mean square of the sample's standardized residuals. It is about 1 for a good sample.
         outlier_share: the share of the responses in which its studentized residual has p < 0.01.
         flagged: its squared spread is over 1.5 times the median one, and beyond chance. With 12 samples or more, it
-            must also stand out from the differences between the others.
+            must also stand out from the differences between the others. Lesser suspects are judged again without the
+            worst.
 
     >>> values = np.random.default_rng(0).normal(size=(8, 1000)) * np.array([[1, 1, 3, 1, 1, 1, 1, 1]]).T
     >>> np.flatnonzero(rx.scan_cases("~ dose", {"dose": [0, 1] * 4}, responses=values)["flagged"])
@@ -54,36 +55,41 @@ def scan_cases(
     samples, stack = Samples.read(data, labels, "scan_cases"), Stack(responses, "responses", labels)
     table, weights = (Stack(weights, "weights", labels), None) if is_table(weights) else (None, weights)
     design = Design.read(formula, samples, samples.rows_of(stack), callers_names(), weights=weights)
-    X, options = design.X, design.options | {"statistic": _residuals, "dtype": "float64", "devices": devices}
-    # A standardized residual's square over its df has a beta distribution.
-    df = np.arange(len(X) + 1)
-    limits = np.append([np.inf] * 2, df[2:] * special.betaincinv(0.5, (df[2:] - 1) / 2, 1 - _OUTLYING))
 
-    totals = np.zeros((3, len(X)))
-    with progress_bar(len(stack.columns), progress) as advance:
-        for y, own in stack.slabs_with(table, _ENTRIES_AT_ONCE):
-            weighted = options | ({} if own is None else {"weights": own})
-            squares, dfs = screen(X, design.response(y), **weighted, progress=False)
-            totals += (
-                np.sum(squares >= 0, 0),
-                np.sum(squares, 0, where=squares >= 0),
-                np.sum(squares > limits[dfs, None], 0),
-            )
-            advance(len(y))
+    def summarised(mask: np.ndarray) -> np.ndarray:
+        return _summaries(design, stack, table, design.options | {"mask": mask, "devices": devices}, progress)
+
+    counts, variances, shares = summarised(design.rows >= 0)
+    flagged, suspects, sizes = np.zeros(len(counts), bool), _stand_out(variances, counts), variances
     stack.warn_of_text()
-
-    counts, (variances, shares) = totals[0], totals[1:] / np.where(totals[0] > 0, totals[0], np.nan)
-    h = leverage(fit(X, np.zeros(len(X)), **design.options))
-    found = {
-        "leverage": h,
-        "spread": np.sqrt(variances),
-        "outlier_share": shares,
-        "flagged": _stand_out(variances, counts),
-    }
+    while suspects.any():  # a bad sample also spoils the residuals of those beside it, but far less
+        flagged |= suspects & (2 * sizes >= sizes[suspects].max())
+        if (suspects := suspects & ~flagged).any():
+            counts, sizes, _ = summarised((design.rows >= 0) & ~flagged)
+            suspects = _stand_out(sizes, counts)
+    h = leverage(fit(design.X, np.zeros(len(counts)), **design.options))
+    found = {"leverage": h, "spread": np.sqrt(variances), "outlier_share": shares, "flagged": flagged}
     columns = {name: np.full(samples.length, False if name == "flagged" else np.nan) for name in found}
     for name, values in found.items():
         columns[name][design.rows[design.rows >= 0]] = values[design.rows >= 0]
     return library_table(samples.frame.library, "case", design.problem.names.cases, columns)
+
+
+def _summaries(
+    design: Design, stack: Stack, weights: Stack | None, options: dict[str, Any], progress: bool | None
+) -> np.ndarray:
+    """For each sample: the responses in which it has a residual, their mean square, and the share that are outlying."""
+    # A standardized residual's square over its df has a beta distribution.
+    X, df = design.X, np.arange(2, len(design.rows) + 1)
+    limits = np.append([np.inf] * 2, df * special.betaincinv(0.5, (df - 1) / 2, 1 - _OUTLYING))
+    totals, options = np.zeros((3, len(X))), options | {"statistic": _residuals, "dtype": "float64", "progress": False}
+    with progress_bar(len(stack.columns), progress) as advance:
+        for y, own in stack.slabs_with(weights, _ENTRIES_AT_ONCE):
+            squares, dfs = screen(X, design.response(y), **options | ({} if own is None else {"weights": own}))
+            known = squares >= 0
+            totals += known.sum(axis=0), squares.sum(axis=0, where=known), np.sum(squares > limits[dfs, None], axis=0)
+            advance(len(y))
+    return np.vstack([totals[0], totals[1:] / np.where(totals[0] > 0, totals[0], np.nan)])
 
 
 def _residuals(fit: Fit) -> tuple[Array, Array]:

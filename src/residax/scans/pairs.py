@@ -27,7 +27,7 @@ from residax.runtime.programs import Bound, once
 from residax.runtime.workers import progress_bar
 from residax.scans.designs import Design, Samples
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
-from residax.scans.stacks import Stack
+from residax.scans.stacks import Stack, is_table
 
 _MOST_RESPONSES, _MOST_ENTRIES, _MOST_PAIRS = 4096, 2**23, 2**26  # at a time
 _CHUNK = 256  # models, which makes a large product and keeps its result in cache
@@ -54,7 +54,8 @@ def scan_pairs(
     response would give. The q-values count every pair of columns that can be tested. They do not see the larger
     p-values, which can only make them too large.
 
-    The models are least squares, and the tables, `weights` and `labels` are as in `scan`. Gaps may be in either table.
+    The models are least squares, and the tables and `labels` are as in `scan`. Gaps may be in either table. `weights`
+    has one for each sample. A pair that fits exactly has no p-value, and so no row.
 
     >>> data = rx.datasets.load("savings")
     >>> wealth, ages = ({name: data[name] for name in names} for names in (["dpi", "ddpi"], ["pop15", "pop75"]))
@@ -73,6 +74,9 @@ def scan_pairs(
     rows, places = samples.rows_of(zs), np.full(samples.length + 1, -1)
     own = samples.rows_of(ys)
     places[own[own >= 0]] = np.flatnonzero(own >= 0)
+    ys.require_same_samples(places[rows], zs)
+    if is_table(weights):
+        raise ValueError("`scan_pairs` takes one weight for each sample, and no table of them.")
     design = Design.read(formula, samples, np.where(places[rows] >= 0, rows, -1), callers_names(), weights=weights)
     if design.problem.names.absorbed:
         raise ValueError("`scan_pairs` cannot absorb effects. Make them a factor of the formula: + C(batch).")

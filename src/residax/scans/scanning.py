@@ -60,7 +60,7 @@ def scan(
         robust_pvalue: the Wald test with HC3 errors, or with those that `diagnose` takes for `groups`.
         deleted_pvalue, deleted_case: the largest p-value that `test` gives on deleting one case, and that case's label.
             It is 1 if the effect cannot be tested without the case. A GLM refits the four cases that one step finds
-            worst, or two if it is moderated. What the columns share stays as it is.
+            worst, or three if it is moderated. What the columns share stays as it is.
         nobs, status: the number of rows in use, and the `Status` flags.
         log_pvalue: the natural logarithm of `pvalue`, which ranks the hits that are too strong for that.
 
@@ -156,7 +156,10 @@ def _spread(fit: Any) -> dict[str, Any]:
 
 def _of_counts(design: Design, term: str | None, slabs: moderating.Slabs, schedule: dict[str, Any]) -> Columns:
     if design.problem.family not in _COUNTS or design.problem.link != "log":
-        raise ValueError('test="moderated" is for least squares, and for counts with the log link. Use "likelihood".')
+        raise ValueError(
+            'With a `family`, test="moderated" is for counts with the log link. Use test="likelihood", or for least '
+            "squares leave out the family."
+        )
     (X, k), options = design.testing(term), design.options
     offset = np.zeros(len(X)) if design.offset is None else design.offset
     shared = {"X": X, "offset": offset, "weights": options["weights"], "mask": options["mask"]}

@@ -92,6 +92,17 @@ class Stack:
             )
         return np.arange(n)
 
+    def require_same_samples(self, rows: np.ndarray, other: "Stack") -> None:
+        """These rows were paired with the `other` table's through the data, which may have had no labels to go by."""
+        ours, theirs = (None if stack.index is None else _listed(stack.index) for stack in (self, other))
+        if ours and theirs and not (_is_numbered(ours) or _is_numbered(theirs)):
+            for row, label in zip(rows, theirs, strict=True):
+                if row >= 0 and ours[row] != label:
+                    raise ValueError(
+                        f"`{self.name}` has the row {ours[row]!r} where `{other.name}` has {label!r}, and `data` has "
+                        "no labels to match them by. Give it those labels, or put all three in one order."
+                    )
+
     def _check_direction(self, labels: Any, n: int) -> None:
         """Rows that are merely numbered would match the data's either way."""
         ours, theirs = (None if a is None else _listed(a) for a in (self.index, labels))
