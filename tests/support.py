@@ -16,7 +16,7 @@ def fields(result, prefix=""):
     named = (
         fields(value, f"{prefix}.{name}".lstrip("."))
         for name, value in items.items()
-        if name[:1] != "_" and not isinstance(value, str)
+        if name[:1] != "_" and not isinstance(value, str | None)
     )
     return {name: value for part in named for name, value in part.items()}
 

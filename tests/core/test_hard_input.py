@@ -168,7 +168,8 @@ COLUMN_UNITS = {"X", "coef", "stderr", "lower", "upper", "dfbeta", "x"}
 @each([k for k in KERNELS if k.name not in ("add_intercept", "dfbeta", "robust_covariance")])
 def test_the_units_of_the_columns_do_not_matter(kernel):
     for scale in [(1, 1e-9, 1e12, 1, 1), (1e200, 1e-200, 1e200, 1, 1e-200)]:
-        scaled = prepare(PLAIN | {"X": X * scale, "X_new": PLAIN["X_new"] * scale, "z": PLAIN["z"] * scale[1:3]})
+        units = {name: PLAIN[name] * scale for name in ("X", "X_new", "hypothesis")}
+        scaled = prepare(PLAIN | units | {"z": PLAIN["z"] * scale[1:3]})
         assert_close(kernel(scaled), kernel(prepared("weighted")), skip=COLUMN_UNITS, label=str(scale))
 
 

@@ -7,9 +7,8 @@ Those few cases are recomputed in ways that subtract nothing.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from residax.core.projection import Regression
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
@@ -66,8 +65,8 @@ def most_repairs(span: Span) -> int:
 def _delete(span: Span, y: PerCase, residuals: PerCase, case: Array) -> tuple[Scalar, Scalar, Scalar]:
     """One case's residual, 1 - h and deleted sum of squares, from the other rows alone."""
     tol, others, q = tolerances(y), jnp.arange(len(y)) != case, span.basis[:, case]
-    if span.absorbed:  # together, since a projection is slow to compile
-        both = jax.vmap(span.regress)(jnp.stack([jnp.where(others, y, 0), (~others).astype(y.dtype)]))
+    if span.absorbed:  # in a loop, since a projection is slow to compile
+        both = lax.map(span.regress, jnp.stack([jnp.where(others, y, 0), (~others).astype(y.dtype)]))
         refit, hat, h = Regression(*(part[0] for part in both)), both.fitted[1], both.fitted[1, case]
     else:
         refit, hat, h = span.regress(jnp.where(others, y, 0)), q @ span.basis, sum_squares(q)
