@@ -23,7 +23,9 @@ from kernels import KERNELS
 from measuring import table
 
 import residax as rx
-from residax.runtime import batching, chunks, hardware, traces
+from residax.runtime import hardware
+from residax.runtime.running import batching, chunks
+from residax.runtime.tracing import traces
 
 A100 = """
 gpu_device_info {

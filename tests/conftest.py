@@ -19,7 +19,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 import pytest
 
-from residax.runtime import tuning
+from residax.runtime.running import tuning
 
 OPTIMISED, tuning.ONE_THREAD = tuning.ONE_THREAD, tuning.BRIEF
 gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time

@@ -22,7 +22,7 @@ LAYERS = [
 ]
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): list(ast.walk(ast.parse(path.read_text("utf-8"))))
-    for path in SOURCE.glob("*/*.py")
+    for path in SOURCE.glob("*/**/*.py")
 }
 
 
@@ -31,7 +31,8 @@ def imports(module):
     nodes = MODULES[module]
     names = [f"{n.module}.{alias.name}" for n in nodes if isinstance(n, ast.ImportFrom) for alias in n.names]
     names += [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
-    return {".".join(name.split(".")[1:3]) for name in names if name.startswith("residax.")}
+    ours = [name.removeprefix("residax.") for name in names if name.startswith("residax.")]
+    return {name if name in MODULES else name.rpartition(".")[0] or name for name in ours}
 
 
 def folder(module):
@@ -42,6 +43,15 @@ def test_imports_point_one_way():
     for module in MODULES:
         allowed = LAYERS[: LAYERS.index(folder(module)) + 1] if folder(module) in LAYERS else [folder(module)]
         assert set(map(folder, imports(module))) <= set(allowed), module
+
+
+def test_reading_arguments_and_running_programs_know_nothing_of_each_other():
+    def used_by(*parts):
+        modules = [module for module in MODULES if module.startswith(tuple(f"runtime.{part}." for part in parts))]
+        return {name.split(".")[1] for module in modules for name in imports(module) if folder(name) == "runtime"}
+
+    assert used_by("reading") & {"reading", "running", "tracing", "cache"} == {"reading"}
+    assert used_by("running", "tracing", "cache") & {"reading", "running"} == {"running"}
 
 
 def test_no_modules_depend_on_each_other():

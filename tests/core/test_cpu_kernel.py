@@ -17,7 +17,8 @@ from support import assert_close, regression
 import residax as rx
 from residax.core import fitting, projection, reweighting, span
 from residax.numerics import distributions, library, native, ordering
-from residax.runtime import addresses, draws, jaxprs
+from residax.runtime import addresses
+from residax.runtime.tracing import draws, jaxprs
 
 pytestmark = pytest.mark.skipif(
     library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library),

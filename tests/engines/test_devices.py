@@ -17,7 +17,7 @@ jax.config.update("jax_num_cpu_devices", int(devices))
 if cluster:
     jax.distributed.initialize(cluster[0], 2, int(cluster[1]), coordinator_bind_address=cluster[0])
 import residax as rx
-rx.runtime.tuning.ONE_THREAD = rx.runtime.tuning.BRIEF
+rx.runtime.running.tuning.ONE_THREAD = rx.runtime.running.tuning.BRIEF
 rx.runtime.hardware.cores = lambda: 2  # so that the long run is taken in tiles on any machine
 
 X = rx.add_intercept(np.random.default_rng(0).normal(size=(20, 2)))

@@ -15,7 +15,8 @@ from support import assert_close, compilations, regression
 import residax as rx
 from residax import reference
 from residax.numerics import library
-from residax.runtime import hardware, results
+from residax.runtime import hardware
+from residax.runtime.running import results
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 100])
@@ -86,7 +87,7 @@ def test_a_memory_map_is_streamed(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
 def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
-    from residax.runtime import chunks
+    from residax.runtime.running import chunks
 
     read, numbers, started = chunks._Job._read, itertools.count(1), []
 

@@ -9,7 +9,7 @@ from support import assert_close, regression
 
 import residax as rx
 from residax import reference
-from residax.runtime import chunks
+from residax.runtime.running import chunks
 
 X, y = regression()
 DRAWS = np.random.default_rng(5).normal(size=(7, 30))

@@ -14,8 +14,8 @@ from jax.interpreters import batching, mlir
 from support import compilations
 
 import residax as rx
-from residax.runtime import disk, executables, shelves, spelling
-from residax.runtime.programs import Bound
+from residax.runtime.cache import disk, executables, shelves, spelling
+from residax.runtime.running.programs import Bound
 
 ROWS, NAME = np.arange(12.0).reshape(4, 3), "ab" * 32
 

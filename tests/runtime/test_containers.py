@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import residax as rx
-from residax.runtime import cgroups, chunks, hardware, tuning, workers
+from residax.runtime import cgroups, hardware
+from residax.runtime.running import chunks, tuning, workers
 
 ROWS = np.arange(40.0).reshape(5, 8)
 V2 = "30 23 0:26 {} /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"

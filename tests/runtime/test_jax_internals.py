@@ -11,9 +11,10 @@ import pytest
 from jax.extend.core import jaxpr_as_fun
 
 import residax as rx
-from residax.runtime import addresses, jaxprs, narrowing, traces
+from residax.runtime import addresses
 from residax.runtime.precision import tracing
-from residax.runtime.programs import once
+from residax.runtime.running.programs import once
+from residax.runtime.tracing import jaxprs, narrowing, traces
 
 TRANSFORMATIONS = {
     "jit": lambda f: jax.jit(f).trace(1.0),

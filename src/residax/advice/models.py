@@ -24,7 +24,7 @@ from residax.frames.problem import Problem
 from residax.models.families import Family
 from residax.models.generalized import solve_glm
 from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.programs import Bound, once
+from residax.runtime.running.programs import Bound, once
 
 _SAMPLE = 16_384  # rows, which detect a term that explains 0.1% of the residual variance
 _RUN = 128

@@ -14,7 +14,7 @@ from residax.core.model import weighted
 from residax.core.padding import padded_length
 from residax.numerics.guards import count
 from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.programs import once
+from residax.runtime.running.programs import once
 
 _MOST_AT_ONCE = 32
 _ENTRIES_AT_ONCE = 2**18

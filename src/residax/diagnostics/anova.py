@@ -19,10 +19,10 @@ from residax.diagnostics.deviance import deviance_test
 from residax.diagnostics.hypothesis import HypothesisTest, f_ratio, f_test
 from residax.models.responses import log_likelihood
 from residax.numerics.guards import count, norm, only, positive, sum_squares
-from residax.runtime.arguments import TERMS
 from residax.runtime.arrays import to_numpy
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing
+from residax.runtime.reading.arguments import TERMS
 
 
 class Anova(Record):

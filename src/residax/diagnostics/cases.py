@@ -42,8 +42,8 @@ from residax.numerics.guards import (
     positive,
     sqrt,
 )
-from residax.runtime.arguments import Numbers, Share
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers, Share
 
 
 def variance(fit: Fit) -> Scalar:

@@ -14,8 +14,8 @@ from residax.core.span import eliminate
 from residax.diagnostics.anova import membership
 from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
 from residax.numerics.svd import right_singular
-from residax.runtime.arguments import TERMS
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import TERMS
 
 
 def _deviations(fit: Fit) -> tuple[Design, ColumnFlags]:

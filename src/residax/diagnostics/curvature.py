@@ -17,9 +17,9 @@ from residax.diagnostics.hypothesis import FTest, HypothesisTest, added_f_test, 
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import count, positive, sum_squares, unit_range
 from residax.numerics.ordering import group_numbers, group_sums
-from residax.runtime.arguments import Numbers
-from residax.runtime.groups import Labels
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers
+from residax.runtime.reading.groups import Labels
 
 
 def _t_of_square(fit: Fit, u: PerCase) -> Scalar:

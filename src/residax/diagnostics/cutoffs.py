@@ -10,8 +10,8 @@ from residax.core.records import Record
 from residax.diagnostics import cases
 from residax.numerics.distributions import f_isf
 from residax.numerics.guards import only, positive, sqrt, tolerances
-from residax.runtime.arguments import Numbers, Sizes, one_of
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers, Sizes, one_of
 
 RULES = ("kutner", "kutner_small", "fox", "heiberger", "r")
 

@@ -16,8 +16,8 @@ from residax.core.shapes import ColumnFlags, Flag, PerCase, Scalar, Square
 from residax.core.span import orthonormalize
 from residax.numerics.distributions import chi2_isf, chi2_log_sf
 from residax.numerics.guards import count, norm, only, positive, sqrt, tolerances
-from residax.runtime.arguments import Key, as_key
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Key, as_key
 
 _TAIL = 0.025
 

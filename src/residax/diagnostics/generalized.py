@@ -18,8 +18,8 @@ from residax.models import responses
 from residax.models.families import Family
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt
 from residax.numerics.ordering import sort
-from residax.runtime.arguments import Key, Numbers, as_key, integer
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Key, Numbers, as_key, integer
 
 OVERDISPERSIBLE = ("binomial", "poisson")
 

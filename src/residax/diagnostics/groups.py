@@ -13,8 +13,8 @@ from residax.core.records import Record
 from residax.diagnostics.cases import variance
 from residax.diagnostics.clustered import require_deletable
 from residax.numerics.guards import only, positive, sum_squares
-from residax.runtime.groups import CountedClustering
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.groups import CountedClustering
 
 
 class GroupInfluence(Record):

@@ -16,8 +16,8 @@ from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
 from residax.models.responses import log_likelihood
 from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
 from residax.numerics.guards import only, positive, sum_squares
-from residax.runtime.arguments import Share
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Share
 
 
 class CoefficientTable(Record):

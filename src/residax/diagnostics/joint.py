@@ -15,8 +15,8 @@ from residax.diagnostics.cases import prediction_errors, scalable, variance
 from residax.diagnostics.hypothesis import f_ratio, f_test
 from residax.numerics.control import unfold
 from residax.numerics.guards import argmax, only, positive, sum_squares
-from residax.runtime.arguments import Positions, integer, one_of
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Positions, integer, one_of
 
 
 class JointInfluence(Record):

@@ -10,8 +10,8 @@ from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerCase
 from residax.core.span import orthonormalize
 from residax.numerics.guards import norm, only, positive, sum_squares
-from residax.runtime.arguments import Flags
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Flags
 
 
 class AddedVariable(Record):

@@ -28,8 +28,8 @@ from residax.models.families import Family
 from residax.models.generalized import predicting_fit
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
-from residax.runtime.arguments import Numbers, Share
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers, Share
 
 
 class Prediction(Record):

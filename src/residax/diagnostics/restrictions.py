@@ -14,8 +14,8 @@ from residax.core.span import orthonormalize, sweep
 from residax.diagnostics.hypothesis import FTest, f_test
 from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
 from residax.numerics.guards import norm, only, positive, sum_squares, tolerances
-from residax.runtime.arguments import Numbers, Sizes
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers, Sizes
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,8 +13,8 @@ from residax.core.status import Status, as_status
 from residax.diagnostics.cases import resting_on_a_case
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import count, nonzero, norm, only, positive
-from residax.runtime.arguments import Key, as_key, one_of
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Key, as_key, one_of
 
 _METHODS = {"mm": resistant.mm, "lts": resistant.least_trimmed_squares, "huber": resistant.huber}
 _SUSPECT = 2.5  # scales

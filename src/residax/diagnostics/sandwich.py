@@ -13,9 +13,9 @@ from residax.diagnostics.cases import pulls, resting_on_a_case, variance
 from residax.diagnostics.clustered import clustered_terms
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 from residax.numerics.ordering import rows_in_use
-from residax.runtime.arguments import choose, integer, one_of
-from residax.runtime.groups import Clustering
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import choose, integer, one_of
+from residax.runtime.reading.groups import Clustering
 
 CLUSTERED = ("CR0", "CR1", "CR3")
 KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", *CLUSTERED, "HAC")

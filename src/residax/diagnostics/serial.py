@@ -16,8 +16,8 @@ from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import rows_in_use
 from residax.numerics.svd import right_singular
-from residax.runtime.arguments import integer, one_of
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import integer, one_of
 
 _EXACT_DF = 10  # up to this many residual df, moments alone do not give the p-value within 0.01
 _STEP = 0.2  # Imhof's integral is taken over log u, where the trapezoid rule converges geometrically

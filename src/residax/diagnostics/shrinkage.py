@@ -17,8 +17,8 @@ from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, PerColumn, Scalar, Square
 from residax.numerics.guards import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.svd import right_singular, solve_shifted
-from residax.runtime.arguments import Numbers
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers
 
 
 class _Components(NamedTuple):

@@ -11,8 +11,8 @@ from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase, Scalar
 from residax.numerics.guards import count, only, positive, sqrt, tolerances
 from residax.numerics.ordering import sort
-from residax.runtime.arguments import Flags, Numbers, Share
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Flags, Numbers, Share
 
 _GRID_POINTS = 100
 _ENTRIES_AT_ONCE = 2**16

@@ -17,9 +17,9 @@ from residax.numerics.control import repeat
 from residax.numerics.distributions import chi2_isf
 from residax.numerics.guards import nonzero, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import group_numbers, group_sums
-from residax.runtime.arguments import Numbers, Share, one_of
-from residax.runtime.groups import Labels
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers, Share, one_of
+from residax.runtime.reading.groups import Labels
 
 _MEAN_LOG_CHI2 = -1.2703628454614782  # of a squared standard normal
 

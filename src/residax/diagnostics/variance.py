@@ -19,8 +19,8 @@ from residax.core.shapes import CaseFlags, PerCase
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
 from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order
-from residax.runtime.arguments import Numbers, one_of
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Numbers, one_of
 
 
 @kernel(z=Numbers("n k", vector=True), studentize=one_of(False, True))

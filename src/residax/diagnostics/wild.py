@@ -21,9 +21,9 @@ from residax.diagnostics.clustered import informative
 from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.restrictions import HYPOTHESIS, Restrictions
 from residax.numerics.guards import count, only, tolerances
-from residax.runtime.arguments import Key, as_key, integer
-from residax.runtime.groups import Clustering
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Key, as_key, integer
+from residax.runtime.reading.groups import Clustering
 
 _WEBB = np.sqrt([0.5, 1, 1.5])
 _ENTRIES_AT_ONCE = 2**21

@@ -23,12 +23,13 @@ from residax.engines.resampling import each_model, in_groups, jackknife, resampl
 from residax.engines.routes import Statistic, read_function
 from residax.models.responses import require_distribution
 from residax.numerics.guards import count, only
-from residax.runtime.arguments import Share, choose, read_key
 from residax.runtime.arrays import Kind, accept, to_numpy
-from residax.runtime.groups import Clustering
-from residax.runtime.kernel import deliver, read_call
+from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing, working_dtype
-from residax.runtime.programs import Bound, once, once_afresh
+from residax.runtime.reading.arguments import Share, choose, read_key
+from residax.runtime.reading.calls import read_call
+from residax.runtime.reading.groups import Clustering
+from residax.runtime.running.programs import Bound, once, once_afresh
 
 _JACKKNIFE_FITS = 1000  # with more cases, rows are deleted in groups, so that the cost grows as n and not n^2
 

@@ -15,11 +15,11 @@ from residax.engines import intervals
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import draw_rows, each_model, resample, source_of
 from residax.numerics.guards import largest, only, positive
-from residax.runtime.arguments import Share, read_key
-from residax.runtime.chunks import Route
-from residax.runtime.fits import require_kind
 from residax.runtime.precision import tracing
-from residax.runtime.programs import once
+from residax.runtime.reading.arguments import Share, read_key
+from residax.runtime.reading.fits import require_kind
+from residax.runtime.running.chunks import Route
+from residax.runtime.running.programs import once
 
 _BLOCKS = 1024
 

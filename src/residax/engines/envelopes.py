@@ -22,13 +22,13 @@ from residax.engines.resampling import each_model, resample, source_of
 from residax.models.responses import require_distribution
 from residax.numerics.guards import count, largest, only, positive, sqrt, sum_squares
 from residax.numerics.ordering import sort
-from residax.runtime.arguments import Share, read_key
 from residax.runtime.arrays import Kind
-from residax.runtime.chunks import Route, Schedule
 from residax.runtime.hardware import default_device
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
-from residax.runtime.programs import once
+from residax.runtime.reading.arguments import Share, read_key
+from residax.runtime.running.chunks import Route, Schedule
+from residax.runtime.running.programs import once
 
 _SMALL = 256  # rows
 _LARGE = 2000  # cases

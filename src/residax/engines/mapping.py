@@ -12,15 +12,17 @@ import numpy as np
 
 from residax.engines.routes import read_function
 from residax.numerics.guards import fixed_semantics
-from residax.runtime import chunks, hardware, labels, meshes
-from residax.runtime.arguments import choose, whole
+from residax.runtime import hardware, meshes
 from residax.runtime.arrays import Kind, accept, cast, fresh, numeric
-from residax.runtime.chunks import Route, Schedule
 from residax.runtime.kernel import deliver
-from residax.runtime.narrowing import stage_as_is
 from residax.runtime.precision import FLOAT32, arithmetic, tracing, working_dtype
-from residax.runtime.programs import keep_order
-from residax.runtime.randomness import Watch
+from residax.runtime.reading import labels
+from residax.runtime.reading.arguments import choose, whole
+from residax.runtime.running import chunks
+from residax.runtime.running.chunks import Route, Schedule
+from residax.runtime.running.programs import keep_order
+from residax.runtime.tracing.narrowing import stage_as_is
+from residax.runtime.tracing.randomness import Watch
 
 Devices = Sequence[Any] | None
 

@@ -23,11 +23,13 @@ from residax.models import responses
 from residax.models.generalized import refit
 from residax.numerics.guards import count, inverse_sqrt, nonzero, only, positive
 from residax.numerics.ordering import rows_in_use
-from residax.runtime import meshes, processes
-from residax.runtime.chunks import Schedule
-from residax.runtime.kernel import deliver, read_call
+from residax.runtime import meshes
+from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
-from residax.runtime.programs import Bound, once
+from residax.runtime.reading.calls import read_call
+from residax.runtime.running import processes
+from residax.runtime.running.chunks import Schedule
+from residax.runtime.running.programs import Bound, once
 
 R = TypeVar("R")
 

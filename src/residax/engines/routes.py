@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 from residax.core.generalized import AnyFit
-from residax.runtime.chunks import Route
-from residax.runtime.programs import Bound, Function, keep_order, once
+from residax.runtime.running.chunks import Route
+from residax.runtime.running.programs import Bound, Function, keep_order, once
 
 Statistic = Callable[[Any], Any]  # of a Fit or a GLMFit
 # A function that makes a fit and says whether to trust it, and the `entries` of its route.

@@ -26,14 +26,16 @@ from residax.engines.shortcuts import Attempt, Base
 from residax.models.families import Family
 from residax.models.generalized import solve_glm, warm_start
 from residax.models.optimum import Start, can_hurry
-from residax.runtime import meshes, processes
-from residax.runtime.arguments import Flags, Numbers
+from residax.runtime import meshes
 from residax.runtime.arrays import cast
-from residax.runtime.chunks import host_view
-from residax.runtime.groups import ONLY_LEAST_SQUARES, Absorbing
-from residax.runtime.kernel import Call, deliver, read_call
+from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
-from residax.runtime.programs import Bound, once
+from residax.runtime.reading.arguments import Flags, Numbers
+from residax.runtime.reading.calls import Call, read_call
+from residax.runtime.reading.groups import ONLY_LEAST_SQUARES, Absorbing
+from residax.runtime.running import processes
+from residax.runtime.running.chunks import host_view
+from residax.runtime.running.programs import Bound, once
 
 Arrays = dict[str, Any]
 

@@ -14,15 +14,16 @@ from residax.diagnostics.summary import summarize
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.routes import Statistic, read_function
 from residax.models.least_squares import fit
-from residax.runtime import meshes, processes
-from residax.runtime.arguments import read_key
+from residax.runtime import meshes
 from residax.runtime.arrays import Kind, cast, fresh, numeric
-from residax.runtime.chunks import Route
 from residax.runtime.kernel import deliver
-from residax.runtime.narrowing import stage
 from residax.runtime.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
-from residax.runtime.programs import keep_order
-from residax.runtime.randomness import warn_caller
+from residax.runtime.reading.arguments import read_key
+from residax.runtime.running import processes
+from residax.runtime.running.chunks import Route
+from residax.runtime.running.programs import keep_order
+from residax.runtime.tracing.narrowing import stage
+from residax.runtime.tracing.randomness import warn_caller
 
 
 def simulate(

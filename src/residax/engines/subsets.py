@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from residax.runtime import hardware
-from residax.runtime.arguments import TERMS, whole
+from residax.runtime.reading.arguments import TERMS, whole
 
 _SUMMARY_BYTES = 128  # the subsets are of no use unless their results fit too
 

@@ -11,7 +11,7 @@ from residax.frames.columns import Frame, NotUsable
 from residax.frames.expressions import Expression
 from residax.frames.naming import Term
 from residax.frames.problem import read_groups
-from residax.runtime.groups import largest_first, places_among_sorted
+from residax.runtime.reading.groups import largest_first, places_among_sorted
 
 
 class Labels(NamedTuple):

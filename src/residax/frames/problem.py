@@ -16,9 +16,9 @@ from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, 
 from residax.frames.naming import Names, Term, quoted
 from residax.frames.wording import counted
 from residax.models.families import Family
-from residax.runtime.arguments import choose
 from residax.runtime.arrays import accept, cast, numeric
-from residax.runtime.groups import ONLY_LEAST_SQUARES
+from residax.runtime.reading.arguments import choose
+from residax.runtime.reading.groups import ONLY_LEAST_SQUARES
 
 
 class Source(NamedTuple):

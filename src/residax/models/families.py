@@ -15,7 +15,7 @@ from residax.models.links import LINKS, Link, exponent_limit
 from residax.numerics.distributions import stirling_error
 from residax.numerics.guards import positive, tolerances
 from residax.numerics.special import digamma_remainder, log_bend
-from residax.runtime.arguments import choose
+from residax.runtime.reading.arguments import choose
 
 DEFAULT_LINKS = {
     "binomial": "logit",

@@ -18,8 +18,8 @@ from residax.models.objective import Optimum, Problem, Search, Start, cold_start
 from residax.models.optimum import optimum
 from residax.numerics.control import rarely
 from residax.numerics.guards import largest, norm, only, positive, tolerances
-from residax.runtime.arguments import Flags, Numbers, one_of
 from residax.runtime.kernel import kernel
+from residax.runtime.reading.arguments import Flags, Numbers, one_of
 
 _ROW = Numbers("n")
 

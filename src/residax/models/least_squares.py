@@ -10,12 +10,12 @@ from jax import Array
 from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
-from residax.runtime import labels
-from residax.runtime.arguments import Flags, Numbers
 from residax.runtime.arrays import Kind, cast
-from residax.runtime.groups import Absorbing
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing, working_dtype
+from residax.runtime.reading import labels
+from residax.runtime.reading.arguments import Flags, Numbers
+from residax.runtime.reading.groups import Absorbing
 
 _COLUMNS = Numbers("n p", vector=True)
 

@@ -13,7 +13,7 @@ from residax.plots import style, views
 from residax.plots.labels import label_cases, largest, note_hidden
 from residax.plots.subject import Subject
 from residax.plots.views import Columns
-from residax.runtime.arguments import choose
+from residax.runtime.reading.arguments import choose
 
 Rules = str | Cutoffs | None
 

@@ -13,8 +13,8 @@ from residax.engines.bootstrapping import Bootstrap
 from residax.frames.columns import Frame, is_frame
 from residax.plots import style
 from residax.plots.scans import draw_cases, draw_scan
-from residax.runtime.arguments import whole
 from residax.runtime.arrays import to_numpy
+from residax.runtime.reading.arguments import whole
 
 _OVERVIEW = (
     "r_squared", "max_leverage", "max_cooks_distance", "max_abs_studentized",

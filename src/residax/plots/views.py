@@ -12,7 +12,7 @@ from residax.diagnostics import partial
 from residax.frames.naming import shorten, suggestion
 from residax.plots import style
 from residax.plots.subject import Subject
-from residax.runtime.arguments import whole
+from residax.runtime.reading.arguments import whole
 
 Columns = Sequence[int | str] | int | str | None
 

@@ -32,11 +32,11 @@ from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
 from residax.frames.wording import case_list
 from residax.report import inference, page, storage, tables, text
-from residax.runtime.arguments import choose
 from residax.runtime.arrays import to_numpy
-from residax.runtime.labels import Labelled, remember
 from residax.runtime.precision import tracing
-from residax.runtime.programs import briefly
+from residax.runtime.reading.arguments import choose
+from residax.runtime.reading.labels import Labelled, remember
+from residax.runtime.running.programs import briefly
 
 
 def diagnose(

@@ -1,1 +1,1 @@
-"""How a function of one model becomes a public call: arguments, arrays, precision, programs, chunks, hardware."""
+"""How a function of one model becomes a public call. `kernel.py` joins `reading` to `running`."""

@@ -6,7 +6,8 @@ from importlib.metadata import version
 import jax
 
 from residax.numerics import library
-from residax.runtime import disk, hardware
+from residax.runtime import hardware
+from residax.runtime.cache import disk
 from residax.runtime.precision import x64_is_on
 
 

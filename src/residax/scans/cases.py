@@ -14,7 +14,7 @@ from residax.engines.screening import screen
 from residax.frames.columns import library_table
 from residax.frames.formulas import callers_names
 from residax.models.least_squares import fit
-from residax.runtime.workers import progress_bar
+from residax.runtime.running.workers import progress_bar
 from residax.scans.designs import Design, Samples
 from residax.scans.stacks import Stack, is_table
 

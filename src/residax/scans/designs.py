@@ -15,8 +15,8 @@ from residax.frames.naming import Names, suggestion
 from residax.frames.parsing import parse
 from residax.frames.problem import Problem, named_ways, read_clusters, read_labels
 from residax.frames.wording import listing
-from residax.runtime.groups import Clustering
 from residax.runtime.precision import tracing
+from residax.runtime.reading.groups import Clustering
 from residax.scans.stacks import Stack
 
 

@@ -15,7 +15,7 @@ from residax.engines.mapping import map_models
 from residax.frames.splines import bends
 from residax.frames.wording import counted
 from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.programs import Bound, once
+from residax.runtime.running.programs import Bound, once
 from residax.scans.results import Columns, joined
 
 Slabs = Callable[[], Iterator[tuple[np.ndarray, np.ndarray | None]]]  # of responses, with their own weights if any

@@ -20,11 +20,11 @@ from residax.engines.screening import screen
 from residax.frames.columns import plain_table
 from residax.frames.formulas import callers_names
 from residax.models.least_squares import fit
-from residax.runtime.arguments import Share
 from residax.runtime.hardware import require_memory
 from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.programs import Bound, once
-from residax.runtime.workers import progress_bar
+from residax.runtime.reading.arguments import Share
+from residax.runtime.running.programs import Bound, once
+from residax.runtime.running.workers import progress_bar
 from residax.scans.designs import Design, Samples
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
 from residax.scans.stacks import Stack, is_table

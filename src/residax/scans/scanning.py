@@ -14,9 +14,9 @@ from residax.engines.mapping import Devices
 from residax.engines.screening import screen, screen_candidates
 from residax.frames.columns import library_table
 from residax.frames.formulas import callers_names
-from residax.runtime.arguments import choose
-from residax.runtime.programs import Bound, once
-from residax.runtime.workers import progress_bar
+from residax.runtime.reading.arguments import choose
+from residax.runtime.running.programs import Bound, once
+from residax.runtime.running.workers import progress_bar
 from residax.scans import moderating
 from residax.scans.designs import Design, Samples
 from residax.scans.doubts import doubts

@@ -12,10 +12,10 @@ from residax.core.absorbed import Factor, Factors
 from residax.core.clusters import Groups, size_classes
 from residax.core.model import Fit
 from residax.numerics.ordering import group_numbers
-from residax.runtime import labels
-from residax.runtime.arguments import Numbers, Sizes, whole
 from residax.runtime.arrays import accept
 from residax.runtime.meshes import on_any_mesh
+from residax.runtime.reading import labels
+from residax.runtime.reading.arguments import Numbers, Sizes, whole
 
 MOST_LEVELS = 5_000  # of all absorbed factors but the largest, for which one matrix takes 200 MB
 ONLY_LEAST_SQUARES = (

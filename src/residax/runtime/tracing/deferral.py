@@ -16,7 +16,7 @@ from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 from residax.numerics.guards import fixed_semantics
-from residax.runtime.shelves import shelf
+from residax.runtime.cache.shelves import shelf
 
 
 @fixed_semantics

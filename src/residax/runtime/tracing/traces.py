@@ -17,14 +17,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval as pe
 
-from residax.runtime import addresses, jaxprs
+from residax.runtime import addresses
 from residax.runtime.arrays import digest, snapshot
-from residax.runtime.deferral import noting
-from residax.runtime.draws import with_its_twin
-from residax.runtime.narrowing import stage, stage_as_is
-from residax.runtime.randomness import Watch
-from residax.runtime.shelves import shelf
-from residax.runtime.spelling import spell
+from residax.runtime.cache.shelves import shelf
+from residax.runtime.cache.spelling import spell
+from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.deferral import noting
+from residax.runtime.tracing.draws import with_its_twin
+from residax.runtime.tracing.narrowing import stage, stage_as_is
+from residax.runtime.tracing.randomness import Watch
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

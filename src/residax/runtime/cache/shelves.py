@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from residax.runtime import disk, executables
-from residax.runtime.spelling import UnspeltError, spell, surroundings
+from residax.runtime.cache import disk, executables
+from residax.runtime.cache.spelling import UnspeltError, spell, surroundings
 
 T = TypeVar("T")
 

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from residax.runtime import addresses, tuning
+from residax.runtime import addresses
+from residax.runtime.cache.shelves import shelf
 from residax.runtime.meshes import is_spread
-from residax.runtime.shelves import shelf
-from residax.runtime.traces import Trace
+from residax.runtime.running import tuning
+from residax.runtime.tracing.traces import Trace
 
 
 class Placement(NamedTuple):

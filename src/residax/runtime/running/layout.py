@@ -7,9 +7,9 @@ import jax
 
 from residax.numerics import library
 from residax.runtime import addresses, hardware
-from residax.runtime.batching import Chunk, Placement
-from residax.runtime.results import size_of
-from residax.runtime.traces import Needs
+from residax.runtime.running.batching import Chunk, Placement
+from residax.runtime.running.results import size_of
+from residax.runtime.tracing.traces import Needs
 
 
 class Layout(NamedTuple):

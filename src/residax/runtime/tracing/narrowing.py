@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, check_jaxpr
 
 from residax.numerics.guards import fixed_semantics
-from residax.runtime import jaxprs
 from residax.runtime.precision import x64_is_on
-from residax.runtime.reach import Reach
+from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.reach import Reach
 
 Staged = tuple[ClosedJaxpr, Any]  # a jaxpr, and the shapes of its result
 

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from residax.runtime import jaxprs
 from residax.runtime.arrays import digest
-from residax.runtime.reach import Reach
+from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.reach import Reach
 
 _GENERATORS = (np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random)
 # What makes a generator, or asks the system for entropy.

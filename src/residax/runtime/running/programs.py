@@ -11,11 +11,12 @@ import jax
 import numpy as np
 
 from residax.numerics.guards import fixed_semantics
-from residax.runtime import deferral, tuning
 from residax.runtime.arrays import fresh
+from residax.runtime.cache.shelves import shelf
 from residax.runtime.precision import tracing
-from residax.runtime.shelves import shelf
-from residax.runtime.traces import trace
+from residax.runtime.running import tuning
+from residax.runtime.tracing import deferral
+from residax.runtime.tracing.traces import trace
 
 Function = Callable[[Any, Any], Any]  # (what all models share, one model's own arrays) -> its result
 

@@ -13,15 +13,16 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from residax.numerics import library
-from residax.runtime import addresses, hardware, processes
+from residax.runtime import addresses, hardware
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
-from residax.runtime.batching import Chunk, Placement, compile_chunk
-from residax.runtime.layout import Layout
 from residax.runtime.meshes import is_spread
-from residax.runtime.programs import Function
-from residax.runtime.results import OnDevice, OnHost, Rows, size_of
-from residax.runtime.traces import Trace, trace
-from residax.runtime.workers import in_threads, progress_bar
+from residax.runtime.running import processes
+from residax.runtime.running.batching import Chunk, Placement, compile_chunk
+from residax.runtime.running.layout import Layout
+from residax.runtime.running.programs import Function
+from residax.runtime.running.results import OnDevice, OnHost, Rows, size_of
+from residax.runtime.running.workers import in_threads, progress_bar
+from residax.runtime.tracing.traces import Trace, trace
 
 _STAGED_BYTES = 2**17
 

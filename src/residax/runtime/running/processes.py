@@ -9,9 +9,9 @@ import numpy as np
 
 from residax.core.model import Fit
 from residax.runtime.arrays import bytes_of
-from residax.runtime.batching import Placement
 from residax.runtime.precision import tracing
-from residax.runtime.traces import Trace
+from residax.runtime.running.batching import Placement
+from residax.runtime.tracing.traces import Trace
 
 _SAMPLED_MODELS = 16
 

@@ -1,0 +1,1 @@
+"""Keep compiled programs, in memory and on disk."""

@@ -1,0 +1,1 @@
+"""Find out what a user's function computes."""
