@@ -27,6 +27,7 @@ TOPICS = {
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",
     "Wide tables": "scanning pairs scans.cases",
+    "Simulation studies": "studies.running",
     "Many models": "mapping screening subsets simulation bootstrapping calibration envelopes",
     "One model, for a person": "report findings",
 }

@@ -31,7 +31,7 @@ pytest.register_assert_rewrite("support", "kernels")
 GROUPS = {
     "table": {"test_errors", "test_lowering", "test_r_values"},  # and every file that uses `kernels.prepared`
     "report": {"report", "plots", "test_manual", "test_pickles", "test_labels", "test_r_robust"},
-    "engines": {"engines", "scans", "test_dependent", "test_settings", "test_meshes", "test_shapes"},
+    "engines": {"engines", "scans", "studies", "test_dependent", "test_settings", "test_meshes", "test_shapes"},
     "models": {"models", "panels"},
 }
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 50_000

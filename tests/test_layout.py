@@ -16,6 +16,7 @@ LAYERS = [
     "engines",
     "frames",
     "scans",
+    "studies",
     "advice",
     "plots",
     "report",

@@ -1,7 +1,7 @@
 """Linear-regression diagnostics in JAX, for one model or a million.
 
-Start with `diagnose` for one model, `fit` and the functions of its result for single diagnostics, and `scan`, `screen`,
-`bootstrap` or `simulate` for many models.
+Start with `diagnose` to check one model, `scan` to test every column of a table, or `study` to run a simulation study.
+Beneath them are `fit`, the diagnostics that take its result, and the engines `screen`, `bootstrap` and `simulate`.
 """
 
 import importlib
@@ -77,6 +77,7 @@ if TYPE_CHECKING:
     from residax.scans.cases import scan_cases
     from residax.scans.pairs import scan_pairs
     from residax.scans.scanning import scan
+    from residax.studies.running import study
 
 __version__ = "0.1.0"
 
@@ -169,6 +170,7 @@ __all__ = [
     "stabilize",
     "standardized_residuals",
     "studentized_residuals",
+    "study",
     "summarize",
     "tukey_test",
     "vif",
@@ -185,6 +187,7 @@ _LOADED_ON_USE = {
     "scan": "scans.scanning",
     "scan_cases": "scans.cases",
     "scan_pairs": "scans.pairs",
+    "study": "studies.running",
 }
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from support import assert_close
 
 SCRIPT = """
-import sys
+import os, sys
 import jax, numpy as np
 jax.config.update("jax_platforms", "cpu")
 output, devices, *cluster = sys.argv[1:]
@@ -37,6 +37,12 @@ def refused(call):
         return "processes" in str(error)
     return False
 
+def trial(key, scale):
+    return {"sigma": rx.fit(X, scale * jax.random.normal(key, (20,))).sigma}
+
+def study(count, scale=2.0, **options):
+    return rx.study(key, trial, {"scale": [1.0, scale]}, n_replicates=count, chunk_size=4, **options)
+
 me, key = jax.process_index(), jax.random.key(0)
 if cluster:
     assert refused(lambda: rx.screen(X + me, Y, statistic=sigma))
@@ -46,10 +52,16 @@ if cluster:
     assert refused(lambda: rx.map_models(lambda row: row, Y[me:]))
     assert refused(lambda: rx.bootstrap(key, rx.fit(X, Y[me]), sigma))
     assert refused(lambda: rx.simulate(jax.random.key(me), generate, sigma, n_replicates=2, dtype="float64"))
+    assert refused(lambda: study(9, 2.0 + me))
+    assert refused(lambda: study(9 + me))
     assert rx.map_models(lambda row: row[0] + me, Y, devices=jax.local_devices())[0] == Y[0, 0] + me
 if me == 1:  # none of this may wait for the other process
     from matplotlib.figure import Figure
     assert rx.plots.qq(rx.diagnose(X, Y[0]), ax=Figure().subplots()).axes
+
+folder = f"{output}.study"  # as if the processes shared no disk
+study(5, path=folder)
+assert os.path.exists(folder) == (me == 0)
 
 np.savez(
     output,
@@ -57,6 +69,7 @@ np.savez(
     screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
     draws=rx.map_models(jax.random.normal, jax.random.split(jax.random.key(0), 7), chunk_size=4),
     simulate=rx.simulate(jax.random.key(0), generate, sigma, n_replicates=13, chunk_size=6, dtype="float64"),
+    study=study(13, path=folder, summary=False)["sigma"],
     long=rx.map_models(lambda row: row[::-1].max(), np.broadcast_to(np.arange(11_001.0)[:, None], (11_001, 1000))),
     expected=[rx.reference.fit(X, y).sigma for y in Y],
 )

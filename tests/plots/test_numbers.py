@@ -17,7 +17,9 @@ NAMES = rx.datasets.load("savings")["country"]
 WEIGHTS = np.linspace(1, 2, 50)
 FIT = reference.fit(X, y, weights=WEIGHTS)
 CASES = reference.influence(FIT)
-PER_MODEL = sorted(set(plots.__all__) - {"screen", "bootstrap", "binned_residuals", "rootogram", "sensitivity"})
+PER_MODEL = sorted(
+    set(plots.__all__) - {"screen", "bootstrap", "binned_residuals", "rootogram", "sensitivity", "study"}
+)
 
 
 @pytest.fixture(scope="module")

@@ -22,6 +22,7 @@ from residax.runtime.reading.arguments import read_key
 from residax.runtime.running import processes
 from residax.runtime.running.chunks import Route
 from residax.runtime.running.programs import keep_order
+from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.narrowing import stage
 from residax.runtime.tracing.randomness import warn_caller
 
@@ -87,7 +88,7 @@ def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, An
     key, args = shared
     # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
     made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)
-    if not any(variable is made.jaxpr.invars[0] for equation in made.eqns for variable in equation.invars):
+    if not jaxprs.readers(made.jaxpr, made.jaxpr.invars[0]):
         warn_caller("`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
     data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(jax.random.fold_in(key, number)))
     if not isinstance(data, AnyFit):

@@ -129,6 +129,14 @@ class Frame:
         }
         return frame
 
+    def beside(self, rows: np.ndarray, table: Any) -> Any:
+        """These rows of a data frame, with their own types, and then the columns of a `table` in its library."""
+        data: Any = self._data
+        if self.library == "pandas":
+            return data.iloc[rows].reset_index(drop=True).join(table)
+        narwhals = require("narwhals", f"A {self.library} table")
+        return narwhals.concat([data[rows], narwhals.from_native(table)], how="horizontal").to_native()
+
     def stored(self, names: list[str]) -> dict[str, Any]:
         """Some columns, in NumPy arrays alone. Dates and the like are kept as they are, with None for the rest."""
         columns: dict[str, Any] = {}

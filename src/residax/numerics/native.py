@@ -19,6 +19,8 @@ from jax.interpreters import partial_eval as pe
 from residax.numerics import library
 from residax.numerics.guards import fixed_semantics
 
+DEFINITIONS: dict[Primitive, Callable[..., list[Array]]] = {}  # each takes its primitive's operands and settings
+
 
 def with_twin(
     handler: str,
@@ -78,6 +80,7 @@ def with_twin(
         with jax.disable_jit(False):  # a handler runs only in a program, and `bind` would come straight back here
             return compiled(*arrays, **settings)
 
+    DEFINITIONS[primitive] = by_definition
     primitive.def_impl(eagerly)
     primitive.def_abstract_eval(_types)
     batching.primitive_batchers[primitive] = in_batch

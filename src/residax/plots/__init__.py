@@ -28,6 +28,7 @@ from residax.plots.predictors import (
 from residax.plots.remedies import boxcox, ridge_trace
 from residax.plots.residuals import panels, qq, residuals_vs_fitted, residuals_vs_leverage, scale_location
 from residax.plots.robust import outlier_map
+from residax.plots.studies import study
 
 __all__ = [
     "added_variable",
@@ -52,6 +53,7 @@ __all__ = [
     "scatter_matrix",
     "screen",
     "sensitivity",
+    "study",
     "variance_proportions",
     "vif",
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from residax.runtime import addresses
+from residax.runtime.arrays import fresh
 from residax.runtime.cache.shelves import shelf
 from residax.runtime.meshes import is_spread
 from residax.runtime.running import tuning
@@ -31,6 +32,25 @@ class Placement(NamedTuple):
     def shares(self) -> int:
         """The number of parts into which a chunk is split."""
         return self.split.mesh.size if self.split.spec else 1
+
+    def suited_to(self, traced: Trace) -> "Placement":
+        """A trace that closes over a sharded array is tied to its mesh, so the models go there."""
+        meshes = [constant.sharding.mesh for constant in traced.constants if is_spread(constant)]
+        return Placement(*[NamedSharding(meshes[-1], PartitionSpec())] * 2) if meshes else self
+
+    def replicate(self, arrays: list[Any]) -> list[jax.Array]:
+        def replicated(array: Any) -> Any:
+            if is_spread(array) or (isinstance(array, jax.Array) and array.devices() == self.whole.device_set):
+                return array
+            if not self.whole.is_fully_addressable:
+                return jax.make_array_from_callback(array.shape, self.whole, lambda _: fresh(array))
+            return jax.device_put(fresh(array), self.whole)
+
+        return list(map(replicated, arrays))
+
+    def spread(self, shape: tuple[int, ...], read: Callable[[tuple[slice, ...]], Any]) -> jax.Array:
+        """A chunk's stack. `read` gives the models at some places in it, for this process's devices alone."""
+        return jax.make_array_from_callback(shape, self.split, lambda at: read((at or ())[:1]))
 
 
 class Chunk(NamedTuple):

@@ -10,19 +10,16 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
-from residax.numerics import library
 from residax.runtime import addresses, hardware
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
-from residax.runtime.meshes import is_spread
 from residax.runtime.running import processes
 from residax.runtime.running.batching import Chunk, Placement, compile_chunk
 from residax.runtime.running.layout import Layout
 from residax.runtime.running.programs import Function
 from residax.runtime.running.results import OnDevice, OnHost, Rows, size_of
-from residax.runtime.running.workers import in_threads, progress_bar
-from residax.runtime.tracing.traces import Trace, trace
+from residax.runtime.running.workers import progress_bar, share_out
+from residax.runtime.tracing.traces import trace
 
 _STAGED_BYTES = 2**17
 
@@ -87,8 +84,7 @@ class _Job:
         """Run `route` on the pending models, or on all of them, and say which models are now done."""
         traced = trace(route.function, self.shared, self.one)
         processes.require_same_work(self.devices, traced, self.stacks)
-        for constant in filter(is_spread, traced.constants):  # the trace is tied to its mesh, so the models go there
-            self.place = Placement(*[NamedSharding(constant.sharding.mesh, PartitionSpec())] * 2)
+        self.place = self.place.suited_to(traced)
         count = self.count if pending is None else len(pending)
         shapes = self._agreed(traced.shapes[0] if route.shortcut else traced.shapes)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
@@ -99,7 +95,7 @@ class _Job:
             self.results = self._results(shapes, chunk, alone=chunk.size == count and not route.shortcut)
         program, sources, starts = compile_chunk(traced, chunk), self._sources(chunk), range(0, count, chunk.size)
         places = [addresses.of_results(self.results.leaves(), self.stacks)] if chunk.stored else []
-        constants, shared = self._replicate(traced.constants), self._replicate(jax.tree.leaves(self.shared) + places)
+        constants, shared = map(self.place.replicate, (traced.constants, jax.tree.leaves(self.shared) + places))
         buffers = threading.local()
 
         def process(start: int) -> None:
@@ -114,9 +110,7 @@ class _Job:
             self.done[rows] = trusted
             advance(int(self.done[rows].sum()))
 
-        workers = min(self._workers(program, chunk, traced), len(starts)) if len(starts) > 1 else 1
-        with library.occupying(workers * self.place.shares - 1):
-            in_threads(process, starts, workers)
+        share_out(process, starts, program, chunk, traced)
         return self.done
 
     def _agreed(self, result: Any) -> list[Any]:
@@ -142,27 +136,6 @@ class _Job:
         stay = (alone and not chunk.stored) or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
         return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
 
-    def _workers(self, program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> int:
-        if not self.place.whole.is_fully_addressable or self.place.shares < self.place.whole.mesh.size:
-            return 1  # devices that may communicate must get the chunks in the same order
-        if self.devices[0].platform == "cpu":
-            # XLA hardly threads such small work by itself.
-            room = hardware.chunks_at_once(program, chunk.size // chunk.tiles * traced.needs.largest)
-            return int(min(hardware.cpu_workers(len(self.devices)), room))
-        return 2  # one chunk is copied while the other runs
-
-    def _replicate(self, arrays: list[Any]) -> list[Any]:
-        whole = self.place.whole
-
-        def replicate(array: Any) -> Any:
-            if is_spread(array) or (isinstance(array, jax.Array) and array.devices() == whole.device_set):
-                return array
-            if not whole.is_fully_addressable:
-                return jax.make_array_from_callback(array.shape, whole, lambda _: fresh(array))
-            return jax.device_put(fresh(array), whole)
-
-        return list(map(replicate, arrays))
-
     def _read(
         self, sources: list[Any], rows: Rows, length: int, size: int, buffers: dict[Any, np.ndarray]
     ) -> list[Any]:
@@ -173,9 +146,7 @@ class _Job:
         def read(number: int, stack: Any, one: jax.ShapeDtypeStruct) -> Any:
             if self.place.whole.mesh.size > 1:
                 numbers = np.r_[rows]  # a process reads only what its own devices need
-                return jax.make_array_from_callback(
-                    (size, *one.shape), self.place.split, lambda at: cast(stack[numbers[(at or ())[:1]]], one.dtype)
-                )
+                return self.place.spread((size, *one.shape), lambda at: cast(stack[numbers[at]], one.dtype))
             part = cast(stack[rows], one.dtype)
             if not isinstance(part, np.ndarray):
                 return jax.device_put(part, self.place.split)

@@ -1,5 +1,6 @@
 """How many models go into a chunk, and how their arrays get in and out of it."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -16,14 +17,14 @@ class Layout(NamedTuple):
     place: Placement
     device: Any  # the first, which stands for all
     chunk_size: int | None  # the user's
-    stacks: Any
+    stacks: Any  # None if they are made a chunk at a time, and the results are taken away likewise
     one: Any  # the type of one model's part of each
 
     def chunk(self, needs: Needs, entries: int | None, shapes: list[Any], count: int, rounded: int) -> Chunk:
         """For `count` models, taken as `rounded` many, that each work on `entries` and give results of `shapes`."""
         stacks, one = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
-        direct, intake = self._is_direct(shapes, len(stacks[0])), list[Any]()
-        for place, (stack, kind) in enumerate(zip(stacks, one, strict=True), len(needs.read) - len(one)):
+        direct, intake = bool(stacks) and self._is_direct(shapes, len(stacks[0])), list[Any]()
+        for place, (kind, stack) in enumerate(itertools.zip_longest(one, stacks), len(needs.read) - len(one)):
             where = direct and place in needs.addressable and addresses.is_readable(stack, kind.dtype)
             intake.append("address" if where else "values" if needs.read[place] else None)
         read = sum(kind.size for kind, way in zip(one, intake, strict=True) if way == "values")

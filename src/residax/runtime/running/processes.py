@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -29,13 +30,12 @@ def require_same(devices: Devices, what: str, values: Any) -> None:
     """
     if not _are_several(devices):
         return
-    digest, devices = hashlib.sha256(), devices or tuple(jax.devices())
+    digest = hashlib.sha256()
     for node in jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Fit)):
         for array in (node.X, node.y, node.weights, node.mask, node.estimable) if isinstance(node, Fit) else (node,):
             digest.update(bytes_of(array))
-    own, (whole, split) = np.frombuffer(digest.digest(), np.uint32), Placement.on(devices)
-    spread = jax.make_array_from_callback((len(devices), len(own)), split, lambda _: own[None])
-    if np.any(np.asarray(jax.jit(_same, out_shardings=whole)(spread)) != own):
+    own = np.frombuffer(digest.digest(), np.uint32)
+    if np.any(_exchanged(devices, own, _same) != own):
         raise ValueError(
             f"The processes that share this run have different {what}, so its results would be a mixture. "
             "Give every process the same, or pass `devices=jax.local_devices()` to run in this process alone."
@@ -49,6 +49,31 @@ def require_same_work(devices: Devices, traced: Trace, stacks: Any) -> None:
         sample = jax.tree.map(lambda stack: stack[np.linspace(0, count - 1, _SAMPLED_MODELS).astype(int)], stacks)
         text = re.sub(r"0x[0-9a-f]+", "", str(traced.jaxpr))
         require_same(devices, "functions or stacks", (text, traced.constants, count, sample))
+
+
+def is_first(devices: Devices) -> bool:
+    """Whether this process has the first device, and so does what only one of them should."""
+    return bool((devices or jax.devices())[0].process_index == jax.process_index())
+
+
+def from_first(devices: Devices, content: bytes) -> bytes:
+    """The first process's `content`, in every process."""
+    if not _are_several(devices):
+        return content
+    (length,) = _exchanged(devices, np.array([len(content)], np.uint32), _first).tolist()
+    padded = content[:length].ljust(1 << length.bit_length())  # so that few programs serve every length
+    return _exchanged(devices, np.frombuffer(padded, np.uint8), _first).tobytes()[:length]
+
+
+def _exchanged(devices: Devices, own: np.ndarray, pick: Callable[[jax.Array], jax.Array]) -> np.ndarray:
+    """`pick` of the array that has a row from each device's process."""
+    place = Placement.on(devices or tuple(jax.devices()))
+    rows = place.spread((place.shares, len(own)), lambda _: own[None])
+    return np.asarray(jax.jit(pick, out_shardings=place.whole)(rows))
+
+
+def _first(array: jax.Array) -> jax.Array:
+    return array[0]
 
 
 def _same(array: jax.Array) -> jax.Array:

@@ -4,11 +4,34 @@ import contextlib
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 
+from residax.numerics import library
+from residax.runtime import hardware
 from residax.runtime.precision import untrapped, x64_is_on
+from residax.runtime.running.batching import Chunk
+from residax.runtime.tracing.traces import Trace
+
+
+def share_out(
+    process: Callable[[int], None], starts: range, program: jax.stages.Compiled, chunk: Chunk, traced: Trace
+) -> None:
+    """Process the chunk at each of the `starts`, in as many threads as help."""
+    workers = min(_most_workers(program, chunk, traced), len(starts)) if len(starts) > 1 else 1
+    with library.occupying(workers * chunk.place.shares - 1):
+        in_threads(process, starts, workers)
+
+
+def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> int:
+    whole = chunk.place.whole
+    if not whole.is_fully_addressable or chunk.place.shares < whole.mesh.size:
+        return 1  # devices that may communicate must get the chunks in the same order
+    if whole.mesh.devices.flat[0].platform == "cpu":
+        # XLA hardly threads such small work by itself.
+        room = hardware.chunks_at_once(program, chunk.size // chunk.tiles * traced.needs.largest)
+        return int(min(hardware.cpu_workers(whole.mesh.size), room))
+    return 2  # one chunk is copied while the other runs
 
 
 def in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
@@ -54,7 +77,7 @@ def _start(thread: threading.Thread) -> None:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], Any]]:
+def progress_bar(total: int, wanted: bool | None, unit: str = "models") -> Iterator[Callable[[int], None]]:
     """By default the bar appears once a run has taken two seconds, if a terminal or a notebook is watching."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched and jax.process_index() == 0 if wanted is None else wanted):
@@ -63,7 +86,7 @@ def progress_bar(total: int, wanted: bool | None) -> Iterator[Callable[[int], An
     from tqdm.auto import tqdm
 
     lock = threading.Lock()
-    with tqdm(total=total, unit=" models", unit_scale=True, delay=0 if wanted else 2, leave=bool(wanted)) as bar:
+    with tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=0 if wanted else 2, leave=bool(wanted)) as bar:
 
         def advance(count: int) -> None:
             with lock:

@@ -3,6 +3,7 @@
 `tests/runtime/test_jax_internals.py` fails if that changes.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,14 +11,29 @@ import jax
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
+from residax.numerics.native import DEFINITIONS
+
 Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the setting that holds the callee
+_CALLS_WITH_RULES = {"custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
 def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
     """The jitted function that an equation calls, if it calls one."""
     return equation.params["jaxpr"] if equation.primitive.name == "jit" else None
+
+
+def body(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """What an equation stands for, if it only calls a function or is defined in simpler steps."""
+    primitive: Any = equation.primitive
+    if name := (_CALLS | _CALLS_WITH_RULES).get(primitive.name):
+        called: ClosedJaxpr = equation.params[name]
+        return called
+    # Newer JAX keeps such functions as `einsum` in one step, until a program is lowered.
+    if define := primitive.to_lojax if primitive.name == "call_hi_primitive" else DEFINITIONS.get(primitive):
+        return jax.make_jaxpr(functools.partial(define, **equation.params))(*(atom.aval for atom in equation.invars))
+    return None
 
 
 def is_ours(equation: JaxprEqn) -> bool:
@@ -64,6 +80,10 @@ def retyped(jaxpr: Jaxpr, place: int, kind: Any, accepts: Callable[[JaxprEqn, in
     if any(result is old for result in jaxpr.outvars):
         return None
     return jaxpr.replace(invars=[new if variable is old else variable for variable in jaxpr.invars], eqns=steps)
+
+
+def readers(jaxpr: Jaxpr, variable: Var) -> list[JaxprEqn]:
+    return [equation for equation in jaxpr.eqns if any(operand is variable for operand in equation.invars)]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval as pe
 
 from residax.runtime import addresses
@@ -34,7 +34,7 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
 )
 # Each trace makes these anew. They matter only to derivatives, and a finished trace is never differentiated.
-_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # For a program that calls back into Python, or that has a user's array inside it. This cannot be spelt.
 _NOT_FOR_THE_DISK = object()
 
@@ -77,12 +77,12 @@ class Trace:
         jaxpr = jaxprs.rewritten(self._live, with_its_twin)
         for place in by_address:
             jaxpr = _by_address(jaxpr, place) or jaxpr
-        function = jaxpr_as_fun(ClosedJaxpr(jaxpr, self._whole.consts))
+        function = jaxpr_as_fun(ClosedJaxpr(jaxpr, self.whole.consts))
         leaves: list[Any] = function(*constants, *jax.tree.leaves(arguments))
         return leaves
 
     @functools.cached_property
-    def _whole(self) -> ClosedJaxpr:
+    def whole(self) -> ClosedJaxpr:
         """With our own calls traced, and the constants as its first arguments."""
         count, jaxpr = len(self.jaxpr.constvars), jaxprs.rewritten(self.jaxpr, _detached)
         kinds = (variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars))
@@ -91,19 +91,26 @@ class Trace:
     @functools.cached_property
     def _live(self) -> Jaxpr:
         """The same without what no result needs, which then costs no time to batch either."""
-        whole = self._whole.jaxpr
+        whole = self.whole.jaxpr
         return pe.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)[0]
 
     @functools.cached_property
     def needs(self) -> Needs:
         def find() -> Needs:
-            whole, live = self._whole.jaxpr, self._live
+            whole, live = self.whole.jaxpr, self._live
             used = {id(atom) for atom in (*live.outvars, *(a for step in live.eqns for a in step.invars))}
             read = tuple(id(variable) in used for variable in live.invars)
             addressable = tuple(k for k, wanted in enumerate(read) if wanted and _by_address(live, k))
             return Needs(read, addressable, _largest_made(live), max([_largest_made(whole), *map(_size, whole.invars)]))
 
         return shelf().fact(self.fingerprint, find)
+
+    def extended(self, function: Callable[..., Any], variables: Sequence[Var]) -> "Trace":
+        """Its result is a pair: this one's, and `function` of some values that were made on the way."""
+        closed, shapes = stage_as_is(jax.jit(function), *(variable.aval for variable in variables))
+        step = closed.eqns[0].replace(invars=list(variables))
+        jaxpr = self.jaxpr.replace(eqns=[*self.jaxpr.eqns, step], outvars=[*self.jaxpr.outvars, *step.outvars])
+        return Trace(jaxpr, self.constants, (self.shapes, shapes), Fingerprint((self.fingerprint, _fingerprint(jaxpr))))
 
     def unflatten(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
@@ -168,7 +175,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Fingerprint:
         return tuple((a.aval, digest(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
     def step(equation: Any) -> Hashable:
-        settings = tuple((k, _setting(v)) for k, v in equation.params.items() if k not in _DERIVATIVE_RULES)
+        settings = tuple((k, _setting(v)) for k, v in equation.params.items() if k not in DERIVATIVE_RULES)
         return equation.primitive, operands(equation.invars), settings, equation.ctx
 
     types = tuple(variable.aval for variable in variables)

@@ -1,0 +1,58 @@
+"""Run a trace on numbered replicates, and hand on each chunk's results without keeping them."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from residax.runtime import hardware
+from residax.runtime.running.batching import Placement, compile_chunk
+from residax.runtime.running.chunks import Schedule
+from residax.runtime.running.layout import Layout
+from residax.runtime.running.workers import share_out
+from residax.runtime.tracing.traces import Trace
+
+NUMBER = jax.ShapeDtypeStruct((), np.uint32)
+
+# An array's size says nothing of the loops around it. With this many chunks, a slow run still shows its progress.
+_LEAST_CHUNKS = 16
+
+
+class Stream:
+    """For the trace of `function(shared, NUMBER)`. Any part of a run of `total` replicates has the same program."""
+
+    def __init__(self, traced: Trace, shared: Any, total: int, schedule: Schedule) -> None:
+        devices = schedule.devices or tuple(jax.devices())
+        place, parts = Placement.on(devices).suited_to(traced), max(_LEAST_CHUNKS, 2 * hardware.cores())
+        # A power of two lets most other totals use the program too.
+        most = total if schedule.chunk_size else 2 ** math.floor(math.log2(max(total / parts, 1)))
+        layout = Layout(place, devices[0], schedule.chunk_size, None, NUMBER)
+        self.chunk = layout.chunk(traced.needs, None, jax.tree.leaves(traced.shapes), total, most)
+        self._traced, self._program = traced, compile_chunk(traced, self.chunk)
+        self._given = place.replicate(traced.constants), place.replicate(jax.tree.leaves(shared))
+
+    def run(self, start: int, stop: int, take: Callable[[list[np.ndarray]], None]) -> None:
+        """`take` gets the leaves of each chunk's results, in order and from one thread at a time."""
+        size, lock, following = self.chunk.size, threading.Lock(), start
+        waiting: dict[int, list[np.ndarray]] = {}
+
+        def process(first: int) -> None:
+            nonlocal following
+            leaves = [np.asarray(leaf)[: stop - first] for leaf in self._program(*self._given, self._own(first, stop))]
+            with lock:
+                waiting[first] = leaves
+                while following in waiting:
+                    take(waiting.pop(following))
+                    following += size
+
+        share_out(process, range(start, stop, size), self._program, self.chunk, self._traced)
+
+    def _own(self, first: int, stop: int) -> list[Any]:
+        """The last replicate is repeated to fill a chunk, so that the program's shape never changes."""
+        numbers = np.minimum(np.arange(first, first + self.chunk.size), stop - 1).astype(NUMBER.dtype)
+        place = self.chunk.place
+        own = place.spread(numbers.shape, numbers.__getitem__) if place.whole.mesh.size > 1 else numbers
+        return [own] if self.chunk.intake[0] else []

@@ -1,0 +1,90 @@
+"""A name for what a trace computes, which outlasts a process, a machine and a release.
+
+A program's fingerprint stands for our own calls by name, so it holds for one installation. Here every call is opened,
+down to JAX's primitives, and each value is named by the step that made it and the names of its operands. So the result
+changes with the arithmetic, ours or the user's, and not with a function's name, a `jit` or a line that nothing reads.
+
+Stored work is found by this name. A change to how it is made would have every user compute theirs again.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+from residax.runtime.arrays import bytes_of
+from residax.runtime.cache.shelves import shelf
+from residax.runtime.cache.spelling import UnspeltError, spell
+from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.traces import DERIVATIVE_RULES, Trace
+
+_NOT_ARITHMETIC = {"sharding", "out_sharding", "weak_type", "unroll", "linear", "branches_platforms"} | DERIVATIVE_RULES
+
+
+def identify(traced: Trace, *values: Any) -> str:
+    """In hexadecimal, for a trace with its constants and some arrays or texts.
+
+    Raises `UnspeltError` if the trace does not show all that it computes, as when it calls back into Python.
+    """
+    steps = shelf().fact(("identity", traced.fingerprint), lambda: _of_function(traced.whole))
+    given = [*traced.constants, *values]
+    return _hash(steps, *(value if isinstance(value, str) else _of_array(value) for value in given))
+
+
+def _hash(*parts: str) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def _of_type(kind: Any) -> str:
+    return f"{kind.dtype}{list(kind.shape)}"
+
+
+def _of_array(array: Any) -> str:
+    array = array if isinstance(array, jax.Array) else np.asarray(array)
+    return _of_type(array) + hashlib.sha256(bytes_of(array)).hexdigest()
+
+
+def _of_function(function: Jaxpr | ClosedJaxpr) -> str:
+    closed = function if isinstance(function, ClosedJaxpr) else ClosedJaxpr(function, ())
+    return _hash(*_of_results(closed, [f"{k}:{_of_type(kind)}" for k, kind in enumerate(closed.in_avals)]))
+
+
+def _of_results(closed: ClosedJaxpr, arguments: Sequence[str]) -> list[str]:
+    jaxpr = closed.jaxpr
+    names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_of_array, closed.consts), *arguments], strict=True))
+
+    def name(atom: Var | Literal) -> str:
+        kind: Any = atom.aval
+        return _of_array(np.asarray(atom.val, kind.dtype)) if isinstance(atom, Literal) else names[atom]
+
+    for equation in jaxpr.eqns:
+        if not equation.primitive.name.startswith("debug_"):
+            names.update(zip(equation.outvars, _of_step(equation, list(map(name, equation.invars))), strict=True))
+    return list(map(name, jaxpr.outvars))
+
+
+def _of_step(equation: JaxprEqn, operands: list[str]) -> list[str]:
+    primitive, settings = equation.primitive, equation.params
+    if (body := jaxprs.body(equation)) is not None:
+        return _of_results(body, operands)
+    if primitive.name.endswith(("callback", "ffi_call")) or (equation.effects and not any(jaxprs_in_params(settings))):
+        raise UnspeltError(primitive.name)
+    words = [f"{k}={_of_setting(v)}" for k, v in sorted(settings.items()) if v is not None and k not in _NOT_ARITHMETIC]
+    if primitive.name.startswith("random_"):
+        with equation.ctx.manager:  # the settings under which it was traced
+            words.append(f"partitionable={jax.threefry_partitionable.value}")
+    step = _hash(spell(primitive), *words, *operands)
+    return [f"{step}:{k}:{_of_type(variable.aval)}" for k, variable in enumerate(equation.outvars)]
+
+
+def _of_setting(value: Any) -> str:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return _of_function(value)
+    if type(value).__name__ == "PRNGImpl":
+        return str(value.name)
+    if isinstance(value, tuple | list):
+        return f"({','.join(map(_of_setting, value))})"
+    return spell(value.item() if isinstance(value, np.generic) else value)

@@ -1,0 +1,36 @@
+"""Warn of failed replicates that could mislead a reader of the table."""
+
+from residax.frames.wording import counted, percent
+from residax.runtime.tracing.randomness import warn_caller
+from residax.studies.grids import Grid, describe
+from residax.studies.tables import Outcome
+
+# Failures are seldom a random sample. Past this share, leaving them out can move a rate by as much as a test's level.
+_MANY = 0.05
+_MOST_NAMED = 5
+
+Counts = list[dict[str, int]]  # for each condition and measure
+
+
+def warn_of_failures(grid: Grid, outcomes: list[Outcome], total: int) -> None:
+    failed = [dict(zip(o.columns, (total - o.summary["n_valid"]).tolist(), strict=True)) for o in outcomes]
+    if places := _worst(grid, failed, total, _MANY * total):
+        warn_caller(
+            f"Many replicates failed, giving NaN or infinity: {places}. A mean describes only the other replicates, "
+            "which may not be typical."
+        )
+    # The table does not show these at all, so any number is worth a word.
+    if places := _worst(grid, [outcome.compared_nan for outcome in outcomes], total, 0):
+        warn_caller(
+            f"Some replicates failed unseen, since a comparison with NaN is False: {places}. To count them as failed, "
+            "return NaN for them, as in `jnp.where(jnp.isnan(p), jnp.nan, p < 0.05)`."
+        )
+
+
+def _worst(grid: Grid, counts: Counts, total: int, allowed: float) -> str:
+    """The conditions with more than is `allowed`, each with its worst measure."""
+    worst = [(row, *max(found.items(), key=lambda item: item[1])) for row, found in enumerate(counts) if found]
+    worst = sorted((entry for entry in worst if entry[2] > allowed), key=lambda entry: -entry[2])
+    places = [f"{percent(n / total)} for {name!r} at {describe(grid.condition(row))}" for row, name, n in worst]
+    rest = len(places) - _MOST_NAMED
+    return "; ".join([*places[:_MOST_NAMED], f"and {counted(rest, 'more condition')}"] if rest > 0 else places)

@@ -1,0 +1,84 @@
+"""The conditions of a study."""
+
+import numbers
+from collections.abc import Collection, Iterable, Mapping, Set
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from residax.frames.columns import Frame, is_frame
+from residax.frames.naming import shorten
+from residax.runtime import hardware
+
+
+class Grid(NamedTuple):
+    """Condition `row` takes level `codes[name][row]` of each name."""
+
+    levels: dict[str, list[Any]]
+    codes: dict[str, np.ndarray]
+    frame: Frame | None  # the user's, if they gave one
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.codes.values())))
+
+    def condition(self, row: int) -> dict[str, Any]:
+        return {name: levels[self.codes[name][row]] for name, levels in self.levels.items()}
+
+
+def read_grid(grid: Any) -> Grid:
+    """A dict's lists are crossed, with the last changing fastest. A frame has a row for each condition."""
+    if not is_frame(grid):
+        raise TypeError(
+            '`grid` must be a dict of lists, such as {"n": [20, 50]}, or a frame with a row for each condition; '
+            f"got {type(grid).__name__}."
+        )
+    frame = None if isinstance(grid, Mapping) else Frame(grid)
+    given = grid if frame is None else {name: frame.raw(name) for name in frame.names}
+    levels = {name: _levels(values, name) for name, values in given.items()}
+    counts = list(map(len, levels.values()))
+    if not all(counts) or not counts:
+        empty = next((f"{name!r} has no values" for name in levels if not levels[name]), "it names no condition")
+        raise ValueError(f'`grid` is empty: {empty}. Give each condition a value or more, as in {{"n": [20, 50]}}.')
+    if frame is not None:
+        return Grid(levels, dict.fromkeys(levels, np.arange(counts[0])), frame)
+    size = int(np.prod(counts, dtype=object))
+    advice = "The lists of a dict are crossed. For a row for each condition, pass a frame."
+    hardware.require_memory(8 * len(counts) * size, f"A grid of {size:,} conditions", advice)
+    return Grid(levels, dict(zip(levels, np.indices(counts).reshape(len(counts), size), strict=True)), None)
+
+
+def _levels(values: Any, name: Any) -> list[Any]:
+    """As Python's own numbers. Whole numbers among floats are floats, since [0, 0.5, 1] is one kind of thing."""
+    if not isinstance(name, str):
+        raise TypeError(f"The names in `grid` are the trial's arguments, so they must be text; got {name!r}.")
+    if isinstance(values, Set):
+        raise TypeError(f"The values of {name!r} in `grid` are a set, which has no order. Pass a list.")
+    alone = isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable) or _is_scalar(values)
+    levels = [value.item() if _is_scalar(value) else value for value in ([values] if alone else values)]
+    kinds = set(map(type, levels))
+    return [float(value) if type(value) is int else value for value in levels] if float in kinds else levels
+
+
+def _is_scalar(value: Any) -> bool:
+    return getattr(value, "shape", None) == () and getattr(value.dtype, "kind", "f") in "biufU"
+
+
+def floats_of(condition: Mapping[str, Any]) -> list[str]:
+    return [name for name, value in condition.items() if type(value) is float]
+
+
+def label(value: Any) -> str:
+    """A function goes by its name."""
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return f"{value:.10g}"
+    return shorten(str(getattr(value, "__name__", value)), 60)
+
+
+def describe(condition: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={label(value)}" for name, value in condition.items())
+
+
+def refuse_clashes(names: Iterable[str], taken: Collection[str], what: str) -> None:
+    if clash := next((name for name in names if name in taken), None):
+        raise ValueError(f"The {what} {clash!r} has the name of another column of the result. Rename it.")

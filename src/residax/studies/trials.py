@@ -1,0 +1,142 @@
+"""Trace a trial under each condition, and check what it takes and gives."""
+
+import collections
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Collection, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from residax.frames.naming import suggestion
+from residax.runtime.arrays import fresh
+from residax.runtime.running.streams import NUMBER
+from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.randomness import warn_caller
+from residax.runtime.tracing.traces import Trace, trace
+from residax.studies.comparisons import watching_comparisons
+from residax.studies.grids import describe, floats_of
+
+_KEPT_TRACES = 32  # each holds a copy of the arrays that the trial closes over
+_EXAMPLE = '{"error": fit.coef[1] - effect}'
+
+
+class Setup(NamedTuple):
+    """A trial under one condition. The trace gives a leaf for each measure, and a last that `comparisons` adds."""
+
+    traced: Trace
+    shared: tuple[Array, dict[str, np.ndarray]]  # the key, and the floats that are traced
+
+    @property
+    def measures(self) -> dict[str, jax.ShapeDtypeStruct]:
+        return dict(self.traced.shapes[0])
+
+    @property
+    def columns(self) -> list[str]:
+        """A name for each number, such as "coef[1]"."""
+        return [name + _index(at) for name, kind in self.measures.items() for at in np.ndindex(kind.shape)]
+
+
+def _index(at: tuple[int, ...]) -> str:
+    return f"[{','.join(map(str, at))}]" if at else ""
+
+
+class Trial:
+    """Conditions that differ only in floats share one trace, and so one program, if the trial allows it."""
+
+    def __init__(self, function: Callable[..., Any], names: Collection[str], key: Array, dtype: np.dtype) -> None:
+        _require_arguments(function, names)
+        self._function, self._key, self._dtype = function, key, dtype
+        self._attempt = functools.lru_cache(_KEPT_TRACES)(self._attempted)
+
+    def under(self, condition: dict[str, Any]) -> Setup:
+        floats = floats_of(condition)
+        if not isinstance(traced := self._attempt(_Fixed(condition, floats)), Trace):
+            traced, floats = self._with_fewer_floats(condition)
+        return Setup(traced, (self._key, {name: np.asarray(condition[name], self._dtype) for name in floats}))
+
+    def _with_fewer_floats(self, condition: dict[str, Any]) -> tuple[Trace, list[str]]:
+        """An error with no float traced is the trial's own."""
+        floats: list[str] = []
+        if not isinstance(traced := self._attempt(_Fixed(condition, floats)), Trace):
+            traced.add_note(f"The trial was called with {describe(condition)}.")
+            raise traced
+        for name in floats_of(condition):
+            if isinstance(wider := self._attempt(_Fixed(condition, [*floats, name])), Trace):
+                traced, floats = wider, [*floats, name]
+        return traced, floats
+
+    def _attempted(self, fixed: "_Fixed") -> Trace | Exception:
+        def replicate(shared: tuple[Array, dict[str, Array]], number: Array) -> Any:
+            key, floats = shared
+            return _read_measures(self._function(jax.random.fold_in(key, number), **fixed.values, **floats))
+
+        floats = dict.fromkeys(fixed.floats, jax.ShapeDtypeStruct((), self._dtype))
+        try:
+            traced = trace(replicate, (self._key, floats), NUMBER)
+        except Exception as error:  # Python trips over a traced number in many ways: `if`, NumPy, a dict's key, ...
+            return error
+        (folding,) = jaxprs.readers(traced.jaxpr, traced.jaxpr.invars[0])
+        if not jaxprs.readers(traced.jaxpr, folding.outvars[0]):
+            warn_caller("`trial` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
+        return watching_comparisons(traced)
+
+
+class _Fixed:
+    """The part of a condition that is not traced. Two are equal only if no trial could tell them apart."""
+
+    def __init__(self, condition: dict[str, Any], floats: list[str]) -> None:
+        self.floats, self.values = floats, {name: value for name, value in condition.items() if name not in floats}
+        self._key: Hashable = tuple(
+            (name, repr(value) if type(value) in (bool, int, float, str) else id(value))
+            for name, value in self.values.items()
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self._key == other._key
+
+
+def _require_arguments(function: Callable[..., Any], names: Collection[str]) -> None:
+    with contextlib.suppress(ValueError):  # some compiled functions show no signature
+        signature = inspect.signature(function, follow_wrapped=False)
+        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+        if not takes_any and (odd := next((name for name in names if name not in signature.parameters), None)):
+            hint = suggestion(odd, signature.parameters)
+            raise TypeError(f"`grid` has the condition {odd!r}, which `trial{signature}` does not take.{hint}")
+        try:
+            signature.bind(None, **dict.fromkeys(names))
+        except TypeError as error:
+            raise TypeError(
+                f"`trial{signature}` must take a key, and then the conditions {', '.join(names)} by name: {error}."
+            ) from None
+
+
+def _read_measures(result: Any) -> collections.OrderedDict[str, Array]:
+    """JAX would sort a plain dict."""
+    if not isinstance(result, Mapping) or not result:
+        found = "an empty one" if isinstance(result, Mapping) else _called(result)
+        raise TypeError(f"`trial` must return a dict of numbers, such as {_EXAMPLE}; got {found}.")
+    return collections.OrderedDict((name, _read_measure(value, name)) for name, value in result.items())
+
+
+def _read_measure(value: Any, name: Any) -> Array:
+    if not isinstance(name, str):
+        raise TypeError(f"The names of the trial's measures must be text, as in {_EXAMPLE}; got {name!r}.")
+    with contextlib.suppress(TypeError, ValueError):
+        array = jnp.asarray(fresh(value))
+        if any(jax.dtypes.issubdtype(array.dtype, kind) for kind in (np.bool_, np.integer, np.floating)):
+            # NumPy cannot store JAX's short floats.
+            return array.astype(np.float32 if array.dtype.kind not in "biu" and array.itemsize < 4 else array.dtype)
+    hint = " Pick a field of it, such as `.pvalue`." if hasattr(value, "pvalue") else ""
+    raise TypeError(f"The measure {name!r} must be a real number, or an array of them; got {_called(value)}.{hint}")
+
+
+def _called(value: Any) -> str:
+    return f"an array of {value.dtype}" if isinstance(value, jax.Array | np.ndarray) else type(value).__name__

@@ -1,0 +1,72 @@
+"""The plot of a study draws the table's numbers, and averages none of them."""
+
+import io
+import itertools
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+from residax import plots
+
+ROWS = list(itertools.product([1000, 10, 100], ["normal", r"_$\t$"], [0.5], ["size", "coef[0]", "coef[1]"]))
+TABLE = pd.DataFrame(ROWS, columns=["n", "law", "rho", "measure"]).assign(
+    mean=np.arange(18.0), mcse=np.linspace(0.1, 0.2, 18), sd=1.0, n_valid=100
+)
+
+
+def drawn(table, *arguments, **options):
+    ax = Figure().subplots()
+    plots.study(table, *arguments, ax=ax, **options).savefig(io.BytesIO(), format="svg")
+    return ax
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, lambda table: table.to_dict("list")])
+def test_lines_bands_and_the_nominal_level(library):
+    ax = drawn(library(TABLE), "size", "n", "law", nominal=0.05)
+    assert legend(ax) == ["law = normal", r"law = _$\t$"]
+    assert (ax.get_xscale(), ax.get_xlabel(), ax.get_ylabel()) == ("log", "n", "size")
+    assert ax.lines[2].get_ydata()[0] == 0.05
+    for line, band, law in zip(ax.lines, ax.collections, TABLE["law"].unique(), strict=False):
+        rows = TABLE[(TABLE["law"] == law) & (TABLE["measure"] == "size")].sort_values("n")
+        assert_allclose(line.get_xydata(), rows[["n", "mean"]])
+        edges = np.r_[rows["mean"] - 2 * rows["mcse"], rows["mean"] + 2 * rows["mcse"]]
+        assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.sort(edges))
+
+
+def test_whatever_else_varies_gets_lines_of_its_own():
+    assert legend(drawn(TABLE, "coef"))[:2] == ["law = normal, coef[0]", "law = normal, coef[1]"]
+    assert len(drawn(TABLE).lines) == 6
+    tied = TABLE[TABLE["law"] == "normal"].assign(rho=lambda table: 1 / table["n"])
+    assert len(drawn(tied, "size", "n").lines) == 1
+
+
+def test_levels_with_no_order_are_not_joined():
+    ax = drawn(TABLE, "size", "law")
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["normal", r"_$\t$"]
+    assert {line.get_linestyle() for line in ax.lines} == {"None"}
+    assert len({line.get_xdata()[0] for line in ax.lines}) == 3
+
+
+@pytest.mark.parametrize(
+    ("table", "options", "error", "message"),
+    [
+        (TABLE.drop(columns="mcse"), {}, TypeError, "summary=True"),
+        (TABLE, {"measure": "sise"}, ValueError, "'sise'.*'size'"),
+        (TABLE, {"x": "m"}, ValueError, "'n', 'law', 'rho'"),
+        (TABLE, {"x": "n", "by": "n"}, ValueError, "must differ"),
+        (TABLE[:0], {}, ValueError, "nothing to draw"),
+        (TABLE.drop(columns="law"), {}, ValueError, "same conditions"),
+        (pd.concat(TABLE.assign(rho=rho) for rho in range(4)), {"x": "n"}, ValueError, "24 lines"),
+    ],
+)
+def test_mistakes(table, options, error, message):
+    with pytest.raises(error, match=message):
+        drawn(table, **options)
