@@ -4,7 +4,7 @@
 trimmed squares, and a group counts only if an F test that allows for the search rejects it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +41,7 @@ class _Cases(NamedTuple):
     def width(self) -> int:
         return padded_width(*self.X.shape)
 
-    def fit(self, masks: Any) -> Trials:
+    def fit(self, masks: Sequence[np.ndarray] | np.ndarray) -> Trials:
         return try_fits(((self.X, self.y, mask) for mask in masks), len(self.y), self.width)
 
 

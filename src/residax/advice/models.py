@@ -1,7 +1,7 @@
 """A problem, fitted, in programs whose shapes depend on the size of the data only in coarse steps."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -100,7 +100,7 @@ def units_of(problem: Problem) -> np.ndarray | None:
     return np.nan_to_num(terms[order[0]].values, nan=-1).astype(int) if order else None
 
 
-def without(model: Model, rows: Any) -> Model:
+def without(model: Model, rows: Sequence[int | np.integer] | np.ndarray) -> Model:
     return _without(model, frozenset(np.asarray(rows).tolist())) if len(rows) else model
 
 

@@ -57,7 +57,12 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
 
 
 def _from_formula(
-    old: Problem, formula: Any, weights: np.ndarray, family: Any, scope: Mapping[str, Any], named: tuple[str, ...]
+    old: Problem,
+    formula: str,
+    weights: np.ndarray,
+    family: str | None,
+    scope: Mapping[str, Any],
+    named: tuple[str, ...],
 ) -> Problem:
     if not isinstance(formula, str):
         raise TypeError(f"`formula` must be text, such as {old.formula()!r}; got {type(formula).__name__}.")

@@ -5,11 +5,12 @@ leverages are exact, and nothing is iterated to a tolerance. For n rows and m le
 takes time n m + m^3.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from residax.core.absorbed import Absorbed, Factor, Factors
 from residax.core.shapes import PerCase
@@ -110,7 +111,7 @@ def _orthonormalize(absorbed: Absorbed) -> tuple[Array, Array]:
 
 @_orthonormalize.defjvp
 @fixed_semantics
-def _orthonormalize_jvp(primals: tuple[Absorbed], tangents: tuple[Absorbed]) -> tuple[Any, Any]:
+def _orthonormalize_jvp(primals: tuple[Absorbed], tangents: tuple[Absorbed]) -> tuple[PyTree, PyTree]:
     """Any change that keeps the basis orthonormal will do, since only its span is ever used."""
     inverse, condition = _orthonormalize(*primals)
     moved = jax.jvp(lambda absorbed: _gram(absorbed.replace(inverse=inverse)), primals, tangents)[1]

@@ -35,7 +35,7 @@ def pad_columns(array: np.ndarray, width: int) -> np.ndarray:
     return np.concatenate([array, np.zeros((*array.shape[:-1], extra), array.dtype)], axis=-1) if extra else array
 
 
-def pad(array: np.ndarray, fill: Any = 0) -> np.ndarray:
+def pad(array: np.ndarray, fill: float = 0) -> np.ndarray:
     """Extend the first axis to its padded length."""
     extra = np.full((padded_length(len(array)) - len(array), *array.shape[1:]), fill, array.dtype)
     return np.concatenate([array, extra])
@@ -61,7 +61,7 @@ def pad_fit(fit: F) -> F:
     return padded
 
 
-def take_rows(fit: F, rows: Any) -> F:
+def take_rows(fit: F, rows: np.ndarray | slice) -> F:
     """Some rows of a fit of NumPy arrays. Nothing is refitted."""
     taken: F = _map_cases(fit, lambda array, _: array[rows])
     return taken

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from residax.core.absorbed import Absorbed
 from residax.core.projection import Regression, split
@@ -191,7 +192,7 @@ def shape_of_span(Z: Design, *_: Array) -> Span:
     return Span(*shapes, *(like(shape, bool) for shape in ((p,), (p,), ())))
 
 
-def thresholds(dtype: Any) -> dict[str, Any]:
+def thresholds(dtype: DTypeLike) -> dict[str, Any]:
     """What the CPU kernel needs to take the same decisions."""
     tol = tolerances(np.zeros((), dtype))
     limits = {"noise": tol.noise, "alias": tol.alias, "cancellation": tol.cancellation, "inflation": MAX_INFLATION}

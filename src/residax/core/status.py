@@ -4,6 +4,7 @@ import enum
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntFlag):
@@ -21,6 +22,6 @@ class Status(enum.IntFlag):
     BOUNDARY = 512
 
 
-def as_status(flags: dict[Status, Any]) -> Any:
+def as_status(flags: dict[Status, Array]) -> Any:
     """The flags that apply, as one number."""
     return sum((applies.astype(jnp.int32) * int(flag) for flag, applies in flags.items()), jnp.int32(0))

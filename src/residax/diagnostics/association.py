@@ -2,12 +2,12 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.core.clusters import Groups
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
@@ -28,7 +28,12 @@ _REFITS = 4
 
 
 def association(
-    fit: AnyFit, k: int, *, likelihood: bool = False, prior: Prior | None = None, groups: Any = None
+    fit: AnyFit,
+    k: int,
+    *,
+    likelihood: bool = False,
+    prior: Prior | None = None,
+    groups: tuple[Groups, ...] | None = None,
 ) -> dict[str, Array]:
     """For the last `k` columns: the t test of one, or the F test of several.
 
@@ -61,7 +66,7 @@ def association(
     }
 
 
-def robust_pvalue(fit: AnyFit, k: int, groups: Any, df: Any = None) -> Scalar:
+def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None, df: Array | None = None) -> Scalar:
     """Wald's, with HC3 errors; or with CR3 errors for one set of `groups`, and CR1 for two."""
     last, (q, effects, rank) = working(fit), _term(working(fit), k)
     defined = ~jnp.isnan(_f(last, k))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.core.clusters import Groups
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
@@ -67,7 +68,11 @@ def coefficient_table(
 
 @kernel(level=Share(), **SPECS)
 def _coefficient_table(
-    fit: AnyFit, level: Scalar, kind: Any = None, groups: Any = None, lags: Any = None
+    fit: AnyFit,
+    level: Scalar,
+    kind: str | None = None,
+    groups: tuple[Groups, ...] | None = None,
+    lags: int | None = None,
 ) -> CoefficientTable:
     stderr, df = fit.stderr, dispersion_df(fit)
     if kind is not None:

@@ -73,7 +73,7 @@ def predict(
 
 
 class _Codes(Numbers):
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return np.dtype(np.int32)
 
 
@@ -95,9 +95,9 @@ def _under_errors(
     offset: Array,
     at: Any = None,
     df: Any = None,
-    kind: Any = None,
+    kind: str | None = None,
     groups: Any = None,
-    lags: Any = None,
+    lags: int | None = None,
 ) -> Prediction:
     levels = tuple(factor.replace(codes=at[:, k]) for k, factor in enumerate(absorbed_factors(fit)))
     if kind is None:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from residax.core.clusters import Groups
 from residax.core.generalized import AnyFit, working
 from residax.core.shapes import Count, Flag, Scalar
 from residax.core.span import orthonormalize, sweep
@@ -74,7 +75,7 @@ class Restrictions(NamedTuple):
         swept = sweep(covariance, jnp.zeros_like(gaps))
         return only(jnp.all(swept.kept == self.kept), sum_squares(gaps @ swept.inverse))
 
-    def test(self, fit: AnyFit, kind: str | None, groups: Any, lags: Any) -> FTest:
+    def test(self, fit: AnyFit, kind: str | None, groups: tuple[Groups, ...] | None, lags: int | None) -> FTest:
         errors = sandwich(fit, kind, groups, lags, self.contrasts)
         defined = self.testable & ~jnp.any(self.kept & jnp.isnan(errors.stderr))
         defined &= groups is None or self.number <= errors.df
@@ -114,6 +115,11 @@ def wald_test(
 
 @kernel(**HYPOTHESIS, **SPECS)
 def _wald_test(
-    fit: AnyFit, hypothesis: Array, value: Array, kind: Any = None, groups: Any = None, lags: Any = None
+    fit: AnyFit,
+    hypothesis: Array,
+    value: Array,
+    kind: str | None = None,
+    groups: tuple[Groups, ...] | None = None,
+    lags: int | None = None,
 ) -> FTest:
     return Restrictions.of(fit, hypothesis, value).test(fit, kind, groups, lags)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.core.clusters import Groups
 from residax.core.extension import size_of_response
 from residax.core.generalized import AnyFit, dispersion_df, working
 from residax.core.model import Fit
@@ -37,7 +38,7 @@ class Sandwich(NamedTuple):
         return only(defined[:, None] & defined, products)
 
 
-def read_kind(kind: Any, name: str, groups: Any, lags: Any) -> dict[str, Any]:
+def read_kind(kind: str | None, name: str, groups: Any, lags: int | None) -> dict[str, Any]:
     """The arguments of `sandwich`, for a kernel that has `SPECS`. Raises unless they go together."""
     kind = None if kind is None else choose(kind, name, KINDS)
     if (groups is None) == (kind in CLUSTERED):
@@ -49,14 +50,20 @@ def read_kind(kind: Any, name: str, groups: Any, lags: Any) -> dict[str, Any]:
     return {"kind": kind, "groups": groups, "lags": lags}
 
 
-def sandwich(fit: AnyFit, kind: str | None, groups: Any = None, lags: Any = None, contrasts: Any = None) -> Sandwich:
+def sandwich(
+    fit: AnyFit,
+    kind: str | None,
+    groups: tuple[Groups, ...] | None = None,
+    lags: int | None = None,
+    contrasts: Array | None = None,
+) -> Sandwich:
     """Of the coefficients, or of `contrasts` (k, p) of them. With no `kind`, it is the classical covariance."""
     last, df, overlap = working(fit), dispersion_df(fit), None
     directions = last._span.inverse if contrasts is None else contrasts @ last._span.inverse
     defined = jnp.any(directions != 0, axis=1) & (last._sse > 0)
     if kind is None:
         terms = directions.T * sqrt(variance(last))
-    elif kind in CLUSTERED:
+    elif groups and kind in CLUSTERED:
         if kind == "CR3" and len(groups) > 1:
             raise ValueError('Two-way clusters take "CR1" or "CR0". "CR3" deletes the groups of one set of labels.')
         contrasts = jnp.eye(len(directions), dtype=directions.dtype) if contrasts is None else contrasts
@@ -64,7 +71,7 @@ def sandwich(fit: AnyFit, kind: str | None, groups: Any = None, lags: Any = None
         defined &= known
     else:
         following = pulls(last) if contrasts is None else (directions @ last._span.basis).T
-        terms = _terms_of_cases(last, following * last._pearson[:, None], kind, lags)
+        terms = _terms_of_cases(last, following * last._pearson[:, None], kind, lags or 0)
         defined &= kind in ("HC0", "HC1") or ~resting_on_a_case(last, following, directions)
 
     stderr = norm(terms)
@@ -81,7 +88,7 @@ def _rounding(fit: Fit) -> Scalar:
     return jnp.minimum(errors, tol.eps**0.25 * sqrt(variance(fit)))
 
 
-def _terms_of_cases(fit: Fit, scores: Array, kind: str, lags: Any) -> Array:
+def _terms_of_cases(fit: Fit, scores: Array, kind: str, lags: int) -> Array:
     n, slack = fit.nobs.astype(fit.y.dtype), positive(fit._slack)
     if kind == "HAC":
         # Bartlett's weights are the overlaps of moving windows, so the sum of the windows' squares has them all.
@@ -123,5 +130,5 @@ def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lag
 
 
 @kernel(**SPECS)
-def _covariance(fit: AnyFit, kind: str, groups: Any = None, lags: Any = None) -> Square:
+def _covariance(fit: AnyFit, kind: str, groups: tuple[Groups, ...] | None = None, lags: int | None = None) -> Square:
     return sandwich(fit, kind, groups, lags).covariance

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
 from residax.core.records import Record
@@ -49,13 +50,13 @@ class Bootstrap(Record):
         n_rank_lost: the number of resamples with a lower rank than the original fit.
     """
 
-    estimate: Any
-    replicates: Any
+    estimate: PyTree
+    replicates: PyTree
     status: Array
-    standard_error: Any
-    bias: Any
-    n_valid: Any
-    acceleration: Any
+    standard_error: PyTree
+    bias: PyTree
+    n_valid: PyTree
+    acceleration: PyTree
     n_rank_lost: Array
 
     def interval(self, level: float = 0.95, method: str = "bca") -> tuple[Any, Any]:
@@ -204,7 +205,7 @@ def _warn_of_blind_spots(status: Any, method: str, lost: int) -> None:
 
 
 def _summarize(
-    fit: AnyFit, units: Array, estimate: Any, resampled: tuple[Any, Array, Array], deleted: Any
+    fit: AnyFit, units: Array, estimate: PyTree, resampled: tuple[Any, Array, Array], deleted: PyTree
 ) -> Bootstrap:
     replicates, _, ranks = resampled
     replicates = jax.tree.map(lambda a: a.astype(fit.y.dtype), replicates)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from jaxtyping import PyTree
 
 from residax.core.deletion import downdate
 from residax.core.generalized import AnyFit, GLMFit
@@ -83,7 +84,7 @@ def envelope(
     return each_model(run, fit, key, schedule)
 
 
-def _of_order_statistics(shared: Any, like: Any, level: Any, numbers: np.ndarray, schedule: Schedule) -> Envelope:
+def _of_order_statistics(shared: PyTree, like: Any, level: Any, numbers: np.ndarray, schedule: Schedule) -> Envelope:
     draws = launch([Route(functools.partial(once, _order_statistics))], shared, numbers, schedule)
     band: Envelope = once(_fill, once(_band, draws, level), shared[1], like)
     return band

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from residax.engines.routes import read_function
 from residax.numerics.guards import fixed_semantics
@@ -24,12 +25,12 @@ from residax.runtime.running.programs import keep_order
 from residax.runtime.tracing.narrowing import stage_as_is
 from residax.runtime.tracing.randomness import Watch
 
-Devices = Sequence[Any] | None
+Devices = Sequence[jax.Device] | None
 
 
 def map_models(
     function: Callable[..., Any],
-    *stacks: Any,
+    *stacks: PyTree,
     chunk_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -99,7 +100,7 @@ def numbered(count: int, name: str) -> np.ndarray:
     return np.arange(whole(count, name, 1, 2**32 - 1), dtype=np.uint32)
 
 
-def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtypes: Any = None) -> Any:
+def launch(routes: Sequence[Route], shared: PyTree, stacks: PyTree, schedule: Schedule, dtypes: PyTree = None) -> Any:
     """Run in chunks. Inside a transformation there is no host to steer, so the last, general route does everything."""
     if not tracing():
         return chunks.run(routes, shared, stacks, schedule, dtypes)
@@ -112,7 +113,7 @@ def launch(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule
     return results
 
 
-def _mapped(function: Callable[[Any], Any], shared: Any, stacks: Any, chunk_size: int | None) -> Any:
+def _mapped(function: Callable[[Any], Any], shared: PyTree, stacks: PyTree, chunk_size: int | None) -> Any:
     leaves = jax.tree.leaves(stacks)
     entries = sum(math.prod(a.shape[1:]) for a in leaves) + sum(a.size for a in jax.tree.leaves(shared))
     if any(map(jax.export.is_symbolic_dim, (leaves[0].shape[0], entries))):  # an export cannot count its chunks

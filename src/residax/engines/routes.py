@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
+from jaxtyping import PyTree
+
 from residax.core.generalized import AnyFit
 from residax.runtime.running.chunks import Route
 from residax.runtime.running.programs import Bound, Function, keep_order, once
@@ -34,10 +36,10 @@ def routes(
     return [*quick, Route(functools.partial(_fitted, Bound(general, static), statistic))]
 
 
-def _fitted(make: Function, statistic: Statistic, shared: Any, own: Any) -> Any:
+def _fitted(make: Function, statistic: Statistic, shared: PyTree, own: PyTree) -> Any:
     return keep_order(statistic(once(make, shared, own)))
 
 
-def _attempted(make: Function, statistic: Statistic, shared: Any, own: Any) -> Any:
+def _attempted(make: Function, statistic: Statistic, shared: PyTree, own: PyTree) -> Any:
     fit, trusted = once(make, shared, own)
     return keep_order(statistic(fit)), trusted

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, read_rows, solve
 from residax.core.generalized import GLMFit
@@ -71,7 +72,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         link: str | None = None,
         offset: Any = None,
         statistic: Statistic = summarize,
-        dtype: Any = None,
+        dtype: DTypeLike | None = None,
         chunk_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
@@ -193,9 +194,8 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     stacks = {k: a for k, a in arrays.items() if call.batches[k] and (a.shape[0] != 1 or lengths == {1})}
     count_models({f"`{name}`": stack.shape for name, stack in stacks.items()})
     shared = {k: a[0] if call.batches[k] else a for k, a in arrays.items() if k not in stacks}
-    return {k: cast(a, _SPECS[k].dtype(call.dtype)) for k, a in shared.items()} | {
-        "absorb": call.arrays.get("absorb")
-    }, stacks
+    shared = {k: cast(a, _SPECS[k].dtype(call.dtype) or a.dtype) for k, a in shared.items()}
+    return shared | {"absorb": call.arrays.get("absorb")}, stacks
 
 
 def _mostly_complete(stack: Any) -> bool:

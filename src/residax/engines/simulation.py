@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from residax.core.generalized import AnyFit
 from residax.diagnostics.summary import summarize
@@ -34,7 +36,7 @@ def simulate(
     *,
     n_replicates: int,
     args: Sequence[Any] = (),
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     chunk_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -68,7 +70,7 @@ def simulate(
         raise TypeError(f"`args` must be a tuple, such as `(effect,)`; got {type(args).__name__}.")
     route = Route(lambda shared, i: keep_order(statistic(_generated(generate, dtype and working, shared, i))))
 
-    def run(*shared: Any) -> Any:
+    def run(*shared: PyTree) -> Any:
         processes.require_same(schedule.devices, "keys or `args`", shared)
         return launch([route], shared, numbers, schedule)
 
@@ -84,7 +86,9 @@ def _read_argument(value: Any, dtype: np.dtype) -> Any:
     return array if isinstance(array, jax.Array) else cast(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _generated(generate: Callable[..., Any], dtype: Any, shared: tuple[Array, Any], number: Array) -> AnyFit:
+def _generated(
+    generate: Callable[..., Any], dtype: DTypeLike | None, shared: tuple[Array, Any], number: Array
+) -> AnyFit:
     key, args = shared
     # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
     made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)

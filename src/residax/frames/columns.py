@@ -46,11 +46,11 @@ class Column(NamedTuple):
         return self.values.dtype == object
 
 
-def is_pandas(value: Any, kind: str = "DataFrame") -> bool:
+def is_pandas(value: object, kind: str = "DataFrame") -> bool:
     return isinstance(value, getattr(sys.modules.get("pandas"), kind, ()))
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     return isinstance(value, Mapping) or hasattr(value, "collect_schema") or hasattr(value, "columns")
 
 
@@ -226,7 +226,7 @@ def _from_objects(values: np.ndarray, types: set[type], name: str) -> np.ndarray
     return floats
 
 
-def _is_gap(value: Any) -> bool:
+def _is_gap(value: object) -> bool:
     if isinstance(value, str):
         return not value.strip()
     return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)

@@ -19,7 +19,7 @@ _ADVICE = (
 )
 
 
-def is_estimator(model: Any) -> bool:
+def is_estimator(model: object) -> bool:
     return (
         not is_frame(model) and not hasattr(model, "__array__") and any(hasattr(model, a) for a in ("fit", "predict"))
     )

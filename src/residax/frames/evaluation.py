@@ -27,7 +27,7 @@ _STEPS = ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.Subsc
 _WHOLE = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp, ast.IfExp, ast.BoolOp
 
 
-def evaluate(tree: ast.expr, names: dict[str, Any], index: Any) -> Any:
+def evaluate(tree: ast.expr, names: dict[str, Any], index: pd.Index) -> Any:
     """`names` has the columns, as series with this `index`, and whatever else the expression uses."""
     steps = _Steps({name: _as_array(value) for name, value in names.items()}, index)
     return rows.mapped(_as_column(steps.run(steps.visit(tree), {}), index), lambda array: _aligned(array, index))
@@ -40,16 +40,16 @@ def _as_array(value: Any) -> Any:
     return np.asarray(value) if foreign else value
 
 
-def _as_column(value: Any, index: Any) -> Any:
+def _as_column(value: Any, index: pd.Index) -> Any:
     listed = isinstance(value, list | tuple | range | pd.Index) and len(value) == len(index)
     return pd.Series(value, index) if listed else value
 
 
-def _covers(series: Any, index: Any) -> bool:
+def _covers(series: pd.Series, index: pd.Index) -> bool:
     return bool(series.index.is_unique and index.isin(series.index).all())
 
 
-def _aligned(value: Any, index: Any) -> Any:
+def _aligned(value: Any, index: pd.Index) -> Any:
     """pandas sorts the rows when it pairs two indexes, and rows from outside may be in any order."""
     if not hasattr(value, "iloc") or value.index.equals(index):
         return value
@@ -64,7 +64,7 @@ def _aligned(value: Any, index: Any) -> Any:
 class _Steps(ast.NodeTransformer):
     """Replaces each step by a name for its value, from the innermost outwards."""
 
-    def __init__(self, names: dict[str, Any], index: Any) -> None:
+    def __init__(self, names: dict[str, Any], index: pd.Index) -> None:
         self.names, self.index = {**names, IN: operators.is_in, RANGE: operators.sequence}, index
         # A frame from outside is something to pick from, whose other columns' gaps do not matter.
         self.by_row = {name for name, value in names.items() if self._is_by_row(value) and np.ndim(value) == 1}
@@ -73,7 +73,7 @@ class _Steps(ast.NodeTransformer):
         ours = type(value) is not pd.Series or value.index.equals(self.index)
         return ours and rows.has_rows(value, len(self.index))
 
-    def run(self, node: Any, changed: dict[str, Any]) -> Any:
+    def run(self, node: ast.expr, changed: dict[str, Any]) -> Any:
         return eval(compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval"), self.names | changed)
 
     def visit(self, node: Any) -> Any:
@@ -90,7 +90,7 @@ class _Steps(ast.NodeTransformer):
         self.by_row |= {name} if self._is_by_row(value) else set()
         return ast.Name(name, ast.Load())
 
-    def _as_in_r(self, node: Any) -> Any:
+    def _as_in_r(self, node: ast.expr) -> Any:
         """The value of one of R's operators or functions on plain vectors, or None for any other step."""
         match node:
             case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
@@ -128,7 +128,7 @@ class _Steps(ast.NodeTransformer):
             return pd.Series(value, self.index if len(value) == len(self.index) else None)
         return value
 
-    def _from_outside(self, node: Any) -> dict[str, Any]:
+    def _from_outside(self, node: ast.expr) -> dict[str, Any]:
         """The series with other rows that go into this step, put in the data's order."""
         arguments = list(ast.iter_child_nodes(node)) if isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp) else []
         if isinstance(node, ast.Call) and getattr(node.func, "attr", None) not in _LOOKUPS:
@@ -145,7 +145,7 @@ class _Steps(ast.NodeTransformer):
                     series = series if np.ndim(self.run(node, {})) else {}
         return {name: _aligned(value, self.index) for name, value in series.items()}
 
-    def _operands(self, node: Any) -> dict[str, Any]:
+    def _operands(self, node: ast.expr) -> dict[str, Any]:
         used = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
         operands = {name: self.names[name] for name in used & self.by_row} | self._from_outside(node)
         if isinstance(getattr(node, "op", None), _ARITHMETIC):  # NumPy's sum of two flags is their `or`
@@ -155,7 +155,7 @@ class _Steps(ast.NodeTransformer):
             operands |= {name: operands[name].astype(float) for name in flags}
         return operands
 
-    def _without_overflow(self, node: Any, operands: dict[str, Any]) -> Any:
+    def _without_overflow(self, node: ast.expr, operands: dict[str, Any]) -> Any:
         """A function's integers wrap around without a word, as those of np.power(k, 30) do."""
         value = self.run(node, operands)
         floats = {name: operand.astype(float) for name, operand in operands.items() if _has_kind(operand, "iu")}
@@ -169,7 +169,7 @@ class _Steps(ast.NodeTransformer):
                     return estimate
         return value
 
-    def _on_all(self, node: Any, operands: dict[str, Any]) -> Any:
+    def _on_all(self, node: ast.expr, operands: dict[str, Any]) -> Any:
         value = self._without_overflow(node, operands)
         value = _as_column(value, self.index) if operands else value
         fresh = type(value) is pd.Series and value.index.equals(pd.RangeIndex(len(self.index)))
@@ -181,12 +181,12 @@ class _Steps(ast.NodeTransformer):
                 return value if again.equals(value) else value.set_axis(self.index)
         return value
 
-    def _on_some(self, node: Any, operands: dict[str, Any], known: np.ndarray) -> Any:
+    def _on_some(self, node: ast.expr, operands: dict[str, Any], known: np.ndarray) -> Any:
         value = self.run(node, {name: rows.take(operand, known) for name, operand in operands.items()})
         value = _as_column(value, self.index[known])
         return rows.spread(value, known, self.index) if rows.has_rows(value, known.sum()) else value
 
-    def _step(self, node: Any) -> Any:
+    def _step(self, node: ast.expr) -> Any:
         operands = self._operands(node)
         holes = {name: found for name, value in operands.items() if (found := rows.gaps(value)).any()}
         if not holes:
@@ -210,7 +210,7 @@ class _Steps(ast.NodeTransformer):
                 return self._on_some(node, operands, known)
         return rows.blanked(value, np.any([holes[name] for name in blind], axis=0), self.index) if blind else value
 
-    def _deals_with_gaps(self, node: Any, operands: dict[str, Any], name: str, value: Any) -> bool:
+    def _deals_with_gaps(self, node: ast.expr, operands: dict[str, Any], name: str, value: Any) -> bool:
         if isinstance(node, ast.Compare):
             return False
         hole, operand = rows.gaps(operands[name]), operands[name]
@@ -235,7 +235,7 @@ def _has_kind(value: Any, kinds: str) -> bool:
     return type(value) in (pd.Series, np.ndarray) and value.dtype.kind in kinds
 
 
-def _is_idle(value: Any, operands: dict[str, Any], known: np.ndarray, blind: bool) -> bool:
+def _is_idle(value: object, operands: dict[str, Any], known: np.ndarray, blind: bool) -> bool:
     """Whether a step did what one does that compares with an undefined quantile: the same to all, or nothing."""
     result = rows.table(value)
     if blind:
@@ -244,7 +244,7 @@ def _is_idle(value: Any, operands: dict[str, Any], known: np.ndarray, blind: boo
     return kept and any(np.array_equal(result[known], rows.table(operand)[known]) for operand in operands.values())
 
 
-def _is_undefined(value: Any) -> bool:
+def _is_undefined(value: object) -> bool:
     return isinstance(value, float | np.floating | np.ndarray) and np.size(value) > 0 and bool(np.all(pd.isna(value)))
 
 

@@ -20,7 +20,7 @@ from residax.frames.operators import Vector
 from residax.frames.vocabulary import resolve
 
 
-def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: Any) -> Any:
+def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: pd.Index) -> Any:
     columns = {stand_in: as_series(frame, name, index) for stand_in, name in expression.columns.items()}
     meanings = resolve(expression, scope)
     whole = {name: column for name, column in columns.items() if column.dtype.kind == "i" and column.abs().max() > 1}
@@ -87,7 +87,7 @@ def _check_columns(expression: Expression, frame: Frame) -> None:
         refuse_accidental_factor(frame.column(name), name)
 
 
-def as_series(frame: Frame, name: str, index: Any) -> pd.Series:
+def as_series(frame: Frame, name: str, index: pd.Index) -> pd.Series:
     try:
         column: Column = frame.column(name)
     except NotUsable:  # dates and the like can still be levels, or be converted in the formula
@@ -105,13 +105,13 @@ def as_series(frame: Frame, name: str, index: Any) -> pd.Series:
     return rows.blanked(pd.Series(values.astype(bool) if column.flags else values, index), missing, index)
 
 
-def _is_declared(value: Any) -> bool:
+def _is_declared(value: object) -> bool:
     if isinstance(value, FactorValues) and value.__formulaic_metadata__.kind is Factor.Kind.CATEGORICAL:
         return True
     return getattr(rows.bare(value), "dtype", None) == "category"
 
 
-def is_categorical(value: Any) -> bool:
+def is_categorical(value: object) -> bool:
     if _is_declared(value) or not rows.has_rows(value, np.size(rows.bare(value))):
         return _is_declared(value)
     return getattr(value, "dtype", None) != "boolean" and pd.api.types.infer_dtype(rows.table(value).ravel()) in (

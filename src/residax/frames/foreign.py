@@ -1,6 +1,6 @@
 """What another library says of a model that it has fitted, held against our own fit of the same data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ class Claim(NamedTuple):
     errors: str = ""  # its name for their kind
     refuse: bool = True
 
-    def check(self, fit: AnyFit, stderr: Any) -> tuple[str, ...]:
+    def check(self, fit: AnyFit, stderr: np.ndarray) -> tuple[str, ...]:
         """Notes on what differs. Raises if it is the model itself."""
         if not self._agrees(fit):
             message = f"The estimator's coefficients are not those of the plain fit to these data. {self.advice}"

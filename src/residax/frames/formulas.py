@@ -33,7 +33,7 @@ def from_formula(
     family: str | None = None,
     reserved: tuple[Any, ...] = (),
     response: bool = True,
-    usable: Any = True,
+    usable: np.ndarray | bool = True,
 ) -> Problem:
     """`scope` holds the caller's own names. Levels come from the rows that are complete, `usable` and weighted."""
     formulaic, frame = require("formulaic", "A formula"), data if isinstance(data, Frame) else Frame(data)
@@ -66,7 +66,7 @@ def build(
     weights: Any = None,
     labels: Any = None,
     family: str | None = None,
-    usable: Any = True,
+    usable: np.ndarray | bool = True,
 ) -> Problem:
     """`from_formula`, once the formula is parsed."""
     import pandas as pd

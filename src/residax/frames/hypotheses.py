@@ -7,7 +7,6 @@ import ast
 import itertools
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from residax.frames.wording import listing
 _EXAMPLE = 'such as "a = 0, b = 0" or "a - 2 * b = 1"'
 
 
-def read_hypothesis(text: Any, names: Names, usable: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+def read_hypothesis(text: str, names: Names, usable: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """(k, p) and (k). A name alone is tested against 0, and a term stands for each of its `usable` columns."""
     if isinstance(text, list | tuple) and all(isinstance(part, str) for part in text):
         text = ", ".join(text)

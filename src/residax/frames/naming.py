@@ -76,18 +76,18 @@ class Names:
         matches = [[term.name == name for term in terms], [term.variables == (name,) for term in terms]]
         return next((found.index(True) + 1 for found in matches if sum(found) == 1), None)
 
-    def label(self, row: Any) -> Hashable:
+    def label(self, row: int | np.integer) -> Hashable:
         """A row's label, as a plain Python value where there is one."""
         label = self.cases[int(row)]
         return tuple(map(_plain, label)) if isinstance(label, tuple) else _plain(label)
 
-    def case(self, row: Any, width: int = 40) -> str:
+    def case(self, row: int | np.integer, width: int = 40) -> str:
         """A row's label as text, with its position if the label alone would not identify it."""
         label = self.label(row)
         text = shorten(", ".join(map(str, label)) if isinstance(label, tuple) else str(label), width)
         return f"{text} (row {row})" if self.is_repeated(row) else text
 
-    def is_repeated(self, row: Any) -> bool:
+    def is_repeated(self, row: int | np.integer) -> bool:
         return self.label(row) in self._repeated
 
     @functools.cached_property
@@ -113,7 +113,7 @@ def shorten(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[Any]) -> str:
     """' Did you mean ...?', or nothing if no name is close."""
     folded = {str(other).casefold(): other for other in known}
     close = difflib.get_close_matches(wanted := str(name).casefold(), folded, 5, 0.5)

@@ -101,7 +101,7 @@ def _narrowed(objects: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     return np.where(gaps, np.nan, filled.astype(float)) if exact is None else exact.reshape(objects.shape)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """As R writes a value when it compares it with text."""
     if isinstance(value, bool | np.bool_):
         return str(value).upper()

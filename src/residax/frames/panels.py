@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from residax.core.absorbed import Factor
 from residax.frames import factors, rows
@@ -19,7 +20,7 @@ class Labels(NamedTuple):
     missing: np.ndarray
 
 
-def labels_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: Any) -> Labels:
+def labels_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: pd.Index) -> Labels:
     """Whatever the values are, each different one is a level."""
     if not expression.is_column:
         value = factors.value_of(expression, frame, scope, index)

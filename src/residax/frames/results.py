@@ -140,7 +140,7 @@ def _frequencies(model: Any) -> np.ndarray | None:
     return counts.astype(int)
 
 
-def _text(name: Any) -> str:
+def _text(name: object) -> str:
     return "_".join(str(part) for part in name if part != "") if isinstance(name, tuple) else str(name)
 
 

@@ -10,7 +10,7 @@ from formulaic.materializers.types import FactorValues
 from residax.frames.integers import is_long
 
 
-def bare(value: Any) -> Any:
+def bare(value: object) -> Any:
     return value.__wrapped__ if isinstance(value, FactorValues) else value
 
 
@@ -21,7 +21,7 @@ def mapped(value: Any, change: Callable[[Any], Any]) -> Any:
     return {key: mapped(part, change) for key, part in value.items()} if isinstance(value, dict) else change(value)
 
 
-def has_rows(value: Any, n: int) -> bool:
+def has_rows(value: object, n: int) -> bool:
     value = bare(value)
     if isinstance(value, dict):
         return bool(value) and all(has_rows(part, n) for part in value.values())
@@ -60,7 +60,7 @@ def take(value: Any, rows: np.ndarray) -> Any:
     return mapped(value, of_array)
 
 
-def spread(value: Any, rows: np.ndarray, index: Any) -> Any:
+def spread(value: Any, rows: np.ndarray, index: pd.Index) -> Any:
     """The values of these rows, with gaps in the others."""
 
     def of_array(array: Any) -> Any:
@@ -77,5 +77,5 @@ def spread(value: Any, rows: np.ndarray, index: Any) -> Any:
     return mapped(value, of_array)
 
 
-def blanked(value: Any, rows: np.ndarray, index: Any) -> Any:
+def blanked(value: Any, rows: np.ndarray, index: pd.Index) -> Any:
     return spread(take(value, ~rows), ~rows, index) if rows.any() else value

@@ -45,7 +45,7 @@ class Family(NamedTuple):
     link_name: str
 
     @staticmethod
-    def read(family: Any, link: Any) -> "Family":
+    def read(family: str, link: str | None) -> "Family":
         family = choose(family, "family", tuple(DEFAULT_LINKS))
         proportions = DEFAULT_LINKS[family] == "logit"
         allowed = tuple(name for name, link in LINKS.items() if proportions or not link.own_chances)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, data_of, factorise, solve
 from residax.core.generalized import KNOWN_DISPERSION, AnyFit, GLMFit, absorbed_factors, on_boundary, working
@@ -44,7 +45,7 @@ def glm(
     offset: PerCase | None = None,
     mask: CaseFlags | None = None,
     columns: ColumnFlags | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> GLMFit:
     """Fit a generalized linear model by maximum likelihood. R: `glm`, and `MASS::glm.nb`.
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
@@ -36,7 +37,7 @@ def fit(
     mask: CaseFlags | None = None,
     columns: ColumnFlags | None = None,
     absorb: Any = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
 ) -> Fit:
     """Fit `y` on the columns of `X` by weighted least squares. R: `lm.wfit`.
 

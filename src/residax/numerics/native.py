@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
@@ -19,6 +20,8 @@ from jax.interpreters import partial_eval as pe
 from residax.numerics import library
 from residax.numerics.guards import fixed_semantics
 
+Shapes = tuple[tuple[tuple[int, ...], np.dtype, str], ...]  # each result's shape, dtype and name
+
 DEFINITIONS: dict[Primitive, Callable[..., list[Array]]] = {}  # each takes its primitive's operands and settings
 
 
@@ -26,7 +29,7 @@ def with_twin(
     handler: str,
     definition: Callable[..., Any],
     results: Callable[..., Any],
-    attributes: Callable[[Any], Mapping[str, Any]] = lambda dtype: {},
+    attributes: Callable[[np.dtype], Mapping[str, Any]] = lambda dtype: {},
 ) -> Callable[..., Any]:
     """`definition`, as one primitive that a CPU runs by calling `handler`. Derivatives are the definition's.
 
@@ -49,7 +52,7 @@ def with_twin(
         return jax.tree.unflatten(structure, primitive.bind(*arrays, axes=0, **settings))
 
     @fixed_semantics
-    def by_definition(*arrays: Array, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Array]:
+    def by_definition(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Array]:
         if not axes:
             leaves = jax.tree.leaves(definition(*arrays))
             return [leaves[i] for i in wanted]
@@ -58,12 +61,12 @@ def with_twin(
         in_axes = [0 if array.shape[0] == length else None for array in arrays]  # `len` refuses a symbolic length
         return jax.vmap(inner, in_axes)(*(a if at == 0 else a[0] for a, at in zip(arrays, in_axes, strict=True)))
 
-    def by_handler(*arrays: Array, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Array]:
+    def by_handler(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Array]:
         batch, names = _batch(arrays, axes), "".join(f"{shapes[i][2]}," for i in wanted)
         buffers = [jax.ShapeDtypeStruct(batch + shapes[i][0], shapes[i][1]) for i in wanted]
         return list(jax.ffi.ffi_call(handler, buffers)(*arrays, results=names, **attributes(arrays[0].dtype)))
 
-    def lower_for_cpu(context: Any, *operands: Any, **settings: Any) -> Any:
+    def lower_for_cpu(context: mlir.LoweringRuleContext, *operands: Any, **settings: Any) -> Any:
         native = library.choice().library and not context.module_context.lowering_parameters.for_export
         return mlir.lower_fun(by_handler if native else by_definition)(context, *operands, **settings)
 
@@ -105,7 +108,7 @@ def _batch(arrays: Sequence[Any], axes: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(array.shape[:axes] for array in arrays))
 
 
-def _types(*arrays: Any, axes: int, shapes: Any, wanted: tuple[int, ...]) -> list[Any]:
+def _types(*arrays: Any, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Any]:
     """On a mesh, the results are sharded and vary as the operands do together."""
     varying = frozenset().union(*(array.manual_axis_type.varying for array in arrays))
     spec = [next((a.sharding.spec[i] for a in arrays if a.sharding.spec[i]), None) for i in range(axes)]

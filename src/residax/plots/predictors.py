@@ -20,7 +20,7 @@ _MOST_IN_MATRIX = 8
 
 
 def _scatter(
-    subject: Subject, ax: Axes, view: View, x: AnyArray, y: AnyArray, noted: AnyArray, weights: Any = None
+    subject: Subject, ax: Axes, view: View, x: AnyArray, y: AnyArray, noted: AnyArray, weights: np.ndarray | None = None
 ) -> None:
     """The points with their smooth, or with each level's mean, and labels for the two that are most `noted`."""
     style.points(ax, view.spread(x), y, 0.8)

@@ -16,7 +16,7 @@ from residax.frames.wording import agree, listing
 from residax.report.tables import Table
 
 
-def test(model: Model, text: Any, lost: np.ndarray) -> hypothesis.FTest:
+def test(model: Model, text: str, lost: np.ndarray) -> hypothesis.FTest:
     """`lost` are the columns whose meaning changed when cases were left out."""
     problem, (R, value) = model.problem, read_hypothesis(text, model.problem.names, ~model.fit.aliased)
     if blank := np.array(problem.names.columns)[R.any(axis=0) & (np.isnan(model.fit.coef) | lost)].tolist():

@@ -5,6 +5,7 @@ import functools
 import os
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
+from types import EllipsisType
 from typing import Any
 
 import jax
@@ -206,10 +207,10 @@ class Report:
         formula: str | None = None,
         *,
         weights: Any = ...,
-        family: Any = ...,
-        link: Any = ...,
+        family: str | EllipsisType | None = ...,
+        link: str | EllipsisType | None = ...,
         groups: Any = ...,
-        covariance: Any = ...,
+        covariance: str | EllipsisType | None = ...,
     ) -> "Report":
         """The report of a changed model on the same data. What is not given stays as it is, and None takes it away.
 

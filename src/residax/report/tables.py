@@ -1,5 +1,6 @@
 """The columns of a report's tables, as NumPy arrays."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from residax.advice.influence import distances
 from residax.advice.models import Model, is_large, sample
 from residax.advice.sensitivity import Estimate
 from residax.core.generalized import absorbed_factors, knows_dispersion, working
+from residax.core.model import Fit
 from residax.core.padding import pad
 from residax.diagnostics import curvature, normality, serial, variance
 from residax.diagnostics.cases import Influence, influence
@@ -150,7 +152,7 @@ def _confirmations(model: Model) -> dict[str, Any]:
     return rows
 
 
-def _classical(fit: Any) -> dict[str, Any]:
+def _classical(fit: Fit) -> dict[str, Any]:
     return {
         "tukey_test": curvature.tukey_test(fit),
         "reset_test": curvature.reset_test(fit),
@@ -195,7 +197,7 @@ def brief_coefficients(model: Model) -> Table:
     return Table("", model.problem.names.columns, _estimates(model) | {"vif": model.columns.vif})
 
 
-def noteworthy_cases(model: Model, most: int, named: Any = ()) -> Table:
+def noteworthy_cases(model: Model, most: int, named: Sequence[int] = ()) -> Table:
     """The rows that findings name, then those of largest Cook's distance. Leverage 1 outranks any distance."""
     fit, cooks = model.fit, distances(model)
     score = np.where(fit.mask & (model.cases.slack == 0) & ~panels.idle(model), np.inf, np.nan_to_num(cooks, nan=-1))

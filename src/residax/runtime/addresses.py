@@ -25,7 +25,7 @@ def takes_one(equation: JaxprEqn, place: int) -> bool:
     return equation.primitive.name == "residax_solve" and place == 0 and equation.params["axes"] == 0
 
 
-def is_readable(stack: Any, dtype: np.dtype) -> bool:
+def is_readable(stack: object, dtype: np.dtype) -> bool:
     """Whether each model lies in memory as it would in XLA's."""
     if not isinstance(stack, np.ndarray) or np.ma.isMaskedArray(stack):
         return False

@@ -14,6 +14,7 @@ from typing import Any
 import array_api_compat as compat
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from residax.runtime.precision import tracing
 
@@ -53,7 +54,7 @@ class Kind:
         return self.namespace.asarray(host, device=self.device)
 
 
-def is_foreign(value: Any) -> bool:
+def is_foreign(value: object) -> bool:
     return not isinstance(value, (*_NUMPY, jax.Array)) and compat.is_array_api_obj(value)
 
 
@@ -142,7 +143,7 @@ def to_numpy(value: Any) -> np.ndarray:
     return np.asarray(accept(value, "value"))
 
 
-def cast(array: Any, dtype: Any) -> Any:
+def cast(array: Any, dtype: DTypeLike) -> Any:
     """`array` in `dtype` and native byte order. A masked entry becomes NaN, or false."""
     if isinstance(array, np.ma.MaskedArray):
         return np.ma.filled(array.astype(dtype), np.nan if np.dtype(dtype).kind == "f" else 0)
@@ -168,7 +169,7 @@ def digest(array: Any) -> Hashable:
     return np.shape(array), getattr(array, "dtype", None), hashlib.sha256(bytes_of(array)).digest()
 
 
-def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Uninitialised host memory that XLA can share. NumPy asks for huge pages, which fault in far faster than XLA's."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + _ALIGNMENT, np.uint8)

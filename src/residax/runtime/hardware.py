@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 import os
-from typing import Any
 
 import jax
 
@@ -46,12 +45,12 @@ def cpu_workers(devices: int = 1) -> int:
 library.cores = cores
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     device = jax.default_device.value
     return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
 
 
-def chunk_size(device: Any, hot: int, largest: int, read: int = 1) -> int:
+def chunk_size(device: jax.Device, hot: int, largest: int, read: int = 1) -> int:
     """Models for each chunk on `device`.
 
     One model reads `read` entries, works on arrays of `hot` entries, and may need `largest` for one of them. A CPU
@@ -80,12 +79,12 @@ def tiling(size: int, count: int, hot: int, moved: int) -> tuple[int, int]:
     return tile, math.ceil(count / (tile * math.ceil(count / (tile * tiles))))  # so that the last chunk is nearly full
 
 
-def can_keep(device: Any, size: int) -> bool:
+def can_keep(device: jax.Device, size: int) -> bool:
     """Whether results of `size` bytes should stay on `device`. Putting them in order takes two more copies."""
     return device.platform != "cpu" and 8 * size <= _device_bytes(device)
 
 
-def _device_bytes(device: Any) -> int:
+def _device_bytes(device: jax.Device) -> int:
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         return int((device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES))
     return _UNKNOWN_DEVICE_BYTES

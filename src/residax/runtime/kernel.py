@@ -99,7 +99,7 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
     return jax.block_until_ready(result) if any(isinstance(leaf, np.ndarray) for leaf in borrowed) else result
 
 
-def _is_worth_copying(value: Any) -> bool:
+def _is_worth_copying(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.nbytes <= _COPIED_BYTES
 
 

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from residax.runtime.precision import tracing
 
 
-def is_spread(array: Any) -> bool:
+def is_spread(array: object) -> bool:
     """Whether an array belongs to a mesh or lies on several devices."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return False

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+from jax.typing import DTypeLike
 
 FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
@@ -38,7 +39,7 @@ def confined() -> bool:
     return not x64_is_on() and tracing()
 
 
-def working_dtype(arrays: Iterable[Any], requested: Any = None, *, for_jax: bool = True) -> np.dtype:
+def working_dtype(arrays: Iterable[Any], requested: DTypeLike | None = None, *, for_jax: bool = True) -> np.dtype:
     """`requested`, or else float32 if every array is float32 or narrower, and float64 if not.
 
     `for_jax` says that the JAX arrays among them are the caller's own, and not another library's on a device.
@@ -56,14 +57,14 @@ def working_dtype(arrays: Iterable[Any], requested: Any = None, *, for_jax: bool
     return FLOAT64 if any(_is_double(array, for_jax) for array in arrays) else FLOAT32
 
 
-def _parse(requested: Any) -> np.dtype:
+def _parse(requested: DTypeLike) -> np.dtype:
     with contextlib.suppress(TypeError):
         if np.dtype(requested) in (FLOAT32, FLOAT64):
             return np.dtype(requested)
     raise ValueError(f'dtype must be "float32", "float64" or None; got {requested!r}.')
 
 
-def _is_double(array: Any, for_jax: bool) -> bool:
+def _is_double(array: np.ndarray | jax.Array, for_jax: bool) -> bool:
     if jax.dtypes.issubdtype(array.dtype, np.floating):
         return bool(array.dtype.itemsize >= 8)
     # A JAX user with x64 off could do nothing with a float64 result.

@@ -2,15 +2,21 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from residax.core.clusters import Groups
+from residax.core.generalized import AnyFit
+from residax.core.model import Fit
 from residax.core.status import Status
 from residax.diagnostics.association import association
+from residax.diagnostics.moderation import Prior
 from residax.engines.mapping import Devices
+from residax.engines.routes import Statistic
 from residax.engines.screening import screen, screen_candidates
 from residax.frames.columns import library_table
 from residax.frames.formulas import callers_names
@@ -39,7 +45,7 @@ def scan(
     labels: Any = None,
     family: str | None = None,
     link: str | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     chunk_size: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -116,12 +122,14 @@ def scan(
     return library_table(samples.frame.library, "name", stack.columns, {name: found[name] for name in COLUMNS})
 
 
-def tester(k: int, test: str = "wald", prior: Any = None, groups: Any = None) -> Callable[[Any], Any]:
+def tester(
+    k: int, test: str = "wald", prior: Prior | None = None, groups: tuple[Groups, ...] | None = None
+) -> Statistic:
     """`association`, in the form whose trace is kept from one slab to the next."""
     return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
 
 
-def _association(shared: tuple[Any, Any], fit: Any, k: int, likelihood: bool) -> dict[str, Any]:
+def _association(shared: tuple[Any, Any], fit: AnyFit, k: int, likelihood: bool) -> dict[str, Any]:
     return association(fit, k, likelihood=likelihood, prior=shared[0], groups=shared[1])
 
 
@@ -139,7 +147,7 @@ def _of_responses(
 ) -> Columns:
     X, k = design.testing(term)
 
-    def each(statistic: Callable[[Any], Any]) -> Columns:
+    def each(statistic: Statistic) -> Columns:
         shared = design.options | options | {"statistic": statistic}
         return joined(
             screen(X, design.response(y), **shared | ({} if own is None else {"weights": own})) for y, own in slabs()
@@ -150,7 +158,7 @@ def _of_responses(
     return each(tester(k, test, prior, design.groups(X.shape[1])))
 
 
-def _spread(fit: Any) -> dict[str, Any]:
+def _spread(fit: Fit) -> dict[str, Any]:
     return {"sigma": fit.sigma, "df": fit.df_resid}
 
 

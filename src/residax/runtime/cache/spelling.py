@@ -38,7 +38,7 @@ class UnspeltError(Exception):
     """The value could mean something else in another process."""
 
 
-def spell(value: Any) -> str:
+def spell(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return repr(digest(value))
     if isinstance(value, _PLAIN):
@@ -93,7 +93,7 @@ def _of_function(function: Any) -> Any:
     return name, code.co_firstlineno, code.co_code, cells, function.__defaults__, function.__kwdefaults__
 
 
-def _refuse(value: Any) -> Any:
+def _refuse(value: object) -> Any:
     raise UnspeltError(type(value).__name__)
 
 

@@ -29,7 +29,7 @@ class Numbers:
     def ndim(self) -> int:
         return len(self.axes.split())
 
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return working
 
     def convert(self, value: Any, name: str) -> Any:
@@ -83,7 +83,7 @@ def _is_vector(shape: tuple[int, ...], sizes: Sizes, batch: tuple[int, ...]) -> 
 class Flags(Numbers):
     """An array of booleans."""
 
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return np.dtype(bool)
 
     def convert(self, value: Any, name: str) -> Any:
@@ -99,7 +99,7 @@ class Flags(Numbers):
 class Positions(Numbers):
     """An array of case numbers, from 0."""
 
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return np.dtype(np.int32)
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Any:
@@ -133,7 +133,7 @@ class Key(Numbers):
 
     axes: str = "words"
 
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return None
 
     def convert(self, value: Any, name: str) -> Any:

@@ -67,7 +67,7 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
     return Call(arrays, batches, options, kind, dtype, entries, labelled, foreign)
 
 
-def _read_fit(fit: Any, name: str, sizes: Sizes) -> AnyFit:
+def _read_fit(fit: object, name: str, sizes: Sizes) -> AnyFit:
     if not isinstance(fit, AnyFit):
         raise TypeError(f"`{name}` must be a Fit, as `rx.fit(X, y)` or `report.fit` gives; got {type(fit).__name__}.")
     if not isinstance(fit.y, np.ndarray | jax.Array):

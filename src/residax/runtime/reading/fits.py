@@ -37,7 +37,7 @@ _NOT_FOR_ABSORBED = {
 }
 
 
-def require_kind(fit: Any, kind: Any, function: str) -> None:
+def require_kind(fit: object, kind: Any, function: str) -> None:
     """Raise if `fit` is a fit, but not of this `kind`, or has absorbed effects that `function` cannot take."""
     if isinstance(fit, Fit) and absorbed_factors(fit):
         for names, reason in _NOT_FOR_ABSORBED.items():

@@ -78,7 +78,7 @@ def _as_objects(value: Any, otherwise: np.ndarray) -> np.ndarray:
 class Labels(Numbers):
     """Replicates. Each missing label is a group of its own."""
 
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return None
 
     def convert(self, value: Any, name: str) -> Any:
@@ -92,7 +92,7 @@ class Labels(Numbers):
 class _Factors(Numbers):
     """Labels, or a dict or frame of them. Each becomes a `Factor`, whose codes are in sorted order of label."""
 
-    def dtype(self, working: np.dtype) -> Any:
+    def dtype(self, working: np.dtype) -> np.dtype | None:
         return None
 
     def batch_of(self, array: Factors) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from residax.runtime import addresses
 from residax.runtime.arrays import fresh
@@ -23,7 +24,7 @@ class Placement(NamedTuple):
     split: NamedSharding  # of their own arrays
 
     @staticmethod
-    def on(devices: tuple[Any, ...]) -> "Placement":
+    def on(devices: tuple[jax.Device, ...]) -> "Placement":
         """A copy on every device, and the model axis split between them."""
         mesh = Mesh(np.array(devices), ("models",))
         return Placement(NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("models")))
@@ -64,7 +65,7 @@ class Chunk(NamedTuple):
     stored: int  # the number of results, from the first, that it writes to their places and does not return
 
 
-def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: Any, own: Any) -> Any:
+def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: PyTree, own: Any) -> Any:
     own = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), own)
     results = jax.lax.scan(lambda _, tile: (None, function(constants, shared, tile)), None, own, tiles)[1]
     return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)

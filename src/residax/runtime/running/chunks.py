@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from residax.runtime import addresses, hardware
 from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
@@ -28,7 +29,7 @@ class Schedule(NamedTuple):
     """How to run. None means automatic."""
 
     chunk_size: int | None = None
-    devices: tuple[Any, ...] | None = None
+    devices: tuple[jax.Device, ...] | None = None
     progress: bool | None = None
 
 
@@ -40,7 +41,7 @@ class Route(NamedTuple):
     entries: int | None = None  # that one model works on, where the trace's largest array is a shared one
 
 
-def worthwhile(stacks: Any) -> bool:
+def worthwhile(stacks: PyTree) -> bool:
     """Whether chunks beat one big call: only on a CPU, and only past the size of its cache."""
     leaves = jax.tree.leaves(stacks)
     large = max(leaf.size for leaf in leaves) > 2 * hardware.CPU_CHUNK_ENTRIES
@@ -52,7 +53,7 @@ def host_view(array: Any) -> Any:
     return np.asarray(array) if isinstance(array, jax.Array) and in_host_memory(array) else array
 
 
-def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, dtypes: Any = None) -> Any:
+def run(routes: Sequence[Route], shared: PyTree, stacks: PyTree, schedule: Schedule, dtypes: PyTree = None) -> Any:
     """Each model's result, from the first route that trusts it. By default, stacks keep their own `dtypes`."""
     job = _Job(shared, jax.tree.map(host_view, stacks), schedule, dtypes)
     pending = None
@@ -68,7 +69,7 @@ def run(routes: Sequence[Route], shared: Any, stacks: Any, schedule: Schedule, d
 class _Job:
     """The inputs of a run, and its results as they fill."""
 
-    def __init__(self, shared: Any, stacks: Any, schedule: Schedule, dtypes: Any) -> None:
+    def __init__(self, shared: PyTree, stacks: PyTree, schedule: Schedule, dtypes: PyTree) -> None:
         self.devices = schedule.devices or tuple(jax.devices())
         self.chunk_size = schedule.chunk_size
         self.stacks, self.count = stacks, len(jax.tree.leaves(stacks)[0])
@@ -80,7 +81,7 @@ class _Job:
         self.kinds: list[Any] = []  # of its leaves
         self.done = np.zeros(self.count, bool)
 
-    def take(self, route: Route, pending: np.ndarray | None, advance: Callable[[int], Any]) -> np.ndarray:
+    def take(self, route: Route, pending: np.ndarray | None, advance: Callable[[int], None]) -> np.ndarray:
         """Run `route` on the pending models, or on all of them, and say which models are now done."""
         traced = trace(route.function, self.shared, self.one)
         processes.require_same_work(self.devices, traced, self.stacks)
@@ -113,7 +114,7 @@ class _Job:
         share_out(process, starts, program, chunk, traced)
         return self.done
 
-    def _agreed(self, result: Any) -> list[Any]:
+    def _agreed(self, result: PyTree) -> list[jax.ShapeDtypeStruct]:
         """The shapes of one model's results. Every route writes to the same arrays, so all must give the same."""
         shapes, structure = jax.tree.flatten(result)
         kinds = [(shape.shape, shape.dtype) for shape in shapes]
@@ -132,7 +133,7 @@ class _Job:
         ]
         return [*sources, (np.arange(self.count, dtype=np.uint32), addresses.ROW)] if chunk.stored else sources
 
-    def _results(self, shapes: list[Any], chunk: Chunk, alone: bool) -> OnHost | OnDevice:
+    def _results(self, shapes: list[jax.ShapeDtypeStruct], chunk: Chunk, alone: bool) -> OnHost | OnDevice:
         stay = (alone and not chunk.stored) or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
         return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
 

@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+from jaxtyping import PyTree
 
 from residax.numerics import library
 from residax.runtime import addresses, hardware
@@ -15,12 +16,14 @@ from residax.runtime.tracing.traces import Needs
 
 class Layout(NamedTuple):
     place: Placement
-    device: Any  # the first, which stands for all
+    device: jax.Device  # the first, which stands for all
     chunk_size: int | None  # the user's
-    stacks: Any  # None if they are made a chunk at a time, and the results are taken away likewise
-    one: Any  # the type of one model's part of each
+    stacks: PyTree  # None if they are made a chunk at a time, and the results are taken away likewise
+    one: PyTree  # the type of one model's part of each
 
-    def chunk(self, needs: Needs, entries: int | None, shapes: list[Any], count: int, rounded: int) -> Chunk:
+    def chunk(
+        self, needs: Needs, entries: int | None, shapes: list[jax.ShapeDtypeStruct], count: int, rounded: int
+    ) -> Chunk:
         """For `count` models, taken as `rounded` many, that each work on `entries` and give results of `shapes`."""
         stacks, one = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
         direct, intake = bool(stacks) and self._is_direct(shapes, len(stacks[0])), list[Any]()
@@ -33,7 +36,7 @@ class Layout(NamedTuple):
         busy = math.ceil(count / size) * self.place.shares >= hardware.cores()
         return Chunk(self.place, size, tiles, busy, tuple(intake), len(shapes) if direct else 0)
 
-    def _is_direct(self, shapes: list[Any], models: int) -> bool:
+    def _is_direct(self, shapes: list[jax.ShapeDtypeStruct], models: int) -> bool:
         """Whether the program works on NumPy's memory. A lone model's results can stay where XLA has them."""
         local = self.place.whole.mesh.size == 1 and self.device.platform == "cpu" and library.choice().library
         fitting = shapes and all(addresses.is_writable(shape.dtype) for shape in shapes)

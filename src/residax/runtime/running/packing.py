@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[tuple[slice, tuple[int, ...], np.dtype], ...] = dataclasses.field(hash=False)
 
 

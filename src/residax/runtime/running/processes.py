@@ -3,10 +3,10 @@
 import hashlib
 import re
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from residax.core.model import Fit
 from residax.runtime.arrays import bytes_of
@@ -16,14 +16,14 @@ from residax.runtime.tracing.traces import Trace
 
 _SAMPLED_MODELS = 16
 
-Devices = tuple[Any, ...] | None
+Devices = tuple[jax.Device, ...] | None
 
 
 def _are_several(devices: Devices) -> bool:
     return not tracing() and len({device.process_index for device in devices or jax.devices()}) > 1
 
 
-def require_same(devices: Devices, what: str, values: Any) -> None:
+def require_same(devices: Devices, what: str, values: PyTree) -> None:
     """Raise in every process unless all of them hold the same `values`.
 
     A fit stands for its data, since processors of different kinds may round the rest differently.
@@ -42,7 +42,7 @@ def require_same(devices: Devices, what: str, values: Any) -> None:
         )
 
 
-def require_same_work(devices: Devices, traced: Trace, stacks: Any) -> None:
+def require_same_work(devices: Devices, traced: Trace, stacks: PyTree) -> None:
     """A process reads only its own share of a stack, so only a few models of each are compared."""
     if _are_several(devices):
         count = len(jax.tree.leaves(stacks)[0])

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from residax.numerics.guards import fixed_semantics
 from residax.runtime.arrays import fresh
@@ -30,7 +31,7 @@ class Bound:
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
 
-    def __call__(self, shared: Any, own: Any) -> Any:
+    def __call__(self, shared: PyTree, own: Any) -> Any:
         return self.function(shared, own, *self.static)
 
 

@@ -13,19 +13,19 @@ from residax.runtime.arrays import allocate
 Rows = slice | np.ndarray  # of the models in a chunk
 
 
-def size_of(shapes: list[Any], count: int) -> int:
+def size_of(shapes: list[jax.ShapeDtypeStruct], count: int) -> int:
     return count * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in shapes)
 
 
 class OnHost:
     """In NumPy's memory, which faults in faster than XLA's."""
 
-    def __init__(self, shapes: list[Any], count: int) -> None:
+    def __init__(self, shapes: list[jax.ShapeDtypeStruct], count: int) -> None:
         advice = "Return less for each model, such as a maximum instead of every case, or run fewer models at a time."
         hardware.require_memory(size_of(shapes, count), f"The results of {count:,} models", advice)
         self._arrays = [allocate((count, *leaf.shape), leaf.dtype) for leaf in shapes]
 
-    def put(self, rows: Rows, length: int, parts: list[Any]) -> None:
+    def put(self, rows: Rows, length: int, parts: list[jax.Array]) -> None:
         for array, part in zip(self._arrays, parts, strict=True):
             array[rows] = np.asarray(part)[:length]
 
@@ -40,7 +40,7 @@ class OnDevice:
         self._chunks: list[tuple[np.ndarray, list[Any]]] = []
         self._count = count
 
-    def put(self, rows: Rows, length: int, parts: list[Any]) -> None:
+    def put(self, rows: Rows, length: int, parts: list[jax.Array]) -> None:
         # Waiting keeps the host from queueing every chunk at once, and the progress bar true.
         self._chunks.append((np.r_[rows], jax.block_until_ready(parts)))
 

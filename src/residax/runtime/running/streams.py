@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from residax.runtime import hardware
 from residax.runtime.running.batching import Placement, compile_chunk
@@ -24,7 +25,7 @@ _LEAST_CHUNKS = 16
 class Stream:
     """For the trace of `function(shared, NUMBER)`. Any part of a run of `total` replicates has the same program."""
 
-    def __init__(self, traced: Trace, shared: Any, total: int, schedule: Schedule) -> None:
+    def __init__(self, traced: Trace, shared: PyTree, total: int, schedule: Schedule) -> None:
         devices = schedule.devices or tuple(jax.devices())
         place, parts = Placement.on(devices).suited_to(traced), max(_LEAST_CHUNKS, 2 * hardware.cores())
         # A power of two lets most other totals use the program too.

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, subjaxprs
 from jax.interpreters import partial_eval as pe
+from jaxtyping import PyTree
 
 from residax.runtime import addresses
 from residax.runtime.arrays import digest, snapshot
@@ -69,7 +70,7 @@ class Trace:
 
     jaxpr: Jaxpr
     constants: list[Any]  # the arrays that it closed over
-    shapes: Any  # of its result
+    shapes: PyTree  # of its result
     fingerprint: Fingerprint
 
     def __call__(self, constants: Sequence[Any], *arguments: Any, by_address: Sequence[int] = ()) -> list[Any]:
@@ -174,7 +175,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Fingerprint:
     def operands(atoms: Any) -> Hashable:
         return tuple((a.aval, digest(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
 
-    def step(equation: Any) -> Hashable:
+    def step(equation: JaxprEqn) -> Hashable:
         settings = tuple((k, _setting(v)) for k, v in equation.params.items() if k not in DERIVATIVE_RULES)
         return equation.primitive, operands(equation.invars), settings, equation.ctx
 
