@@ -20,6 +20,7 @@ SCRIPTS = (
     "scans",
     "omics",
     "panels",
+    "studies",
     "reports",
     "accuracy",
     "error_rates",
