@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 from pathlib import Path
 
 import jax
@@ -181,6 +182,17 @@ def test_a_full_disk_costs_no_result(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="cannot be stored.*No space"):
         assert_equal(run(tmp_path), run(None))
     assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize(("times", "count"), [([0.01, 0.02, 0.03], 0), ([600, 600.01, 600.02], 3)])
+def test_quick_chunks_share_a_file_and_slow_ones_do_not_wait(tmp_path, monkeypatch, times, count):
+    clock = types.SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr(checkpoints, "time", clock)
+    writer = checkpoints.Writer(checkpoints.Folder(tmp_path, None), "0" * 32, files.Piece("", ["m"], 0, []))
+    for now in times:
+        clock.monotonic = lambda now=now: now
+        writer.add([np.zeros(2), np.zeros((2, 1), bool)])
+    assert len(os.listdir(tmp_path)) == count
 
 
 SLOW = """

@@ -94,12 +94,16 @@ class Writer:
     def __init__(self, folder: Folder, identity: str, empty: Piece) -> None:
         self._folder, self._identity, self._next = folder, identity, empty
         self._chunks: list[Leaves] = []
-        self._bytes, self._written = 0, time.monotonic()
+        self._bytes, self._longest_gap = 0, 0.0
+        self._written = self._added = time.monotonic()
 
     def add(self, leaves: Leaves) -> None:
         self._chunks.append(leaves)
         self._bytes += sum(leaf.nbytes for leaf in leaves)
-        if self._bytes >= _MOST_BYTES or time.monotonic() - self._written >= self._folder.patience():
+        now = time.monotonic()
+        self._longest_gap, self._added = max(self._longest_gap, now - self._added), now
+        # Slow chunks finish in bursts, one for each thread. The next chance to write may be a long gap away.
+        if self._bytes >= _MOST_BYTES or now + self._longest_gap - self._written >= self._folder.patience():
             self.flush()
 
     def flush(self) -> None:

@@ -1,13 +1,6 @@
 """The stored form of some consecutive replicates of one condition. It must open in every later release.
 
-A file is one of NumPy's `.npz` archives, with no pickle in it. Format 1 has these arrays:
-
-    format        1
-    condition     such as "n=20, effect=0.5", for a reader who has only the file
-    start         the number of the first replicate
-    measures      their names
-    values_0, ... each measure, with a row for each replicate
-    compared_nan  (replicates, measures) whether the measure compared a NaN
+A file is one of NumPy's `.npz` archives, with no pickle in it. `docs/checkpoints.md` lists its arrays.
 
 Its name has the work's identity, the range of replicates, and a hash of those and the content. So a damaged or renamed
 file is known before it is parsed, and two files that differ never have one name.
