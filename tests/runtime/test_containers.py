@@ -12,7 +12,7 @@ import pytest
 
 import residax as rx
 from residax.runtime import cgroups, hardware
-from residax.runtime.running import chunks, tuning, workers
+from residax.runtime.running import tuning, workers
 
 ROWS = np.arange(40.0).reshape(5, 8)
 V2 = "30 23 0:26 {} /sys/fs/cgroup rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate\n"
@@ -123,8 +123,8 @@ def test_fewer_threads_run_when_single_models_fill_the_memory(root, monkeypatch)
     with patch.object(hardware, "chunks_at_once", wraps=hardware.chunks_at_once) as asked:
         doubled()
     needs = asked.call_args.args[0].memory_analysis()
-    counts, in_threads = [], chunks.in_threads
-    monkeypatch.setattr(chunks, "in_threads", lambda *arguments: counts.append(arguments[2]) or in_threads(*arguments))
+    counts, in_threads = [], workers.in_threads
+    monkeypatch.setattr(workers, "in_threads", lambda *arguments: counts.append(arguments[2]) or in_threads(*arguments))
     for limit in (2**30, 4 * (needs.temp_size_in_bytes + needs.output_size_in_bytes), 1):
         monkeypatch.setattr(hardware, "_memory_limit", lambda limit=limit: limit)
         np.testing.assert_array_equal(doubled(), 2 * ROWS)
