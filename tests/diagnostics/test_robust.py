@@ -56,6 +56,12 @@ def test_weights_units_and_a_shift_of_the_plane(method):
     assert_close(moved.robustness, plain.robustness, 1e-8)
 
 
+def test_every_case_of_a_level_can_be_an_outlier():
+    design, y = np.c_[X[:, :3], ROW < 2], Y + 40 * (ROW == 0) - 40 * (ROW == 1)
+    for library in (rx, reference):
+        np.testing.assert_array_equal(library.robust_fit(library.fit(design, y), "huber").outliers[:2], True)
+
+
 def test_least_trimmed_squares_equals_the_reference_and_has_its_gradient():
     design, y = masked()
     assert_close(rx.robust_fit(rx.fit(design, y), "lts"), reference.robust_fit(reference.fit(design, y), "lts"))

@@ -66,6 +66,10 @@ def _full_rank(Z: Array, y: Array) -> tuple[Array, Array, Array]:
     return inverse @ (Q.T @ y), left - Q @ (Q.T @ left), inverse
 
 
+def rank_of(Z: Array) -> int:
+    return least_squares(Z, np.zeros(len(Z))).rank
+
+
 def in_span(Z: Array, v: Array) -> bool:
     return not least_squares(np.column_stack([Z, v]), v).kept[-1]
 

@@ -45,8 +45,7 @@ def hat_matrix(fit: Fit) -> Array:
 
 def leverage(fit: Fit) -> Array:
     """The diagonal of the hat matrix; exactly 1 where deleting the case lowers the rank."""
-    alone = [refit.rank < fit.rank for refit in fit._refits]
-    return expand(np.where(alone, 1, np.diag(projection(fit._Z))), fit.mask)
+    return expand(np.where(fit._alone, 1, np.diag(projection(fit._Z))), fit.mask)
 
 
 def leverage_at(fit: Fit, X_new: ArrayLike) -> Array:

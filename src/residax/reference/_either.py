@@ -212,6 +212,7 @@ def goodness_of_fit(fit: GLMFit) -> Result:
 @_beside(_summary.summarize)
 def summarize(fit: GLMFit) -> dict[str, Any]:
     goodness, outliers, cooks = goodness_of_fit(fit), outlier_test(fit), cooks_distance(fit)
+    testable = fit._model.kind in ("binomial", "poisson")
     return {
         **{name: getattr(fit, name) for name in ("status", "nobs", "rank", "deviance", "dispersion", "theta")},
         **{name: getattr(goodness, name) for name in ("r_squared", "aic", "bic")},
@@ -221,8 +222,6 @@ def summarize(fit: GLMFit) -> dict[str, Any]:
         "max_abs_studentized": np.fmax.reduce(np.abs(outliers.statistic)),
         "outlier_pvalue": np.fmin.reduce(outliers.pvalue_bonferroni),
         "max_vif": np.fmax.reduce(vif(fit)),
-        "dispersion_pvalue": checks.dispersion_test(fit).pvalue
-        if fit._model.kind in ("binomial", "poisson")
-        else np.nan,
+        "dispersion_pvalue": checks.dispersion_test(fit).pvalue if testable else np.nan,
         "link_pvalue": checks.link_test(fit).pvalue,
     }

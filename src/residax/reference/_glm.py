@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, optimize, special, stats
 
-from residax.reference._algebra import Array, choose, in_span, least_squares, lengths, or_nan
+from residax.reference._algebra import Array, choose, in_span, least_squares, lengths, or_nan, to_unit
 from residax.reference._bounds import TOUCHING, least_within, limits
 from residax.reference._model import Fit, Status, expand, fit
 
@@ -72,7 +72,7 @@ class Model:
         ends, p = sides != 0, X.shape[1]
         if not ends.any() or not p:
             return np.zeros(len(X), bool)
-        X, k = X / np.where(lengths(X) > 0, lengths(X), 1), int(ends.sum())
+        X, k = to_unit(X), int(ends.sum())
         program = optimize.linprog(
             np.r_[np.zeros(p), -np.ones(k)],
             np.c_[-sides[ends, None] * X[ends], np.eye(k)],
@@ -111,7 +111,7 @@ class Model:
             return np.full(len(X), np.nan)
         if held.all():
             return eta
-        X = X / np.where(lengths(X) > 0, lengths(X), 1)
+        X = to_unit(X)
         shift, free = np.linalg.lstsq(X[held], (eta - self.offset)[held])[0], linalg.null_space(X[held], 1e-10)
         rest, Z = dataclasses.replace(self, offset=self.offset + X @ shift).on(~held), X[~held] @ free
         Z = Z[:, lengths(Z) > 1e-10]

@@ -15,6 +15,7 @@ from residax.reference._algebra import (
     lengths,
     or_nan,
     projection,
+    rank_of,
 )
 from residax.reference._cases import deleted_residuals, leverage, prediction_variance
 from residax.reference._model import Fit, dummies_of, expand, labels_of, without_effects
@@ -49,7 +50,7 @@ def _change(fit: Fit, rows: Array) -> Array:
 def informative(fit: Fit, labels: Array) -> list[Array]:
     """The rows of each group that has a case of leverage below 1. `labels` are those of the rows in use."""
     members = (np.flatnonzero(labels == label) for label in np.unique(labels))
-    return [rows for rows in members if any(fit._refits[i].rank == fit.rank for i in rows)]
+    return [rows for rows in members if not fit._alone[rows].all()]
 
 
 def _ways(fit: Fit, groups: Any) -> list[Array]:
@@ -60,18 +61,16 @@ def df_of_groups(fit: Fit, groups: Any) -> int:
     return max(min(len(informative(fit, labels)) for labels in _ways(fit, groups)) - 1, 0)
 
 
-def _rank(Z: Array) -> int:
-    return least_squares(Z, np.zeros(len(Z))).rank
-
-
 def _rows_over_df(fit: Fit, ways: list[Array]) -> float:
     """CR1's (n - 1) / (n - p), from the model without the rows that say nothing, and with nested effects as one."""
-    rows = np.array([i for i in range(fit.nobs) if _rank(np.delete(fit._dummies, i, 0)) == fit._dummies.shape[1]], int)
+    rows = np.array(
+        [i for i in range(fit.nobs) if rank_of(np.delete(fit._dummies, i, 0)) == fit._dummies.shape[1]], int
+    )
     for labels in ways:
         rows = rows[np.isin(rows, np.concatenate([rows[:0], *informative(fit, labels)]))]
     dummies = (dummies_of(labels[rows]) for labels in fit._factors if len(rows))
     nested = [D for D in dummies if any(all(len(set(way[rows][d > 0])) == 1 for d in D.T) for way in ways)]
-    return (len(rows) - 1) / or_nan(fit.df_resid + (_rank(np.column_stack(nested)) - 1 if nested else 0))
+    return (len(rows) - 1) / or_nan(fit.df_resid + (rank_of(np.column_stack(nested)) - 1 if nested else 0))
 
 
 def _for_groups(fit: Fit, scores: Array, kind: str, ways: list[Array]) -> Array:
@@ -90,7 +89,7 @@ def _for_groups(fit: Fit, scores: Array, kind: str, ways: list[Array]) -> Array:
 def whole_covariance(fit: Fit, kind: str | None, groups: Any, lags: int | None) -> tuple[Array, list[Any]]:
     """Over the columns that were kept, and the sets of rows without each of which an estimate must still exist."""
     n, scores = fit.nobs, fit._ols.root @ (fit._Z @ fit._ols.root).T * fit._ols.residuals
-    alone = [] if kind in (None, "HC0", "HC1") else [i for i, refit in enumerate(fit._refits) if refit.rank < fit.rank]
+    alone = [] if kind in (None, "HC0", "HC1") else list(np.flatnonzero(fit._alone))
     if kind is None:
         return fit._ols.variance * fit._ols.root @ fit._ols.root.T, alone
     if kind == "HAC":

@@ -76,6 +76,11 @@ class Fit:
         """The fit without each case in turn."""
         return [least_squares(np.delete(self._Z, i, 0), np.delete(self._z, i)) for i in range(self.nobs)]
 
+    @functools.cached_property
+    def _alone(self) -> Array:
+        """The cases whose deletion lowers the rank."""
+        return np.array([refit.rank < self.rank for refit in self._refits], bool)
+
 
 def expand(values: Any, *present: Array) -> Array:
     """Put `values` back among NaN, given for each axis which positions they came from. Dummies are cut off."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from residax.reference._algebra import Array, Result, least_squares, lengths
+from residax.reference._algebra import Array, Result, least_squares, lengths, rank_of
 from residax.reference._model import Fit, Status, expand, without_effects
 from residax.reference._model import fit as least_squares_fit
 
@@ -82,7 +82,7 @@ def _elemental(Z: Array, z: Array) -> Array:
 
 
 def _mm(Z: Array, z: Array) -> tuple[Array, float, Array, Array]:
-    (n, p), df = Z.shape, len(Z) - Z.shape[1]
+    n, df = len(Z), len(Z) - Z.shape[1]
 
     def s_step(coef: Array) -> Array:
         r = z - coef @ Z.T
@@ -99,7 +99,7 @@ def _mm(Z: Array, z: Array) -> tuple[Array, float, Array, Array]:
     a = A @ Z.T @ (slope * u) / np.mean(6 * (v / _S) ** 2 * _bisquare(v, _S))
     cross = np.outer(a, A @ Z.T @ (psi * _rho(v)))
     total = n * A @ Z.T @ (Z * psi[:, None] ** 2) @ A - cross - cross.T + np.mean(_rho(v) ** 2 - 0.25) * np.outer(a, a)
-    return coef, scale, _bisquare(u, _MM), np.sqrt(np.diag(total / n).reshape(p))
+    return coef, scale, _bisquare(u, _MM), np.sqrt(np.diag(total / n))
 
 
 def _lts(Z: Array, z: Array) -> tuple[Array, float, Array, Array]:
@@ -130,13 +130,12 @@ def _huber(Z: Array, z: Array) -> tuple[Array, float, Array, Array]:
     return coef, scale, weights, spread * factor * np.sqrt(np.diag(np.linalg.inv(Z.T @ Z)))
 
 
-def _outliers(Z: Array, z: Array, r: Array, scale: float) -> Array:
+def _outliers(Z: Array, r: Array, scale: float) -> Array:
     suspects = np.abs(r) > 2.5 * scale
     while suspects.any():
         rest = least_squares(Z[~suspects], r[~suspects])
-        kept = Z[:, rest.kept]
-        t = (r - kept @ rest.coef[rest.kept]) / np.sqrt(rest.variance * (1 + lengths((kept @ rest.root).T) ** 2))
-        confirmed = suspects & (2 * len(z) * stats.t.sf(np.abs(t), rest.df) < 0.025)
+        t = (r - Z @ rest.coef) / np.sqrt(rest.variance * (1 + lengths((Z @ rest.root).T) ** 2))
+        confirmed = suspects & (2 * len(r) * stats.t.sf(np.abs(t), rest.df) < 0.025)
         if np.array_equal(confirmed, suspects):
             break
         suspects = confirmed
@@ -145,8 +144,7 @@ def _outliers(Z: Array, z: Array, r: Array, scale: float) -> Array:
 
 def resting_on_a_case(fit: Fit) -> Array:
     """The kept columns whose coefficient some one case decides."""
-    lone = [i for i, refit in enumerate(fit._refits) if refit.rank < fit.rank]
-    return lost_without(fit, *lone) if lone else np.zeros(fit.rank, bool)
+    return lost_without(fit, *np.flatnonzero(fit._alone))
 
 
 def lost_without(fit: Fit, *groups: Any) -> Array:
@@ -154,9 +152,9 @@ def lost_without(fit: Fit, *groups: Any) -> Array:
     lost = np.zeros(fit.rank, bool)
     for rows in groups:
         rest = np.delete(fit._Z, rows, 0)
-        rank = least_squares(rest, np.zeros(len(rest))).rank
+        rank = rank_of(rest)
         for j in range(fit.rank):
-            lost[j] |= least_squares(np.delete(rest, j, 1), np.zeros(len(rest))).rank == rank
+            lost[j] |= rank_of(np.delete(rest, j, 1)) == rank
     return lost
 
 
@@ -175,9 +173,12 @@ def robust_fit(fit: Fit, method: str = "mm", *, key: Any = None) -> Result:
         r = np.where(np.abs(r) > noise, r, 0)
         scale, weights, stderr, outliers = 0.0, r == 0, np.zeros(fit.rank), r != 0
     else:
-        kept = least_squares_fit(Z, z, weights=weights) if method == "mm" else fit
-        lone = expand(resting_on_a_case(kept), kept._kept) != 0 if method == "mm" else resting_on_a_case(fit)
-        stderr, outliers = np.where(lone, np.nan, stderr), _outliers(Z, z, r, scale)
+        if method == "mm":
+            last = least_squares_fit(Z, z, weights=weights)
+            lone = expand(resting_on_a_case(last), last._kept) != 0
+        else:
+            lone = resting_on_a_case(fit)
+        stderr, outliers = np.where(lone, np.nan, stderr), _outliers(Z, r, scale)
     unknown = 0 if fit.df_resid > 0 else np.nan
     return Result(
         coef=expand(coef / units, fit._kept),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from residax.reference._algebra import Array, Result, least_squares, nested_test, or_nan
+from residax.reference._algebra import Result, least_squares, nested_test, or_nan
 from residax.reference._assumptions import anderson_darling, breusch_pagan, shapiro_wilk, tukey_test
 from residax.reference._cases import argmax, cooks_distance, deleted_residuals, leverage, outlier_test
 from residax.reference._columns import vif
@@ -30,10 +30,6 @@ def goodness_of_fit(fit: Fit) -> Result:
     )
 
 
-def _largest(values: Array) -> float:
-    return np.fmax.reduce(values)
-
-
 def summarize(fit: Fit) -> dict[str, Any]:
     """A dict of scalars, with the keys of `residax.summarize`."""
     goodness, outliers, cooks = goodness_of_fit(fit), outlier_test(fit), cooks_distance(fit)
@@ -46,12 +42,12 @@ def summarize(fit: Fit) -> dict[str, Any]:
         "aic": goodness.aic,
         "bic": goodness.bic,
         "press": goodness.press,
-        "max_leverage": _largest(leverage(fit)),
-        "max_cooks_distance": _largest(cooks),
+        "max_leverage": np.fmax.reduce(leverage(fit)),
+        "max_cooks_distance": np.fmax.reduce(cooks),
         "max_cooks_case": argmax(cooks),
-        "max_abs_studentized": _largest(np.abs(outliers.statistic)),
+        "max_abs_studentized": np.fmax.reduce(np.abs(outliers.statistic)),
         "outlier_pvalue": np.fmin.reduce(outliers.pvalue_bonferroni),
-        "max_vif": _largest(vif(fit)),
+        "max_vif": np.fmax.reduce(vif(fit)),
         "variance_pvalue": breusch_pagan(fit).pvalue,
         "tukey_pvalue": tukey_test(fit).pvalue,
         "normality_pvalue": (shapiro_wilk if fit.nobs <= 5000 else anderson_darling)(fit).pvalue,
