@@ -106,6 +106,10 @@ class Absorbed(Record):
         others = self._others(self.within(self.within(values)))
         return Effects(self.means(values - summed_at(self.factors[1:], others)), others)
 
+    def fitted(self, v: PerCase) -> PerCase:
+        """The sum of one vector's effects in each row."""
+        return self.effects(v[:, None]).at(self.factors)[:, 0]
+
     def probes(self) -> Effects:
         """Two sets of effects with no pattern. What holds for both holds for any effects, but for a fluke."""
         size = self.factors[0].size

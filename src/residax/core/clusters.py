@@ -80,9 +80,8 @@ def deletions(fit: Fit, groups: Groups, directions: Array) -> Deletions:
     sizes = groups.counts(jnp.ones_like(fit.mask))
     ranked = jnp.argsort(-sizes).astype(jnp.int32) if groups.classes else jnp.arange(groups.size, dtype=jnp.int32)
     ranks = jnp.zeros_like(ranked).at[ranked].set(jnp.arange(groups.size, dtype=jnp.int32))
-    by_rank = Factor(
-        jnp.where((groups.codes >= 0) & (groups.codes < groups.size), ranks[groups.codes], -1), groups.size
-    )
+    known = (groups.codes >= 0) & (groups.codes < groups.size)
+    by_rank = Factor(jnp.where(known, ranks[groups.codes], -1), groups.size)
 
     parts = [_among_columns(rows, by_rank.replace(size=groups.large), directions)] if groups.large else []
     parts += [_among_rows(rows, members, directions) for members in _members(by_rank, sizes[ranked], groups)]
@@ -98,9 +97,8 @@ def _stretching(absorbed: Absorbed, groups: Groups) -> tuple[Callable[[Array], A
     """
     first, root, used = absorbed.factors[0], absorbed.root, absorbed.root > 0
     split = ~is_nested(first, groups, used)
-    cells = Factor(
-        rarely(split, lambda: pair_numbers(first.codes, groups.codes), first.codes), max(len(root), first.size)
-    )
+    codes = rarely(split, lambda: pair_numbers(first.codes, groups.codes), first.codes)
+    cells = Factor(codes, max(len(root), first.size))
     whole = cells.counts(used)[cells.codes] == first.counts(used)[first.codes]
     inside, total = cells.totals(root**2)[cells.codes], absorbed.totals[first.codes]
     factors = jnp.where(whole, 0, root * (sqrt(total / positive(total - inside)) - 1) / positive(inside))

@@ -58,9 +58,8 @@ def without_noise(fit: Fit, sse: Array) -> Array:
 
 def size_of_response(fit: Fit) -> Scalar:
     """What the rounding error of the residuals is relative to."""
-    return fit._span.size_of_terms(fit._effects, weighted(fit, fit.y) if fit._span.absorbed else fit._pearson) + sqrt(
-        fit._sse
-    )
+    v = weighted(fit, fit.y) if fit._span.absorbed else fit._pearson
+    return fit._span.size_of_terms(fit._effects, v) + sqrt(fit._sse)
 
 
 def centred_if_possible(fit: Fit, values: Array) -> Array:
@@ -85,9 +84,9 @@ def centred_fitted(fit: Fit) -> PerCase:
 
 def fitted_with_ties(fit: Fit) -> PerCase:
     """The fitted values, for putting rows in order. Summed row by row, so that rounding splits no tie."""
-    values = jnp.sum(kept_columns(fit) * jnp.where(fit._span.kept, fit.coef, 0), axis=1)
+    values = jnp.sum(kept_columns(fit) * kept_coefficients(fit), axis=1)
     if absorbed := fit._span.absorbed:
-        values += absorbed.effects(used(fit, fit.y - values)[:, None]).at(absorbed.factors)[:, 0]
+        values += absorbed.fitted(used(fit, fit.y - values))
     varies = (centred_fitted(fit) if absorbed else centred_effects(fit)).any()
     return jnp.where(varies, values, values[jnp.argmax(fit.mask)])
 
@@ -102,3 +101,8 @@ def auxiliary_span(fit: Fit, z: Float[Array, "n k"]) -> tuple[Span, Flag]:
 def kept_columns(fit: Fit) -> Array:
     """The design with zeros in the rows and columns not in use."""
     return used(fit, jnp.where(fit._span.kept, fit.X, 0))
+
+
+def kept_coefficients(fit: Fit) -> PerColumn:
+    """With zeros for the columns not in use."""
+    return jnp.where(fit._span.kept, fit.coef, 0)

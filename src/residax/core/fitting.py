@@ -116,3 +116,8 @@ def data_of(fit: AnyFit) -> Data:
     missing, invalid = (fit.status & int(flag) > 0 for flag in (Status.MISSING_ROWS, Status.INVALID_INPUT))
     columns = fit._columns if isinstance(fit, GLMFit) else fit._span.kept | fit.aliased
     return Data(fit.X, fit.y, fit.weights, fit.mask, columns, missing, invalid, absorbed_factors(fit))
+
+
+def on_rows(fit: Fit, mask: CaseFlags) -> Fit:
+    """A real refit of the kept columns. Downdating would cancel for a gross outlier among the other rows."""
+    return solve(data_of(fit)._replace(mask=mask, columns=fit._span.kept))

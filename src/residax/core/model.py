@@ -76,6 +76,10 @@ class Data(NamedTuple):
     invalid: Flag
     absorb: Factors = ()
 
+    def widened(self, column: PerCase, on: Flag | bool = True) -> "Data":
+        """With one more column."""
+        return self._replace(X=jnp.concatenate([self.X, column[:, None]], axis=1), columns=jnp.append(self.columns, on))
+
 
 class Solution(NamedTuple):
     """What a factorisation or a shortcut finds."""

@@ -57,14 +57,12 @@ def _map_cases(fit: Any, change: Callable[[Any, Any], np.ndarray]) -> Any:
 
 def pad_fit(fit: F) -> F:
     """The same fit of NumPy arrays, followed by rows that are not in use."""
-    padded: F = _map_cases(fit, pad)
-    return padded
+    return _map_cases(fit, pad)
 
 
 def take_rows(fit: F, rows: np.ndarray | slice) -> F:
     """Some rows of a fit of NumPy arrays. Nothing is refitted."""
-    taken: F = _map_cases(fit, lambda array, _: array[rows])
-    return taken
+    return _map_cases(fit, lambda array, _: array[rows])
 
 
 def take_columns(fit: Any, p: int) -> Any:

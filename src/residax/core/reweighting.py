@@ -8,8 +8,8 @@ from jax import Array
 
 from residax.core.fitting import factorise
 from residax.core.model import Data, root_weights, used
-from residax.core.shapes import PerCase
-from residax.core.span import Span, sweep, thresholds
+from residax.core.shapes import PerCase, Square
+from residax.core.span import Span, Sweep, sweep, thresholds
 from residax.numerics.control import rarely
 from residax.numerics.guards import nonzero, tolerances
 from residax.numerics.native import with_twin
@@ -20,11 +20,15 @@ class _Step(NamedTuple):
     kept: Any
 
 
+def sweep_weighted(gram: Square) -> Sweep:
+    """For a basis under new weights. A vector that they all but erase is mostly rounding error, and is dropped."""
+    floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
+    return sweep(gram, jnp.full(len(gram), floor))
+
+
 def _by_normal_equations(basis: Array, roots: PerCase, values: PerCase) -> _Step:
     scaled = basis * roots
-    gram = scaled @ scaled.T
-    floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
-    swept = sweep(gram, jnp.full(len(gram), floor))
+    swept = sweep_weighted(scaled @ scaled.T)
     return _Step(swept.inverse @ (scaled @ (roots * values) @ swept.inverse) @ basis, swept.kept)
 
 

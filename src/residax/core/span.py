@@ -204,8 +204,7 @@ _twinned = with_twin("residax_orthonormalize", _orthonormalize, shape_of_span, t
 
 def orthonormalize(Z: Design, floor: PerColumn) -> Span:
     """Factorise `Z`. A column is dropped if what the earlier ones leave of it is rounding error, or under `floor`."""
-    span: Span = _twinned(Z, floor)
-    return span
+    return _twinned(Z, floor)
 
 
 def _shape_of_sweep(gram: Square, floor: PerColumn) -> Sweep:
@@ -221,5 +220,4 @@ def sweep(gram: Square, floor: PerColumn) -> Sweep:
 
     A pivot too small to be trusted is skipped, which leaves its column to the next pass.
     """
-    swept: Sweep = _twinned_sweep(gram, floor)
-    return swept
+    return _twinned_sweep(gram, floor)

@@ -1,7 +1,6 @@
 """What can go wrong with one model's values."""
 
 import enum
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +21,6 @@ class Status(enum.IntFlag):
     BOUNDARY = 512
 
 
-def as_status(flags: dict[Status, Array]) -> Any:
+def as_status(flags: dict[Status, Array]) -> Array:
     """The flags that apply, as one number."""
     return sum((applies.astype(jnp.int32) * int(flag) for flag, applies in flags.items()), jnp.int32(0))

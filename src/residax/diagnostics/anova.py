@@ -92,7 +92,7 @@ def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     if not tracing() and (undefined := np.isnan(to_numpy(test.statistic))).any():
         for reason, models in _obstacles(*jax.tree.map(to_numpy, (reduced, full))).items():
             if found := np.count_nonzero(undefined & models):
-                where = f" for {found:,} of {undefined.size:,} models" * (undefined.size > 1)
+                where = f" for {found:,} of {undefined.size:,} models" if undefined.size > 1 else ""
                 warnings.warn(f"`compare` gives NaN{where}: {reason}", stacklevel=2)
             undefined = undefined & ~models
     return test
@@ -101,11 +101,9 @@ def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
 def _obstacles(reduced: AnyFit, full: AnyFit) -> dict[str, Any]:
     """Mistakes in the call, and the models that they affect. A model whose status explains its NaN has none."""
     sound = (reduced.status | full.status) & ~int(Status.MISSING_ROWS | Status.ALIASED | Status.UNIT_LEVERAGE) == 0
-    changed = full.mask & ((reduced.y != full.y) | (reduced.weights != full.weights))
+    moved, changed = reduced.mask != full.mask, full.mask & ((reduced.y != full.y) | (reduced.weights != full.weights))
     found = {
-        "the fits use different rows. Fit the reduced model with `mask=full.mask`.": (reduced.mask != full.mask).any(
-            -1
-        ),
+        "the fits use different rows. Fit the reduced model with `mask=full.mask`.": moved.any(-1),
         "the fits have different responses or weights.": changed.any(-1),
         "the first fit is the larger. Call `compare(reduced, full)`.": reduced.rank > full.rank,
         "the first model is not contained in the second, or the second adds nothing to it.": True,

@@ -16,6 +16,7 @@ from residax.core.shapes import Scalar
 from residax.core.span import sweep
 from residax.diagnostics.anova import likelihood_ratio
 from residax.diagnostics.cases import prediction_errors, variance
+from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.moderation import Prior
 from residax.diagnostics.restrictions import Restrictions
 from residax.models.families import Family, spread_of
@@ -66,10 +67,10 @@ def association(
     }
 
 
-def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None, df: Array | None = None) -> Scalar:
+def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None) -> Scalar:
     """Wald's, with HC3 errors; or with CR3 errors for one set of `groups`, and CR1 for two."""
-    last, (q, effects, rank) = working(fit), _term(working(fit), k)
-    defined = ~jnp.isnan(_f(last, k))
+    last = working(fit)
+    (q, effects, rank), defined = _term(last, k), ~jnp.isnan(_f(last, k))
     if groups is not None:
         hypothesis = jnp.eye(len(fit.coef), dtype=q.dtype)[-k:] * last._span.kept
         restrictions = Restrictions.of(fit, hypothesis, jnp.zeros_like(effects))
@@ -80,7 +81,7 @@ def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None, df: Ar
     else:
         f = sum_squares(effects @ sweep(scores @ scores.T, jnp.zeros_like(effects)).inverse) / positive(rank)
     f = only(defined & ~_decisive(last, q).any(), f)
-    return jnp.exp(f_log_sf(f, rank, dispersion_df(fit) if df is None else df))
+    return jnp.exp(f_log_sf(f, rank, dispersion_df(fit)))
 
 
 # The statistic, its log p-value, some cases, and the p-value without each, which is -1 where there is none.
@@ -142,7 +143,7 @@ def _of_likelihoods(fit: GLMFit, k: int) -> _Tested:
     if family.link_name == "log":  # a lone huge response is far beyond first order
         ranking = ranking.at[argmax(only(fit.mask, fit.y * jnp.exp(-fit.offset)))].set(-jnp.inf)
     cases, others = _refitted(pvalue_without, ranking, fit.mask)
-    f = test.statistic if hasattr(test, "df_denominator") else test.statistic / positive(test.df)
+    f = test.statistic if isinstance(test, FTest) else test.statistic / positive(test.df)
     if k == 1:  # the score has the sign of the estimate, even of an infinite one
         eta = family.or_harmless(working(reduced).mask, reduced.linear_predictor)
         scores = used(working(reduced), fit.weights * family.score(eta, fit.y, spread_of(reduced))[0] * fit.X[:, -1])
@@ -181,9 +182,8 @@ def _f(fit: Fit, k: int) -> Scalar:
     """NaN also if a GLM's term has a coefficient with no finite estimate."""
     _, effects, rank = _term(fit, k)
     whole = jnp.all(fit._span.kept[-k:] | fit.aliased[-k:])
-    return only(
-        whole & (rank > 0) & (fit._sse > 0) & (fit.df_resid > 0), sum_squares(effects) / positive(rank) / variance(fit)
-    )
+    defined = whole & (rank > 0) & (fit._sse > 0) & (fit.df_resid > 0)
+    return only(defined, sum_squares(effects) / positive(rank) / variance(fit))
 
 
 def _deleted_squares(fit: Fit, q: Array, effects: Array) -> Array:

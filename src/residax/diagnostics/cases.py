@@ -31,17 +31,7 @@ from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 from residax.models.responses import unit_deviances, variances
 from residax.numerics.distributions import t_critical, t_log_two_sided
-from residax.numerics.guards import (
-    argmax,
-    first,
-    integer_power,
-    inverse_sqrt,
-    largest,
-    norm,
-    only,
-    positive,
-    sqrt,
-)
+from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, largest, norm, only, positive, sqrt
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Share
 
@@ -180,18 +170,23 @@ def deleted_sigma(fit: Fit) -> PerCase:
 @on_working_fit
 def cooks_distance(fit: Fit) -> PerCase:
     """r^2 h / (p (1 - h)): how far deleting a case moves all the fitted values. R: `cooks.distance`."""
-    return only(predictable(fit), _in_cook_units(fit, prediction_errors(fit) ** 2 * fit._leverage))
+    return only(predictable(fit), _in_cook_units(fit, _movement(fit)))
 
 
 def largest_cooks_distance(fit: Fit) -> Scalar:
     """A case whose distance is undefined moves nothing, so it need not be picked out."""
-    return _in_cook_units(fit, largest(prediction_errors(fit) ** 2 * fit._leverage))
+    return _in_cook_units(fit, largest(_movement(fit)))
 
 
 def most_influential(fit: Fit) -> Array:
     """The case that has it, or -1."""
-    movement = prediction_errors(fit) ** 2 * fit._leverage
+    movement = _movement(fit)
     return jnp.where((fit._sse > 0) & (fit.rank > 0), first(predictable(fit) & (movement == largest(movement))), -1)
+
+
+def _movement(fit: Fit) -> PerCase:
+    """The summed squares by which deleting each case moves the fitted values."""
+    return prediction_errors(fit) ** 2 * fit._leverage
 
 
 def _in_cook_units(fit: Fit, movement: Array) -> Array:

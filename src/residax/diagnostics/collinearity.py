@@ -127,6 +127,5 @@ def correlations(fit: Fit) -> Square:
     """(p, p) weighted correlations of the columns; NaN for a constant, or one switched off. R: `cov.wt`."""
     deviations, varies = _deviations(fit)
     unit = deviations / positive(norm(deviations))
-    return only(
-        varies[:, None] & varies, jnp.where(jnp.eye(len(varies), dtype=bool), 1, jnp.clip(unit.T @ unit, -1, 1))
-    )
+    R = jnp.where(jnp.eye(len(varies), dtype=bool), 1, jnp.clip(unit.T @ unit, -1, 1))
+    return only(varies[:, None] & varies, R)

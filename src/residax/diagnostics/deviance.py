@@ -32,10 +32,7 @@ def test_of_square(fit: GLMFit, u: PerCase) -> HypothesisTest:
 def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
     family, problem, last = Family.of(fit), problem_of(fit), working(fit)
     new = extend(last, weighted(last, column)[:, None]).defined
-    data = problem.data
-    problem = problem._replace(
-        data=data._replace(X=jnp.concatenate([data.X, column[:, None]], axis=1), columns=jnp.append(data.columns, new))
-    )
+    problem = problem._replace(data=problem.data.widened(column, new))
     start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
     best = optimum(family, Search(), problem, problem.plain()._span, start)
     problem = problem.on(best.rows)

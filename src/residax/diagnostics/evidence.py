@@ -187,7 +187,5 @@ def without_effects(fit: Fit, v: Array) -> Array:
 
 def absorbed_effects(fit: Fit) -> Array:
     """(n) their sum in each row, whether or not it is in use. A level with no row in use has none."""
-    absorbed = fit._span.absorbed
-    assert absorbed is not None
-    rest = used(fit, fit.y - kept_columns(fit) @ jnp.nan_to_num(fit.coef))
-    return absorbed.effects(rest[:, None]).at(absorbed.factors)[:, 0]
+    assert fit._span.absorbed is not None
+    return fit._span.absorbed.fitted(used(fit, fit.y - kept_columns(fit) @ jnp.nan_to_num(fit.coef)))

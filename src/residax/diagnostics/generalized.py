@@ -119,18 +119,18 @@ def binned_residuals(fit: GLMFit, u: PerCase | None = None, *, bins: int | None 
     rows where `u` is not finite are left out. R: `arm::binnedplot`.
     """
     last, size = working(fit), bins or math.isqrt(len(fit.y))
-    along = u
-    if u is None or along is None:  # summed row by row, so that rounding splits no tie
+    if u is None:  # summed row by row, so that rounding splits no tie
         eta = jnp.sum(used(last, jnp.where(fit._columns, fit.X, 0)) * (last._span.inverse @ last._effects), axis=1)
         eta = jnp.where(last.mask, eta + fit.offset, fit.linear_predictor)
         u, along = fit.fitted, -eta if fit.link == "inverse" else eta
+    else:
+        along = u
     rows = ~jnp.isnan(fit.fitted) & jnp.isfinite(u)
     n, along = count(rows), jax.lax.stop_gradient(only(rows, along))
     wanted = bins or jnp.floor(jnp.sqrt(n.astype(u.dtype) + 0.5))
     middle = sum(jnp.searchsorted(sort(along), along, side) for side in ("left", "right"))
-    place = jnp.where(rows, jnp.floor((jnp.asarray(middle, u.dtype) * wanted + 0.5) / positive(2 * n)), size).astype(
-        jnp.int32
-    )
+    place = jnp.floor((jnp.asarray(middle, u.dtype) * wanted + 0.5) / positive(2 * n))
+    place = jnp.where(rows, place, size).astype(jnp.int32)
 
     def total(values: Array) -> Array:
         return jax.ops.segment_sum(jnp.where(rows, values, 0), place, size)
@@ -139,6 +139,5 @@ def binned_residuals(fit: GLMFit, u: PerCase | None = None, *, bins: int | None 
     x, residual = (total(w * jnp.where(rows, values, 0)) / positive(total(w)) for values in (u, fit.residuals))
     stderr = sqrt(total(w**2 * responses.variances(fit)) * jnp.nan_to_num(fit.dispersion)) / positive(total(w))
     filled = number > 0
-    return BinnedResiduals(
-        only(filled, x), only(filled, residual), only(filled & (fit.dispersion >= 0), stderr), number
-    )
+    stderr = only(filled & (fit.dispersion >= 0), stderr)
+    return BinnedResiduals(only(filled, x), only(filled, residual), stderr, number)

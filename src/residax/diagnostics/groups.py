@@ -44,8 +44,7 @@ def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) ->
     >>> rx.group_influence(savings, np.arange(50) // 10).cooks_distance.round(2)
     array([0.05, 0.1 , 0.16, 0.1 , 0.99])
     """
-    result: GroupInfluence = _group_influence(fit, (groups, n_groups))
-    return result
+    return _group_influence(fit, (groups, n_groups))
 
 
 @kernel(groups=CountedClustering("n"))
@@ -55,14 +54,13 @@ def _group_influence(fit: Fit, groups: tuple[Groups]) -> GroupInfluence:
     found, totals = deletions(fit, groups[0], fit._span.inverse), groups[0].totals
     present = (groups[0].counts(fit.mask) > 0) & jnp.all(~fit.mask | labelled(groups))
     # Deleting a group moves its own fitted values by its errors less its residuals.
-    moved = (
-        totals(found.errors * (found.errors - fit._pearson)) if fit._span.absorbed else sum_squares(found.changes, 1)
-    )
-    whole = ~found.singular if fit._span.absorbed else ~found.lost.any(axis=1)
+    if fit._span.absorbed:
+        moved, whole = totals(found.errors * (found.errors - fit._pearson)), ~found.singular
+    else:
+        moved, whole = sum_squares(found.changes, 1), ~found.lost.any(axis=1)
+    scaled = present & whole & (fit._sse > 0) & (fit.rank > 0)
     return GroupInfluence(
         leverage=only(present, totals(fit._leverage)),
         dfbeta=only(present[:, None] & fit._span.kept & ~found.lost, found.changes @ fit._span.inverse.T),
-        cooks_distance=only(
-            present & whole & (fit._sse > 0) & (fit.rank > 0), moved / (positive(fit.rank) * variance(fit))
-        ),
+        cooks_distance=only(scaled, moved / (positive(fit.rank) * variance(fit))),
     )

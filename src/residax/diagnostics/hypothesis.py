@@ -1,9 +1,8 @@
 """The result of a test, and the tests that follow from adding columns to a fit."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from residax.core.extension import Extension
 from residax.core.records import Record
@@ -32,22 +31,21 @@ class FTest(HypothesisTest):
     df_denominator: Array
 
 
-def result(statistic: Array, df: Any, log_pvalue: Array) -> HypothesisTest:
+def result(statistic: Array, df: ArrayLike, log_pvalue: Array) -> HypothesisTest:
     known = ~jnp.isnan(statistic) & ~jnp.isnan(log_pvalue)
     log_pvalue = jnp.where(known, jnp.minimum(log_pvalue, 0), 0)
     df = jnp.broadcast_to(df, statistic.shape).astype(jnp.int32)
     return HypothesisTest(statistic, df, only(known, jnp.exp(log_pvalue)), only(known, log_pvalue))
 
 
-def chi2_test(statistic: Array, df: Any) -> HypothesisTest:
+def chi2_test(statistic: Array, df: ArrayLike) -> HypothesisTest:
     return result(statistic, df, chi2_log_sf(statistic, df))
 
 
 def f_ratio(defined: Array, top: Array, df_top: Array, bottom: Array, df_bottom: Array) -> Array:
     """The ratio of two mean squares; infinite if only the lower one is zero."""
-    ratio = jnp.where(
-        bottom > 0, top / positive(bottom) * (positive(df_bottom) / positive(df_top).astype(top.dtype)), jnp.inf
-    )
+    ratio = top / positive(bottom) * (positive(df_bottom) / positive(df_top).astype(top.dtype))
+    ratio = jnp.where(bottom > 0, ratio, jnp.inf)
     return only(defined & (df_top > 0) & (df_bottom > 0) & ((top > 0) | (bottom > 0)), ratio)
 
 
@@ -57,15 +55,13 @@ def f_test(statistic: Array, df: Array, df_denominator: Array) -> FTest:
 
 def added_f_test(added: Extension) -> FTest:
     """Whether the added columns explain anything."""
-    return f_test(
-        f_ratio(added.defined, added.explained, added.rank, added.sse, added.df_resid), added.rank, added.df_resid
-    )
+    f = f_ratio(added.defined, added.explained, added.rank, added.sse, added.df_resid)
+    return f_test(f, added.rank, added.df_resid)
 
 
 def added_t(added: Extension) -> Array:
     """The t statistic of a single added column; infinite if it leaves an exact fit."""
     effect = added.effects[0]
     t = effect * inverse_sqrt(added.sse / positive(added.df_resid))
-    return only(
-        added.defined & (added.df_resid > 0), jnp.where(added.sse > 0, t, jnp.where(effect > 0, jnp.inf, -jnp.inf))
-    )
+    exact = jnp.where(effect > 0, jnp.inf, -jnp.inf)
+    return only(added.defined & (added.df_resid > 0), jnp.where(added.sse > 0, t, exact))

@@ -62,8 +62,7 @@ def coefficient_table(
     >>> rx.coefficient_table(savings, covariance="HC3").pvalue.round(3)
     array([0.001, 0.006, 0.182, 0.584, 0.117])
     """
-    table: CoefficientTable = _coefficient_table(fit, level, **read_kind(covariance, "covariance", groups, lags))
-    return table
+    return _coefficient_table(fit, level, **read_kind(covariance, "covariance", groups, lags))
 
 
 @kernel(level=Share(), **SPECS)
@@ -145,11 +144,10 @@ def _goodness_of_glm(fit: GLMFit) -> GoodnessOfFit:
     drop = jnp.where(df_model > 0, jnp.maximum(null - deviance, 0), 0)
     f = only(known & (df_model > 0) & (fit.dispersion > 0), drop / positive(df_model) / positive(fit.dispersion))
     likelihood, parameters = log_likelihood(fit), fit.rank + (fit.family not in ("binomial", "poisson"))
+    adjusted = 1 - (1 - drop / null) * (n - fit.has_intercept) / positive(fit.df_resid)
     return GoodnessOfFit(
         r_squared=only(known, drop / null),
-        adj_r_squared=only(
-            known & (fit.df_resid > 0), 1 - (1 - drop / null) * (n - fit.has_intercept) / positive(fit.df_resid)
-        ),
+        adj_r_squared=only(known & (fit.df_resid > 0), adjusted),
         f_statistic=f,
         f_pvalue=jnp.exp(f_log_sf(f, df_model, dispersion_df(fit))),
         log_likelihood=likelihood,

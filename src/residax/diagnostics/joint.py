@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
-from residax.core.extension import resolution
-from residax.core.fitting import data_of, solve
+from residax.core.extension import kept_coefficients, resolution
+from residax.core.fitting import on_rows
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase
@@ -38,15 +38,6 @@ class JointInfluence(Record):
     pvalue: Array
 
 
-def _on_rows(fit: Fit, mask: CaseFlags) -> Fit:
-    """A real refit. Downdating would cancel for gross outliers, which are the cases that people delete."""
-    return solve(data_of(fit)._replace(mask=mask, columns=fit._span.kept))
-
-
-def _coefficients(fit: Fit) -> Array:
-    return jnp.where(fit._span.kept, fit.coef, 0)
-
-
 def _through_dummies(fit: Fit, cases: Array) -> tuple[Array, Array]:
     """The squared move of the fitted values, and the logs whose sum widens the root of the covariance's determinant.
 
@@ -70,9 +61,9 @@ def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
     0.293
     """
     valid = jnp.all((cases >= 0) & (cases < len(fit.y)))
-    rest = _on_rows(fit, fit.mask.at[cases].set(False, mode="drop") & valid)
+    rest = on_rows(fit, fit.mask.at[cases].set(False, mode="drop") & valid)
     same_rank, kept = (rest.rank == fit.rank) & (fit.rank > 0), fit._span.kept
-    change = _coefficients(fit) - _coefficients(rest)
+    change = kept_coefficients(fit) - kept_coefficients(rest)
     if fit._span.absorbed:
         movement, widening = _through_dummies(fit, cases)
     else:
@@ -114,7 +105,7 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Influen
     """
 
     def step(mask: CaseFlags) -> tuple[CaseFlags, tuple[Array, ...]]:
-        current = _on_rows(fit, mask)
+        current = on_rows(fit, mask)
         change = -(current._span.inverse[column] @ current._span.basis) * prediction_errors(current)
         case = argmax(only(scalable(current) & current._span.kept[column], direction * change))
         return mask & (jnp.arange(len(mask)) != case), (case, current.coef[column], current.stderr[column])

@@ -12,7 +12,7 @@ from jax.scipy.special import digamma, polygamma
 
 from residax.core.shapes import Scalar
 from residax.core.span import orthonormalize
-from residax.numerics.control import repeat
+from residax.numerics.control import bisect
 from residax.numerics.guards import count, only, positive, sum_squares
 from residax.numerics.ordering import sort
 
@@ -57,8 +57,5 @@ def estimate_prior(sse: Array, df: Array, trend: Array) -> Prior:
 
 
 def _inverse_trigamma(y: Scalar) -> Scalar:
-    def halve(_: Array, ends: Array) -> Array:
-        middle = ends.mean()
-        return jnp.where(polygamma(1, jnp.exp(middle)) > y, ends.at[0].set(middle), ends.at[1].set(middle))
-
-    return jnp.exp(repeat(60, halve, jnp.array([-_LOG_RANGE / 4, _LOG_RANGE], y.dtype)).mean())
+    ends = jnp.array([-_LOG_RANGE / 4, _LOG_RANGE], y.dtype)
+    return jnp.exp(bisect(60, lambda log_x: polygamma(1, jnp.exp(log_x)) > y, ends))

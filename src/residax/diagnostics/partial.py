@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from residax.core.extension import kept_columns
+from residax.core.extension import kept_coefficients, kept_columns
 from residax.core.generalized import on_working_fit
 from residax.core.model import Fit, centred
 from residax.core.records import Record
@@ -37,13 +37,11 @@ def added_variable(fit: Fit) -> AddedVariable:
     length = positive(norm(fit._span.inverse, 1))[:, None]
     directions = fit._span.inverse / length
     unique, effects = directions @ fit._span.basis, directions @ fit._effects
-    defined = fit.mask[:, None] & fit._span.kept
+    defined, share = fit.mask[:, None] & fit._span.kept, effects**2 / positive(effects**2 + sum_squares(fit._pearson))
     return AddedVariable(
         x=only(defined, (unique / length).T),
         y=only(defined, (unique * effects[:, None] + fit._pearson).T),
-        partial_r_squared=only(
-            fit._span.kept & (fit._sse > 0), effects**2 / positive(effects**2 + sum_squares(fit._pearson))
-        ),
+        partial_r_squared=only(fit._span.kept & (fit._sse > 0), share),
     )
 
 
@@ -54,7 +52,7 @@ def partial_residuals(fit: Fit) -> Design:
 
     For a GLM it is on the scale of the link, with the working residuals and weights. R: `residuals(type = "partial")`.
     """
-    components = centred(fit, kept_columns(fit)) * jnp.where(fit._span.kept, fit.coef, 0)
+    components = centred(fit, kept_columns(fit)) * kept_coefficients(fit)
     return only(fit.mask[:, None] & fit._span.kept, jnp.where(fit.mask, fit.residuals, 0)[:, None] + components)
 
 

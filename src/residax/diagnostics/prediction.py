@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.absorbed import Absorbed, Factors, labelled
+from residax.core.clusters import Groups
 from residax.core.extension import kept_columns, resolution
 from residax.core.fitting import data_of
 from residax.core.generalized import (
@@ -83,8 +84,7 @@ def under_errors(fit: AnyFit, X_new: Any, level: Any, offset: Any, at: Any, df: 
     `df` may replace that of the errors. Absorbed effects have no robust variance, so such errors give only the means.
     """
     kind = read_kind(errors.pop("covariance"), "covariance", **errors)
-    found: Prediction = _under_errors(fit, X_new, level, offset, at, df, **kind)
-    return found
+    return _under_errors(fit, X_new, level, offset, at, df, **kind)
 
 
 @kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"), at=_Codes("m factors"), df=Numbers(""), **SPECS)
@@ -94,9 +94,9 @@ def _under_errors(
     level: Scalar,
     offset: Array,
     at: Any = None,
-    df: Any = None,
+    df: Scalar | None = None,
     kind: str | None = None,
-    groups: Any = None,
+    groups: tuple[Groups, ...] | None = None,
     lags: int | None = None,
 ) -> Prediction:
     levels = tuple(factor.replace(codes=at[:, k]) for k, factor in enumerate(absorbed_factors(fit)))
@@ -104,8 +104,7 @@ def _under_errors(
         return _predict(fit, X_new, level, offset, levels, None, df)
     last, table = working(fit), sandwich(fit, kind, groups, lags)
     # In the basis, where the variance of a remote row does not cancel.
-    terms, overlap, *_ = sandwich(fit, kind, groups, lags, last._span.basis @ weighted(last, kept_columns(last)))
-    covariance = terms.T @ terms - (0 if overlap is None else overlap.T @ overlap)
+    covariance = sandwich(fit, kind, groups, lags, last._span.basis @ weighted(last, kept_columns(last))).products
     coordinates = last._span.coordinates(jnp.nan_to_num(X_new))
     squares = jnp.sum(coordinates @ covariance * coordinates, axis=1)
     known = ~jnp.any((X_new != 0) & last._span.kept & jnp.isnan(table.stderr), axis=1) & (squares > 0) & (not levels)

@@ -77,25 +77,19 @@ def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> di
 
         etas, settled, totals, ranks = jax.vmap(one)(columns, starts)
         df, drop = _residual_df(model._replace(weights=weights), etas[0]), jnp.maximum(totals[1] - totals[0], 0)
-        return etas, (
-            only(settled.all(), drop),
-            ranks[0] - ranks[1],
-            jnp.where((df > 0) & (totals[0] > EXACT), totals[0], 0),
-            df,
-        )
+        deviance = jnp.where((df > 0) & (totals[0] > EXACT), totals[0], 0)
+        return etas, (only(settled.all(), drop), ranks[0] - ranks[1], deviance, df)
 
     etas, whole = pieces(model.weights, None)
     own = jax.vmap(lambda columns, eta: model._replace(columns=columns).own_deviances(eta))(columns, etas)
     drops, left = whole[0] + own[0] - own[1], jnp.maximum(whole[2] - own[0], 0.1 * whole[2])
-    cases = jax.vmap(argmax)(
-        only(data.mask, jnp.stack([-drops, -drops / positive(left), model.y * jnp.exp(-model.offset)]))
-    )
+    rankings = jnp.stack([-drops, -drops / positive(left), model.y * jnp.exp(-model.offset)])
+    cases = jax.vmap(argmax)(only(data.mask, rankings))
     _, deleted = jax.vmap(pieces, (0, None))(jnp.where(jnp.arange(len(y)) == cases[:, None], 0, model.weights), etas)
 
     mean, live = model.mean(etas[0]), model.live(etas[0])
-    last = solve(
-        data._replace(y=etas[0] - model.offset + model.y / mean - 1, weights=model.information(mean), mask=live)
-    )
+    response, null_mean = etas[0] - model.offset + model.y / mean - 1, model.mean(etas[1])
+    last = solve(data._replace(y=response, weights=model.information(mean), mask=live))
     rank, nobs = model.rank(data.mask), count(data.mask)
     flags = {
         Status.MISSING_ROWS: data.missing,
@@ -110,9 +104,7 @@ def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> di
         **dict(zip(("drop", "rank", "deviance", "df"), map(jnp.append, whole, deleted), strict=True)),
         "cases": cases,
         "mean": model.y @ model.weights / positive(model.weights.sum()),
-        "sign": jnp.sign(
-            (model.information(model.mean(etas[1])) * (model.y / model.mean(etas[1]) - 1)) @ used(data, shared.X[:, -1])
-        ),
+        "sign": jnp.sign((model.information(null_mean) * (model.y / null_mean - 1)) @ used(data, shared.X[:, -1])),
         "coef": only((k == 1) & finite, last.coef[-1]),
         "reach": only((k == 1) & last._span.kept[-1], norm(last._span.inverse[-1])),
         "robust_pvalue": only(finite, robust_pvalue(last, k, shared.groups)),
@@ -123,9 +115,8 @@ def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> di
 
 def moderated_tests(found: dict[str, Array], trend: Array, spread: Scalar, k: int) -> dict[str, Array]:
     """From the `deviances` of all the models. Each one's deviance over its df is squeezed toward a `trend`."""
-    prior = estimate_prior(
-        jnp.where(jnp.isnan(found["drop"][:, 0]), 0, found["deviance"][:, 0]), found["df"][:, 0], trend
-    )
+    usable = jnp.where(jnp.isnan(found["drop"][:, 0]), 0, found["deviance"][:, 0])
+    prior = estimate_prior(usable, found["df"][:, 0], trend)
     prior = prior._replace(variance=prior.variance[:, None])
     # Counts vary at least as much as Poisson ones do, although small ones have a deviance that is below its df.
     scale = jnp.maximum(prior.squeeze(found["deviance"], found["df"]), 1 / (1 + spread * found["mean"][:, None]))

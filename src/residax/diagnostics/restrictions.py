@@ -55,9 +55,8 @@ class Restrictions(NamedTuple):
     @staticmethod
     def of(fit: AnyFit, hypothesis: Float[Array, "k p"], value: Float[Array, " k"]) -> "Restrictions":
         design, tol = working(fit)._span, tolerances(value)
-        testable = jnp.isfinite(value).all() & jnp.all(
-            jnp.where(design.kept, jnp.isfinite(hypothesis), hypothesis == 0)
-        )
+        usable = jnp.where(design.kept, jnp.isfinite(hypothesis), hypothesis == 0)
+        testable = jnp.isfinite(value).all() & usable.all()
         R, value = jnp.where(testable & design.kept, hypothesis, 0), jnp.where(testable, value, 0)
         directions = (R @ design.inverse).T
         span = orthonormalize(directions, lax.stop_gradient(tol.noise * norm(jnp.abs(R) @ jnp.abs(design.inverse), 1)))
@@ -109,8 +108,7 @@ def wald_test(
     >>> print(rx.wald_test(savings, both, covariance="HC3").pvalue.round(3))
     0.001
     """
-    test: FTest = _wald_test(fit, hypothesis, value, **read_kind(covariance, "covariance", groups, lags))
-    return test
+    return _wald_test(fit, hypothesis, value, **read_kind(covariance, "covariance", groups, lags))
 
 
 @kernel(**HYPOTHESIS, **SPECS)

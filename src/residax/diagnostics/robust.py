@@ -72,9 +72,8 @@ def robust_fit(fit: Fit, method: str = "mm", *, key: Array | None = None) -> Rob
     flags = {Status.PERFECT_FIT: known & exact, Status.NOT_CONVERGED: (fit.nobs > 0) & ~known}
     status = fit.status & ~int(Status.PERFECT_FIT) | as_status(flags)
     # The sandwich knows nothing of the variance of a case that is alone in its level once the outliers are out.
-    lone = resting_on_a_case(
-        lax.stop_gradient(rows).fit(lax.stop_gradient(estimate.weights)) if method == "mm" else fit
-    )
+    last = lax.stop_gradient(rows).fit(lax.stop_gradient(estimate.weights)) if method == "mm" else fit
+    lone = resting_on_a_case(last)
     return RobustFit(
         coef=only(columns, estimate.coef),
         stderr=only(scaled & columns & (exact | ~lone), jnp.where(exact, 0, estimate.stderr)),
@@ -98,5 +97,4 @@ def _outliers(rows: Rows, estimate: resistant.Estimate) -> CaseFlags:
         remaining = suspects & (jnp.abs(errors) > t_critical(_FALSE_ALARMS / n, rest.df_resid) * spread)
         return remaining, jnp.all(remaining == suspects)
 
-    outliers: CaseFlags = converge(take_back, rows.mask & (jnp.abs(e) > _SUSPECT * estimate.scale))[0]
-    return outliers
+    return converge(take_back, rows.mask & (jnp.abs(e) > _SUSPECT * estimate.scale))[0]

@@ -32,10 +32,14 @@ class Sandwich(NamedTuple):
     df: Array  # of a t
 
     @property
+    def products(self) -> Array:
+        products = self.terms.T @ self.terms
+        return products if self.overlap is None else products - self.overlap.T @ self.overlap
+
+    @property
     def covariance(self) -> Array:
-        products, defined = self.terms.T @ self.terms, ~jnp.isnan(self.stderr)
-        products = products if self.overlap is None else products - self.overlap.T @ self.overlap
-        return only(defined[:, None] & defined, products)
+        defined = ~jnp.isnan(self.stderr)
+        return only(defined[:, None] & defined, self.products)
 
 
 def read_kind(kind: str | None, name: str, groups: Any, lags: int | None) -> dict[str, Any]:
@@ -51,11 +55,7 @@ def read_kind(kind: str | None, name: str, groups: Any, lags: int | None) -> dic
 
 
 def sandwich(
-    fit: AnyFit,
-    kind: str | None,
-    groups: tuple[Groups, ...] | None = None,
-    lags: int | None = None,
-    contrasts: Array | None = None,
+    fit: AnyFit, kind: str | None, groups: tuple[Groups, ...] | None, lags: int | None, contrasts: Array | None = None
 ) -> Sandwich:
     """Of the coefficients, or of `contrasts` (k, p) of them. With no `kind`, it is the classical covariance."""
     last, df, overlap = working(fit), dispersion_df(fit), None

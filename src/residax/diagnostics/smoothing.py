@@ -99,10 +99,8 @@ def _smooth(x: PerCase, Y: Array, weights: PerCase, mask: CaseFlags, at: Array, 
         errors = sqrt(squares / positive(df) * (shares**2 @ (1 / positive(weights))))
         return only(total > 0, Y @ shares), only(df > 0.5, errors)
 
-    finite = jnp.isfinite(at)
-    curves, errors = lax.map(
-        local_fit, jnp.where(finite, at, 0), batch_size=_divisor(len(at), _ENTRIES_AT_ONCE // len(x))
-    )
+    finite, at_once = jnp.isfinite(at), _divisor(len(at), _ENTRIES_AT_ONCE // len(x))
+    curves, errors = lax.map(local_fit, jnp.where(finite, at, 0), batch_size=at_once)
     return only(finite[:, None], curves), only(finite[:, None], errors)
 
 

@@ -13,7 +13,7 @@ from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import PerCase, Scalar
 from residax.diagnostics.cases import scalable, variance
-from residax.numerics.control import repeat
+from residax.numerics.control import bisect
 from residax.numerics.distributions import chi2_isf
 from residax.numerics.guards import nonzero, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import group_numbers, group_sums
@@ -97,14 +97,10 @@ def _power(log_y: Array, power: Scalar) -> Array:
 def _root(function: Callable[[Scalar], Scalar], high: Scalar, low: Scalar) -> Scalar:
     """Where `function` falls through zero between `high` and `low`, or the end that is nearest to doing so."""
 
-    def bisect(function: Callable[[Scalar], Scalar], _: Scalar) -> Scalar:
-        def halve(_: Array, ends: Array) -> Array:
-            middle = ends.mean()
-            return jnp.where(function(middle) > 0, ends.at[0].set(middle), ends.at[1].set(middle))
+    def solve(function: Callable[[Scalar], Scalar], _: Scalar) -> Scalar:
+        return bisect(jnp.finfo(high.dtype).nmant * 3 // 4, lambda x: function(x) > 0, jnp.stack([high, low]))
 
-        return repeat(jnp.finfo(high.dtype).nmant * 3 // 4, halve, jnp.stack([high, low])).mean()
-
-    return lax.custom_root(function, high, bisect, lambda slope, y: y / nonzero(slope(jnp.ones_like(y))))
+    return lax.custom_root(function, high, solve, lambda slope, y: y / nonzero(slope(jnp.ones_like(y))))
 
 
 @kernel(y=Numbers("n"), kind=one_of("sqrt", "freeman_tukey", "log", "inverse", "arcsine"))

@@ -6,14 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from residax.core.extension import (
-    auxiliary_span,
-    centred_fitted,
-    fitted_with_ties,
-    kept_columns,
-    resolution,
-)
-from residax.core.fitting import data_of, solve
+from residax.core.extension import auxiliary_span, centred_fitted, fitted_with_ties, kept_columns, resolution
+from residax.core.fitting import on_rows
 from residax.core.model import Fit, centred, used
 from residax.core.shapes import CaseFlags, PerCase
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
@@ -77,8 +71,7 @@ def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
     lower = jnp.zeros_like(fit.mask).at[order(only(fit.mask, z))].set(jnp.arange(len(z)) < fit.nobs // 2)
 
     def refit(half: CaseFlags) -> tuple[Array, Array]:
-        # From y, because a gross response in one half swamps the whole fit's residuals in the other.
-        part = solve(data_of(fit)._replace(mask=half, columns=fit._span.kept))
+        part = on_rows(fit, half)
         return part._sse, part.df_resid
 
     sse, df = jax.vmap(refit)(jnp.stack([~lower, lower]) & fit.mask)

@@ -130,13 +130,14 @@ def bootstrap(
 
     def run(fit: AnyFit) -> Bootstrap:
         if codes is None:
-            source, units = source_of(key, fit), fit.nobs
+            source, units, possible = source_of(key, fit), fit.nobs, len(fit.y)
         else:
             fit, labels = once(Bound(lengthened, (room_for(codes),)), fit, codes) if method == "case" else (fit, codes)
-            source = in_groups(source_of(key, fit), labels, int(codes.max()) + 1)
+            possible = int(codes.max()) + 1
+            source = in_groups(source_of(key, fit), labels, possible)
             units = cast(Grouping, source.groups).number
         replicates = resample(source, multiplier if method == "wild" else method, observed, numbers, schedule)
-        most = (len(fit.y) if codes is None else int(codes.max()) + 1) if tracing() else max(int(units), 1)
+        most = possible if tracing() else max(int(units), 1)
         deleted = jackknife(source, observed, min(most, _JACKKNIFE_FITS), schedule._replace(progress=False))
         estimate = once_afresh(lambda fit: jax.tree.map(jnp.asarray, statistic(fit)), fit)
         result = once(_summarize, fit, units, estimate, replicates, deleted[0])

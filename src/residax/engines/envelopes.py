@@ -86,8 +86,7 @@ def envelope(
 
 def _of_order_statistics(shared: PyTree, like: Any, level: Any, numbers: np.ndarray, schedule: Schedule) -> Envelope:
     draws = launch([Route(functools.partial(once, _order_statistics))], shared, numbers, schedule)
-    band: Envelope = once(_fill, once(_band, draws, level), shared[1], like)
-    return band
+    return once(_fill, once(_band, draws, level), shared[1], like)
 
 
 def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Envelope]:
@@ -96,9 +95,7 @@ def normal_plot(residuals: Any, level: float, fit: Fit | None) -> tuple[QQ, Enve
     with arithmetic(residuals.dtype):
         if len(residuals) <= _SMALL:  # an engine's programs would take longer to compile than all the rest of a plot
             noise = np.random.default_rng(0).standard_normal((replicates, len(residuals))).astype(residuals.dtype)
-            both: tuple[QQ, Envelope] = once(
-                _small_plot, residuals, noise, np.asarray(level, noise.dtype), fit, brief=True
-            )
+            both = once(_small_plot, residuals, noise, np.asarray(level, noise.dtype), fit, brief=True)
             return deliver(both, Kind())
         key, n = jax.random.key(0), int(np.count_nonzero(~np.isnan(residuals)))
         points = deliver(once(against_normal, residuals, brief=True), Kind())
@@ -120,9 +117,8 @@ def _as_studentized(fit: Fit, errors: Array) -> Array:
     """Normal errors have no gross case, so the textbook deletion serves, and compiles sooner than a refit."""
     e = fit._span.regress(used(fit, errors), refine=False).residuals
     sse = sum_squares(e)
-    return studentized_residuals(
-        fit.replace(_pearson=e, _sse=sse, _deleted_sse=downdate(1 - fit._slack, e, sse).deleted_sse)
-    )
+    deleted = downdate(1 - fit._slack, e, sse).deleted_sse
+    return studentized_residuals(fit.replace(_pearson=e, _sse=sse, _deleted_sse=deleted))
 
 
 def _sorted(fit: Fit) -> Array:
@@ -183,12 +179,9 @@ def _order_statistics(shared: tuple[Array, Array, Array | None], number: Array) 
 
 def _fill(band: Envelope, ranks: Array, like: Array) -> Envelope:
     """Interpolate to every rank, widened for the points between those that were simulated."""
-    n, every, grid = (
-        ranks[-1].astype(like.dtype),
-        jnp.arange(1, len(like) + 1, dtype=like.dtype),
-        ranks.astype(like.dtype),
-    )
+    n, grid = ranks[-1].astype(like.dtype), ranks.astype(like.dtype)
+    every = jnp.arange(1, len(like) + 1, dtype=like.dtype)
     z, wanted = normal_quantiles(grid, n, 0.375), normal_quantiles(every, n, 0.375)
     margin = _OVERSHOOT * (jnp.sqrt(jnp.asarray(jnp.gradient(grid))) - 1) / (n * jax.scipy.stats.norm.pdf(z))
     sides = band.lower - margin, band.upper + margin
-    return Envelope(*(jnp.where(every <= n, jnp.interp(wanted, z, side), jnp.nan) for side in sides))
+    return Envelope(*(only(every <= n, jnp.interp(wanted, z, side)) for side in sides))

@@ -53,10 +53,10 @@ def map_models(
     array([1.5, 5.5, 9.5])
     """
     schedule, function = read_schedule(chunk_size, devices, progress), read_function(function, "function")
-    arrays = tuple(jax.tree.map(_read_stack, stack, is_leaf=lambda node: isinstance(node, list)) for stack in stacks)
+    arrays = tuple(jax.tree.map(_read_stack, stack, is_leaf=_is_list) for stack in stacks)
     leaves = jax.tree.leaves(arrays)
     count_models({f"stack {i}": leaf.shape for i, leaf in enumerate(leaves, 1)})
-    given = jax.tree.leaves(stacks, is_leaf=lambda node: isinstance(node, list))
+    given = jax.tree.leaves(stacks, is_leaf=_is_list)
     labels.check([axis for i, a in enumerate(given, 1) for axis in labels.labels_of(a, f"stack {i}", ["any"], 1)])
     kind = Kind.of(jax.tree.leaves(stacks))
     dtype = FLOAT32 if tracing() else working_dtype(leaves, for_jax=kind.namespace is jnp)
@@ -65,6 +65,10 @@ def map_models(
     with arithmetic(dtype) if chosen else contextlib.nullcontext():
         route = Route(lambda _, own: keep_order(function(*own)))
         return deliver(meshes.apart(lambda arrays: launch([route], (), arrays, schedule), arrays), kind)
+
+
+def _is_list(node: object) -> bool:
+    return isinstance(node, list)
 
 
 def _read_stack(stack: Any) -> Any:

@@ -17,7 +17,7 @@ from residax.diagnostics.cases import predictable
 from residax.engines import shortcuts
 from residax.engines.clustering import Grouping
 from residax.engines.mapping import launch
-from residax.engines.routes import Statistic, routes
+from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
 from residax.models import responses
 from residax.models.generalized import refit
@@ -59,7 +59,7 @@ def source_of(key: Array, fit: AnyFit) -> Source:
     return source if tracing() or not np.asarray(fit.mask).all() else source._replace(rows=None, places=None)
 
 
-def in_groups(source: Source, codes: Any, number: int) -> Source:
+def in_groups(source: Source, codes: Array | np.ndarray, number: int) -> Source:
     groups: Grouping = once(Bound(Grouping.of, (number,)), source.fit, codes, brief=True)
     return source._replace(groups=groups, places=groups.places)
 
@@ -90,8 +90,7 @@ def each_model(function: Callable[[Any], R], fit: AnyFit, key: Array, schedule: 
         return jax.tree.map(lambda *a: np.stack(a).reshape(batch + a[0].shape), *results)
 
     with arithmetic(call.dtype):
-        result: R = deliver(meshes.apart(run, call.arrays["fit"]), call.kind)
-    return result
+        return deliver(meshes.apart(run, call.arrays["fit"]), call.kind)
 
 
 def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndarray, schedule: Schedule) -> Any:
@@ -99,29 +98,28 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
 
     `scheme` is "case", "residual", "rademacher", "mammen", "parametric", or "null" for pure normal noise.
     """
-    n, p = source.fit.X.shape
     if scheme == "case" and source.groups is not None:
         ways = routes(statistic, _new_groups)
     elif isinstance(source.fit, GLMFit):
         ways = routes(statistic, _new_rows_separately if scheme == "case" else _new_responses)
     elif scheme == "case":
-        ways = routes(statistic, _new_rows_separately, *[(_new_rows, n + p * p)] * _can_reweight(source))
+        ways = routes(statistic, _new_rows_separately, *_reweighting(source, _new_rows))
     else:
-        ways = routes(statistic, _new_errors_separately, (_new_errors, n), static=(scheme,))
+        ways = routes(statistic, _new_errors_separately, (_new_errors, len(source.pool)), static=(scheme,))
     return launch(ways, source, numbers, schedule)
 
 
 def jackknife(source: Source, statistic: Statistic, groups: int, schedule: Schedule) -> Any:
     """`statistic` with each of `groups` random groups of rows masked in turn; one row each if there are enough."""
-    n, p = source.fit.X.shape
-    ways = routes(statistic, _without_group_separately, *[(_without_group, n + p * p)] * _can_reweight(source))
+    ways = routes(statistic, _without_group_separately, *_reweighting(source, _without_group))
     labels = once(_deal, source, np.int32(groups), brief=True)
     return launch(ways, (source, labels), np.arange(groups, dtype=np.int32), schedule)
 
 
-def _can_reweight(source: Source) -> bool:
+def _reweighting(source: Source, make: Callable[..., Attempt]) -> list[Shortcut]:
     """Other weights change what absorbed effects leave of the columns, so there is nothing to share."""
-    return source.base is not None and not absorbed_factors(source.fit)
+    n, p = source.fit.X.shape
+    return [] if source.base is None or absorbed_factors(source.fit) else [(make, n + p * p)]
 
 
 def _deal(source: Source, groups: Array) -> Array:
@@ -143,7 +141,7 @@ def _without_group_separately(shared: tuple[Source, Array], group: Array) -> Any
     return _comparable(fit, refit(fit, mask=fit.mask & (labels != group)))
 
 
-def _draw_below(key: Array, limit: Any, n: int) -> Array:
+def _draw_below(key: Array, limit: Count | int, n: int) -> Array:
     if n > _MODULO_LIMIT:
         return jax.random.randint(key, (n,), 0, jnp.maximum(limit, 1), jnp.int32)
     return (jax.random.bits(key, (n,), "uint32") % jnp.maximum(limit, 1).astype("uint32")).astype(jnp.int32)
@@ -154,9 +152,8 @@ def draw_rows(source: Source, number: Array) -> Array:
     fit, key, n = source.fit, jax.random.fold_in(source.key, number), len(source.pool)
     if source.rows is None:
         return _draw_below(key, n, n)
-    return jnp.where(
-        fit.mask, source.rows[source.placed(_draw_below(key, fit.nobs, n))], jnp.arange(n, dtype=jnp.int32)
-    )
+    drawn = source.rows[source.placed(_draw_below(key, fit.nobs, n))]
+    return jnp.where(fit.mask, drawn, jnp.arange(n, dtype=jnp.int32))
 
 
 def _new_rows(source: Source, number: Array) -> Attempt:

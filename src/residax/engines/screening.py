@@ -26,7 +26,8 @@ from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
 from residax.models.families import Family
 from residax.models.generalized import solve_glm, warm_start
-from residax.models.optimum import Start, can_hurry
+from residax.models.objective import Start
+from residax.models.optimum import can_hurry
 from residax.runtime import meshes
 from residax.runtime.arrays import cast
 from residax.runtime.kernel import deliver
@@ -97,9 +98,8 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
                 base, quick = screen.prepare(shared, stacks)
                 ways = routes(statistic, _separate, *quick)
             else:
-                base = (
-                    once(Bound(_shared_start, (model,)), shared, None, brief=True) if "candidates" in stacks else None
-                )
+                start = Bound(_shared_start, (model,))
+                base = once(start, shared, None, brief=True) if "candidates" in stacks else None
                 quick = [(_hasty_glm, None)] if can_hurry(model) else []
                 ways = routes(statistic, _separate_glm, *quick, static=(model,))
             dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}

@@ -5,7 +5,7 @@ a new leverage near 1, a near-perfect fit, bad conditioning) is not trusted, and
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,8 @@ from residax.core.deletion import none_cancels
 from residax.core.fitting import data_of
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, used, weighted
 from residax.core.projection import Regression, regress
-from residax.core.shapes import ColumnFlags, Flag, PerCase, Square
+from residax.core.reweighting import sweep_weighted
+from residax.core.shapes import CaseFlags, ColumnFlags, Flag, PerCase, Square
 from residax.core.span import MAX_INFLATION, Span, orthonormalize, sweep
 from residax.numerics.guards import norm, positive, sum_squares, tolerances
 from residax.numerics.ordering import tally
@@ -95,12 +96,11 @@ class _Draft(NamedTuple):
     sound: Flag
 
 
-def _attempt(base: Fit, data: Data, draft: _Draft, settled: Any = 0) -> Attempt:
+def _attempt(base: Fit, data: Data, draft: _Draft, settled: CaseFlags | int = 0) -> Attempt:
     """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
     solution = Solution.of(draft.span, draft.leverage, draft.response, draft.constant)
-    sound = (
-        draft.sound & base._span.converged & _clear_of_rounding(base, solution.sse, _projection(base, draft.response))
-    )
+    sound = draft.sound & base._span.converged
+    sound &= _clear_of_rounding(base, solution.sse, _projection(base, draft.response))
     sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.deleted_sse, solution.sse)
     return assemble(data, solution), sound
 
@@ -124,7 +124,7 @@ def with_response(base: Base, y: PerCase) -> Attempt:
 def with_candidate(base: Base, candidate: PerCase) -> Attempt:
     """The design with one more column."""
     draft = _appended(base.fit, _draft(base), _split(base.fit, candidate))
-    return _attempt(base.fit, _widened(data_of(base.fit), candidate), draft, base.fit._slack == 0)
+    return _attempt(base.fit, data_of(base.fit).widened(candidate), draft, base.fit._slack == 0)
 
 
 def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
@@ -134,11 +134,7 @@ def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
     present = data.mask.astype(candidate.dtype)
     draft, split = _reweighted(base, data.y, present, lambda values, _: values * present)
     draft = _appended(base.fit, draft, split(weighted(data, candidate), False))
-    return _attempt(base.fit, _widened(data, candidate), draft)
-
-
-def _widened(data: Data, column: PerCase) -> Data:
-    return data._replace(X=jnp.concatenate([data.X, column[:, None]], axis=1), columns=jnp.append(data.columns, True))
+    return _attempt(base.fit, data.widened(candidate), draft)
 
 
 def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
@@ -217,9 +213,7 @@ def _reweighted(
     `own` takes values of some degree in those rows to the model's rows.
     """
     full, gram = base.fit._span, base.gram(weights)
-    # A basis vector that these weights all but erase is mostly rounding error, however well it scales.
-    floor = jnp.sqrt(tolerances(gram).cancellation * jnp.max(jnp.diagonal(gram)))
-    swept = sweep(gram, jnp.full_like(full.norms, floor))
+    swept = sweep_weighted(gram)
     rotation = swept.inverse.T
     norms = jnp.sqrt(jnp.sum(base.coordinates * (gram @ base.coordinates), axis=0))
     span = full.replace(basis=own(rotation @ full.basis, 1), inverse=full.inverse @ swept.inverse, norms=norms)

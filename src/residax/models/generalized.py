@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, data_of, factorise, solve
@@ -110,6 +111,7 @@ def solve_glm(
         Status.BOUNDARY: boundary,
     }
     last = last.replace(coef=only(kept, last.coef), stderr=stderr, aliased=aliased, _span=last._span.replace(kept=kept))
+    null_deviance = _null_deviance(family, problem, best.spread, design.has_intercept, offset is not None)
     return GLMFit(
         family=family.name,
         link=family.link_name,
@@ -124,13 +126,9 @@ def solve_glm(
         fitted=only(data.mask & known, mean),
         residuals=only(data.mask & known, problem.data.y - mean),
         deviance=only(known, _deviance(family, problem, best, last)),
-        null_deviance=only(
-            known, _null_deviance(family, problem, best.spread, design.has_intercept, offset is not None)
-        ),
+        null_deviance=only(known, null_deviance),
         dispersion=dispersion,
-        theta=only(
-            known & (family.kind == "negative_binomial"), jnp.where(best.spread > 0, 1 / positive(best.spread), jnp.inf)
-        ),
+        theta=only(known & search.free_spread, jnp.where(best.spread > 0, 1 / positive(best.spread), jnp.inf)),
         rank=rank,
         nobs=nobs,
         df_resid=nobs - rank,
@@ -228,7 +226,7 @@ def warm_start(fit: GLMFit) -> Start:
     return Start(fit.linear_predictor, spread_of(fit), (fit.nobs > 0) & jnp.all(~fit.mask | (last.mask & moderate)))
 
 
-def refit(fit: AnyFit, rows: Any = slice(None), **changes: Any) -> AnyFit:
+def refit(fit: AnyFit, rows: Array | np.ndarray | slice = slice(None), **changes: Any) -> AnyFit:
     """The same model on these `rows` of its data, and then with `changes` to its `y` or `mask`."""
     absorb = tuple(factor.take(rows) for factor in absorbed_factors(fit))
     data = data_of(fit)._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows], absorb=absorb)

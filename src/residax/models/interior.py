@@ -16,16 +16,15 @@ from jax import Array
 from residax.core.model import used
 from residax.core.separation import separated
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
-from residax.core.span import Span, orthonormalize, sweep
+from residax.core.span import Span, leverage_of, orthonormalize, sweep
 from residax.models.families import Family, gain_from_spread
-from residax.models.objective import Optimum, Problem, Start, next_spread
-from residax.numerics.control import anywhere, rarely, repeat, while_loop
-from residax.numerics.guards import largest, nonzero, positive, sum_squares, tolerances
+from residax.models.objective import Optimum, Problem, Start, halved, next_spread
+from residax.numerics.control import anywhere, rarely, repeat, until_done, while_loop
+from residax.numerics.guards import largest, nonzero, positive, tolerances
 
 _MAX_STEPS = 200
 _FIRST_BARRIER = 0.1  # as if each response were moved inward by this share of a typical one
 _MOST_OF_THE_WAY = 0.99
-_SHORTEST = 2.0**-40
 
 
 class _Model(NamedTuple):
@@ -118,7 +117,7 @@ def _through_one_case(model: _Model, peak: Optimum) -> PerCase:
     family, data, eta = model.family, model.problem.data, model.problem.on(peak.rows).settled(model.family, peak.eta)
     score, information = family.score(eta, data.y, peak.spread)
     span = orthonormalize((model.basis * jnp.sqrt(data.weights * information)).T, jnp.zeros_like(model.basis[:, 0]))
-    leverage = sum_squares(span.basis, 0)
+    leverage = leverage_of(span)
     loss = score**2 / positive(information) * (1 - leverage) / positive(leverage)
     gain = data.weights * (family.deviance(eta, data.y, peak.spread) - loss)
     convex = peak.rows & (family.observed_information(eta, data.y, peak.spread) < 0)
@@ -139,13 +138,7 @@ def _climb(model: _Model, free_spread: bool, spread: Scalar, near: PerCase) -> O
     eta, valid = _valid_point(model, model.problem.settled(model.family, near))
     barrier = jnp.full_like(spread, _FIRST_BARRIER * model.family.reaches_bounds)
     first = _State(eta, spread, barrier * _masses(model) / model.slack(eta), barrier, jnp.zeros_like(valid), ~valid)
-
-    def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-        number, old = carry
-        return number + 1, jax.tree.map(functools.partial(jnp.where, old.done), old, _step(model, free_spread, old))
-
-    _, last = while_loop(lambda c: anywhere(~c[1].done) & (c[0] < _MAX_STEPS), advance, (jnp.int32(0), first))
-    return _without_barrier(model, last)
+    return _without_barrier(model, until_done(_MAX_STEPS, lambda _, old: _step(model, free_spread, old), first))
 
 
 def _valid_point(model: _Model, eta: PerCase) -> tuple[PerCase, Flag]:
@@ -231,7 +224,7 @@ def _length(
 
     def halve(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
         length, pending = state
-        length = jnp.where(pending, jnp.where(length > _SHORTEST, length / 2, 0), length)
+        length = jnp.where(pending, halved(length), length)
         eta = old.eta + length * step
         valid = model.allows(eta)
         return length, pending & (length > 0) & ~(valid & (loss(jnp.where(valid, eta, old.eta)) <= bar))

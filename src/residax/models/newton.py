@@ -1,6 +1,5 @@
 """Newton's method as a sequence of weighted least-squares fits, for a concave likelihood with no bound to meet."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,13 +12,12 @@ from residax.core.separation import separated
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.models.families import Family
-from residax.models.objective import Optimum, Problem, Search, Start, next_spread
-from residax.numerics.control import anywhere, cond, while_loop
+from residax.models.objective import Optimum, Problem, Search, Start, halved, next_spread
+from residax.numerics.control import anywhere, cond, until_done, while_loop
 from residax.numerics.guards import largest, positive, tolerances
 
 _MAX_STEPS = 100
 _PATIENCE = 12  # most models need half as many steps. One that needs more is checked for separation
-_SHORTEST = 2.0**-40
 
 
 class _State(NamedTuple):
@@ -33,20 +31,17 @@ class _State(NamedTuple):
 def maximise(family: Family, search: Search, problem: Problem, span: Span, start: Start) -> Optimum:
     """See `optimum`."""
 
-    def advance(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-        number, old = carry
-
+    def advance(number: Array, old: _State) -> _State:
         def unseparated() -> CaseFlags:
             return old.rows & ~separated(problem.on(old.rows & ~old.done).data, span, family.sides(problem.data.y))
 
         rows = old.rows if search.hasty else cond(number == _PATIENCE, unseparated, lambda: old.rows)
         new = _step(family, search.free_spread, problem.on(rows), span, old)
-        new = new._replace(done=new.converged | (new.done & (number >= _PATIENCE)))
-        return number + 1, jax.tree.map(functools.partial(jnp.where, old.done), old, new)
+        return new._replace(done=new.converged | (new.done & (number >= _PATIENCE)))
 
     false, most = jnp.array(False), _PATIENCE if search.hasty else _MAX_STEPS
     first = _State(start, problem.data.mask, jnp.full_like(start.spread, jnp.inf), false, false)
-    _, last = while_loop(lambda c: anywhere(~c[1].done) & (c[0] < most), advance, (jnp.int32(0), first))
+    last = until_done(most, advance, first)
     rows = last.rows & last.converged
     eta = problem.on(rows).settled(family, last.point.eta)
     return Optimum(eta, last.point.spread, rows, last.converged, jnp.zeros_like(rows), jnp.zeros_like(eta))
@@ -101,7 +96,7 @@ def _length(family: Family, problem: Problem, at: Start, step: PerCase, idle: Fl
 
     def halve(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
         length, pending = state
-        length = jnp.where(pending, jnp.where(length > _SHORTEST, length / 2, 0), length)
+        length = jnp.where(pending, halved(length), length)
         return length, pending & fails(length)
 
     return while_loop(lambda state: anywhere(state[1]), halve, (jnp.full_like(at.spread, 2), jnp.array(True)))[0]

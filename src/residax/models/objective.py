@@ -12,6 +12,8 @@ from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.models.families import Family
 from residax.numerics.guards import largest, positive
 
+_SHORTEST = 2.0**-40
+
 
 class Problem(NamedTuple):
     """A GLM's data, with its rows read. Those not in use hold values that are harmless in every family."""
@@ -49,9 +51,8 @@ class Problem(NamedTuple):
         weights, tiny = data.weights * information, jnp.finfo(eta.dtype).tiny
         least = tiny**0.45 * positive(lax.stop_gradient(largest(weights)))
         weights = jnp.maximum(weights, jnp.maximum(least, tiny**0.9))
-        return data._replace(
-            y=(eta - self.offset if gap is None else gap) + data.weights * score / weights, weights=weights
-        )
+        y = (eta - self.offset if gap is None else gap) + data.weights * score / weights
+        return data._replace(y=y, weights=weights)
 
 
 class Search(NamedTuple):
@@ -90,11 +91,15 @@ def next_spread(family: Family, problem: Problem, eta: PerCase, spread: Scalar) 
     def distance(spread: Scalar) -> Scalar:
         """The score over a rough information, which is nearly linear."""
         information = data.weights @ (mean / (1 + spread * mean)) ** 2 / 2
-        return jnp.where(information > 0, data.weights @ family.spread_score(eta, data.y, spread), -1) / positive(
-            information
-        )
+        score = data.weights @ family.spread_score(eta, data.y, spread)
+        return jnp.where(information > 0, score, -1) / positive(information)
 
     gap, slope = jax.jvp(distance, (spread,), (jnp.ones_like(spread),))
     new = spread + gap / jnp.maximum(-slope, 0.1)
     new = jnp.clip(new, jnp.where(spread * mean.max() < 1, 0, spread / 4), 4 * spread + jnp.abs(gap))
     return new, jnp.abs(new - spread) * jnp.max(mean / (1 + spread * mean))
+
+
+def halved(length: Scalar) -> Scalar:
+    """The next length to try for a step, or 0 to give up."""
+    return jnp.where(length > _SHORTEST, length / 2, 0)

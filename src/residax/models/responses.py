@@ -86,9 +86,8 @@ def normal_scores(fit: GLMFit, uniform: PerCase) -> PerCase:
     if family.name == "gaussian":
         return only(known, (y - mean) * sqrt(weights / positive(fit.dispersion)))
     if family.name == "gamma":
-        return only(
-            known, normal_score(*log_f_tails(jnp.log(y / mean), 2 * weights / positive(fit.dispersion), jnp.inf))
-        )
+        df = 2 * weights / positive(fit.dispersion)
+        return only(known, normal_score(*log_f_tails(jnp.log(y / mean), df, jnp.inf)))
 
     # P(count < k) is the upper tail of an F with 2k degrees of freedom on top.
     if family.name == "binomial":
@@ -97,10 +96,8 @@ def normal_scores(fit: GLMFit, uniform: PerCase) -> PerCase:
     k = jnp.stack([count, count + 1])
     if family.name == "binomial":
         chances, rest = family.link.chances(eta), trials + 1 - k
-        log_f, counted = (
-            chances.log_success - chances.log_failure + jnp.log(positive(rest) / positive(k)),
-            counted & tried,
-        )
+        log_f = chances.log_success - chances.log_failure + jnp.log(positive(rest) / positive(k))
+        counted &= tried
     else:
         spread = spread_of(fit)
         rest, log_f = jnp.where(spread > 0, weights / positive(spread), jnp.inf), jnp.log(weights * mean / positive(k))

@@ -4,6 +4,7 @@ There an array's type says over which devices it varies, and a loop's state or a
 Ours often start from a constant, so these wrappers give them the type that they will have.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -26,12 +27,12 @@ def _varying_as(example: Callable[[], Any]) -> Callable[[T], T]:
     return lambda tree: jax.tree.map(mark, tree)
 
 
-def cond(flag: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+def cond(flag: Array, yes: Callable[[], T], no: Callable[[], T]) -> T:
     mark = _varying_as(lambda: (flag, yes(), no()))
     return lax.cond(flag, lambda: mark(yes()), lambda: mark(no()))
 
 
-def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], start: T) -> T:
+def while_loop(proceed: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     mark = _varying_as(lambda: (start, proceed(start), step(start)))
     return lax.while_loop(proceed, lambda state: mark(step(state)), mark(start))
 
@@ -70,3 +71,26 @@ def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:
         return jax.tree.map(lambda a, b: jnp.where(needed, a, b), careful(), quick)
 
     return cond(anywhere(needed), choose, lambda: quick)
+
+
+def until_done(most: int, step: Callable[[Array, T], T], start: T) -> T:
+    """Take up to `most` numbered steps. A state that is `done` stays as it is while the rest of its batch goes on."""
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, T]:
+        number, old = carry
+        return number + 1, jax.tree.map(functools.partial(jnp.where, old.done), old, step(number, old))
+
+    def proceed(carry: tuple[Array, Any]) -> Array:
+        return anywhere(~carry[1].done) & (carry[0] < most)
+
+    return while_loop(proceed, advance, (jnp.int32(0), start))[1]
+
+
+def bisect(times: int, beyond: Callable[[Array], Array], ends: Array) -> Array:
+    """The point between two `ends` at which `beyond` stops holding. It holds on the side of the first."""
+
+    def halve(_: Array, ends: Array) -> Array:
+        middle = ends.mean()
+        return jnp.where(beyond(middle), ends.at[0].set(middle), ends.at[1].set(middle))
+
+    return repeat(times, halve, ends).mean()

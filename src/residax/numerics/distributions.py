@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from residax.numerics.control import while_loop
 from residax.numerics.guards import fixed_semantics, only, positive, tolerances
@@ -24,37 +25,37 @@ _MAX_NEWTON_STEPS = 100
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
-def f_log_sf(x: Array, df1: Any, df2: Any) -> Array:
+def f_log_sf(x: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
     """log P(F > x)."""
     return _log_sf(_log(x), df1, df2)
 
 
-def t_log_two_sided(t: Array, df: Any) -> Array:
+def t_log_two_sided(t: Array, df: ArrayLike) -> Array:
     """log P(|T| > |t|)."""
     return _log_sf(2 * _log(jnp.abs(t)), 1, df)
 
 
-def chi2_log_sf(x: Array, df: Any) -> Array:
+def chi2_log_sf(x: Array, df: ArrayLike) -> Array:
     """log P(X > x)."""
     return _log_sf(_log(x / positive(jnp.asarray(df, x.dtype))), df, _infinite_df(x))
 
 
-def log_f_tails(log_x: Array, df1: Any, df2: Any) -> tuple[Array, Array]:
+def log_f_tails(log_x: Array, df1: ArrayLike, df2: ArrayLike) -> tuple[Array, Array]:
     """log P(F < x) and log P(F > x)."""
     return _log_sf(-log_x, df2, df1), _log_sf(log_x, df1, df2)
 
 
-def f_isf(p: Array, df1: Any, df2: Any) -> Array:
+def f_isf(p: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
     """The x with P(F > x) = p."""
     return jnp.exp(_log_isf(p, df1, df2))
 
 
-def t_critical(p: Array, df: Any) -> Array:
+def t_critical(p: Array, df: ArrayLike) -> Array:
     """The t with P(|T| > t) = p."""
     return jnp.exp(_log_isf(p, 1, df) / 2)
 
 
-def chi2_isf(p: Array, df: Any) -> Array:
+def chi2_isf(p: Array, df: ArrayLike) -> Array:
     """The x with P(X > x) = p."""
     return jnp.asarray(df, p.dtype) * f_isf(p, df, _infinite_df(p))
 
@@ -67,13 +68,13 @@ def _log(x: Array) -> Array:
     return jnp.where(x > 0, jnp.log(positive(x)), only(x <= 0, -jnp.inf))
 
 
-def _halves(like: Array, df1: Any, df2: Any) -> tuple[Array, Array, Array]:
+def _halves(like: Array, df1: ArrayLike, df2: ArrayLike) -> tuple[Array, Array, Array]:
     finite = (jnp.minimum(jnp.asarray(df, like.dtype), _infinite_df(like)) for df in (df1, df2))
     a, b = (jnp.broadcast_to(df / 2, like.shape) for df in finite)
     return positive(a), positive(b), (a > 0) & (b > 0)
 
 
-def _log_sf(u: Array, df1: Any, df2: Any) -> Array:
+def _log_sf(u: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
     u = jnp.broadcast_arrays(u, df1, df2)[0].astype(u.dtype)
     a, b, valid = _halves(u, df1, df2)
     tail = _log_tail(jnp.where(jnp.isfinite(u), u, -1), a, b)
@@ -129,9 +130,8 @@ def _density(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
 def stirling_error(z: Array) -> Array:
     """log Gamma(z) less Stirling's formula."""
     low, r = jnp.minimum(z, 10), 1 / z
-    series = r * jnp.polyval(
-        jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z.dtype), r * r
-    )
+    coefficients = jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z.dtype)
+    series = r * jnp.polyval(coefficients, r * r)
     return jnp.where(z < 10, gammaln(low) - (low - 0.5) * jnp.log(low) + low - _HALF_LOG_TWO_PI, series)
 
 
@@ -155,7 +155,7 @@ def _fraction(a: Array, b: Array, x: Array, y: Array, excess: Array) -> Array:
     return while_loop(lambda state: (state[0] < _MAX_TERMS) & jnp.any(state[1][3] > 0), term, start)[1][0]
 
 
-def _log_isf(p: Array, df1: Any, df2: Any) -> Array:
+def _log_isf(p: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
     p = jnp.broadcast_arrays(p, df1, df2)[0].astype(p.dtype)
     a, b, valid = _halves(p, df1, df2)
     inside, mirror = (p > 0) & (p < 1), p > 0.5  # 1 / F is an F, so we always solve in the smaller tail

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -45,7 +46,7 @@ def fixed_semantics(function: Callable[P, T]) -> Callable[P, T]:
     return traced
 
 
-def only(condition: Any, value: Any) -> Array:
+def only(condition: ArrayLike, value: ArrayLike) -> Array:
     """`value` where it is defined, and NaN elsewhere."""
     return jnp.where(condition, value, jnp.nan)
 
@@ -70,9 +71,14 @@ def inverse_sqrt(x: Array) -> Array:
     return jnp.sqrt(1 / positive(x))
 
 
+def bits_of(x: Array) -> Array:
+    """A float's bits, as a signed integer."""
+    return lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+
+
 def is_subnormal(x: Array) -> Array:
     """Whether `x` is not 0 but below the smallest normal number. Only its bits can tell."""
-    bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")
+    bits = bits_of(lax.stop_gradient(x))
     size = bits & jnp.iinfo(bits.dtype).max
     return (size > 0) & (size < 2 ** jnp.finfo(x.dtype).nmant)
 
@@ -108,7 +114,7 @@ def largest(values: Array) -> Array:
 
     Such floats are in the order of their bits, and a CPU finds the largest integer faster.
     """
-    bits = lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    bits = bits_of(values)
     wrap = 2 ** jnp.finfo(values.dtype).nmant - 1  # takes infinity to the largest integer, and so NaN below zero
     return lax.bitcast_convert_type(jnp.max((bits & jnp.iinfo(bits.dtype).max) + wrap) - wrap, values.dtype)
 

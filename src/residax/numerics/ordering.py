@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from residax.numerics.guards import bits_of
 from residax.numerics.native import with_twin
 
 
@@ -20,7 +21,7 @@ def _as_integers(bits: Array) -> Array:
 
 def _keys(values: Float[Array, " n"]) -> Array:
     values = jnp.where(jnp.isnan(values), jnp.nan, values)  # a NaN's sign bit is arbitrary
-    return _as_integers(lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}"))
+    return _as_integers(bits_of(values))
 
 
 def order(values: Float[Array, " n"]) -> Array:

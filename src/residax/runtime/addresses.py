@@ -57,8 +57,7 @@ def _store(row: Array, results: Array, *parts: Array) -> Array:
             ctypes.memmove(start + int(row) * part.nbytes, part.tobytes(), part.nbytes)
         return row
 
-    done: Array = jax.pure_callback(copy, row, row, results, *parts, vmap_method="sequential")
-    return done
+    return jax.pure_callback(copy, row, row, results, *parts, vmap_method="sequential")
 
 
 # Writes one model's `parts` to its `row` of the `results`. It returns the row, which the program must return in turn.

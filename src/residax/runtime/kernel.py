@@ -62,9 +62,8 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
         @functools.wraps(function)
         def public(*args: Any, **kwargs: Any) -> R:
             usual = not kwargs and len(args) == required  # `bind` takes a twentieth of a small model's whole time
-            values = blank | (
-                dict(zip(blank, args, strict=False)) if usual else signature.bind(*args, **kwargs).arguments
-            )
+            given = dict(zip(blank, args, strict=False)) if usual else signature.bind(*args, **kwargs).arguments
+            values = blank | given
             for name, kind in kinds.items():
                 require_kind(values[name], kind, function.__name__)
             call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)

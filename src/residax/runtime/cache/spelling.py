@@ -73,10 +73,10 @@ def _parts(value: Any) -> Any:
     if isinstance(value, jax.sharding.Sharding):
         known = isinstance(value, NamedSharding) or len(value.device_set) == 1
         return (repr(value), getattr(value, "mesh", None)) if known else _refuse(value)
-    if callable(value) and not dataclasses.is_dataclass(value):
-        return _of_function(value)
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if callable(value):
+        return _of_function(value)
     # JAX's types, axes and settings print all that they hold. A jaxpr does not.
     if type(value).__module__.startswith("jax") and not isinstance(value, Jaxpr | ClosedJaxpr):
         return _refuse(value) if "0x" in (text := repr(value)) else [text]

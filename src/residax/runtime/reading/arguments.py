@@ -181,9 +181,8 @@ def whole(value: Any, name: str, low: int = 1, high: int | None = None) -> int:
     except TypeError:
         raise TypeError(f"`{name}` must be a Python integer; got {value!r}.") from None
     if number < low or (high is not None and number > high):
-        raise ValueError(
-            f"`{name}` must be {f'at least {low}' if high is None else f'from {low} to {high}'}; got {value}."
-        )
+        allowed = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"`{name}` must be {allowed}; got {value}.")
     return number
 
 

@@ -39,13 +39,13 @@ _NOT_FOR_ABSORBED = {
 
 def require_kind(fit: object, kind: Any, function: str) -> None:
     """Raise if `fit` is a fit, but not of this `kind`, or has absorbed effects that `function` cannot take."""
-    if isinstance(fit, Fit) and absorbed_factors(fit):
-        for names, reason in _NOT_FOR_ABSORBED.items():
-            if function in names.split():
-                raise TypeError(f"`{function}` does not take a fit with absorbed effects, {reason}.")
+    if isinstance(fit, Fit) and absorbed_factors(fit) and (reason := _look_up(_NOT_FOR_ABSORBED, function)):
+        raise TypeError(f"`{function}` does not take a fit with absorbed effects, {reason}.")
     if isinstance(fit, Fit | GLMFit) and not isinstance(fit, kind):
         table, wanted = (_FOR_A_GLM, "least squares") if kind is Fit else (_FOR_LEAST_SQUARES, "a GLM")
-        instead = next(
-            (advice for names, advice in table.items() if function in names.split()), "the other kind of fit"
-        )
+        instead = _look_up(table, function) or "the other kind of fit"
         raise TypeError(f"`{function}` is for {wanted}, and has no meaning for a {type(fit).__name__}. Use {instead}.")
+
+
+def _look_up(table: dict[str, str], function: str) -> str | None:
+    return next((text for names, text in table.items() if function in names.split()), None)

@@ -172,12 +172,12 @@ class Clustering(_Factors):
     def _classed(self, factor: Factor, width: int) -> Groups:
         codes = factor.codes
         if isinstance(codes, np.ndarray) and codes.ndim == 1:
-            return Groups(
-                codes, factor.size, size_classes(np.bincount(codes[codes >= 0], minlength=factor.size), width)
-            )
-        if any(map(jax.export.is_symbolic_dim, (factor.size, codes.shape[-1]))):
+            sizes = np.bincount(codes[codes >= 0], minlength=factor.size)
+        elif any(map(jax.export.is_symbolic_dim, (factor.size, codes.shape[-1]))):
             return Groups(codes, factor.size)
-        return Groups(codes, factor.size, size_classes(codes.shape[-1] // np.arange(1, factor.size + 1), width))
+        else:
+            sizes = codes.shape[-1] // np.arange(1, factor.size + 1)  # the most that the k-th largest can have
+        return Groups(codes, factor.size, size_classes(sizes, width))
 
     def check(self, array: Factors, name: str, fit: Fit) -> None:
         # In a batch, or when traced, a missing label is one model's trouble and gives NaN.

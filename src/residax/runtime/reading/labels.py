@@ -35,9 +35,8 @@ def labels_of(
     if hasattr(value, "iloc"):
         for axis, labels in zip(["models"] * batch_axes + list(axes), value.axes, strict=False):
             if axis in _NOUNS and axis != "p":
-                yield Labelled(
-                    argument, axis, labels, axis == "n" and argument.partition("[")[0] in _DATA and not batch_axes
-                )
+                exact = axis == "n" and argument.partition("[")[0] in _DATA and not batch_axes
+                yield Labelled(argument, axis, labels, exact)
 
 
 def column_names(value: Any) -> tuple[Any, ...]:
