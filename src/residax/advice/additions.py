@@ -60,7 +60,7 @@ def is_free(model: Model, number: int) -> bool:
     """Whether it is a plain variable, that other terms use only as it is."""
     names = model.problem.names
     term = names.term(number)
-    sharing = (other for other in map(names.term, names.numbers) if term.variables[0] in other.variables)
+    sharing = (other for other in names.by_number.values() if term.variables[0] in other.variables)
     return term.is_variable and all(term.text in other.parts for other in sharing)
 
 

@@ -29,7 +29,7 @@ def _movement(before: Model, after: Model, j: int, shift: float) -> str:
 def largest_change(before: Model, after: Model) -> tuple[float, str]:
     """The most that a coefficient moves between two fits with the same columns, and that as a clause."""
     if (gone := lost(after, before)).any():  # the others may now stand for different contrasts
-        columns = np.array(before.problem.names.columns)[gone].tolist()
+        columns = before.problem.names.columns_where(gone)
         noun = agree(columns, "coefficient", "coefficients")
         return np.inf, f"the {noun} of {listing(columns)} can no longer be estimated"
     shifts = _shifts(before, after)
@@ -42,13 +42,11 @@ def largest_change(before: Model, after: Model) -> tuple[float, str]:
 
 def overturned(before: Model, after: Model, *, clearly: bool = True) -> str:
     """The effects that are significant in only one fit, as a clause. `clearly` asks for more than crossing 5%."""
-    columns, absent = np.array(before.problem.names.columns), NO_HINT if clearly else SIGNIFICANT
-    telling = slopes(before.problem.names) & ~in_curves(before.problem)
-    if faded := columns[telling & (pvalues(before) < SIGNIFICANT) & (pvalues(after) > absent)].tolist():
+    names, (absent, present) = before.problem.names, (NO_HINT, LEVEL) if clearly else (SIGNIFICANT, SIGNIFICANT)
+    telling, old, new = slopes(names) & ~in_curves(before.problem), pvalues(before), pvalues(after)
+    if faded := names.columns_where(telling & (old < SIGNIFICANT) & (new > absent)):
         return f", and {listing(faded)} {agree(faded, 'is', 'are')} no longer significant"
-    gained = columns[
-        telling & (pvalues(before) > absent) & (pvalues(after) < (LEVEL if clearly else SIGNIFICANT))
-    ].tolist()
+    gained = names.columns_where(telling & (old > absent) & (new < present))
     return f", and {listing(gained)} {agree(gained, 'becomes', 'become')} significant" if gained else ""
 
 
@@ -58,8 +56,10 @@ def effect(before: Model, after: Model, focus: tuple[str, ...] = ()) -> str:
     same_scale = (old.names.response, old.link or "identity") == (new.names.response, new.link or "identity")
     columns = np.array(new.names.columns)
     if focus or not (same_scale and old.names.columns == new.names.columns):
-        fresh = slopes(new.names) & ~in_curves(new) if not same_scale else ~np.isin(columns, old.names.columns)
-        fresh &= np.bincount(new.names.terms)[list(new.names.terms)] == 1 if same_scale else True
+        if same_scale:
+            fresh = ~np.isin(columns, old.names.columns) & (np.bincount(new.names.terms)[list(new.names.terms)] == 1)
+        else:
+            fresh = slopes(new.names) & ~in_curves(new)
         wanted = np.flatnonzero((np.isin(columns, focus) if focus else fresh) & ~np.isnan(after.fit.coef))
         with np.errstate(divide="ignore", invalid="ignore"):
             clearest = sorted(sorted(wanted, key=lambda j: -abs(after.fit.coef[j] / stderr(after)[j]))[:3])

@@ -18,8 +18,7 @@ from residax.frames.wording import agree, listing, number
 def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
     """`before` has the cases that `model` leaves out."""
     fit, names, gone = model.fit, model.problem.names, lost(model, before)
-    columns = np.array(names.columns)
-    if (missed := columns[gone].tolist()) and not fit.status & (Status.SEPARATION | Status.NOT_CONVERGED):
+    if (missed := names.columns_where(gone)) and not fit.status & (Status.SEPARATION | Status.NOT_CONVERGED):
         yield Fault(
             "data",
             f"The {agree(missed, 'coefficient', 'coefficients')} of {listing(missed)} cannot be estimated without the "
@@ -28,39 +27,41 @@ def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
             urgent=len(missed) > 1,
             subject="lost",
         )
-    nuisance = fixed_effects(names)
-    dropped, others = columns[fit.aliased & ~gone].tolist(), columns[~fit.estimable & ~fit.aliased].tolist()
     affected = ~fit.estimable & ~gone & (~are_nuisance(names) | bool(names.absorbed))
-    if dropped and affected.any():
-        parts = others + ["the absorbed effects"] * bool(names.absorbed)
-        cause = f"an exact combination of {listing(parts)}" if others else "zero in every row that is used"
+    if (dropped := names.columns_where(fit.aliased & ~gone)) and affected.any():
+        yield _of_dropped(model, dropped, affected)
+
+
+def _of_dropped(model: Model, dropped: list[str], affected: np.ndarray) -> Fault:
+    """Why these columns were dropped. The `affected` ones have no effect of their own."""
+    fit, names = model.fit, model.problem.names
+    hidden, others = names.columns_where(affected), names.columns_where(~fit.estimable & ~fit.aliased)
+    steady, were = f"{listing(hidden)} {agree(hidden, 'does', 'do')} not vary once", agree(dropped, "was", "were")
+    if names.absorbed and not others:
         text = (
-            f"{listing(dropped)} {agree(dropped, 'is', 'are each')} {cause}, and {agree(dropped, 'was', 'were')} "
-            "dropped (aliased). The fitted values are unaffected, but the columns involved have no separate effects."
+            f"{steady} the effects of {listing([term.name for term in names.absorbed])} are absorbed, so the data say "
+            f"nothing of {agree(hidden, 'its effect', 'their effects')}."
         )
-        if names.absorbed and not others:
-            hidden, fixed = columns[affected].tolist(), [term.name for term in names.absorbed]
-            yield Fault(
-                "data",
-                f"{listing(hidden)} {agree(hidden, 'does', 'do')} not vary once the effects of {listing(fixed)} are "
-                f"absorbed, so the data say nothing of {agree(hidden, 'its effect', 'their effects')}.",
-                urgent=True,
-                subject="absorbed",
-            )
-        elif names.absorbed and len(set(np.array(names.terms)[affected])) == 1:  # as in an event study
-            text = f"{listing(dropped)} {agree(dropped, 'was', 'were')} dropped, since the absorbed effects"
-            text += " hold the sum of the term's columns. Its other coefficients are differences from that baseline."
-            yield Fault("data", text, subject="baseline")
-        elif nuisance and (~fit.estimable & np.isin(names.terms, nuisance)).any():
-            hidden = columns[affected].tolist()
-            text = (
-                f"{listing(hidden)} {agree(hidden, 'does', 'do')} not vary once "
-                f"{listing([names.term(k).name for k in nuisance])} {agree(nuisance, 'is', 'are')} allowed for, so "
-                f"the data say nothing of {agree(hidden, 'its effect', 'their separate effects')}."
-            )
-            yield Fault("data", text, "Any coefficient shown is arbitrary.", urgent=True, subject="absorbed")
-        else:
-            yield Fault("collinearity", text, "Remove or merge one of them.", urgent=True)
+        return Fault("data", text, urgent=True, subject="absorbed")
+    if names.absorbed and len(set(np.array(names.terms)[affected])) == 1:  # as in an event study
+        text = (
+            f"{listing(dropped)} {were} dropped, since the absorbed effects hold the sum of the term's columns. "
+            "Its other coefficients are differences from that baseline."
+        )
+        return Fault("data", text, subject="baseline")
+    if (~fit.estimable & np.isin(names.terms, nuisance := fixed_effects(names))).any():
+        text = (
+            f"{steady} {listing([names.term(k).name for k in nuisance])} {agree(nuisance, 'is', 'are')} allowed for, "
+            f"so the data say nothing of {agree(hidden, 'its effect', 'their separate effects')}."
+        )
+        return Fault("data", text, "Any coefficient shown is arbitrary.", urgent=True, subject="absorbed")
+    parts = [*others, "the absorbed effects"] if names.absorbed else others
+    cause = f"an exact combination of {listing(parts)}" if others else "zero in every row that is used"
+    text = (
+        f"{listing(dropped)} {agree(dropped, 'is', 'are each')} {cause}, and {were} dropped (aliased). "
+        "The fitted values are unaffected, but the columns involved have no separate effects."
+    )
+    return Fault("collinearity", text, "Remove or merge one of them.", urgent=True)
 
 
 def inflated(model: Model) -> Fault | None:
@@ -73,10 +74,8 @@ def inflated(model: Model) -> Fault | None:
         X = np.where(aside | model.fit.aliased & bool(names.absorbed), 0 * problem.X, problem.X)
         plain = dataclasses.replace(problem, X=X, names=dataclasses.replace(names, absorbed=()))
         model = fit_model(plain, model.mask, model)
-    fit, inflation = (
-        model.fit,
-        np.asarray(inflation_of_terms(model.padded, names.terms, model.columns.vif).adjusted) ** 2,
-    )
+    fit = model.fit
+    inflation = np.asarray(inflation_of_terms(model.padded, names.terms, model.columns.vif).adjusted) ** 2
     # With few cases, unrelated predictors are collinear by chance.
     others = max(fit.rank - fit.has_intercept - 1, 1)
     chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))

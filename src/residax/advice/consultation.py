@@ -101,13 +101,13 @@ def _reshape(model: Model, focus: Focus | None, rescale: bool, *, new_terms: boo
         best = mean.mend(plan, focus, new_terms=new_terms)
         for ask in (family.dispersion, family.zeros):
             if fault := ask(best.model):
-                start = Plan(plan.model, plan.steps) if ask is family.dispersion else best
+                start = plan if ask is family.dispersion else best
                 tried = filter(None, map(start.then, family.other_variances(best.model, fault)))
                 best = mean.mend(changed, focus, new_terms=new_terms) if (changed := next(tried, None)) else best
         return best
 
     plan = mean.with_intercept(Plan(model))
-    if family.is_two_valued(model) and not model.glm:
+    if family.is_linear_probability(model):
         changed = rescale and family.two_values(model) and plan.then(family.logistic(plan.model))
         return mended(changed) if changed else plan
     as_it_is = mended(plan)
@@ -160,7 +160,7 @@ def faults(model: Model) -> list[Fault]:
     """Of the model as it was given, in the light of what would mend it."""
     found = [*data.faults(model), collinearity.inflated(model), family.separation(model), family.two_values(model)]
     found += [*panels.faults(model), *influence.of_design(model)]
-    if is_checkable(model) and not (family.is_two_valued(model) and not model.glm):
+    if is_checkable(model) and not family.is_linear_probability(model):
         found += _of_cases_and_assumptions(model, consult(model))
     return [fault for fault in found if fault]
 

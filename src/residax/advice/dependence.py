@@ -70,13 +70,11 @@ def _in_cells(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> 
     (unit, time), count = factors[:2], len(np.unique(codes))
     if len(np.unique(unit.values[rows] * (codes.max() + 1) + codes)) > len(np.unique(unit.values[rows])):
         return _one_way(model, labels, rows, r)
-    cells = np.where(np.isnan(time.values), -1, labels.codes * len(time.levels or ()) + np.nan_to_num(time.values))
-    found = _one_way(model, Labels(labels.name, cells.astype(int), False, False), rows, r)
-    return (
-        found._replace(labels=labels, number=count, within=time.variables[0])
-        if found and count >= FEWEST_GROUPS
-        else None
-    )
+    cells = np.where(time.codes < 0, -1, labels.codes * time.size + time.codes)
+    found = _one_way(model, Labels(labels.name, cells, False, False), rows, r)
+    if not found or count < FEWEST_GROUPS:
+        return None
+    return found._replace(labels=labels, number=count, within=time.variables[0])
 
 
 def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
@@ -180,7 +178,7 @@ def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
         + ("" if index else " If they come in groups, such as subjects, pass those as `groups` instead."),
     )
     for unit in () if index else units(model):  # in a panel, each has a series of its own
-        if np.count_nonzero(np.diff(unit.values[model.fit.mask])) < len(unit.levels or ()):
+        if np.count_nonzero(np.diff(unit.values[model.fit.mask])) < unit.size:
             return fault, clustered(unit.variables[0])
     words = "use standard errors that allow for correlated neighbours"
     return fault, Step("errors", words, {"covariance": "HAC"}, ("autocorrelation",))
@@ -188,13 +186,13 @@ def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
 
 def units(model: Model) -> list[Term]:
     """The fixed effects that are a column of the data, such as firms, with the most levels first."""
-    return [term for term in _plain_factors(model) if len(term.levels or ()) > MOST_LEVELS]
+    return [term for term in _plain_factors(model) if term.size > MOST_LEVELS]
 
 
 def _plain_factors(model: Model) -> list[Term]:
     names, columns = model.problem.names, model.problem.origin.frame.names
     plain = (t for t in (*names.absorbed, *names.described) if len(t.variables) == 1 and t.variables[0] in columns)
-    return sorted((term for term in plain if term.levels), key=lambda term: -len(term.levels or ()))
+    return sorted((term for term in plain if term.levels), key=lambda term: -term.size)
 
 
 def _in_order_of_time(model: Model, unit: Term, rows: np.ndarray) -> np.ndarray | None:
@@ -209,17 +207,20 @@ def _in_order_of_time(model: Model, unit: Term, rows: np.ndarray) -> np.ndarray 
 
 def _within_units(model: Model) -> tuple[Fault, Step] | None:
     """Each unit's series may be spread over the table."""
+    if model.problem.covariance == "HAC" or model.problem.tabulated:
+        return None
     rows, r = residuals.standardized(model)
-    for unit in units(model) if model.problem.covariance != "HAC" and not model.problem.tabulated else ():
+    for unit in units(model):
         if (order := _in_order_of_time(model, unit, rows)) is None:
             continue
-        codes = unit.values[rows][order].astype(int)
+        codes = unit.codes[rows][order]
         pairs, e = np.flatnonzero(np.diff(codes) == 0), np.clip(r[order], -BULK, BULK)
+        if len(pairs) <= 2:
+            continue
         # A unit's T residuals add up to 0, so independent errors give them a correlation of -1 / (T - 1).
-        lag = _correlation(e[pairs], e[pairs + 1]) + np.sum(1 / (np.bincount(codes)[codes[pairs]] - 1)) / max(
-            len(pairs), 1
-        )
-        if len(pairs) > 2 and lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
+        expected = -np.mean(1 / (np.bincount(codes)[codes[pairs]] - 1))
+        lag = _correlation(e[pairs], e[pairs + 1]) - expected
+        if lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
             evidence = (
                 f"Within each {unit.variables[0]}, the residuals of successive rows are correlated: r is "
                 f"{number(lag, 2)} above what independent errors give ({pvalue(p)}). A fixed effect does not remove "

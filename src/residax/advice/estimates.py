@@ -33,12 +33,10 @@ def stated_df(model: Model) -> np.float64 | None:
 
 @remembered
 def coefficients(model: Model) -> inference.CoefficientTable:
-    problem = model.problem
-    table = inference.coefficient_table(model.padded, _COVERAGE, **error_options(problem))
+    table = inference.coefficient_table(model.padded, _COVERAGE, **error_options(model.problem))
     if (df := stated_df(model)) is None:
         return table
-    table = run(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
-    return table
+    return run(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
 
 
 def stderr(model: Model) -> np.ndarray:
@@ -56,11 +54,10 @@ def pvalues(model: Model) -> np.ndarray:
 def lost(model: Model, before: Model | None) -> np.ndarray:
     """The columns that `before` could estimate and `model` cannot. Any coefficient left there is another contrast."""
     before = before or model
-    known = np.array(before.problem.names.columns)[before.fit.estimable]
-    same = before.problem.names.columns == model.problem.names.columns
-    return np.asarray(
-        (before.fit.estimable if same else np.isin(model.problem.names.columns, known)) & ~model.fit.estimable
-    )
+    old, new, known = before.problem.names, model.problem.names, before.fit.estimable
+    if old.columns != new.columns:
+        known = np.isin(new.columns, old.columns_where(known))
+    return np.asarray(known & ~model.fit.estimable)
 
 
 def fixed_effects(names: Names) -> list[int]:
@@ -82,7 +79,7 @@ def slopes(names: Names) -> np.ndarray:
 
 def in_curves(problem: Problem) -> np.ndarray:
     """The columns of splines and polynomials, whose single coefficients mean little."""
-    terms = {number: problem.names.term(number) for number in problem.names.numbers}
+    terms = problem.names.by_number
     bent = {
         term.variables[0]
         for number, term in terms.items()

@@ -27,6 +27,10 @@ def is_two_valued(model: Model) -> bool:
     return bool(low + high == len(y) and (min(low, high) >= 3 or (y.min(), y.max()) == (0, 1)))
 
 
+def is_linear_probability(model: Model) -> bool:
+    return not model.glm and is_two_valued(model)
+
+
 def is_whole(values: np.ndarray, tolerance: float = 0) -> bool:
     return bool(np.all(np.abs(values - np.round(values)) <= tolerance))
 
@@ -34,7 +38,7 @@ def is_whole(values: np.ndarray, tolerance: float = 0) -> bool:
 def two_values(model: Model) -> Fault | None:
     """Robust errors show that a linear probability model was meant."""
     fit, problem = model.fit, model.problem
-    if model.glm or problem.covariance or not (is_two_valued(model) and fit.sigma > 0):
+    if problem.covariance or not (is_linear_probability(model) and fit.sigma > 0):
         return None
     outside = np.count_nonzero((fit.fitted < fit.y[fit.mask].min()) | (fit.fitted > fit.y[fit.mask].max()))
     beyond = f" {outside:,} fitted values lie outside its range." if outside > 1 else ""
@@ -72,16 +76,14 @@ def separation(model: Model) -> Fault | None:
     if not fit.status & Status.SEPARATION or np.ptp(fit.y[fit.mask]) == 0:
         return None
     rows = np.flatnonzero(fit.mask & np.isinf(fit.linear_predictor))
-    lost = np.array(names.columns)[np.isnan(fit.coef) & ~fit.aliased].tolist()
+    lost = names.columns_where(np.isnan(fit.coef) & ~fit.aliased)
     if len(rows) == fit.nobs:
         evidence = "The predictors part the outcomes perfectly (separation), so no coefficient has a finite estimate."
         advice = "Unless the response was computed from them, use fewer terms or a penalised fit such as Firth's."
         return Fault("separation", evidence, advice, rows)
     test = "rx.compare can still test such a term, against the model without it."
-    if model.problem.covariance:  # which `compare` would ignore
-        test = (
-            f"Such a term has no test with {model.problem.covariance} errors, unless you merge the level with another."
-        )
+    if kind := model.problem.covariance:  # which `compare` would ignore
+        test = f"Such a term has no test with {kind} errors, unless you merge the level with another."
     return Fault(
         "separation",
         f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
@@ -126,9 +128,8 @@ def other_variances(model: Model, fault: Fault) -> Iterator[Step]:
     family, link = str(model.problem.family), model.problem.link
     own = {} if link == DEFAULT_LINKS[family] else {"link": link}
     if fault.kind == "overdispersion" and family == "poisson":
-        yield Step(
-            "family", "fit a negative binomial model", {"family": "negative_binomial", **own}, (fault.kind,), SUBJECT
-        )
+        changes = {"family": "negative_binomial", **own}
+        yield Step("family", "fit a negative binomial model", changes, (fault.kind,), SUBJECT)
     quasi = "quasibinomial" if family == "binomial" else "quasipoisson"
     words = f"fit a {quasi} model, which assumes only a mean and a variance"
     mends: tuple[Kind, ...] = fault.kind, "overdispersion", "underdispersion", "zeros"

@@ -1,7 +1,7 @@
 """The effect that the user came for."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from residax.frames.naming import Names, suggestion
 from residax.frames.problem import Problem
@@ -27,7 +27,7 @@ class Focus(NamedTuple):
         return Focus(name, tuple(names.columns[j] for j in places), frozenset(variables))
 
     @staticmethod
-    def read(name: Any, names: Names) -> "Focus":
+    def read(name: object, names: Names) -> "Focus":
         if not isinstance(name, str):
             raise TypeError(f"`focus` must be the name of one term or column; got {type(name).__name__}.")
         if (focus := Focus.find(name, names)) is None:
@@ -40,7 +40,7 @@ class Focus(NamedTuple):
 
     def involves(self, problem: Problem, number: int) -> bool:
         """Whether a change of this term would change what the focus means."""
-        terms = [set(problem.names.term(k).variables) for k in problem.names.numbers]
+        terms = [set(term.variables) for term in problem.names.by_number.values()]
         partners = set().union(*(term for term in terms if term & self.variables))
         return not self.variables or bool(terms[number - 1] & partners)
 
@@ -48,7 +48,7 @@ class Focus(NamedTuple):
         """Where the larger terms that hold the focus vanish, as clauses. Centring leaves an average effect."""
         if not (number := names.terms[names.columns.index(self.columns[0])]):
             return []
-        own, terms, found = set(names.term(number).parts), list(map(names.term, names.numbers)), {}
+        own, terms, found = set(names.term(number).parts), names.by_number.values(), {}
         main = {term.text: term for term in terms if len(term.parts) == 1}
         for term in terms:
             if own < set(term.parts):
@@ -62,8 +62,8 @@ class Focus(NamedTuple):
     def is_kept(self, before: Problem, after: Problem) -> bool:
         """Whether the response, the link and every term that bears on the focus are the same in both."""
 
-        def meaning(problem: Problem) -> tuple[Any, ...]:
-            bearing = {problem.names.term(k).name for k in problem.names.numbers if self.involves(problem, k)}
+        def meaning(problem: Problem) -> tuple[str, str, set[str]]:
+            bearing = {term.name for k, term in problem.names.by_number.items() if self.involves(problem, k)}
             return problem.names.response, problem.link or "identity", bearing
 
         return meaning(before) == meaning(after)
@@ -71,4 +71,4 @@ class Focus(NamedTuple):
 
 def _main_effect(name: str, names: Names) -> int | None:
     """The first term that is made of this variable alone, as C(g) is in C(g) * x."""
-    return next((k for k in names.numbers if names.term(k).variables == (name,)), None)
+    return next((k for k, term in names.by_number.items() if term.variables == (name,)), None)

@@ -75,12 +75,8 @@ def _remote_group(model: Model) -> Fault | None:
     rows = np.argpartition(-np.where(slack > ALONE, model.cases.leverage, 0), most)[:most]
     _, values, vectors = np.linalg.svd(basis(fit)[:, rows], full_matrices=False)  # of their block of the hat matrix
     rows = np.sort(rows[vectors[0] ** 2 > ALONE])
-    if (
-        len(rows) < 2
-        or 1 - values[0] ** 2 >= ALONE
-        or np.any(slack[rows] <= ALONE)
-        or not (name := _far_in(model, rows))
-    ):
+    masking = len(rows) > 1 and 1 - values[0] ** 2 < ALONE and not np.any(slack[rows] <= ALONE)
+    if not masking or not (name := _far_in(model, rows)):
         return None
     return Fault(
         "leverage",
@@ -95,7 +91,8 @@ def _far_in(model: Model, rows: np.ndarray) -> str:
     """A variable in which these cases lie far outside the others. A small level or the end of a spline has none."""
     names, others = model.problem.names, model.fit.mask.copy()
     others[rows] = False
-    for term, columns in zip(map(names.term, names.numbers), map(names.columns_of, names.numbers), strict=True):
+    for k, term in names.by_number.items():
+        columns = names.columns_of(k)
         if term.levels is None and len(term.parts) == 1 and (term.values is not None or len(columns) == 1):
             values = model.problem.X[:, columns[0]] if term.values is None else term.values
             low, high = values[others].min(), values[others].max()

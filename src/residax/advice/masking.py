@@ -121,10 +121,8 @@ def _remote(cases: _Cases, X: np.ndarray) -> np.ndarray:
     rows = np.sum(Z**2, axis=1) <= np.sort(np.sum(Z**2, axis=1))[half]
     for step in range(4):
         distances = try_fits([(design, cases.y, rows)], n, width).reach[0] - 1 / rows.sum()
-        limit = np.sort(distances)[half] * (
-            1 if step < 2 else special.chdtri(k, 0.01) / special.chdtri(k, 1 - half / n)
-        )
-        rows = distances <= limit
+        widening = 1 if step < 2 else special.chdtri(k, 0.01) / special.chdtri(k, 1 - half / n)
+        rows = distances <= np.sort(distances)[half] * widening
     return ~rows
 
 
@@ -152,7 +150,7 @@ def _suspects(cases: _Cases, p: int, e: np.ndarray, remote: np.ndarray, rng: np.
 
 def _surprises(cases: _Cases, suspects: np.ndarray) -> np.ndarray:
     """The t of each suspect that the other cases cannot predict, and 0 for the rest."""
-    n, (sse, _, df, errors, reach) = len(suspects), (field[0] for field in cases.fit([~suspects]))
+    n, (sse, df, errors, reach) = len(suspects), (field[0] for field in cases.fit([~suspects]))
     if df < 2 or sse <= df * (1e-12 * np.median(np.abs(cases.y))) ** 2:  # an exact fit of ties shows nothing
         return np.zeros(n)
     t = np.abs(errors) / np.sqrt(sse / df * (1 + reach))
@@ -186,9 +184,8 @@ def _confirm(cases: _Cases, suspects: np.ndarray, alpha: float) -> Masked:
             tail = np.log(special.betainc(trials.df / 2, freed / 2, share))
             far = trials.df / 2 * np.log(share) + (freed / 2 - 1) * np.log1p(-np.minimum(share, 1 - 1e-16))
         tail = np.where(np.isinf(tail), far - special.betaln(trials.df / 2, freed / 2), tail)
-        return np.where(
-            sizes > sizes[start], tail + log_choices(n, k, apart) + np.log(alpha / ONE_CASE) * (k == 1), np.inf
-        )
+        corrected = tail + log_choices(n, k, apart) + np.log(alpha / ONE_CASE) * (k == 1)
+        return np.where(sizes > sizes[start], corrected, np.inf)
 
     kept = 0
     while (found := log_pvalues(kept)).min() < np.log(alpha):

@@ -147,7 +147,7 @@ def _links(model: Model) -> Iterator[Step]:
 
 
 def _texts(problem: Problem, renamed: dict[str, str]) -> dict[int, str]:
-    terms = {k: problem.names.term(k) for k in problem.names.numbers}
+    terms = problem.names.by_number
     return {k: ":".join(renamed.get(part, part) for part in term.parts) for k, term in terms.items()}
 
 
@@ -187,6 +187,5 @@ def with_intercept(plan: Plan) -> Plan:
     problem = plan.model.problem
     if plan.model.fit.has_intercept or not problem.expects_constant:
         return plan
-    return (
-        _best(plan, [Step("term", "add an intercept", {"formula": problem.formula(constant=True)}, ("data",))]) or plan
-    )
+    step = Step("term", "add an intercept", {"formula": problem.formula(constant=True)}, ("data",))
+    return _best(plan, [step]) or plan

@@ -57,17 +57,11 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
     width = len(like.wide.coef) if like and p <= len(like.wide.coef) <= p + 10 else padded_width(n, p)
     family = problem.family and Family.read(problem.family, problem.link)
     y = problem.y if family or problem.offset is None else problem.y - problem.offset
-    data = (
-        pad(pad_columns(problem.X, width)),
-        pad(y),
-        pad(problem.weights),
-        pad(mask),
-        np.arange(width) < p,
-        _factors(problem),
-    )
+    X = pad(pad_columns(problem.X, width))
+    data = X, pad(y), pad(problem.weights), pad(mask), np.arange(width) < p, _factors(problem)
     offset = None if problem.offset is None else pad(problem.offset)
     wide, (cases, columns, glm) = run(Bound(_fit, (family,)), data, offset)
-    wide = jax.tree.map(np.array, wide).replace(X=data[0])  # the caller's own, to change if they like
+    wide = jax.tree.map(np.array, wide).replace(X=X)  # the caller's own, to change if they like
     padded = take_columns(wide, p)
     return Model(
         problem,
@@ -83,21 +77,21 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
 
 def factor_order(problem: Problem) -> list[int]:
     """The places of the absorbed factors in the formula, with the largest first, as a fit has them."""
-    return sorted(range(len(terms := problem.names.absorbed)), key=lambda k: -len(terms[k].levels or ()))
+    return sorted(range(len(terms := problem.names.absorbed)), key=lambda k: -terms[k].size)
 
 
 def _factors(problem: Problem) -> Factors:
     terms = [problem.names.absorbed[k] for k in factor_order(problem)]
-    sizes = [len(term.levels or ()) for term in terms]
+    sizes = [term.size for term in terms]
     sizes = [*map(padded_length, sizes[:1]), *(-(-size // 4) * 4 for size in sizes[1:])]
-    codes = (pad(np.nan_to_num(term.values, nan=-1).astype(np.int32), -1) for term in terms)
+    codes = (pad(term.codes.astype(np.int32), -1) for term in terms)
     return tuple(map(Factor, codes, sizes))
 
 
 def units_of(problem: Problem) -> np.ndarray | None:
     """Each row's level of the largest absorbed factor, or -1."""
     terms, order = problem.names.absorbed, factor_order(problem)
-    return np.nan_to_num(terms[order[0]].values, nan=-1).astype(int) if order else None
+    return terms[order[0]].codes if order else None
 
 
 def without(model: Model, rows: Sequence[int | np.integer] | np.ndarray) -> Model:
@@ -159,6 +153,6 @@ def run(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
 
 
-def _fit(arrays: Any, offset: Any, family: Family | None) -> tuple[AnyFit, Any]:
+def _fit(arrays: tuple[Any, ...], offset: jax.Array | None, family: Family | None) -> tuple[AnyFit, Any]:
     fit = solve_glm(family, as_data(*arrays), offset) if family else solve(as_data(*arrays))
     return fit.replace(X=None), fit_evidence(fit)

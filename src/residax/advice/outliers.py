@@ -8,7 +8,7 @@ from scipy import special
 from residax.advice import dependence, likelihoods, residuals, variance
 from residax.advice.changes import largest_change
 from residax.advice.estimates import are_nuisance, stderr
-from residax.advice.family import is_two_valued
+from residax.advice.family import is_linear_probability, is_two_valued
 from residax.advice.findings import Fault, Step
 from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
 from residax.advice.memory import remembered
@@ -46,7 +46,7 @@ class Outliers(NamedTuple):
 @remembered
 def suspects(model: Model) -> Outliers:
     """A masked group goes first, since it can pull the fit away from good cases. A gross case then hides the next."""
-    if model.problem.counts_cases or (is_two_valued(model) and not model.glm):
+    if model.problem.counts_cases or is_linear_probability(model):
         return Outliers()
     units = units_of(model.problem)  # the search for groups needs every column, so a panel has none
     group = _masked_in_glm(model) if model.glm else masked_group(model.fit, model.cases) if units is None else Masked()
@@ -57,11 +57,13 @@ def suspects(model: Model) -> Outliers:
         rows = np.flatnonzero(rest.cases.outlier_pvalues < ONE_CASE)
         sizes = np.abs(rest.cases.studentized[rows])
         if model.glm and len(rows):  # with a known dispersion, a gross case makes others look far out too
-            rows, sizes = rows[sizes >= ALIKE * sizes.max()], sizes[sizes >= ALIKE * sizes.max()]
+            gross = sizes >= ALIKE * sizes.max()
+            rows, sizes = rows[gross], sizes[gross]
         if units is not None:  # so does one in a firm, for the firm's other rows
             worst = np.zeros(units.max() + 1)
             np.maximum.at(worst, units[rows], sizes)
-            rows, sizes = rows[sizes >= ALIKE * worst[units[rows]]], sizes[sizes >= ALIKE * worst[units[rows]]]
+            gross = sizes >= ALIKE * worst[units[rows]]
+            rows, sizes = rows[gross], sizes[gross]
         if not len(rows) or rest.fit.df_resid - len(rows) < 1:
             break
         found = np.append(found, rows[np.argsort(-sizes)])
@@ -72,9 +74,8 @@ def suspects(model: Model) -> Outliers:
         return Outliers(found[~zeros])
     hidden = len(group.rows) > 1 and not np.all(model.cases.outlier_pvalues[group.rows] < ONE_CASE)
     remote = group.apart or (len(group.rows) > 1 and np.isin(group.rows, group.remote).all())
-    return Outliers(
-        found, group if hidden else None, bool(remote or np.any(model.cases.leverage[found] > HIGH_LEVERAGE))
-    )
+    remote = remote or np.any(model.cases.leverage[found] > HIGH_LEVERAGE)
+    return Outliers(found, group if hidden else None, bool(remote))
 
 
 def _critical(model: Model, level: float = ONE_CASE) -> float:
@@ -193,11 +194,13 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
     while high - low > 1e-3:  # importing scipy.optimize would add a twentieth to a script's time
         middle = (low + high) / 2
         low, high = (middle, high) if surplus(middle) > 0 else (low, middle)
-    limit = EFFICIENT * np.exp(high)
+
+    def bisquare(e: np.ndarray) -> np.ndarray:
+        return (1 - np.minimum((e / (EFFICIENT * np.exp(high))) ** 2, 1)) ** 2
+
     for _ in range(0 if is_large(model) else 20):
-        weights = (1 - np.minimum((e / limit) ** 2, 1)) ** 2
-        e = e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q
-    return bool(np.median((1 - np.minimum((e / limit) ** 2, 1))[np.isin(used, rows)] ** 2) < REJECTED)
+        e = residuals.reweighted(e, Q, bisquare(e))
+    return bool(np.median(bisquare(e)[np.isin(used, rows)]) < REJECTED)
 
 
 def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:

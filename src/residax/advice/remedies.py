@@ -75,9 +75,8 @@ def _helpful(model: Model, before: Model | None, focus: Focus | None, found: lis
             if (key := tuple(step.subject if step.kind == "term" else step.words for step in plan.steps)) not in seen:
                 seen.add(key)
                 keeps = bool(focus and (heeded or focus.is_kept(model.problem, plan.model.problem)))
-                trial = _Trial(
-                    plan, _examine(plan.model, before or (model if len(rows_of(plan.steps)) else None)), keeps
-                )
+                whole = before or (model if len(rows_of(plan.steps)) else None)
+                trial = _Trial(plan, _examine(plan.model, whole), keeps)
                 for reading in (trial, trial._replace(partial=True)):
                     if any(_clears(reading, fault) for fault in worth):
                         yield reading

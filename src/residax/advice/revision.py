@@ -24,9 +24,8 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
     estimated = isinstance(given, str) and given == "empirical"
     if estimated and family is not None:
         raise ValueError('A GLM has its variance from its family, so weights="empirical" does not apply.')
-    weights = (
-        source.weights if estimated or "weights" not in changes else read_weights(given, n, source.frame, old.index)
-    )
+    unchanged = estimated or "weights" not in changes
+    weights = source.weights if unchanged else read_weights(given, n, source.frame, old.index)
 
     # A formula has no values in rows of weight 0, and may bring the trials of a proportion.
     trials = not old.estimated and not np.array_equal(old.weights, source.weights, equal_nan=True)
@@ -47,9 +46,8 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
         groups = None if changes["groups"] is None else read_clusters(changes["groups"], n, source.frame, old.index)
     # New groups get their own usual errors in place of CR3, which not all can have.
     suits = "groups" not in changes or ((groups is None) != (covariance in CLUSTERED) and covariance != "CR3")
-    problem = problem.with_errors(groups, changes.get("covariance", covariance if suits else None)).forgiving(
-        model.mask
-    )
+    problem = problem.with_errors(groups, changes.get("covariance", covariance if suits else None))
+    problem = problem.forgiving(model.mask)
     problem.check()
     if (problem.family, problem.covariance) == (old.family, old.covariance):
         problem = dataclasses.replace(problem, use_t=old.use_t)

@@ -95,13 +95,10 @@ def is_sorted(problem: Problem, rows: np.ndarray, two_valued: bool) -> bool:
     names, steps = problem.names, np.diff(problem.y[rows])
     if two_valued and np.count_nonzero(steps) < len(steps) ** 0.5 / 4:  # a few long runs of each value
         return True
-    plain = [k for k in names.numbers if k not in problem.derived and not names.term(k).levels]
-    values = (
-        problem.X[:, names.columns_of(k)[0]] if names.term(k).values is None else names.term(k).values for k in plain
-    )
-    predictors = [
-        moves for column in values if len(np.unique(moves := np.diff(column[rows]))) > 1 + _is_dummy(column[rows])
-    ]
+    plain = {k: term for k, term in names.by_number.items() if k not in problem.derived and not term.levels}
+    values = (problem.X[:, names.columns_of(k)[0]] if t.values is None else t.values for k, t in plain.items())
+    columns = (column[rows] for column in values)
+    predictors = [moves for column in columns if len(np.unique(moves := np.diff(column))) > 1 + _is_dummy(column)]
     same = [np.diff(term.values[rows]) == 0 for term in names.described if term.levels]
     if sum(in_order(moves, 1) for moves in predictors) == 1 and not in_order(steps, NEARLY_ALL):
         return True

@@ -9,12 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.advice.models import run
 from residax.core.fitting import as_data, factorise
 from residax.core.model import weighted
 from residax.core.padding import padded_length
 from residax.numerics.guards import count
-from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.running.programs import once
 
 _MOST_AT_ONCE = 32
 _ENTRIES_AT_ONCE = 2**18
@@ -24,7 +23,6 @@ class Trials(NamedTuple):
     """With a first axis of variants. The rows that a variant leaves out have `errors` and `reach` too."""
 
     sse: Any
-    rank: Any
     df: Any
     errors: Any  # y less its prediction
     reach: Any  # x'(X'X)^-1 x; infinite where the rows that were fitted predict nothing, as for a level that they lack
@@ -35,14 +33,14 @@ def _trial(X: Array, y: Array, mask: Array) -> Trials:
     span = solution.span
     beyond = jnp.any(jnp.abs(span.unexplained(X, weighted(data, X))) > 1e-7 * span.norms, axis=1)
     reach = jnp.where(beyond, jnp.inf, span.reach(X) ** 2)
-    return Trials(solution.sse, span.rank, count(data.mask) - span.rank, y - X @ solution.coef, reach)
+    return Trials(solution.sse, count(data.mask) - span.rank, y - X @ solution.coef, reach)
 
 
 def _batch(X: Array, y: Array, mask: Array) -> Trials:
     return jax.vmap(_trial)(X, y, mask)
 
 
-def try_fits(variants: Iterable[tuple[np.ndarray, np.ndarray, Any]], n: int, width: int) -> Trials:
+def try_fits(variants: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], n: int, width: int) -> Trials:
     """Each variant is a design of at most `width` columns, a response and a mask, of n rows times sqrt(weights)."""
     length = 64 if n <= 64 else padded_length(n)
     size, parts, pending = min(max(_ENTRIES_AT_ONCE // (length * width), 1), _MOST_AT_ONCE), [], iter(variants)
@@ -50,7 +48,6 @@ def try_fits(variants: Iterable[tuple[np.ndarray, np.ndarray, Any]], n: int, wid
         X, y, mask = np.zeros((size, length, width)), np.zeros((size, length)), np.zeros((size, length), bool)
         for i, (design, response, rows) in enumerate(batch):
             X[i, :n, : design.shape[1]], y[i, :n], mask[i, :n] = design, response, rows
-        with arithmetic(FLOAT64):
-            parts.append([np.asarray(field)[: len(batch)] for field in once(_batch, X, y, mask, brief=True)])
-    sse, rank, df, errors, reach = map(np.concatenate, zip(*parts, strict=True))
-    return Trials(sse, rank, df, errors[:, :n], reach[:, :n])
+        parts.append([field[: len(batch)] for field in run(_batch, X, y, mask)])
+    sse, df, errors, reach = map(np.concatenate, zip(*parts, strict=True))
+    return Trials(sse, df, errors[:, :n], reach[:, :n])

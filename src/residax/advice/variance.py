@@ -64,8 +64,7 @@ def modelled(model: Model, z: np.ndarray) -> np.ndarray:
     rows, r = residuals.standardized(model)
     slope = _log_slope(z[rows], r)
     # The wide cases' errors spill into the narrow ones' residuals, which hides the slope. A weighted fit undoes that.
-    Q, e, weights = basis(model.fit)[:, rows], model.cases.pearson[rows], np.exp(-slope * z[rows])
-    e = e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q
+    e = residuals.reweighted(model.cases.pearson[rows], basis(model.fit)[:, rows], np.exp(-slope * z[rows]))
     relative = np.exp(_log_slope(z[rows], e) * np.clip(z, z[rows].min(), z[rows].max()))
     return np.asarray(relative * np.mean(r**2 / relative[rows]))
 

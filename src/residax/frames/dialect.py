@@ -13,6 +13,7 @@ from residax.frames.tokens import CLOSERS, QUOTED
 # Python has no operators of these meanings, so `a %in% b` is read as `a % _in_ % b`, and then rearranged.
 IN, RANGE = "_in_", "_range_"
 _DIVISIONS = {"_mod_": ast.Mod(), "_div_": ast.FloorDiv()}
+_PERCENTS = IN, *_DIVISIONS
 _R_OPERATORS = {"^": "**", "%in%": f"% {IN} %", "%%": "% _mod_ %", "%/%": "% _div_ %"}
 R_NAMES = {
     "as.factor": "as_factor",
@@ -84,9 +85,8 @@ def _words(text: str, names: Sequence[str]) -> list[str]:
     words, start = ["("], 1
     while start < len(tokens):
         ends = range(min(start + _LONGEST_NAME, len(tokens) - 1), start, -1)
-        word, start = next(
-            ((w, end) for end in ends if (w := replacement(start, end))), (tokens[start].string, start + 1)
-        )
+        replaced = ((new, end) for end in ends if (new := replacement(start, end)))
+        word, start = next(replaced, (tokens[start].string, start + 1))
         words.append(word)
     return words
 
@@ -175,10 +175,7 @@ class _AsInR(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         match node:
-            case ast.BinOp(ast.BinOp(left, ast.Mod(), ast.Name(id=name)), ast.Mod(), right) if name in (
-                IN,
-                *_DIVISIONS,
-            ):
+            case ast.BinOp(ast.BinOp(left, ast.Mod(), ast.Name(id=name)), ast.Mod(), right) if name in _PERCENTS:
                 bare, left, right = _is_bare(left, node), self.visit(left), self.visit(right)
                 if bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
                     return ast.BinOp(left.left, left.op, _applied(name, left.right, right))

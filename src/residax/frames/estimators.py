@@ -20,9 +20,8 @@ _ADVICE = (
 
 
 def is_estimator(model: object) -> bool:
-    return (
-        not is_frame(model) and not hasattr(model, "__array__") and any(hasattr(model, a) for a in ("fit", "predict"))
-    )
+    is_data = is_frame(model) or hasattr(model, "__array__")
+    return not is_data and (hasattr(model, "fit") or hasattr(model, "predict"))
 
 
 def from_estimator(
@@ -55,13 +54,14 @@ def _kind(model: Any) -> tuple[str | None, str | None, str]:
     name = type(model).__name__
     match name:
         case "LinearRegression":
-            return None, None, f"{name}(positive=True)" * model.positive
+            return None, None, f"{name}(positive=True)" if model.positive else ""
         case "LogisticRegression":
             C = getattr(model, "C", "")  # from scikit-learn 1.10 on, `alpha` is its reciprocal
             setting, strength = (f"alpha={model.alpha}", model.alpha) if isinstance(C, str) else (f"C={C}", 1 / C)
             free = getattr(model, "penalty", "") in (None, "none") or strength <= 1e-9
             obstacle = setting if not free else "class_weight" if model.class_weight else ""
-            obstacle = obstacle or "more than two classes" * (len(getattr(model, "classes_", ())) > 2)
+            if not obstacle and len(getattr(model, "classes_", ())) > 2:
+                obstacle = "more than two classes"
             return "binomial", "logit", obstacle and f"{name} with {obstacle}"
         case "PoissonRegressor" | "GammaRegressor" | "TweedieRegressor":
             power = getattr(model, "power", 1 + (name == "GammaRegressor"))

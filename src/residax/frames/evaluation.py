@@ -163,9 +163,8 @@ class _Steps(ast.NodeTransformer):
         if floats and _has_kind(value, "iuf" if long else "iu"):
             with contextlib.suppress(Exception):
                 estimate = self.run(node, operands | floats)
-                if np.abs(estimate).max() > float(
-                    np.iinfo(np.int64 if value.dtype.kind == "f" else value.dtype.type).max
-                ):
+                largest = np.iinfo(np.int64 if value.dtype.kind == "f" else value.dtype.type).max
+                if np.abs(estimate).max() > float(largest):
                     return estimate
         return value
 

@@ -12,7 +12,7 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 
 from residax.frames import rows
-from residax.frames.columns import Column, Frame, NotUsable, refuse_accidental_factor
+from residax.frames.columns import Frame, NotUsable, refuse_accidental_factor
 from residax.frames.evaluation import evaluate
 from residax.frames.expressions import Expression, in_users_words
 from residax.frames.integers import is_long
@@ -33,10 +33,10 @@ def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], ind
     # Integers overflow inside a function without a word, but a level or a comparison of text needs them as they are.
     floats, value = {name: column.astype(float) for name, column in whole.items()}, None
     try:
-        with contextlib.suppress(*[Exception] * bool(whole)):
+        with contextlib.suppress(Exception) if whole else contextlib.nullcontext():
             value = attempt({})
         if value is None or (whole and not is_categorical(value) and rows.table(value).dtype != bool):
-            with contextlib.suppress(*[Exception] * (value is not None)):
+            with contextlib.nullcontext() if value is None else contextlib.suppress(Exception):
                 value = attempt(floats)
     except (NameError, RecursionError):
         raise
@@ -89,7 +89,7 @@ def _check_columns(expression: Expression, frame: Frame) -> None:
 
 def as_series(frame: Frame, name: str, index: pd.Index) -> pd.Series:
     try:
-        column: Column = frame.column(name)
+        column = frame.column(name)
     except NotUsable:  # dates and the like can still be levels, or be converted in the formula
         raw = frame.raw(name)
         series = pd.Series(raw if hasattr(raw, "iloc") or not hasattr(raw, "to_list") else raw.to_list())
@@ -112,13 +112,11 @@ def _is_declared(value: object) -> bool:
 
 
 def is_categorical(value: object) -> bool:
-    if _is_declared(value) or not rows.has_rows(value, np.size(rows.bare(value))):
-        return _is_declared(value)
-    return getattr(value, "dtype", None) != "boolean" and pd.api.types.infer_dtype(rows.table(value).ravel()) in (
-        "string",
-        "mixed",
-        "mixed-integer",
-    )
+    if _is_declared(value):
+        return True
+    if not rows.has_rows(value, np.size(rows.bare(value))) or getattr(value, "dtype", None) == "boolean":
+        return False
+    return pd.api.types.infer_dtype(rows.table(value).ravel()) in ("string", "mixed", "mixed-integer")
 
 
 def for_encoding(value: Any, used: np.ndarray, whole: bool) -> Any:

@@ -27,10 +27,8 @@ class Claim(NamedTuple):
             if self.refuse:
                 raise ValueError(message)
             return (f"{message} This report is about a refit.",)
-        compared = fit.estimable & (stderr > 0)
-        if self.stderr is None or np.allclose(
-            self.stderr[compared], stderr[compared], min(max(self.tolerance, 1e-4), 2e-3), 0
-        ):
+        compared, tolerance = fit.estimable & (stderr > 0), min(max(self.tolerance, 1e-4), 2e-3)
+        if self.stderr is None or np.allclose(self.stderr[compared], stderr[compared], tolerance, 0):
             return ()
         gap = np.nanmax(np.abs(self.stderr[compared] / stderr[compared] - 1))
         return (
@@ -48,6 +46,5 @@ class Claim(NamedTuple):
         # The error of the other library's sums grows with the number of rows.
         noise = max(np.finfo(self.coef.dtype).eps * (_ROUNDINGS + len(X) ** 0.5), _LEAST_NOISE)
         rounding = noise * np.linalg.norm(root * (np.abs(X) @ np.abs(self.coef)))
-        return bool(
-            np.linalg.norm(root * (X @ self.coef) - ours) <= self.tolerance * np.nan_to_num(last.sigma) + rounding
-        )
+        distance = np.linalg.norm(root * (X @ self.coef) - ours)
+        return bool(distance <= self.tolerance * np.nan_to_num(last.sigma) + rounding)

@@ -13,7 +13,7 @@ from residax.frames.columns import Frame, as_numbers
 from residax.frames.expressions import SHOWN, Expression
 from residax.frames.naming import Names, Term, quoted, shorten
 from residax.frames.parsing import Parsed, needing_backticks, parse
-from residax.frames.problem import Problem, Source, derived_terms, read_labels, read_weights
+from residax.frames.problem import BINOMIAL, Problem, Source, derived_terms, read_labels, read_weights
 from residax.runtime.extras import require
 
 
@@ -74,15 +74,14 @@ def build(
     from residax.frames import encoding, factors, panels, rows, vocabulary
 
     expressions = parsed.factors | ({"y": parsed.response} if parsed.response else {})
-    every = [*expressions.values(), *(expression for product in parsed.absorbed for expression in product)]
-    columns = tuple(dict.fromkeys(name for expression in every for name in expression.columns.values()))
+    columns = tuple(dict.fromkeys(name for expression in parsed.expressions for name in expression.columns.values()))
     n = frame.length(list(columns))
     if not n:
         raise ValueError("None of the 0 rows can be used: the data are empty.")
     index = pd.RangeIndex(n) if frame.index is None else frame.index
     weights = read_weights(weights, n, frame, frame.index)
     for expression in parsed.removed:
-        if _calls(expression, vocabulary.resolve(expression, scope), vocabulary.offset):
+        if _is_offset(expression, scope):
             raise ValueError(
                 f"A minus cannot take out {expression.typed}. Delete it, or write offset(-x) to subtract x."
             )
@@ -94,12 +93,12 @@ def build(
     used = usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*gaps, np.zeros(n)], axis=0)
     if not used.any():
         empty = next((expressions[key] for key, value in values.items() if rows.gaps(value).all()), None)
-        fault = (
-            f"column {empty.label!r} is empty"
-            if empty and empty.is_column
-            else empty and f"{empty.label} is undefined in every row"
-        )
-        raise ValueError(f"None of the {n} rows can be used: {fault or 'each has a gap or a weight of 0'}.")
+        fault = "each has a gap or a weight of 0"
+        if empty:
+            fault = (
+                f"column {empty.label!r} is empty" if empty.is_column else f"{empty.label} is undefined in every row"
+            )
+        raise ValueError(f"None of the {n} rows can be used: {fault}.")
     for key, expression in expressions.items():
         whole = all(frame.is_numeric(name, "iu") for name in expression.columns.values())
         try:
@@ -112,8 +111,7 @@ def build(
         whole[used] = part
         return whole
 
-    meanings = {key: vocabulary.resolve(expression, scope) for key, expression in expressions.items()}
-    offsets = [key for key, e in parsed.factors.items() if _calls(e, meanings[key], vocabulary.offset)]
+    offsets = [key for key, expression in parsed.factors.items() if _is_offset(expression, scope)]
     terms = [term for term in parsed.terms if set(term).isdisjoint(offsets)]
     if any(len(term) > 1 for term in set(parsed.terms) - set(terms)):
         raise ValueError(f"An offset must be a term of its own, and not part of an interaction; got {title!r}.")
@@ -135,9 +133,8 @@ def build(
                 values=in_all_rows(levels.codes), levels=tuple(map(str, levels.categories.astype(str)))
             )
         if widths[term] > 1 and len(keys) == len(variables) == 1 and frame.is_numeric(variables[0]):
-            return described._replace(
-                values=np.where(used, as_numbers(frame.column(variables[0]), variables[0]), np.nan)
-            )
+            behind = as_numbers(frame.column(variables[0]), variables[0])
+            return described._replace(values=np.where(used, behind, np.nan))
         return described
 
     widths = {term: len(columns) for term, columns in matrix.model_spec.term_indices.items()}
@@ -161,7 +158,7 @@ def build(
     )
     own = {
         name: value
-        for found in (vocabulary.resolve(expression, scope) for expression in every)
+        for found in (vocabulary.resolve(expression, scope) for expression in parsed.expressions)
         for name, value in found.items()
         if name in scope and value is scope[name]
     }
@@ -187,9 +184,11 @@ def build(
     )
 
 
-def _calls(expression: Expression, meanings: dict[str, Any], function: Any) -> bool:
+def _is_offset(expression: Expression, scope: Mapping[str, Any]) -> bool:
+    from residax.frames.vocabulary import offset, resolve
+
     tree = expression.tree
-    return isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and meanings.get(tree.func.id) is function
+    return isinstance(tree, ast.Call) and resolve(expression, scope).get(getattr(tree.func, "id", "")) is offset
 
 
 def _response(expression: Expression, value: Any, frame: Frame, family: str | None) -> tuple[Any, Any]:
@@ -198,7 +197,7 @@ def _response(expression: Expression, value: Any, frame: Frame, family: str | No
 
     from residax.frames import factors, rows
 
-    proportion, table = family in ("binomial", "quasibinomial"), rows.table(value)
+    proportion, table = family in BINOMIAL, rows.table(value)
     if factors.is_categorical(value):
         levels = pd.Categorical(rows.bare(value))
         if proportion and len(levels.categories) == 2:  # as in R, the second level is the event

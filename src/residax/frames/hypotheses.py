@@ -46,9 +46,8 @@ class _Reader:
 
         def spelling(name: str) -> str:
             loose = r"\s*".join(map(re.escape, re.findall(r"\w+|\S", name)))
-            return rf"`{re.escape(name)}`" + (
-                "" if re.fullmatch(r"[\d.\s]*", name) else rf"|(?<![\w.]){loose}(?![\w.])"
-            )
+            ticked = f"`{re.escape(name)}`"
+            return ticked if re.fullmatch(r"[\d.\s]*", name) else rf"{ticked}|(?<![\w.]){loose}(?![\w.])"
 
         longest = sorted(self.stand_ins.items(), key=lambda item: -len(item[1]))
         pattern = "|".join(f"(?P<{code}>{spelling(name)})" for code, name in longest)

@@ -27,6 +27,16 @@ class Term(NamedTuple):
         return ":".join(self.parts)
 
     @property
+    def size(self) -> int:
+        """Its number of levels, or 0 if it is no factor."""
+        return len(self.levels or ())
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's level of a factor, or -1."""
+        return np.nan_to_num(self.values, nan=-1).astype(int)
+
+    @property
     def is_variable(self) -> bool:
         """Whether it is one numeric column, as it is."""
         return self.values is None and self.text == quoted(self.variables[0])
@@ -59,8 +69,20 @@ class Names:
         """Of the terms."""
         return range(1, len(self.term_names) + 1)
 
+    @property
+    def by_number(self) -> dict[int, Term]:
+        return {number: self.term(number) for number in self.numbers}
+
+    @property
+    def smaller_effects(self) -> int:
+        """The levels of all the absorbed factors but the largest, which cost as much as columns."""
+        return sum(sorted(term.size for term in self.absorbed)[:-1])
+
     def columns_of(self, number: int) -> list[int]:
         return [j for j, term in enumerate(self.terms) if term == number]
+
+    def columns_where(self, flags: np.ndarray) -> list[str]:
+        return [self.columns[j] for j in np.flatnonzero(flags)]
 
     def term(self, number: int) -> Term:
         """With no formula, each column is a variable of its own."""
@@ -72,7 +94,7 @@ class Names:
 
     def find(self, name: str) -> int | None:
         """The number of the term with this name, or else of the only one that is made of this one variable."""
-        terms = [self.term(number) for number in self.numbers]
+        terms = self.by_number.values()
         matches = [[term.name == name for term in terms], [term.variables == (name,) for term in terms]]
         return next((found.index(True) + 1 for found in matches if sum(found) == 1), None)
 
@@ -117,7 +139,6 @@ def suggestion(name: object, known: Iterable[Any]) -> str:
     """' Did you mean ...?', or nothing if no name is close."""
     folded = {str(other).casefold(): other for other in known}
     close = difflib.get_close_matches(wanted := str(name).casefold(), folded, 5, 0.5)
-    close.sort(
-        key=lambda other: -difflib.SequenceMatcher(None, wanted, other).quick_ratio()
-    )  # forgives swapped letters
+    # This ratio forgives swapped letters.
+    close.sort(key=lambda other: -difflib.SequenceMatcher(None, wanted, other).quick_ratio())
     return f" Did you mean {folded[close[0]]!r}?" if close else ""

@@ -25,6 +25,8 @@ from residax.frames.problem import Problem
 from residax.frames.vocabulary import resolve
 from residax.frames.wording import agree, listing
 
+_SUMMARIES = int, float, np.generic, np.ndarray, pd.Series, pd.Timestamp
+
 
 class NewRows(NamedTuple):
     X: np.ndarray  # NaN in a row with a gap
@@ -42,20 +44,20 @@ def new_rows(problem: Problem, new: Frame) -> NewRows:
     parsed = parse(problem.formula(), source.frame.names, (), response=True)._replace(response=None)
     scope, n = dict(source.scope), len(problem.y)
     parsed = parsed._replace(factors={key: _held(e, source.frame, scope, n) for key, e in parsed.factors.items()})
-    expressions = [*parsed.factors.values(), *(e for product in parsed.absorbed for e in product)]
+    expressions = parsed.expressions
     both = _joined(new, source.frame, {name for e in expressions for name in e.columns.values()}, m + n)
     wanted = {node.id for e in expressions for node in ast.walk(e.tree) if isinstance(node, ast.Name)}
     for name in (name for name in wanted & scope.keys() if rows.has_rows(scope[name], n)):
         scope[name] = np.concatenate([np.asarray(new.raw(name)), np.asarray(scope[name])[::-1]])
 
-    def built(usable: np.ndarray, gaps: int) -> Problem:
-        own = scope | {"contr": contrasts_from(usable.sum() - gaps)}
-        return formulas.build("", parsed, both, own, usable=np.append(usable, problem.complete[::-1]))
+    def built(gaps: int) -> Problem:
+        own = scope | {"contr": contrasts_from(m - gaps)}
+        return formulas.build("", parsed, both, own, usable=np.append(np.ones(m, bool), problem.complete[::-1]))
 
     _check_levels(parsed, both, scope, problem.complete[::-1], m)
-    joint = built(np.ones(m, bool), 0)
+    joint = built(0)
     if (gaps := m - joint.complete[:m].sum()) and "contr" in wanted:
-        joint = built(np.ones(m, bool), gaps)
+        joint = built(gaps)
     _check_unchanged(problem, joint, m)
     levels = [_codes(*terms, m) for terms in zip(problem.names.absorbed, joint.names.absorbed, strict=True)]
     return NewRows(joint.X[:m], np.zeros(m) if joint.offset is None else joint.offset[:m], levels)
@@ -100,9 +102,6 @@ def _held(expression: Expression, frame: Frame, scope: dict[str, Any], n: int) -
             return node
 
     return expression._replace(code=ast.unparse(Holder().visit(expression.tree)))
-
-
-_SUMMARIES = int, float, np.generic, np.ndarray, pd.Series, pd.Timestamp
 
 
 def _joined(new: Frame, old: Frame, names: set[str], length: int) -> Frame:
@@ -164,8 +163,8 @@ def _check_unchanged(problem: Problem, joint: Problem, m: int) -> None:
 def _codes(old: Term, joint: Term, m: int) -> np.ndarray:
     """Through the model's own rows, which have both codes."""
     again = joint.values[m:][::-1]
-    fitted, codes = ~np.isnan(old.values + again), np.nan_to_num(joint.values[:m], nan=-1).astype(int)
-    renumbered = np.full(len(joint.levels or ()) + 1, -1, np.int32)
+    fitted, codes = ~np.isnan(old.values + again), joint.codes[:m]
+    renumbered = np.full(joint.size + 1, -1, np.int32)
     renumbered[again[fitted].astype(int)] = old.values[fitted]
     _refuse(old.name, [(joint.levels or ())[code] for code in np.unique(codes[(codes >= 0) & (renumbered[codes] < 0)])])
     return np.asarray(renumbered[codes])

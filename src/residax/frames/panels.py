@@ -39,7 +39,7 @@ def absorbed_terms(products: list[list[tuple[Expression, Labels]]], used: np.nda
     """With the levels of the rows that are `used`, in the formula's order. Raises if there are too many."""
     terms = tuple(_term(product, used) for product in products)
     if terms:
-        largest_first(tuple(Factor(None, len(term.levels or ())) for term in terms))
+        largest_first(tuple(Factor(None, term.size) for term in terms))
     return terms
 
 
@@ -49,7 +49,7 @@ def _term(product: list[tuple[Expression, Labels]], used: np.ndarray) -> Term:
         distinct, own = places_among_sorted(labels.values[used])
         pairs, codes = places_among_sorted(codes * len(distinct) + own)
         shown = np.array([str(label).removesuffix(".0") for label in distinct.tolist()], object)
-        levels = levels[pairs // len(distinct)] + ":" * (place > 0) + shown[pairs % len(distinct)]
+        levels = levels[pairs // len(distinct)] + (":" if place else "") + shown[pairs % len(distinct)]
     values = np.full(len(used), np.nan)
     values[used] = codes
     variables = tuple(dict.fromkeys(name for expression, _ in product for name in expression.columns.values()))

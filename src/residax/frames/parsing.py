@@ -21,6 +21,12 @@ class Parsed(NamedTuple):
     notes: tuple[str, ...]
     absorbed: tuple[tuple[Expression, ...], ...] = ()  # each is a factor, or several that are crossed
 
+    @property
+    def expressions(self) -> list[Expression]:
+        """All that the model uses."""
+        absorbed = (expression for product in self.absorbed for expression in product)
+        return [*self.factors.values(), *filter(None, [self.response]), *absorbed]
+
     def spelled(self, text: str) -> str:
         """A name of formulaic's, with the factors as the user knows them."""
         return re.sub(r"_f\d+_", lambda key: self.factors[key[0]].label if key[0] in self.factors else key[0], text)
@@ -35,7 +41,8 @@ def parse(formula: str, names: Sequence[str], reserved: Collection[str], *, resp
     left, right = (found[: tildes[0]], found[tildes[0] + 1 :]) if tildes else ([], found)
     right, after_bar = _at_the_bar(right)
     if len(tildes) > 1 or bool(left) != response or not right:
-        raise ValueError(f"The formula must have the form '{'response ' * response}~ predictors'; got {formula!r}.")
+        form = "response ~ predictors" if response else "~ predictors"
+        raise ValueError(f"The formula must have the form '{form}'; got {formula!r}.")
 
     def read(token: Token) -> Expression:
         if token.kind is Kind.CODE:
@@ -100,9 +107,8 @@ def _absorbed(text: str, found: list[Token], read: Callable[[Token], Expression]
 
 def needing_backticks(formula: str, names: Sequence[str]) -> list[str]:
     """The columns whose names stand in the formula as they are, although it cannot read them so."""
-    odd = (
-        name for name in names if name.strip() and name in formula and quoted(name) != name and name not in ("0", "1")
-    )
+    present = (name for name in names if name.strip() and name in formula)
+    odd = (name for name in present if quoted(name) != name and name not in ("0", "1"))
     return [name for name in odd if re.search(rf"(?<![\w.`'\"]){re.escape(name)}(?![\w.`'\"])", formula)]
 
 

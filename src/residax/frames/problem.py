@@ -20,6 +20,8 @@ from residax.runtime.arrays import accept, cast, numeric
 from residax.runtime.reading.arguments import choose
 from residax.runtime.reading.groups import ONLY_LEAST_SQUARES
 
+BINOMIAL = "binomial", "quasibinomial"
+
 
 class Source(NamedTuple):
     """What it takes to write a model's formula, and to fit another one to the same data."""
@@ -82,11 +84,10 @@ class Problem:
                     "Correct the value or its transformation, or set it to NaN to leave the row out."
                 )
         if self.family and (bad := rows & ~Family.read(self.family, self.link).admits(self.y)).any():
+            hint = " Pass a proportion with its trials as `weights`, or cbind(successes, failures)."
             raise ValueError(
                 f"{self.names.response!r} is {self.y[bad][0]:g} in row {self.names.case(bad.argmax())}, which a "
-                f"{self.family} response cannot be."
-                + " Pass a proportion with its trials as `weights`, or cbind(successes, failures)."
-                * bool(self.y[bad][0] > 1)
+                f"{self.family} response cannot be.{hint if self.y[bad][0] > 1 else ''}"
             )
         if self.groups is not None and (bad := rows & self._ungrouped).any():
             raise ValueError(
@@ -166,7 +167,7 @@ class Problem:
     @property
     def can_delete_groups(self) -> bool:
         """Whether it is quick to delete each group in turn, as it is unless the smaller absorbed factors are large."""
-        m = sum(sorted(len(term.levels or ()) for term in self.names.absorbed)[:-1])
+        m = self.names.smaller_effects
         sizes = (np.bincount(codes[codes >= 0]) for codes, _ in (self.groupings if m > NARROW else ()))
         ways = (Groups(None, len(rows), size_classes(rows, self.X.shape[1] + m)) for rows in sizes)
         return all(work_of(len(self.y), m, groups) <= QUICK_WORK for groups in ways)
@@ -174,15 +175,13 @@ class Problem:
     @functools.cached_property
     def complete(self) -> np.ndarray:
         """The rows with no gap, and a weight."""
-        vectors = self.y, self.weights, *[self.offset] * (self.offset is not None)
-        return np.asarray(
-            (self.weights != 0) & ~np.isnan(self.X).any(axis=1) & ~np.any(np.isnan(np.array(vectors)), axis=0)
-        )
+        vectors = [values for values in (self.y, self.weights, self.offset) if values is not None]
+        return np.asarray((self.weights != 0) & ~np.isnan(self.X).any(axis=1) & ~np.isnan(vectors).any(axis=0))
 
     @functools.cached_property
     def is_binary(self) -> bool:
         """Whether it is a binomial model of a 0/1 response."""
-        return self.family in ("binomial", "quasibinomial") and bool(np.isin(self.y[self.complete], (0, 1)).all())
+        return self.family in BINOMIAL and bool(np.isin(self.y[self.complete], (0, 1)).all())
 
     @functools.cached_property
     def counts_cases(self) -> bool:
@@ -204,7 +203,7 @@ class Problem:
         if self.source is not None:
             return self.source
         columns = dict(zip(self.names.columns, self.X.T, strict=True))
-        response = self.names.response + "_" * (self.names.response in columns)
+        response = f"{self.names.response}_" if self.names.response in columns else self.names.response
         frame = Frame(columns | {response: self.y})
         return Source(frame, {}, quoted(response), (), self.weights, self.offset, tuple(frame.names))
 
@@ -217,10 +216,11 @@ class Problem:
         absorb: Sequence[str] = (),
     ) -> str:
         """The model's formula, or one with another response or other terms, or with more to `absorb`."""
-        terms = [self.names.term(number).text for number in self.names.numbers] if terms is None else terms
+        terms = [term.text for term in self.names.by_number.values()] if terms is None else terms
         terms = [re.sub(r" \*\* (\d)\)$", r"**\1)", text) for text in terms]  # as people write a square
         absorbed = " + ".join([*(term.text for term in self.names.absorbed), *absorb])
-        right = [*["0"] * (0 not in self.names.terms and not (constant or absorbed)), *terms, *self.origin.offsets]
+        start = [] if 0 in self.names.terms or constant or absorbed else ["0"]
+        right = [*start, *terms, *self.origin.offsets]
         return f"{response or self.origin.response} ~ {' + '.join(right) or 1}" + (absorbed and f" | {absorbed}")
 
 
@@ -261,10 +261,8 @@ def named_ways(groups: Any) -> list[Any]:
     if is_frame(groups):
         frame = Frame(groups)
         return list(map(frame.raw, frame.names))
-    listed = (
-        isinstance(groups, list | tuple) and len(groups) <= 3 and all(np.ndim(g) or isinstance(g, str) for g in groups)
-    )
-    return list(groups) if listed else [groups]
+    few = isinstance(groups, list | tuple) and len(groups) <= 3
+    return list(groups) if few and all(np.ndim(way) or isinstance(way, str) for way in groups) else [groups]
 
 
 def read_clusters(groups: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:
@@ -285,7 +283,7 @@ def read_groups(groups: Any, n: int, frame: Frame | None, index: Any) -> np.ndar
     try:
         values, missing, *_ = read_column(raw, "groups")
     except NotUsable:  # such as dates
-        values = np.fromiter(raw.to_list() if hasattr(raw, "to_list") else raw, object, n)
+        values = _objects(raw, n)
         missing = np.array([label is None or label != label for label in values])
     return np.where(missing, np.array(None), values.astype(object))
 
@@ -298,9 +296,11 @@ def read_labels(labels: Any, n: int, frame: Frame | None, index: Any) -> Any:
     if isinstance(labels, str) or len(labels) != n:
         raise ValueError(f"`labels` must be the name of a column, or a label for each of the {n} rows.")
     check_aligned(labels, index, "`labels`")
-    if is_pandas(labels, "Index"):
-        return labels
-    return np.fromiter(labels.to_list() if hasattr(labels, "to_list") else labels, object, n)
+    return labels if is_pandas(labels, "Index") else _objects(labels, n)
+
+
+def _objects(values: Any, n: int) -> np.ndarray:
+    return np.fromiter(values.to_list() if hasattr(values, "to_list") else values, object, n)
 
 
 def from_arrays(X: Any, y: Any, weights: Any, labels: Any, *, add_constant: bool = False) -> Problem:
@@ -308,10 +308,8 @@ def from_arrays(X: Any, y: Any, weights: Any, labels: Any, *, add_constant: bool
     X = X.to_frame() if is_pandas(X, "Series") else X
     frame = Frame(X) if is_frame(X) else None
     if frame is None:
-        design, columns = (
-            np.array(cast(numeric(X, "X"), np.float64) if np.ma.isMaskedArray(X) else numeric(X, "X"), float),
-            None,
-        )
+        values = numeric(X, "X")
+        design, columns = np.array(cast(values, np.float64) if np.ma.isMaskedArray(X) else values, float), None
     else:
         design, columns = np.column_stack([as_numbers(frame.column(name), name) for name in frame.names]), frame.names
     design = design[:, None] if design.ndim == 1 else design

@@ -38,7 +38,7 @@ _ADVICE = (
 )
 
 
-def _family(model: Any) -> tuple[Any, Any]:
+def _family(model: Any) -> tuple[str | None, str | None]:
     """Raises `KeyError` for one that we do not fit."""
     kind = type(model).__name__
     if kind == "GLM":
@@ -55,7 +55,7 @@ def unsupported(result: Any) -> str:
         _family(model)
     except KeyError as error:
         return f"GLM with {error.args[0]}" if type(model).__name__ == "GLM" else type(model).__name__
-    return type(result).__name__ * (type(result).__name__ == "RegularizedResults")
+    return name if (name := type(result).__name__) == "RegularizedResults" else ""
 
 
 def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tuple[Problem, Claim | None]:

@@ -68,11 +68,8 @@ def spread(value: Any, rows: np.ndarray, index: pd.Index) -> Any:
         whole = whole.astype("boolean") if array.ndim == 1 and array.dtype.kind == "b" else whole
         whole = whole.convert_dtypes() if array.ndim == 1 and has_long_integers(whole) else whole
         whole = whole.reindex(range(len(rows))).set_axis(index)
-        return (
-            whole.to_numpy()
-            if isinstance(array, np.ndarray) and (array.ndim == 2 or array.dtype.kind == "f")
-            else whole
-        )
+        plain = isinstance(array, np.ndarray) and (array.ndim == 2 or array.dtype.kind == "f")
+        return whole.to_numpy() if plain else whole
 
     return mapped(value, of_array)
 

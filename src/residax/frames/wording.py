@@ -1,6 +1,6 @@
 """Numbers and lists, as they read in a sentence."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ def pvalue(value: Any) -> str:
     return "p < 1e-16" if value < 1e-16 else f"p = {value:.2g}"
 
 
-def percent(share: Any) -> str:
+def percent(share: float) -> str:
     return f"{share:.0%}" if share >= 0.095 else f"{number(100 * share, 2)}%"
 
 
@@ -30,7 +30,8 @@ def counted(count: Any, noun: str) -> str:
 def listing(items: Sequence[str], total: int | None = None, most: int = 5) -> str:
     """'a, b and c', or 'a, b, c, d, e and 7 more'."""
     shown, total = list(items[:most]), total or len(items)
-    shown += [f"{total - len(shown):,} more"] * (total > len(shown))
+    if total > len(shown):
+        shown.append(f"{total - len(shown):,} more")
     return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
 
 
@@ -41,5 +42,5 @@ def case_list(names: Names, rows: Any, noun: str = "Case") -> str:
     return f"{noun}{agree(rows, '', 's')} {listing(shown, len(rows), most)}"
 
 
-def agree(items: Any, one: str, many: str) -> str:
+def agree(items: Sized, one: str, many: str) -> str:
     return one if len(items) == 1 else many

@@ -22,9 +22,9 @@ def binned_residuals(model: Any, column: int | str | None = None, *, ax: Axes | 
     view = None if column is None else views.find(subject, column)
     name, u = view.along(subject) if view else ("fitted value", None)
     number = _MOST_BINS if subject.fit.nobs > _MOST_BINS**2 else None
-    bins = generalized.binned_residuals(
-        subject.fit, u, bins=2 * int(subject.fit.nobs) if view and view.levels else number
-    )
+    if view and view.levels:
+        number = 2 * int(subject.fit.nobs)
+    bins = generalized.binned_residuals(subject.fit, u, bins=number)
     ax, filled = style.panel(ax), bins.count > 0
     x, mean, limit = bins.x[filled], bins.residual[filled], 2 * bins.stderr[filled]
     ax.fill_between(x, -limit, limit, color=style.PALE, linewidth=0, zorder=0)

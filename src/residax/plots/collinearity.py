@@ -32,18 +32,13 @@ def vif(model: Any, *, ax: Axes | None = None) -> Figure:
     right = 1.2 * np.max(values, where=np.isfinite(values), initial=_VIF_LIMIT)
     colours = np.where(values > _VIF_LIMIT, style.VERMILION, style.BLUE)
     bars = ax.barh(np.arange(len(columns)), np.minimum(values, right), 0.65, color=colours.tolist())
-    ax.bar_label(
-        bars, ["aliased" if np.isinf(v) else f"{v:,.1f}" for v in values], padding=3, fontsize=8, color=style.INK
-    )
+    texts = ["aliased" if np.isinf(value) else f"{value:,.1f}" for value in values]
+    ax.bar_label(bars, texts, padding=3, fontsize=8, color=style.INK)
     style.threshold(ax, _VIF_LIMIT, vertical=True)
     ax.set_yticks(np.arange(len(columns)), [shorten(names.term_names[k], 44) for k in columns], **style.PLAIN)
     ax.set(xlim=(0, right), ylim=(max(len(columns), 1) - 0.4, -0.6))
-    return style.finish(
-        ax,
-        "Variance inflation factors" + f": the {_MOST_BARS} largest of {total}" * bool(total > _MOST_BARS),
-        label,
-        "",
-    )
+    which = f": the {_MOST_BARS} largest of {total}" if total > _MOST_BARS else ""
+    return style.finish(ax, f"Variance inflation factors{which}", label, "")
 
 
 def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
@@ -55,15 +50,8 @@ def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
     ax.imshow(shares, cmap=style.SHADES, vmin=0, vmax=1, aspect="auto")
     for (row, column), share in np.ndenumerate(shares):
         if share >= 0.1:
-            ax.text(
-                column,
-                row,
-                f"{share:.2f}",
-                ha="center",
-                va="center",
-                fontsize=7.5,
-                color="white" if share > 0.55 else style.INK,
-            )
+            colour = "white" if share > 0.55 else style.INK
+            ax.text(column, row, f"{share:.2f}", ha="center", va="center", fontsize=7.5, color=colour)
     ax.set_xticks(np.arange(len(indices)), [f"{value:.3g}" for value in indices])
     ax.set_yticks(np.arange(len(columns)), [shorten(subject.names.columns[j], 40) for j in columns], **style.PLAIN)
     figure = style.finish(ax, "Share of each coefficient's variance", "condition index", "")

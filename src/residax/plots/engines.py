@@ -30,10 +30,12 @@ def screen(results: Any, *, figure: Figure | None = None) -> Figure:
     For the table of `rx.scan`, it draws each p-value with and without its worst case, and names the fragile hits.
     So it does for `rx.scan_pairs`. For `rx.scan_cases`, it draws each sample's spread, and names the flagged ones.
     """
-    if is_frame(results) and {"pvalue", "qvalue", "deleted_pvalue"} <= set((frame := Frame(results)).names):
-        return draw_scan(frame, figure)
-    if is_frame(results) and {"leverage", "spread", "flagged"} <= set((frame := Frame(results)).names):
-        return draw_cases(frame, figure)
+    if is_frame(results):
+        frame = Frame(results)
+        if {"pvalue", "qvalue", "deleted_pvalue"} <= set(frame.names):
+            return draw_scan(frame, figure)
+        if {"leverage", "spread", "flagged"} <= set(frame.names):
+            return draw_cases(frame, figure)
     if not hasattr(results, "keys"):
         raise TypeError(
             f"`results` must be a `scan` table, or a dict with a number for each model; got {type(results).__name__}."
@@ -50,9 +52,8 @@ def screen(results: Any, *, figure: Figure | None = None) -> Figure:
     if status is not None:
         counts = {"all is well": np.count_nonzero(status == 0)}
         counts |= {str(flag.name): number for flag in Status if (number := np.count_nonzero(status & flag.value))}
-        bars = axes[-1].barh(
-            list(counts), list(counts.values()), 0.6, color=[style.BLUE] + [style.VERMILION] * len(Status)
-        )
+        colours = [style.BLUE] + [style.VERMILION] * len(Status)
+        bars = axes[-1].barh(list(counts), list(counts.values()), 0.6, color=colours)
         axes[-1].bar_label(bars, [f"{number:,}" for number in counts.values()], padding=3, fontsize=8)
         axes[-1].set(xlim=(0, 1.35 * len(status)), ylim=(max(len(counts), 4) - 0.4, -0.6), xticks=[])
         figure = style.finish(axes[-1], "status", "models", "")
@@ -66,7 +67,7 @@ def _steadied(values: AnyArray) -> np.ndarray:
 
 def _histogram(ax: Axes, name: str, values: AnyArray) -> Figure:
     finite, bins = values[np.isfinite(values)], np.array(40)
-    remarks = [f"{len(values) - len(finite):,} undefined or infinite"] * (len(finite) < len(values))
+    remarks = [f"{len(values) - len(finite):,} undefined or infinite"] if len(finite) < len(values) else []
     if name.endswith("pvalue") and len(finite):
         bins = np.linspace(0, 1, 21)
         remarks.insert(0, f"{np.mean(finite < 0.05):.1%} below 0.05")

@@ -61,7 +61,9 @@ def note_hidden(ax: Axes, subject: Subject, values: AnyArray) -> None:
         "separated": subject.fit.mask & ~subject.working.mask,
     }
     if len(rows := np.flatnonzero(np.any(list(reasons.values()), axis=0))):
-        cases = [subject.names.case(row, 14) for row in rows[:2]] + [f"{len(rows) - 2} more"] * (len(rows) > 2)
+        cases = [subject.names.case(row, 14) for row in rows[:2]]
+        if len(rows) > 2:
+            cases.append(f"{len(rows) - 2} more")
         remark(ax, f"not shown ({', '.join(why for why, found in reasons.items() if found.any())}): {', '.join(cases)}")
 
 
@@ -81,27 +83,20 @@ class _Placer(Artist):
             return
         pixels = renderer.points_to_pixels(1)
         anchors = ax.transData.transform([note.xy for note in self._notes])
-        others = np.concatenate(
-            [np.empty((0, 2)), *(np.asarray(c.get_offsets())[:_MOST_OBSTACLES] for c in ax.collections)]
-        )
-        others = ax.transData.transform(others)
+        points = (np.asarray(collection.get_offsets())[:_MOST_OBSTACLES] for collection in ax.collections)
+        others = ax.transData.transform(np.concatenate([np.empty((0, 2)), *points]))
         taken = [Bbox([a - r, a + r]) for a, r in zip(anchors, (2 + self._radii / 2) * pixels, strict=True)]
         taken += [text.get_window_extent(renderer) for text in ax.texts if text not in self._notes]
         for note, anchor, radius in zip(self._notes, anchors, self._radii, strict=True):
-            half = np.array(
-                renderer.get_text_width_height_descent(note.get_text(), note.get_fontproperties(), False)[:2]
-            )
-            half = np.maximum(half, 8 * pixels * np.array([0, 1])) / 2 + pixels
+            size = renderer.get_text_width_height_descent(note.get_text(), note.get_fontproperties(), False)[:2]
+            half = np.maximum(size, (0, 8 * pixels)) / 2 + pixels
             choices: list[tuple[Any, ...]] = []
             for distance, direction in itertools.product(_DISTANCES, np.array(_DIRECTIONS)):
                 offset = direction * (half + (distance + radius) * pixels / np.hypot(*direction))
                 box = Bbox([anchor + offset - half, anchor + offset + half])
                 outside = not (ax.bbox.contains(*box.min) and ax.bbox.contains(*box.max))
-                cost = (
-                    1000 * (box.count_overlaps(taken) + 3 * outside)
-                    + min(6 * box.count_contains(others), 30)
-                    + distance
-                )
+                clashes = box.count_overlaps(taken) + 3 * outside
+                cost = 1000 * clashes + min(6 * box.count_contains(others), 30) + distance
                 choices.append((cost, len(choices), distance, offset, box))
             *_, distance, offset, box = min(choices)
             note.arrow_patch.set_visible(distance > _DISTANCES[0])  # a short dash would read as a minus sign

@@ -32,6 +32,10 @@ def _scatter(
     label_cases(ax, subject.names, largest(np.abs(noted), 2), view.spread(x), y)
 
 
+def _most_curved(subject: Subject, shown: list[View], columns: Columns) -> tuple[list[View], str]:
+    return views.telling(shown, columns, lambda: subject.curvedness, "most curved terms")
+
+
 def _line(ax: Axes, x: AnyArray, slope: float) -> None:
     ends = np.array([np.fmin.reduce(x), np.fmax.reduce(x)])
     ax.plot(ends, slope * ends, color=style.INK, linewidth=1, label="fit")
@@ -51,12 +55,11 @@ def _keep_the_weighty(ax: Axes, subject: Subject, y: AnyArray) -> None:
 def residuals_vs_predictors(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
     """Residuals against each term, with the p-value of its square. By default the fitted values come last."""
     subject = Subject.of(model)
-    shown, note = views.telling(
-        views.chosen(subject, columns), columns, lambda: subject.curvedness, "most curved terms"
-    )
+    shown, note = _most_curved(subject, views.chosen(subject, columns), columns)
     label, e = subject.residuals
     panels = [(view, *view.along(subject)) for view in shown]
-    panels += [(View("", [-1]), *subject.predicted)] * (columns is None)
+    if columns is None:
+        panels.append((View("", [-1]), *subject.predicted))
     for (view, name, x), ax in zip(panels, style.grid(figure, len(panels)), strict=True):
         _scatter(subject, ax, view, x, e, subject.remarkable(e))
         style.baseline(ax)
@@ -95,9 +98,7 @@ def added_variable(model: Any, columns: Columns = None, *, figure: Figure | None
 def partial_residuals(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
     """Component plus residual against each term. Where the smooth leaves the fit, it shows the shape to give it."""
     subject = Subject.of(model)
-    shown, note = views.telling(
-        views.chosen(subject, columns), columns, lambda: subject.curvedness, "most curved terms"
-    )
+    shown, note = _most_curved(subject, views.chosen(subject, columns), columns)
     for view, ax in zip(shown, style.grid(figure, len(shown)), strict=True):
         (name, x), effect = view.along(subject), partial.component(subject.fit, view.flags(subject))
         y = effect + subject.working.residuals
@@ -120,7 +121,7 @@ def marginal_model(model: Any, columns: Columns = None, *, figure: Figure | None
     subject = Subject.of(model)
     shown = views.chosen(subject, columns)
     shown = [v for v in shown if columns is not None or (not v.levels and subject.can_smooth(v.along(subject)[1]))]
-    shown, note = views.telling(shown, columns, lambda: subject.curvedness, "most curved terms")
+    shown, note = _most_curved(subject, shown, columns)
     panels = [*((view, *view.along(subject)) for view in shown), (View("", []), "fitted value", subject.fit.fitted)]
     sample = take_rows(subject.fit, subject.sample)
     for (view, name, u), ax in zip(panels, style.grid(figure, len(panels)), strict=True):
@@ -166,11 +167,12 @@ def scatter_matrix(model: Any, columns: Columns = None, *, figure: Figure | None
         style.points(ax, x, y, 0.5)
         for case, marker in zip(noted, "o^s", strict=False):
             ax.plot(x[case], y[case], marker, color=style.VERMILION, markersize=5.5, markeredgewidth=0)
-        style.finish(ax, "", x_name * (row == size - 1), y_name * (column == 0))
+        style.finish(ax, "", x_name if row == size - 1 else "", y_name if column == 0 else "")
         for axis, view in ((ax.xaxis, across), (ax.yaxis, up)):
             axis.set_major_locator(MaxNLocator(3))
             view.name_levels(ax, vertical=axis is ax.yaxis)
     if len(noted):
-        names, place = [subject.names.case(case, 30) for case in noted], "outside " * (size == 1) + "upper right"
+        names = [subject.names.case(case, 30) for case in noted]
+        place = "outside upper right" if size == 1 else "upper right"
         style.legend(canvas, axes[0, 0].lines, names, loc=place, title="Most influential")
     return style.caption(axes[0, 0], note)

@@ -1,5 +1,6 @@
 """R's four standard panels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from residax.core.shapes import AnyArray
 from residax.diagnostics.cases import standardized_residuals
 from residax.engines.envelopes import normal_plot
+from residax.frames.problem import BINOMIAL
 from residax.plots import style, views
 from residax.plots.binned import binned_residuals
 from residax.plots.labels import label_cases, largest, note_hidden
@@ -23,12 +25,12 @@ def panels(model: Any, *, figure: Figure | None = None) -> Figure:
     For a binomial model, binned residuals take the place of the third.
     """
     subject, axes = Subject.of(model), style.grid(figure, 4, size=(4.6, 3.4))
-    figures: list[Figure] = [draw(subject, ax=ax) for draw, ax in zip(standard(subject), axes, strict=True)]
+    figures = [draw(subject, ax=ax) for draw, ax in zip(standard(subject), axes, strict=True)]
     return figures[-1]
 
 
-def standard(subject: Subject) -> tuple[Any, ...]:
-    binomial = subject.is_glm and subject.fit.family in ("binomial", "quasibinomial")
+def standard(subject: Subject) -> tuple[Callable[..., Figure], ...]:
+    binomial = subject.is_glm and subject.fit.family in BINOMIAL
     return residuals_vs_fitted, qq, binned_residuals if binomial else scale_location, residuals_vs_leverage
 
 
@@ -94,7 +96,7 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
             ax.axhline(edge, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0.5)
         name += ", on an axis that is logarithmic beyond \u00b13"
     note_hidden(ax, subject, y[:-1])
-    title = "Normal plot" + f", with a {100 * level:g}% simultaneous band" * banded
+    title = f"Normal plot, with a {100 * level:g}% simultaneous band" if banded else "Normal plot"
     return style.finish(ax, title, "normal quantile", name)
 
 
@@ -104,7 +106,7 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
     If every case has the same leverage, as in a balanced design, they are drawn by the first factor, or else by row.
     """
     subject, ax = Subject.of(model), style.panel(ax)
-    h, name = subject.cases.leverage, f"standardized {'Pearson ' * subject.is_glm}residual"
+    h, name = subject.cases.leverage, "standardized Pearson residual" if subject.is_glm else "standardized residual"
     r = standardized_residuals(subject.working) if subject.is_glm else subject.cases.standardized_residuals
     low, high = np.min(h, where=np.isfinite(r), initial=1), np.max(h, where=np.isfinite(r), initial=0)
     if 0 <= high - low < 1e-6 * high:

@@ -91,8 +91,7 @@ def finish(ax: Axes, title: str, x: str, y: str) -> Figure:
 
 def whole(figure: Any) -> Figure:
     """The figure itself, or the one that a subfigure is part of."""
-    root: Figure = figure.figure
-    return root
+    return figure.figure
 
 
 def legend(owner: Any, handles: Any, texts: list[str], **options: Any) -> None:

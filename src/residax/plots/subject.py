@@ -41,10 +41,10 @@ class Subject:
             raise ValueError("The fit did not converge, so there is nothing to draw. See `rx.explain(fit.status)`.")
         if fit.status & Status.BOUNDARY:
             raise ValueError("The fit lies on the boundary, so it has no diagnostics. See `rx.explain(fit.status)`.")
-        self.given: Any = jax.tree.map(to_numpy, fit)
-        self.fit = pad_fit(self.given)
+        given = jax.tree.map(to_numpy, fit)
+        self.fit = pad_fit(given)
         self.working, self.is_glm = working(self.fit), isinstance(fit, GLMFit)
-        self.names: Names = getattr(model, "_names", None) or Names.for_design(self.given.X)
+        self.names: Names = getattr(model, "_names", None) or Names.for_design(given.X)
         self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
         self.report = model if hasattr(model, "_statistics") else None
 
@@ -98,7 +98,7 @@ class Subject:
     def curvature(self) -> Evidence:
         """Of each column, and last of the fitted values. A report has computed them already."""
         if self.report is not None and (known := self.report._curvature) is not None:
-            return Evidence(*known)
+            return known
         last = link_test(self.fit) if self.is_glm else tukey_test(self.fit)
         tests = curvature_test(self.fit), last
         return Evidence(*(np.append(*(getattr(test, name) for test in tests)) for name in Evidence._fields))

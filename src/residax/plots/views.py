@@ -91,12 +91,9 @@ def terms(subject: Subject) -> list[View]:
 
 def coefficients(subject: Subject, views: list[View] | None = None) -> list[View]:
     """The columns of these views, or all that were fitted."""
-    columns = (
-        np.flatnonzero(subject.fitted_columns).tolist()
-        if views is None
-        else [j for view in views for j in view.columns]
-    )
-    return [_of_column(subject, j) for j in columns]
+    if views is None:
+        return [_of_column(subject, j) for j in np.flatnonzero(subject.fitted_columns).tolist()]
+    return [_of_column(subject, j) for view in views for j in view.columns]
 
 
 def chosen(subject: Subject, columns: Columns) -> list[View]:

@@ -19,7 +19,7 @@ from residax.report.tables import Table
 def test(model: Model, text: str, lost: np.ndarray) -> hypothesis.FTest:
     """`lost` are the columns whose meaning changed when cases were left out."""
     problem, (R, value) = model.problem, read_hypothesis(text, model.problem.names, ~model.fit.aliased)
-    if blank := np.array(problem.names.columns)[R.any(axis=0) & (np.isnan(model.fit.coef) | lost)].tolist():
+    if blank := problem.names.columns_where(R.any(axis=0) & (np.isnan(model.fit.coef) | lost)):
         raise ValueError(
             f"{listing(blank)} {agree(blank, 'has', 'have')} no estimate, and so cannot be tested. The report says why."
         )

@@ -29,7 +29,7 @@ def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
         "Collinearity": tables.collinearity_table(model),
     }
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    page: str = jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
+    return jinja2.Template(template, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
         **contents._asdict(),
         whole_page=whole_page,
         headline=text.headline(model),
@@ -39,7 +39,6 @@ def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
         tables={"Coefficients": text.by_column(tables.coefficient_table(model, before), contents)}
         | {heading: text.cells(table) for heading, table in shown.items() if len(table.rows)},
     )
-    return page
 
 
 def _figures(report: Any, contents: text.Contents) -> Iterator[tuple[str, str, list[Draw]]]:
@@ -92,7 +91,8 @@ def _figures(report: Any, contents: text.Contents) -> Iterator[tuple[str, str, l
         ),
     ):
         if shown := views.leading(terms, scores, _MOST_PANELS):
-            caption += f" These are the {len(shown)} {adjective} of {len(terms)} terms." * (len(shown) < len(terms))
+            if len(shown) < len(terms):
+                caption += f" These are the {len(shown)} {adjective} of {len(terms)} terms."
             yield heading, caption, [lambda f, draw=draw, view=view: draw(subject, [view], figure=f) for view in shown]  # type: ignore[misc]
 
 
@@ -104,13 +104,11 @@ def _picture(draw: Draw) -> tuple[str, str]:
     figure.set_size_inches(_SIZE)
     # Fixed margins take half the time of measured ones, and do unless a label is turned or has two lines.
     labels = ax.get_title("left") + ax.get_xlabel() + ax.get_ylabel()
-    plain = "\n" not in labels and not isinstance(
-        ax.xaxis.get_major_locator(), require("matplotlib.ticker", "").FixedLocator
-    )
+    turned = isinstance(ax.xaxis.get_major_locator(), require("matplotlib.ticker", "An HTML report").FixedLocator)
+    plain = "\n" not in labels and not turned
     figure.set_layout_engine(None if plain else "constrained")
     if plain:
         figure.subplots_adjust(0.165, 0.15, 0.97, 0.9)
     figure.savefig(file, format="png", dpi=150, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
-    return base64.b64encode(file.getvalue()).decode(
-        "ascii"
-    ), f"{ax.get_ylabel() or ax.get_title('left')} against {ax.get_xlabel()}"
+    shows = f"{ax.get_ylabel() or ax.get_title('left')} against {ax.get_xlabel()}"
+    return base64.b64encode(file.getvalue()).decode("ascii"), shows

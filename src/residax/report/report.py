@@ -100,11 +100,9 @@ def diagnose(
     else:
         problem = from_arrays(model, given[0], weights, labels).with_family(family, link)
     if groups is not None or covariance is not None:
-        labelled = (
-            problem.groups
-            if groups is None
-            else read_clusters(groups, len(problem.y), problem.origin.frame, problem.index)
-        )
+        labelled = problem.groups
+        if groups is not None:
+            labelled = read_clusters(groups, len(problem.y), problem.origin.frame, problem.index)
         problem, claim = problem.with_errors(labelled, covariance), claim and claim._replace(stderr=None)
     if problem.names.absorbed and not problem.names.term_names:
         raise ValueError("The model has nothing but absorbed effects. Add a predictor before the '|'.")
@@ -195,12 +193,8 @@ class Report:
         mask = self._model.mask & ~select(self._names, cases)
         if not np.any(mask & self.fit.mask):
             raise ValueError("That would leave no cases to fit.")
-        return Report(
-            fit_model(self._model.problem, mask, self._model),
-            self._rules,
-            self._before or self._model,
-            focus=self._focus,
-        )
+        model = fit_model(self._model.problem, mask, self._model)
+        return Report(model, self._rules, self._before or self._model, focus=self._focus)
 
     def refit(
         self,

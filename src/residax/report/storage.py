@@ -10,7 +10,7 @@ import numpy as np
 
 from residax.advice import changes, outliers
 from residax.advice.consultation import faults
-from residax.advice.findings import Fault
+from residax.advice.findings import Fault, RemedyKind
 from residax.advice.remedies import Advice, is_gone
 from residax.advice.structure import label_columns, time_index
 from residax.frames.columns import Frame
@@ -51,7 +51,7 @@ def restored(fields: dict[str, Any]) -> Problem:
     return Problem(**fields)
 
 
-def advice(kind: Any, description: str, code: str, *others: Any) -> Advice:
+def advice(kind: RemedyKind, description: str, code: str, *others: Any) -> Advice:
     """Before format 5, only the description said which findings a remedy clears."""
     said = re.search(r"That clears findings? ((?:\d+(?:, | and )?)+)", description)
     clears = tuple(int(place) - 1 for place in re.findall(r"\d+", said[1])) if said else ()

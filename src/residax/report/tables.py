@@ -89,17 +89,17 @@ def _strongest(model: Model) -> dict[str, additions.Addition]:
     return {a.form: a for a in sorted(tests, key=lambda a: (-tests[a].pvalue, tests[a].f))}
 
 
-def _of_the_mean(model: Model) -> dict[str, Any]:
+def _of_the_mean(model: Model) -> dict[str, Evidence]:
     """Each square and the link, and the strongest of each other form."""
-    rows, tests, strongest = dict[str, Any](), additions.tests(model), _strongest(model)
+    rows, tests, strongest = dict[str, Evidence](), additions.tests(model), _strongest(model)
     for addition in (a for a in tests if a.form == "square" or a is strongest[a.form]):
         name = "curvature" if addition.form in ("square", "link") else f"strongest {addition.form}"
         rows[f"{name}[{addition.name(model)}]{', score test' if model.glm else ''}"] = tests[addition].evidence
     return rows
 
 
-def _of_the_errors(model: Model) -> dict[str, Any]:
-    problem, rows, tests = model.problem, dict[str, Any](), residuals.tests(model)
+def _of_the_errors(model: Model) -> dict[str, Evidence]:
+    problem, rows, tests = model.problem, dict[str, Evidence](), residuals.tests(model)
     if spread.is_free(model) and not np.isnan((found := tests.spreads[0]).test.pvalue):
         name = [*problem.names.columns, "fitted"][found.column] + (" squared" if found.bent else "")
         rows[f"variance[{name}], for this design"] = found.test
@@ -141,9 +141,9 @@ def test_table(model: Model) -> Table:
     return _tests(rows if is_large(model) else rows | _confirmations(model))
 
 
-def _confirmations(model: Model) -> dict[str, Any]:
+def _confirmations(model: Model) -> dict[str, Evidence]:
     """Each square under the model's robust errors, and the refit of a GLM with its strongest interaction."""
-    rows, tests = dict[str, Any](), additions.tests(model)
+    rows, tests = dict[str, Evidence](), additions.tests(model)
     for square in (a for a in tests if a.form == "square" and model.problem.covariance):
         if found := additions.test(model, square):
             rows[f"curvature[{square.name(model)}], for these errors"] = additions.robust_test(model, found)
@@ -173,11 +173,8 @@ def sensitivity_table(found: list[Estimate]) -> Table:
 
 
 def collinearity_table(model: Model) -> Table:
-    return Table(
-        "term",
-        model.problem.names.term_names,
-        vars(inflation_of_terms(model.padded, model.problem.names.terms, model.columns.vif)),
-    )
+    names = model.problem.names
+    return Table("term", names.term_names, vars(inflation_of_terms(model.padded, names.terms, model.columns.vif)))
 
 
 def _estimates(model: Model) -> dict[str, np.ndarray]:
@@ -208,6 +205,5 @@ def noteworthy_cases(model: Model, most: int, named: Sequence[int] = ()) -> Tabl
     rows = sorted(rows[:most], key=lambda row: -score[row])
     title = "cooks_of_slopes" if model.problem.names.absorbed else "cooks_distance"
     columns = {title: cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
-    return Table(
-        "", [model.problem.names.case(row) for row in rows], {name: values[rows] for name, values in columns.items()}
-    )
+    labels = [model.problem.names.case(row) for row in rows]
+    return Table("", labels, {name: values[rows] for name, values in columns.items()})

@@ -14,6 +14,7 @@ from residax.core.generalized import KNOWN_DISPERSION
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import shorten
+from residax.frames.problem import BINOMIAL
 from residax.frames.wording import counted, number
 from residax.report.tables import Table, brief_coefficients, comparison_table, noteworthy_cases
 
@@ -53,7 +54,7 @@ def headline(model: Model) -> str:
         if problem.names.absorbed and fit.sigma > 0:
             explained = np.sum((basis(fit)[:, fit.mask] @ (fit.y * np.sqrt(np.abs(fit.weights)))[fit.mask]) ** 2)
             parts[-1] += f" ({number(explained / (explained + fit.sigma**2 * fit.df_resid))} within)"
-    if problem.family not in ("binomial", "quasibinomial") and (fit.weights[fit.mask] != 1).any():
+    if problem.family not in BINOMIAL and (fit.weights[fit.mask] != 1).any():
         parts.append("weighted")
     if problem.covariance in CLUSTERED:
         *others, last = panels.numbers_of_groups(model)
@@ -73,18 +74,13 @@ def headline(model: Model) -> str:
 def cells(table: Table) -> list[list[str]]:
     """The header and the rows, as text."""
     body = (
-        [
-            shorten(str(row), 60),
-            *(_cell(name, values[i]) for name, values in table.columns.items()),
-        ]
+        [shorten(str(row), 60), *(_cell(name, values[i]) for name, values in table.columns.items())]
         for i, row in enumerate(table.rows)
     )
     return [[table.title, *table.columns], *body]
 
 
-def _cell(column: str, value: float | str) -> str:
-    if isinstance(value, str):
-        return value
+def _cell(column: str, value: float) -> str:
     if column.startswith("pvalue"):
         return "<1e-16" if value < 1e-16 else number(value, 2)
     return number(value, 4)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from residax.core.clusters import Groups
 from residax.frames.columns import Frame
 from residax.frames.formulas import from_formula
 from residax.frames.hypotheses import read_hypothesis
@@ -92,10 +93,10 @@ class Design:
         """Least squares has no offset of its own."""
         return y if self.problem.family or self.offset is None else y - self.offset
 
-    def groups(self, width: int) -> Any:
+    def groups(self, width: int) -> tuple[Groups, ...] | None:
         """As the kernels take them, for a design of `width` columns."""
         ways = {way: np.ma.masked_less(codes[self.rows], 0) for way, (codes, _) in enumerate(self.problem.groupings)}
-        width += sum(sorted(len(term.levels or ()) for term in self.problem.names.absorbed)[:-1])
+        width += self.problem.names.smaller_effects
         return Clustering("n", ways=2).read(ways, "groups", {"width": (width, "")}, ()) if ways else None
 
     def labels(self, cases: np.ndarray) -> np.ndarray:
@@ -127,8 +128,9 @@ def _hypothesis(names: Names, term: str | None, frame: Frame) -> np.ndarray:
     identity, known = np.eye(len(names.columns)), listing(list(map(repr, names.term_names or names.columns)), most=12)
     if term is None and len(names.term_names) == 1:
         return identity[names.columns_of(1)]
+    unknown = f"`term` must be one of the formula's terms, {known}; got {term!r}."
     if not isinstance(term, str):
-        raise ValueError(f"`term` must be one of the formula's terms, {known}; got {term!r}.")
+        raise ValueError(unknown)
     if number := names.find(term):
         return identity[names.columns_of(number)]
     try:
@@ -141,8 +143,7 @@ def _hypothesis(names: Names, term: str | None, frame: Frame) -> np.ndarray:
                 return identity[names.columns_of(next(k for k in names.numbers if set(names.term(k).parts) == parts))]
         if any(sign in term for sign in "+-=,"):
             raise error from None
-        close = suggestion(term, names.term_names)
-        raise ValueError(f"`term` must be one of the formula's terms, {known}; got {term!r}.{close}") from None
+        raise ValueError(unknown + suggestion(term, names.term_names)) from None
     if value.any():
         raise ValueError(f"A scan tests a contrast against 0, so `term` can have no constant in it; got {term!r}.")
     return R

@@ -33,6 +33,8 @@ _MOST_RESPONSES, _MOST_ENTRIES, _MOST_PAIRS = 4096, 2**23, 2**26  # at a time
 _CHUNK = 256  # models, which makes a large product and keeps its result in cache
 _ROW_BYTES = 400  # of a result, with the copies that make a table of it
 _MANY_GAPS = 0.15  # as a share of a table's entries, on both sides together
+_WHOLE = "response", "candidate", "deleted_case", "nobs", "status"
+_NO_PAIRS = {name: np.empty(0, np.int32 if name in _WHOLE else float) for name in (*COLUMNS, *_WHOLE)}
 
 
 def scan_pairs(
@@ -63,13 +65,10 @@ def scan_pairs(
     >>> print(table["response"], table["candidate"])
     ['dpi' 'dpi'] ['pop15' 'pop75']
     """
-    samples, level = (
-        Samples.read(data, labels, "scan_pairs"),
-        Share(one_allowed=True).read(max_pvalue, "max_pvalue", {}, ()),
-    )
+    samples = Samples.read(data, labels, "scan_pairs")
+    level = float(Share(one_allowed=True).read(max_pvalue, "max_pvalue", {}, ()))
     ys, zs = Stack(responses, "responses", labels), Stack(candidates, "candidates", labels)
-    pairs = len(ys.columns) * len(zs.columns)
-    _require_room(float(level) * pairs)
+    _require_room(level * (len(ys.columns) * len(zs.columns)))
     # The responses move to the order of the candidates' rows.
     rows, places = samples.rows_of(zs), np.full(samples.length + 1, -1)
     own = samples.rows_of(ys)
@@ -81,35 +80,39 @@ def scan_pairs(
     if design.problem.names.absorbed:
         raise ValueError("`scan_pairs` cannot absorb effects. Make them a factor of the formula: + C(batch).")
 
-    search = _Search.of(design, float(level), {"devices": devices, "progress": False})
-    width = min(len(ys.columns), _MOST_RESPONSES, max(_MOST_ENTRIES // len(rows), 1))
-    parts, testable = list[Columns](), [np.zeros(len(stack.columns), bool) for stack in (ys, zs)]
-    with progress_bar(pairs, progress) as advance:
-        for first, Y in ys.blocks(width):
-            Y = design.response(np.asarray(Y, float)[:, places[rows]])
-            sides = search.sides(Y)
-            testable[0][first : first + len(Y)] = sides.df > 0
-            for start, Z in zs.blocks(max(min(_MOST_ENTRIES // len(rows), _MOST_PAIRS // width), 1)):
-                possible, testable[1][start : start + len(Z)] = search.possible(sides, Y, Z)
-                for found in search.exact(Y, Z, *np.divmod(np.flatnonzero(possible), len(Y))[::-1]):
-                    parts.append(
-                        found | {"response": found["response"] + first, "candidate": found["candidate"] + start}
-                    )
-                _require_room(sum(len(part["pvalue"]) for part in parts))
-                advance(len(Y) * len(Z))
+    search = _Search.of(design, level, {"devices": devices, "progress": False})
+    found, tests = _passing(search, design, ys, places[rows], zs, progress)
     for stack in (ys, zs):
         stack.warn_of_text()
 
-    found = joined(parts or [_NO_PAIRS])
-    found = {name: values[np.lexsort((found["candidate"], found["response"]))] for name, values in found.items()}
-    found["qvalue"] = qvalues(found["pvalue"], math.prod(int(flags.sum()) for flags in testable))
+    order = np.lexsort((found["candidate"], found["response"]))
+    found = {name: values[order] for name, values in found.items()}
+    found["qvalue"] = qvalues(found["pvalue"], tests)
     found["deleted_case"] = design.labels(found["deleted_case"])
     names = {name: np.asarray(stack.columns)[found[name]] for name, stack in (("response", ys), ("candidate", zs))}
     return plain_table(samples.frame.library, names | {name: found[name] for name in COLUMNS})
 
 
-_WHOLE = "response", "candidate", "deleted_case", "nobs", "status"
-_NO_PAIRS = {name: np.empty(0, np.int32 if name in _WHOLE else float) for name in (*COLUMNS, *_WHOLE)}
+def _passing(
+    search: "_Search", design: Design, ys: Stack, order: np.ndarray, zs: Stack, progress: bool | None
+) -> tuple[Columns, int]:
+    """The pairs that pass, and the number that can be tested. `order` puts the responses' rows beside the others."""
+    most = max(_MOST_ENTRIES // len(order), 1)
+    width = min(len(ys.columns), _MOST_RESPONSES, most)
+    parts, testable = list[Columns](), [np.zeros(len(stack.columns), bool) for stack in (ys, zs)]
+    with progress_bar(len(ys.columns) * len(zs.columns), progress) as advance:
+        for first, Y in ys.blocks(width):
+            Y = design.response(np.asarray(Y, float)[:, order])
+            sides = search.sides(Y)
+            testable[0][first : first + len(Y)] = sides.df > 0
+            for start, Z in zs.blocks(max(min(most, _MOST_PAIRS // width), 1)):
+                possible, testable[1][start : start + len(Z)] = search.possible(sides, Y, Z)
+                for found in search.exact(Y, Z, *np.divmod(np.flatnonzero(possible), len(Y))[::-1]):
+                    places = {"response": found["response"] + first, "candidate": found["candidate"] + start}
+                    parts.append(found | places)
+                _require_room(sum(len(part["pvalue"]) for part in parts))
+                advance(len(Y) * len(Z))
+    return joined(parts or [_NO_PAIRS]), math.prod(int(flags.sum()) for flags in testable)
 
 
 def _require_room(rows: float) -> None:
@@ -139,28 +142,23 @@ class _Search(NamedTuple):
         return screen(self.X, stack, statistic=statistic, **options, **self.schedule)
 
     def sides(self, Y: np.ndarray) -> Side:
-        found: Side = self._screen(Y, lambda fit: once(Side.of, fit, self.rows, self.basis))
-        return found
+        return self._screen(Y, lambda fit: once(Side.of, fit, self.rows, self.basis))
 
     def possible(self, responses: Side, Y: np.ndarray, Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(candidates, responses) the pairs that may pass; and the candidates that can be tested."""
         shares = [float(np.mean(np.isnan(stack)[:, self.rows])) if np.isnan(stack).any() else 0 for stack in (Y, Z)]
         gaps = Gaps(shares[0] > 0, shares[1] > 0, sum(shares) > _MANY_GAPS)
         shared = responses, self.rows, self.basis, self.least
-        found: tuple[np.ndarray, np.ndarray] = self._screen(
-            Z, functools.partial(once, Bound(_possible, (gaps,)), shared), _CHUNK
-        )
-        return found
+        return self._screen(Z, functools.partial(once, Bound(_possible, (gaps,)), shared), _CHUNK)
 
     def exact(self, Y: np.ndarray, Z: np.ndarray, responses: np.ndarray, candidates: np.ndarray) -> Iterator[Columns]:
         """Those of these pairs that pass, each from its own fit."""
         most, shared = max(_MOST_ENTRIES // 4 // len(self.X), 1), (self.X, self.weights, self.mask)
         size = int(np.clip(2**17 // self.X.size, 1, _CHUNK))
+        fewest = size * jax.device_count() + 1  # so that one program serves
         for start in range(0, len(responses), most):
             i, j = responses[start : start + most], candidates[start : start + most]
-            enough = np.resize(
-                np.arange(len(i)), max(len(i), size * jax.device_count() + 1)
-            )  # so that one program serves
+            enough = np.resize(np.arange(len(i)), max(len(i), fewest))
             stacks = Y[i[enough]], np.asarray(Z[j[enough]], float)
             found = map_models(lambda y, z: once(_exact, shared, (y, z)), *stacks, chunk_size=size, **self.schedule)
             passed = found["pvalue"][: len(i)] <= self.level

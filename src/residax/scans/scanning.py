@@ -101,6 +101,7 @@ def scan(
     model = {"weights": weights, "family": family, "link": link, "groups": groups}
     design = Design.read(formula, samples, samples.rows_of(stack), callers_names(), response=shared_y, **model)
     schedule = {"chunk_size": chunk_size, "devices": devices, "progress": False}
+    options = schedule | {"dtype": dtype or "float64"}
 
     with progress_bar(len(stack.columns) * (1 + (test == "moderated")), progress) as advance:
 
@@ -110,11 +111,11 @@ def scan(
                 advance(len(slab))
 
         if shared_y:
-            found = _of_candidates(design, test, slabs, schedule | {"dtype": dtype or "float64"})
+            found = _of_candidates(design, test, slabs, options)
         elif test == "moderated" and family:
             found = _of_counts(design, term, slabs, schedule)
         else:
-            found = _of_responses(design, term, test, slabs, schedule | {"dtype": dtype or "float64"})
+            found = _of_responses(design, term, test, slabs, options)
     stack.warn_of_text()
     if family and test != "moderated" and (doubt := " ".join(doubts(family, test, found, shared_y))):
         warnings.warn(doubt, stacklevel=2)
@@ -122,9 +123,7 @@ def scan(
     return library_table(samples.frame.library, "name", stack.columns, {name: found[name] for name in COLUMNS})
 
 
-def tester(
-    k: int, test: str = "wald", prior: Prior | None = None, groups: tuple[Groups, ...] | None = None
-) -> Statistic:
+def _tester(k: int, test: str, groups: tuple[Groups, ...] | None, prior: Prior | None = None) -> Statistic:
     """`association`, in the form whose trace is kept from one slab to the next."""
     return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
 
@@ -135,7 +134,7 @@ def _association(shared: tuple[Any, Any], fit: AnyFit, k: int, likelihood: bool)
 
 def _of_candidates(design: Design, test: str, slabs: moderating.Slabs, options: dict[str, Any]) -> Columns:
     X, y, names = design.X, design.response(design.problem.y[design.rows]), design.problem.names
-    options = options | design.options | {"statistic": tester(1, test, groups=design.groups(X.shape[1] + 1))}
+    options = options | design.options | {"statistic": _tester(1, test, design.groups(X.shape[1] + 1))}
     found = joined(screen_candidates(X, y, slab, **options) for slab, _ in slabs())
     if names.absorbed and not names.term_names:  # the constant that stood in for the columns is no news
         found["status"] &= np.where(np.isnan(found["coef"]), ~0, ~int(Status.ALIASED)).astype(np.int32)
@@ -155,7 +154,7 @@ def _of_responses(
 
     prior = moderating.prior_of(each(_spread)) if test == "moderated" else None
     prior = prior and jax.tree.map(lambda part: np.asarray(part, options["dtype"]), prior)
-    return each(tester(k, test, prior, design.groups(X.shape[1])))
+    return each(_tester(k, test, design.groups(X.shape[1]), prior))
 
 
 def _spread(fit: Fit) -> dict[str, Any]:

@@ -106,10 +106,8 @@ class Stack:
     def _check_direction(self, labels: Any, n: int) -> None:
         """Rows that are merely numbered would match the data's either way."""
         ours, theirs = (None if a is None else _listed(a) for a in (self.index, labels))
-        if theirs is not None and not _is_numbered(theirs) and not set(theirs) & set(ours or ()):
-            turned = bool(set(theirs) & set(_listed(self.columns)))
-        else:
-            turned = False
+        unmatched = theirs is not None and not _is_numbered(theirs) and not set(theirs) & set(ours or ())
+        turned = unmatched and bool(set(theirs or ()) & set(_listed(self.columns)))
         anonymous = ours is None or theirs is None or _is_numbered(ours) or _is_numbered(theirs)
         if turned or (anonymous and len(self.columns) == n != self.length):
             raise ValueError(
