@@ -10,6 +10,9 @@ from support import assert_close
 
 import residax as rx
 from residax import reference
+from residax.advice import panels
+from residax.advice.models import fit_model
+from residax.frames.formulas import from_formula
 
 
 def panel(seed=0, firms=30, years=6, rho=0.0):
@@ -91,6 +94,14 @@ def test_a_factor_with_many_levels_is_better_absorbed():
     code = report.findings[0].message.partition(": ")[2]
     assert code == 'report.refit("y ~ x | C(firm)")'
     assert_close(eval(code).fit.coef, report.fit.coef[1:2])
+
+
+@pytest.mark.parametrize(
+    ("terms", "advised"), [("x * C(firm)", False), ("C(firm) + x:factor(firm)", False), ("x * z + C(firm)", True)]
+)
+def test_a_factor_in_an_interaction_is_not_better_absorbed(terms, advised):
+    model = fit_model(from_formula(f"y ~ {terms}", panel(firms=100, years=3), {}))
+    assert any("Absorbing" in fault.advice for fault in panels.faults(model)) == advised
 
 
 def test_a_report_says_why_a_variance_is_missing():

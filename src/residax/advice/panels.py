@@ -17,18 +17,18 @@ from residax.frames.naming import Term
 from residax.frames.wording import agree, counted, listing
 
 
-def factors(model: Model) -> list[Term]:
+def _factors(model: Model) -> list[Term]:
     """The fixed effects, absorbed or not, with the most levels first."""
     names = model.problem.names
     dummies = (term for term in map(names.term, fixed_effects(names)) if term.levels)
-    return sorted([*names.absorbed, *dummies], key=lambda term: -len(term.levels or ()))
+    return sorted([*names.absorbed, *dummies], key=lambda term: -term.size)
 
 
 @remembered
 def _alone(model: Model) -> dict[str, np.ndarray]:
     used, found = np.flatnonzero(model.fit.mask), {}
-    for term in factors(model):
-        codes = term.values[used].astype(int)
+    for term in _factors(model):
+        codes = term.codes[used]
         found[term.name] = used[(np.bincount(codes)[codes] == 1) & (model.cases.slack[used] == 0)]
     return {name: rows for name, rows in found.items() if len(rows)}
 
@@ -66,11 +66,13 @@ def faults(model: Model) -> Iterator[Fault]:
 
 def _of_dummies(model: Model) -> Iterator[Fault]:
     problem, names = model.problem, model.problem.names
-    terms = {k: names.term(k) for k in names.numbers}
-    wide = {k: term for k, term in terms.items() if len(term.levels or ()) >= WORTH_ABSORBING}
+    terms = names.by_number
+    # An interaction would keep its column for each level, so absorbing its factor gains little.
+    crossed = {name for k in fixed_effects(names) if len(terms[k].parts) > 1 for name in terms[k].variables}
+    wide = {k: term for k, term in terms.items() if term.size >= WORTH_ABSORBING and crossed.isdisjoint(term.variables)}
     if wide and len(wide) < len(terms) and not model.glm:
         rest, moved = [term.text for k, term in terms.items() if k not in wide], [term.text for term in wide.values()]
-        sizes = listing([f"{term.name} has {len(term.levels or ()):,} levels" for term in wide.values()])
+        sizes = listing([f"{term.name} has {term.size:,} levels" for term in wide.values()])
         refit = code(names, np.empty(0, int), {"formula": problem.formula(terms=rest, absorb=moved)})
         advice = f"Absorbing them gives the same slopes far sooner: {refit}"
         yield Fault("data", f"{sizes}, and each gets a column.", advice, subject="dummies")
@@ -91,11 +93,10 @@ def _of_missing_errors(model: Model) -> Iterator[Fault]:
             other = "has a two-way variance that is not positive, which can happen with few groups"
         reasons = {"rests on a single group": lone, other: blank & ~lone}
     for reason, columns in reasons.items():
-        if named := np.array(problem.names.columns)[columns].tolist():
-            subject = agree(named, "{}", "Each of {}").format(listing(named))
-            yield Fault(
-                "data", f"{subject} {reason}, and so has no {problem.covariance} standard error.", subject="lone"
-            )
+        if named := problem.names.columns_where(columns):
+            subject = f"{agree(named, '', 'Each of ')}{listing(named)}"
+            text = f"{subject} {reason}, and so has no {problem.covariance} standard error."
+            yield Fault("data", text, subject="lone")
 
 
 def _rest_on_a_group(model: Model) -> np.ndarray:
