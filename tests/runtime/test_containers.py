@@ -95,7 +95,9 @@ def test_a_worker_with_one_core_starts_no_thread_and_keeps_off_xlas_pool(root, m
         return dict(settings).get("xla_cpu_multi_thread_eigen", True)
 
     def large_work():
-        return tuning.for_chunks(10**8, True), *(tuning.for_shapes({(n, 100)}, False, True) for n in (10**4, 10**6))
+        return tuning.for_chunks(10**8, True, False), *(
+            tuning.for_shapes({(n, 100)}, False, True) for n in (10**4, 10**6)
+        )
 
     assert all(map(threaded, large_work()))
     monkeypatch.setenv("OMP_NUM_THREADS", "1")

@@ -93,6 +93,22 @@ def test_any_change_to_the_work_is_noticed(tmp_path, computed):
         assert is_done_anew()
 
 
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_an_array_deep_inside_jitted_helpers_is_read_as_it_is_now(tmp_path, shape):
+    design = np.ones(shape)
+    inner = jax.jit(lambda z: (z + design).mean())
+    outer = jax.jit(lambda z: inner(z))
+
+    def values(count):
+        return run(tmp_path, lambda key, shift: {"m": outer(shift * jax.random.normal(key))}, {"shift": 0.0}, count)[
+            "m"
+        ]
+
+    assert set(values(20)) == {1}
+    design[...] = 10
+    assert set(values(40)) == {10}
+
+
 def test_what_changes_no_number_keeps_the_work(tmp_path, computed):
     def reworded(key, shift):
         z = jax.jit(lambda key: jax.random.normal(key, (2,)))(key)

@@ -93,7 +93,7 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
     If it stores results, their addresses come last among what is shared, and each model's row last among the stacks.
     """
     place, (whole, split) = chunk.place, chunk.place
-    settings = tuning.for_chunks(traced.needs.largest, chunk.busy)
+    settings = tuning.for_chunks(traced.needs.largest, chunk.busy, traced.needs.lapack)
     homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
 
     def build() -> jax.stages.Compiled:

@@ -54,9 +54,11 @@ def for_shapes(shapes: set[tuple[int, ...]], brief: bool, double: bool) -> Setti
     return ONE_THREAD if (brief and entries <= ONE_THREAD_ENTRIES) or hardware.cores() == 1 else SHORT_SUMS
 
 
-def for_chunks(largest: int, busy: bool) -> Settings:
+def for_chunks(largest: int, busy: bool, in_sequence: bool) -> Settings:
     """The settings for a chunk whose models have arrays of up to `largest` entries, with every core `busy` or not."""
-    return ONE_THREAD if busy and largest <= ONE_THREAD_ENTRIES else _for_large_work()
+    if busy and largest <= ONE_THREAD_ENTRIES:
+        return ONE_THREAD
+    return NO_POOL if in_sequence else _for_large_work()
 
 
 def _for_large_work() -> Settings:

@@ -28,6 +28,8 @@ def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> 
     if not whole.is_fully_addressable or chunk.place.shares < whole.mesh.size:
         return 1  # devices that may communicate must get the chunks in the same order
     if whole.mesh.devices.flat[0].platform == "cpu":
+        if traced.needs.lapack:
+            return 1
         # XLA hardly threads such small work by itself.
         room = hardware.chunks_at_once(program, chunk.size // chunk.tiles * traced.needs.largest)
         return int(min(hardware.cpu_workers(whole.mesh.size), room))

@@ -2,7 +2,7 @@
 
 A program's fingerprint stands for our own calls by name, so it holds for one installation. Here every call is opened,
 down to JAX's primitives, and each value is named by the step that made it and the names of its operands. So the result
-changes with the arithmetic, ours or the user's, and not with a function's name, a `jit` or a line that nothing reads.
+changes with the arithmetic, ours or the user's, and not with a function's name or a `jit`.
 
 Stored work is found by this name. A change to how it is made would have every user compute theirs again.
 """

@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 
 from residax.numerics.native import DEFINITIONS
 
 Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the setting that holds the callee
+_LAPACK = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 _CALLS_WITH_RULES = {"custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
@@ -92,6 +93,11 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in () if is_ours(equation) else jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def calls_lapack(jaxpr: Jaxpr) -> bool:
+    """Whether the user's code has one of the factorisations behind `jnp.linalg`. Ours has none."""
+    return any(equation.primitive in _LAPACK for equation in equations(jaxpr))
 
 
 def constants(closed: ClosedJaxpr) -> Iterator[Any]:

@@ -62,6 +62,7 @@ class Needs(NamedTuple):
     addressable: tuple[int, ...]  # the places among those of the ones that only the CPU kernel reads
     made: int  # the entries of the largest array that is made and read
     largest: int  # and of any array
+    lapack: bool  # a step waits for XLA's own threads, and so can deadlock beside another such step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -102,7 +103,8 @@ class Trace:
             used = {id(atom) for atom in (*live.outvars, *(a for step in live.eqns for a in step.invars))}
             read = tuple(id(variable) in used for variable in live.invars)
             addressable = tuple(k for k, wanted in enumerate(read) if wanted and _by_address(live, k))
-            return Needs(read, addressable, _largest_made(live), max([_largest_made(whole), *map(_size, whole.invars)]))
+            largest = max([_largest_made(whole), *map(_size, whole.invars)])
+            return Needs(read, addressable, _largest_made(live), largest, jaxprs.calls_lapack(live))
 
         return shelf().fact(self.fingerprint, find)
 
@@ -156,8 +158,10 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
         ) from error
     watch.check(lambda: (closed, stage_as_is(noting(function), *shapes)[0]))
     # While JAX's own form of a NumPy array is alive, the user's later calls would get it too. So it is not passed on.
-    constants, fingerprint = _copied(closed.consts), _fingerprint(closed.jaxpr)
-    if closed.effects or any(np.size(constant) > 1 for constant in jaxprs.fixed(closed.jaxpr)):
+    constants, fixed = _copied(closed.consts), list(jaxprs.fixed(closed.jaxpr))
+    # A helper's fingerprint is remembered, while an array deep inside it can still be changed in place.
+    fingerprint = Fingerprint((_fingerprint(closed.jaxpr), *(digest(a) for a in fixed if isinstance(a, np.ndarray))))
+    if closed.effects or any(np.size(constant) > 1 for constant in fixed):
         fingerprint = Fingerprint((fingerprint, _NOT_FOR_THE_DISK))
     return Trace(closed.jaxpr, constants, result, fingerprint)
 
