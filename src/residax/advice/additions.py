@@ -11,13 +11,14 @@ from scipy import special
 from residax.advice import dependence, likelihoods, residuals
 from residax.advice.estimates import fixed_effects
 from residax.advice.memory import remembered
-from residax.advice.models import Model, fit_model, run
+from residax.advice.models import Model, fit_model
 from residax.advice.scale import suits_logarithm
 from residax.advice.thresholds import SERIAL
 from residax.core.generalized import working
 from residax.diagnostics.evidence import Evidence, basis, without_effects
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.splines import bends
+from residax.runtime.running.programs import for_numpy
 
 SPLINE_DF = 4  # three knots, which is the textbooks' default
 _MOST_TRIED = 36  # curves, and interactions
@@ -150,7 +151,7 @@ def _test(model: Model, columns: np.ndarray) -> Test | None:
 def _without_effects(model: Model, z: np.ndarray) -> np.ndarray:
     whole = np.zeros(len(model.wide.y))
     whole[model.wide.mask] = z
-    return np.asarray(run(without_effects, model.wide, whole)[model.wide.mask])
+    return np.asarray(for_numpy(without_effects, model.wide, whole)[model.wide.mask])
 
 
 @remembered

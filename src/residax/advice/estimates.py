@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from residax.advice.memory import remembered
-from residax.advice.models import Model, run
+from residax.advice.models import Model
 from residax.advice.thresholds import MOST_LEVELS
 from residax.core.padding import pad
 from residax.diagnostics import inference
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import Names
 from residax.frames.problem import Problem
+from residax.runtime.running.programs import for_numpy
 
 _COVERAGE = 0.95
 
@@ -36,7 +37,7 @@ def coefficients(model: Model) -> inference.CoefficientTable:
     table = inference.coefficient_table(model.padded, _COVERAGE, **error_options(model.problem))
     if (df := stated_df(model)) is None:
         return table
-    return run(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
+    return for_numpy(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
 
 
 def stderr(model: Model) -> np.ndarray:

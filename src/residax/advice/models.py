@@ -1,7 +1,7 @@
 """A problem, fitted, in programs whose shapes depend on the size of the data only in coarse steps."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,8 +23,7 @@ from residax.diagnostics.evidence import (
 from residax.frames.problem import Problem
 from residax.models.families import Family
 from residax.models.generalized import solve_glm
-from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.running.programs import Bound, once
+from residax.runtime.running.programs import Bound, for_numpy
 
 _SAMPLE = 16_384  # rows, which detect a term that explains 0.1% of the residual variance
 _RUN = 128
@@ -60,7 +59,7 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
     X = pad(pad_columns(problem.X, width))
     data = X, pad(y), pad(problem.weights), pad(mask), np.arange(width) < p, _factors(problem)
     offset = None if problem.offset is None else pad(problem.offset)
-    wide, (cases, columns, glm) = run(Bound(_fit, (family,)), data, offset)
+    wide, (cases, columns, glm) = for_numpy(Bound(_fit, (family,)), data, offset)
     wide = jax.tree.map(np.array, wide).replace(X=X)  # the caller's own, to change if they like
     padded = take_columns(wide, p)
     return Model(
@@ -118,7 +117,7 @@ def errors_from(model: Model, rows: np.ndarray) -> np.ndarray:
 
 @remembered
 def _absorbed_effects(model: Model) -> np.ndarray:
-    return np.asarray(run(absorbed_effects, model.wide))
+    return np.asarray(for_numpy(absorbed_effects, model.wide))
 
 
 def is_large(model: Model) -> bool:
@@ -146,11 +145,6 @@ def _sample(model: Model) -> Model:
     starts = np.random.default_rng(0).choice(len(rows) // _RUN, (_SAMPLE - len(ends)) // _RUN, replace=False) * _RUN
     chosen = np.union1d(rows[(starts[:, None] + np.arange(_RUN)).ravel()], ends)
     return fit_model(problem.take(chosen), model.mask[chosen])
-
-
-def run(function: Callable[..., Any], *arguments: Any) -> Any:
-    with arithmetic(FLOAT64):
-        return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
 
 
 def _fit(arrays: tuple[Any, ...], offset: jax.Array | None, family: Family | None) -> tuple[AnyFit, Any]:

@@ -6,12 +6,13 @@ import numpy as np
 
 from residax.advice.estimates import slopes
 from residax.advice.memory import remembered
-from residax.advice.models import Model, is_large, run, sample
+from residax.advice.models import Model, is_large, sample
 from residax.core.generalized import working
 from residax.core.padding import pad
 from residax.diagnostics.evidence import Evidence, residual_evidence
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.wording import pvalue
+from residax.runtime.running.programs import for_numpy
 
 FITTED = -1  # in place of a column
 
@@ -94,7 +95,7 @@ def tests(model: Model) -> Tests:
     elif problem.lags:
         worth = min(worth, last.nobs // (problem.lags + 1))
     order = np.argsort(~last.mask, kind="stable").astype(np.int32)
-    normality, (z, df, p), lag = run(residual_evidence, last, directions, order, np.int32(worth))
+    normality, (z, df, p), lag = for_numpy(residual_evidence, last, directions, order, np.int32(worth))
     spreads = [
         Spread(column, bent, Evidence(z[i], df, p[i]), float(np.nan_to_num(p[i] * shares * count, nan=1)))
         for i, (column, bent, count) in enumerate(tried)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.advice.models import run
 from residax.core.fitting import as_data, factorise
 from residax.core.model import weighted
 from residax.core.padding import padded_length
 from residax.numerics.guards import count
+from residax.runtime.running.programs import for_numpy
 
 _MOST_AT_ONCE = 32
 _ENTRIES_AT_ONCE = 2**18
@@ -48,6 +48,6 @@ def try_fits(variants: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]], n: i
         X, y, mask = np.zeros((size, length, width)), np.zeros((size, length)), np.zeros((size, length), bool)
         for i, (design, response, rows) in enumerate(batch):
             X[i, :n, : design.shape[1]], y[i, :n], mask[i, :n] = design, response, rows
-        parts.append([field[: len(batch)] for field in run(_batch, X, y, mask)])
+        parts.append([field[: len(batch)] for field in for_numpy(_batch, X, y, mask)])
     sse, df, errors, reach = map(np.concatenate, zip(*parts, strict=True))
     return Trials(sse, df, errors[:, :n], reach[:, :n])

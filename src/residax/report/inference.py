@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from residax.advice.estimates import error_options, stated_df
-from residax.advice.models import Model, factor_order, run
+from residax.advice.models import Model, factor_order
 from residax.core.padding import pad
 from residax.diagnostics import hypothesis, prediction
 from residax.diagnostics.restrictions import wald_test
@@ -14,6 +14,7 @@ from residax.frames.columns import Frame
 from residax.frames.hypotheses import read_hypothesis
 from residax.frames.wording import agree, listing
 from residax.report.tables import Table
+from residax.runtime.running.programs import for_numpy
 
 
 def test(model: Model, text: str, lost: np.ndarray) -> hypothesis.FTest:
@@ -27,7 +28,7 @@ def test(model: Model, text: str, lost: np.ndarray) -> hypothesis.FTest:
         raise ValueError(f"The equations of {text!r} contradict each other.")
     found = wald_test(model.padded, R, value=value, **error_options(problem))
     if (df := stated_df(model)) is not None:
-        found = run(hypothesis.f_test, found.statistic, found.df, df)
+        found = for_numpy(hypothesis.f_test, found.statistic, found.df, df)
     return found
 
 

@@ -14,8 +14,7 @@ from residax.diagnostics.moderation import Prior, estimate_prior
 from residax.engines.mapping import map_models
 from residax.frames.splines import bends
 from residax.frames.wording import counted
-from residax.runtime.precision import FLOAT64, arithmetic
-from residax.runtime.running.programs import Bound, once
+from residax.runtime.running.programs import Bound, for_numpy, once
 from residax.scans.results import Columns, joined
 
 Slabs = Callable[[], Iterator[tuple[np.ndarray, np.ndarray | None]]]  # of responses, with their own weights if any
@@ -23,11 +22,6 @@ Slabs = Callable[[], Iterator[tuple[np.ndarray, np.ndarray | None]]]  # of respo
 _FEWEST, _FEW = 3, 20  # columns
 _TREND_DF, _COLUMNS_FOR_EACH_DF = 4, 20
 _FIRST_SPREAD, _LEAST_SPREAD = 0.05, 1e-8  # the first weights the rows, and hardly matters
-
-
-def _run(function: Callable[..., Any], *arguments: Any) -> Any:
-    with arithmetic(FLOAT64):
-        return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
 
 
 def _require_enough(usable: np.ndarray) -> None:
@@ -42,13 +36,13 @@ def prior_of(found: Columns) -> Prior:
     """From each least-squares fit's `sigma` and `df`."""
     sse = np.nan_to_num(found["sigma"].astype(float)) ** 2 * found["df"]
     _require_enough(sse > 0)
-    prior = _run(estimate_prior, pad(sse), pad(found["df"]), pad(np.ones((len(sse), 1))))
+    prior = for_numpy(estimate_prior, pad(sse), pad(found["df"]), pad(np.ones((len(sse), 1))))
     return Prior(prior.variance[0], *prior[1:])
 
 
 def count_tests(shared: dict[str, Any], k: int, slabs: Slabs, schedule: dict[str, Any]) -> Columns:
     """`shared` has the fields of `quasi.Shared` that come from the data."""
-    common = _run(quasi.Shared.factorised, quasi.Shared(**shared, spread=np.float64(_FIRST_SPREAD)))
+    common = for_numpy(quasi.Shared.factorised, quasi.Shared(**shared, spread=np.float64(_FIRST_SPREAD)))
 
     def each(function: Callable[..., Any]) -> Iterator[Any]:
         for y, weights in slabs():
@@ -60,7 +54,7 @@ def count_tests(shared: dict[str, Any], k: int, slabs: Slabs, schedule: dict[str
     common = common._replace(spread=np.maximum(np.nanmedian(spreads), _LEAST_SPREAD))
     found = joined(each(Bound(_deviances, (k,))))
     trend = _trend(found["mean"], found["deviance"][:, 0] > 0)
-    tests = _run(Bound(_tests, (k,)), jax.tree.map(pad, (found, trend)), common.spread)
+    tests = for_numpy(Bound(_tests, (k,)), jax.tree.map(pad, (found, trend)), common.spread)
     return {name: np.array(values[: len(trend)]) for name, values in tests.items()}
 
 

@@ -21,9 +21,8 @@ from residax.frames.columns import plain_table
 from residax.frames.formulas import callers_names
 from residax.models.least_squares import fit
 from residax.runtime.hardware import require_memory
-from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.reading.arguments import Share
-from residax.runtime.running.programs import Bound, once
+from residax.runtime.running.programs import Bound, for_numpy, once
 from residax.runtime.running.workers import progress_bar
 from residax.scans.designs import Design, Samples
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
@@ -133,8 +132,7 @@ class _Search(NamedTuple):
     def of(design: Design, level: float, schedule: dict[str, Any]) -> "_Search":
         X, options = design.X, design.options
         shared = fit(X, np.zeros(len(X)), weights=options["weights"], mask=options["mask"])
-        with arithmetic(FLOAT64):
-            least = np.asarray(once(least_correlations, np.float64(level), np.arange(len(X)), brief=True))
+        least = for_numpy(least_correlations, np.float64(level), np.arange(len(X)))
         return _Search(X, options["weights"], options["mask"], shared.mask, basis(shared), least, level, schedule)
 
     def _screen(self, stack: np.ndarray, statistic: Callable[[Fit], Any], chunk_size: int | None = None) -> Any:

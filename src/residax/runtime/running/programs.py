@@ -14,7 +14,7 @@ from jaxtyping import PyTree
 from residax.numerics.guards import fixed_semantics
 from residax.runtime.arrays import fresh
 from residax.runtime.cache.shelves import shelf
-from residax.runtime.precision import tracing
+from residax.runtime.precision import FLOAT64, arithmetic, tracing
 from residax.runtime.running import tuning
 from residax.runtime.tracing import deferral
 from residax.runtime.tracing.traces import trace
@@ -61,6 +61,12 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
             return deferral.traced_call(function, *jax.tree.unflatten(structure, leaves))
 
         return _run((function, structure), flat, leaves, brief or _brief.get())
+
+
+def for_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A brief call in float64, for code on the host that goes on with NumPy."""
+    with arithmetic(FLOAT64):
+        return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
 
 
 def _run(key: Hashable, function: Callable[..., Any], leaves: list[Any], brief: bool) -> Any:
