@@ -48,6 +48,20 @@ def test_whatever_else_varies_gets_lines_of_its_own():
     assert len(drawn(tied, "size", "n").lines) == 1
 
 
+def test_each_line_may_have_its_own_places_and_the_table_more_columns():
+    table = TABLE[TABLE["measure"] == "size"].assign(n=[10, 20, 30, 11, 21, 31], law=list("aaabbb"))
+    assert legend(drawn(table, x="n")) == ["law = a", "law = b"]
+    both = pd.concat(table.assign(method=name, upper=table["mean"] + k) for k, name in enumerate("uv"))
+    assert legend(drawn(both, by="method"))[:2] == ["method = u, law = a", "method = u, law = b"]
+
+
+def test_the_users_own_lines_stay_out_of_the_legend():
+    ax = Figure().subplots()
+    ax.axhline(0.5, color="red")
+    plots.study(TABLE, "size", ax=ax)
+    assert [line.get_color() for line in ax.get_legend().get_lines()] == [line.get_color() for line in ax.lines[1:]]
+
+
 def test_levels_with_no_order_are_not_joined():
     ax = drawn(TABLE, "size", "law")
     assert [text.get_text() for text in ax.get_xticklabels()] == ["normal", r"_$\t$"]

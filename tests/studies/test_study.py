@@ -17,6 +17,8 @@ from scipy import stats
 from support import compilations
 
 import residax as rx
+from residax.runtime import hardware
+from residax.runtime.running import workers
 from residax.studies.summaries import Tally
 
 KEY = jax.random.key(3)
@@ -118,6 +120,40 @@ def test_floats_share_a_program_unless_the_trial_needs_their_values():
     assert not made
 
 
+@pytest.mark.parametrize(
+    ("measure", "levels", "expected"),
+    [
+        (lambda a: {"m": a if isinstance(a, float) else -1}, ["auto", 5.0], {"m": [-1, 5]}),
+        (lambda a: {f"at {a}": a}, [0.1, 0.2], {"at 0.1": [0.1], "at 0.2": [0.2]}),
+        (lambda a: {"m": jnp.ones(a).sum()}, [5, 1e2], {"m": [5, 100]}),
+    ],
+)
+def test_a_trial_gives_what_it_would_with_the_level_itself(measure, levels, expected):
+    table = run(lambda key, a, b: measure(a) | {"z": jnp.full((), b) + jax.random.normal(key)}, {"a": levels, "b": 1.0})
+    for name, means in expected.items():
+        assert table["mean"][table["measure"] == name].tolist() == means
+
+
+def test_a_jitted_trial_takes_sizes_and_sees_the_present_settings():
+    settings = {"shift": 0}
+    trial = jax.jit(lambda key, n: {"m": settings["shift"] + jax.random.normal(key, (n,)).sum()})
+    before = run(trial, {"n": [2]})["mean"]
+    settings["shift"] = 1
+    assert_allclose(run(trial, {"n": [2]})["mean"], before + 1)
+
+
+def test_lapack_never_runs_beside_itself(monkeypatch):
+    def trial(key, solve):
+        z = jax.random.normal(key, (2, 2))
+        return {"m": (jnp.linalg.solve if solve else jnp.dot)(z, z)}
+
+    seen, real = [], workers.in_threads
+    monkeypatch.setattr(hardware, "cpu_workers", lambda devices=1: 3)
+    monkeypatch.setattr(workers, "in_threads", lambda *given: (seen.append(given[-1]), real(*given)))
+    run(trial, {"solve": [False, True]}, devices=jax.devices("cpu")[:1])
+    assert seen[1:] == [3, 1]
+
+
 def test_equal_values_of_different_types_are_different_conditions():
     def trial(key, value):
         return {"kind": [bool, int, str].index(type(value)) + 0 * jax.random.normal(key)}
@@ -152,6 +188,7 @@ def test_a_dicts_table_prints_and_pickles():
         "  1  t    n/8       0.125     0   0       40",
         "100  t    n/8      12.500     0   0       40",
     ]
+    assert "  1000.40" in str(run(lambda key, m: {"a": m + 1e-3 * jax.random.normal(key) ** 2}, {"m": [1000.4]}))
     lines = str(run(shifted, {"shift": [1e-9, 1e9]}, 500, summary=False)).splitlines()
     assert (len(lines), lines[-2].split()[:2], lines[-1]) == (13, ["1e+09", "499"], "(1,000 rows)")
 
@@ -184,6 +221,10 @@ def test_failures_are_counted_for_each_measure_and_many_are_named():
         (lambda x: x < 0.5, True),
         (lambda x: ((x > 0.1) & ~(x >= 0.5)).astype(float), True),
         (lambda x: jnp.array([x < 0.1, x < 0.5]), True),
+        (lambda x: jnp.where(x < 0.5, 1, 0), True),
+        (lambda x: 100 * (jnp.stack([x, 1]) < 0.5).mean(), True),
+        (lambda x: (jnp.stack([x, 1]) < 0.5).any() & (x != 0), True),
+        (lambda x: jnp.where(x < 0.5, x, 0), False),
         (lambda x: ~jnp.isnan(x) & (x < 0.5), False),
         (lambda x: jnp.where(jnp.isnan(x), jnp.nan, x < 0.5), False),
         (lambda x: (jnp.stack([x, 1]) < 0.5)[1], False),
@@ -224,6 +265,8 @@ def giving(result):
         (shifted, pd.DataFrame({"shift": []}), {}, ValueError, "empty"),
         (shifted, [{"shift": 1}], {}, TypeError, "dict of lists"),
         (shifted, {"shift": {1, 2}}, {}, TypeError, "no order"),
+        (shifted, {"shift": {"a": 1}}, {}, TypeError, "List its keys"),
+        (giving(lambda key: {"a": jax.random.normal(key, (10**13,)).sum()}), {"n": [1, 2]}, {}, MemoryError, "n=2"),
         (shifted, {1: [1]}, {}, TypeError, "must be text"),
         (shifted, {"shfit": [1]}, {}, TypeError, r"'shfit', which `trial\(key, shift\)` does not take.*'shift'"),
         (shifted, {"key": [1], "shift": [1]}, {}, TypeError, "must take a key, and then"),

@@ -1,10 +1,12 @@
 """The table of a study."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from residax.frames.columns import Frame, is_frame
 from residax.frames.naming import shorten, suggestion
@@ -38,7 +40,7 @@ def study(
     frame = Frame(table) if is_frame(table) else None
     if frame is None or not set(SUMMARY) <= set(frame.names):
         raise TypeError(f"`table` must come from `rx.study` with summary=True, and have {listing(SUMMARY)}.")
-    names = [*frame.names[: frame.names.index("measure")], "measure"]
+    names = [name for name in frame.names if name not in SUMMARY[1:]]
     rows = _rows_of(measure, [str(name) for name in frame.raw("measure")])
     values = {name: np.fromiter(frame.raw(name), object)[rows] for name in names}
     labels = {name: [label(value) for value in column] for name, column in values.items()}
@@ -48,12 +50,13 @@ def study(
 
     ax = style.panel(ax, (5.2 + 1.4 * (len(lines) > 1), 3.9))
     places, joined = _places(ax, values[x], labels[x])
+    drawn = []
     for number, members in enumerate(lines.values()):
         at = members[np.argsort(places[members], kind="stable")]
         shift = 0 if joined else 0.5 * ((number + 0.5) / len(lines) - 0.5)
-        _draw(ax, places[at] + shift, mean[at], 2 * error[at], number, joined)
+        drawn.append(_draw(ax, places[at] + shift, mean[at], 2 * error[at], number, joined))
     if len(lines) > 1:
-        style.legend(ax, list(ax.lines), [shorten(name, 40) for name in lines], loc="upper left", bbox_to_anchor=(1, 1))
+        style.legend(ax, drawn, [shorten(name, 40) for name in lines], loc="upper left", bbox_to_anchor=(1, 1))
     if nominal is not None:
         style.threshold(ax, float(nominal))
     measures = set(labels["measure"])
@@ -81,21 +84,33 @@ def _axis(x: str | None, by: str | None, labels: dict[str, list[str]]) -> str:
             raise ValueError(f"`{argument}` must be one of {', '.join(map(repr, labels))}; got {name!r}.")
     if x is not None and x == by:
         raise ValueError(f"`x` and `by` must differ; both are {x!r}.")
-    others = (name for name in labels if name not in (by, "measure"))
+    others = (name for name in itertools.takewhile("measure".__ne__, labels) if name != by)
     return x or max(others, key=lambda name: len(set(labels[name])), default="measure")
 
 
+def _parting(labels: dict[str, list[str]], x: str, by: str | None) -> list[str]:
+    """The columns that tell lines apart. One that changes at each step along a line, as `p` may with `n`, does not."""
+
+    def levels(*names: str) -> int:
+        return len(set(zip(*(labels[name] for name in names), strict=True)))
+
+    parting = [by] if by else []
+    for name in sorted(labels.keys() - {x}, key=lambda name: (levels(name), list(labels).index(name))):
+        follows = levels(x, *parting, name) == levels(x, *parting) == levels(*parting, name)
+        if not follows and levels(*parting, name) > max(levels(*parting), 1):
+            parting.append(name)
+    return sorted(parting, key=lambda name: (name != by, list(labels).index(name)))
+
+
 def _lines(labels: dict[str, list[str]], x: str, by: str | None) -> dict[str, np.ndarray]:
-    """The rows of each line, by its entry in the legend. A condition that only moves with `x` parts no line."""
-    points = len(set(labels[x]))
-    parting = [name for name in labels if len(set(zip(labels[x], labels[name], strict=True))) > points and name != by]
-    parting = [by, *parting] if by else parting
+    """The rows of each line, by its entry in the legend."""
+    parting = _parting(labels, x, by)
     lines: dict[str, list[int]] = {}
     for row in range(len(labels[x])):
         words = (labels[name][row] if name == "measure" else f"{name} = {labels[name][row]}" for name in parting)
         lines.setdefault(", ".join(words), []).append(row)
     if any(len({labels[x][row] for row in rows}) < len(rows) for rows in lines.values()):
-        raise ValueError("Some rows of the table have the same conditions and measure. Give each level its own name.")
+        raise ValueError("Some rows of the table have the same conditions and measure. Use texts as the grid's levels.")
     if len(lines) > _MOST_LINES:
         raise ValueError(
             f"That would be {len(lines)} lines, one for each level of {listing(parting)}, and {_MOST_LINES} can be "
@@ -127,12 +142,13 @@ def _unevenness(ticks: np.ndarray) -> float:
     return float(np.diff(ticks).max() / np.diff(ticks).min())
 
 
-def _draw(ax: Axes, x: np.ndarray, mean: np.ndarray, margin: np.ndarray, number: int, joined: bool) -> None:
+def _draw(ax: Axes, x: np.ndarray, mean: np.ndarray, margin: np.ndarray, number: int, joined: bool) -> Line2D:
     lap, place = divmod(number, len(style.CYCLE))
     colour, dashes = style.CYCLE[place], ("-", "--", ":")[lap] if joined else "none"
     marker = _MARKERS[(place + lap) % len(_MARKERS)]
-    ax.plot(x, mean, color=colour, linestyle=dashes, linewidth=1.4, marker=marker, markersize=4)
+    (line,) = ax.plot(x, mean, color=colour, linestyle=dashes, linewidth=1.4, marker=marker, markersize=4)
     if joined:
         ax.fill_between(x, mean - margin, mean + margin, color=colour, alpha=0.18, linewidth=0, label="band")
     else:
         ax.vlines(x, mean - margin, mean + margin, color=colour, linewidth=1.4, label="band")
+    return line

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal, Var
 
+from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.traces import Trace
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
-_LOGIC = {"and", "or", "xor", "not", "convert_element_type", "broadcast_in_dim", "reshape", "concatenate", "stack"}
-_CHECKS = {"ne", "is_finite"}  # how `isnan` and `isfinite` are traced
+_LOGIC = {"and", "or", "xor", "not", "reduce_and", "reduce_or", "reduce_sum"}
+_LAYOUT = {"convert_element_type", "broadcast_in_dim", "reshape", "concatenate", "stack"}
+_SCALING = {"add", "sub", "mul", "div", "_where"}  # these pass a flag on if their other operands are plain numbers
 
 
 def watching_comparisons(traced: Trace) -> Trace:
@@ -27,14 +29,18 @@ def watching_comparisons(traced: Trace) -> Trace:
 
 def _compared(result: Var | Literal, makers: dict[Var, JaxprEqn]) -> list[Var]:
     """The numbers whose comparisons make up a result. None, if it shows that its author has thought of NaN."""
-    found, pending = [], [result]
+    found, pending, seen = [], [result], set[Var]()
     while pending:
         if isinstance(atom := pending.pop(), Var) and (equation := makers.get(atom)):
-            name = equation.primitive.name
-            if name in _CHECKS:
+            name = equation.params["name"] if jaxprs.callee(equation) else equation.primitive.name
+            operands = [operand for operand in equation.invars if isinstance(operand, Var)]
+            if name == "is_finite" or (name == "ne" and equation.invars[0] is equation.invars[1]):  # `isnan`
                 return []
-            found += [operand for operand in equation.invars if isinstance(operand, Var) and name in _COMPARISONS]
-            pending += equation.invars if name in _LOGIC else []
+            if name in _COMPARISONS:
+                found += operands
+            elif name in _LOGIC | _LAYOUT or (name in _SCALING and len(operands) == 1):
+                pending += [operand for operand in operands if operand not in seen]
+                seen.update(operands)
     return found
 
 

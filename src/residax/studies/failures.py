@@ -1,6 +1,6 @@
 """Warn of failed replicates that could mislead a reader of the table."""
 
-from residax.frames.wording import counted, percent
+from residax.frames.wording import counted, listing, percent
 from residax.runtime.tracing.randomness import warn_caller
 from residax.studies.grids import Grid, describe
 from residax.studies.tables import Outcome
@@ -28,9 +28,12 @@ def warn_of_failures(grid: Grid, outcomes: list[Outcome], total: int) -> None:
 
 
 def _worst(grid: Grid, counts: Counts, total: int, allowed: float) -> str:
-    """The conditions with more than is `allowed`, each with its worst measure."""
-    worst = [(row, *max(found.items(), key=lambda item: item[1])) for row, found in enumerate(counts) if found]
-    worst = sorted((entry for entry in worst if entry[2] > allowed), key=lambda entry: -entry[2])
-    places = [f"{percent(n / total)} for {name!r} at {describe(grid.condition(row))}" for row, name, n in worst]
-    rest = len(places) - _MOST_NAMED
-    return "; ".join([*places[:_MOST_NAMED], f"and {counted(rest, 'more condition')}"] if rest > 0 else places)
+    """The conditions and measures with more than is `allowed`, the worst first."""
+    rows = [row for row, found in enumerate(counts) if max(found.values(), default=0) > allowed]
+    places = []
+    for row in sorted(rows, key=lambda row: -max(counts[row].values()))[:_MOST_NAMED]:
+        worst = sorted(counts[row].items(), key=lambda item: -item[1])
+        shares = [f"{percent(count / total)} for {name!r}" for name, count in worst if count > allowed]
+        places.append(f"{listing(shares, most=_MOST_NAMED)} at {describe(grid.condition(row))}")
+    rest = len(rows) - len(places)
+    return "; ".join([*places, f"and {counted(rest, 'more condition')}"] if rest else places)

@@ -22,6 +22,11 @@ class Grid(NamedTuple):
     def size(self) -> int:
         return len(next(iter(self.codes.values())))
 
+    @property
+    def floats(self) -> list[str]:
+        """The names whose levels are all floats. Among other levels, a trial has to look at a float's type."""
+        return [name for name, levels in self.levels.items() if all(type(value) is float for value in levels)]
+
     def condition(self, row: int) -> dict[str, Any]:
         return {name: levels[self.codes[name][row]] for name, levels in self.levels.items()}
 
@@ -54,18 +59,16 @@ def _levels(values: Any, name: Any) -> list[Any]:
         raise TypeError(f"The names in `grid` are the trial's arguments, so they must be text; got {name!r}.")
     if isinstance(values, Set):
         raise TypeError(f"The values of {name!r} in `grid` are a set, which has no order. Pass a list.")
-    alone = isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable) or _is_scalar(values)
+    if isinstance(values, Mapping):
+        raise TypeError(f"The values of {name!r} in `grid` are a dict. List its keys, and look them up in the trial.")
+    values = values.to_list() if hasattr(values, "to_list") else values
+    alone = isinstance(values, str | bytes) or not isinstance(values, Iterable) or _is_scalar(values)
     levels = [value.item() if _is_scalar(value) else value for value in ([values] if alone else values)]
-    kinds = set(map(type, levels))
-    return [float(value) if type(value) is int else value for value in levels] if float in kinds else levels
+    return list(map(float, levels)) if set(map(type, levels)) == {int, float} else levels
 
 
 def _is_scalar(value: Any) -> bool:
     return getattr(value, "shape", None) == () and getattr(value.dtype, "kind", "f") in "biufU"
-
-
-def floats_of(condition: Mapping[str, Any]) -> list[str]:
-    return [name for name, value in condition.items() if type(value) is float]
 
 
 def label(value: Any) -> str:

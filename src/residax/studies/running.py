@@ -20,7 +20,7 @@ from residax.runtime.running.workers import progress_bar
 from residax.studies.checkpoints import Folder
 from residax.studies.conditions import Plan, Run
 from residax.studies.failures import warn_of_failures
-from residax.studies.grids import Grid, read_grid, refuse_clashes
+from residax.studies.grids import Grid, describe, read_grid, refuse_clashes
 from residax.studies.tables import SUMMARY, Outcome, replicate_table, summary_table
 from residax.studies.trials import Setup, Trial
 
@@ -49,8 +49,8 @@ def study(
         key: a `jax.random.key`. Replicate i of every condition gets `jax.random.fold_in(key, i)`.
         trial: a JAX function of a key and the conditions by name, which returns a dict of numbers or arrays. An
             array's entries are measures of their own, such as "coef[1]".
-        grid: a dict of lists, which are crossed, or a frame with a row for each condition. Floats are traced if the
-            trial allows it, so that they share one program. Anything else reaches the trial as it is.
+        grid: a dict of lists, which are crossed, or a frame with a row for each condition. A list of floats
+            is traced if the trial allows it, so that they share one program. Anything else reaches the trial as it is.
         path: a folder for finished work. The same call then goes on after an interruption, and a larger grid or more
             replicates compute only what is new. Work is found by what the trial computes, so it is never stale.
         summary: False gives a row for each `replicate` of each condition, and a column for each measure.
@@ -70,7 +70,7 @@ def study(
     conditions, count = read_grid(grid), whole(n_replicates, "n_replicates", 1, 2**32 - 1)
     summary, working = choose(summary, "summary", (True, False)), working_dtype((), dtype or FLOAT64)
     refuse_clashes(conditions.levels, SUMMARY if summary else ["replicate"], "condition")
-    function = Trial(read_function(trial, "trial"), conditions.levels, key, working)
+    function = Trial(read_function(trial, "trial"), conditions, key, working)
     if not isinstance(path, str | os.PathLike | None):
         raise TypeError(f"`path` must be the name of a folder; got {type(path).__name__}.")
     with (
@@ -93,6 +93,8 @@ def _outcomes(trial: Trial, grid: Grid, plan: Plan) -> list[Outcome]:
     def checked(row: int) -> Setup:
         setup = trial.under(grid.condition(row))
         _check_measures(setup, grid, plan)
+        what = f"One array of the trial at {describe(grid.condition(row))}"
+        hardware.require_memory(8 * setup.traced.needs.largest, what, "Make that condition smaller.")
         return setup
 
     first = Run(grid.condition(0), checked(0), plan)

@@ -1,6 +1,5 @@
 """The table that a study gives."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from residax.frames.columns import plain_table
 from residax.studies.grids import Grid, label
 
 SUMMARY = ("measure", "mean", "mcse", "sd", "n_valid")
-_DIGITS = {"mean": 4, "mcse": 2, "sd": 3}
+_DIGITS, _MOST_DIGITS = {"mean": 4, "mcse": 2, "sd": 3}, 12
 _MOST_PRINTED, _ENDS = 200, 5  # rows of a table that is printed whole, and at each end of a longer one
 
 
@@ -31,7 +30,8 @@ class Columns(dict[str, np.ndarray]):
             return super().__repr__()
         ((count,),) = shapes
         rows = range(count) if count <= _MOST_PRINTED else [*range(_ENDS), *range(count - _ENDS, count)]
-        columns = [_printed(str(name), np.asarray(values), rows) for name, values in self.items()]
+        shown = {str(name): np.asarray(values)[list(rows)] for name, values in self.items()}
+        columns = [_printed(name, values, _digits(name, shown), len(rows) < count) for name, values in shown.items()]
         lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
         return "\n".join(lines if count <= _MOST_PRINTED else [*lines, f"({count:,} rows)"])
 
@@ -40,20 +40,30 @@ class Columns(dict[str, np.ndarray]):
         printer.text(repr(self))
 
 
-def _printed(name: str, values: np.ndarray, rows: Sequence[int]) -> list[str]:
-    shown = values[list(rows)]
-    cells = _decimals(shown, _DIGITS.get(name, 5)) if shown.dtype.kind == "f" else list(map(label, shown))
-    cells = [label(name), *(cells if len(rows) == len(values) else [*cells[:_ENDS], "...", *cells[_ENDS:]])]
+def _digits(name: str, table: dict[str, np.ndarray]) -> list[int]:
+    """For each row. A mean has those that its Monte Carlo error leaves it, unless that is only rounding."""
+    digits = np.full(len(table[name]), _DIGITS.get(name, 6))
+    if name == "mean" and "mcse" in table:
+        with np.errstate(all="ignore"):
+            known = np.ceil(np.log10(np.abs(table[name]) / table["mcse"])) + 1
+        digits = np.where(known <= _MOST_DIGITS, np.maximum(known, digits), digits)
+    return list(map(int, digits))
+
+
+def _printed(name: str, values: np.ndarray, digits: list[int], abridged: bool) -> list[str]:
+    cells = _decimals(values, digits) if values.dtype.kind == "f" else list(map(label, values))
+    cells = [label(name), *([*cells[:_ENDS], "...", *cells[_ENDS:]] if abridged else cells)]
     width = max(map(len, cells))
     return [text.rjust(width) if values.dtype.kind in "fiu" else text.ljust(width) for text in cells]
 
 
-def _decimals(values: np.ndarray, digits: int) -> list[str]:
+def _decimals(values: np.ndarray, digits: list[int]) -> list[str]:
     """With their points in line, unless their sizes differ too much for that."""
-    needed = (np.format_float_positional(value, digits, fractional=False, trim="-") for value in values)
+    pairs = list(zip(values, digits, strict=True))
+    needed = (np.format_float_positional(value, count, fractional=False, trim="-") for value, count in pairs)
     places = max((len(text.partition(".")[2]) for text in needed), default=0)
     cells = [f"{value:.{places}f}" for value in values]
-    return cells if all(len(cell) <= digits + 6 for cell in cells) else [f"{value:.{digits}g}" for value in values]
+    return cells if all(len(cell) <= max(digits) + 6 for cell in cells) else [f"{v:.{count}g}" for v, count in pairs]
 
 
 def summary_table(grid: Grid, outcomes: list[Outcome]) -> Any:

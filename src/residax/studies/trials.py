@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.stages import Wrapped
 
 from residax.frames.naming import suggestion
 from residax.runtime.arrays import fresh
@@ -19,7 +20,7 @@ from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.randomness import warn_caller
 from residax.runtime.tracing.traces import Trace, trace
 from residax.studies.comparisons import watching_comparisons
-from residax.studies.grids import describe, floats_of
+from residax.studies.grids import Grid, describe
 
 _KEPT_TRACES = 32  # each holds a copy of the arrays that the trial closes over
 _EXAMPLE = '{"error": fit.coef[1] - effect}'
@@ -48,27 +49,34 @@ def _index(at: tuple[int, ...]) -> str:
 class Trial:
     """Conditions that differ only in floats share one trace, and so one program, if the trial allows it."""
 
-    def __init__(self, function: Callable[..., Any], names: Collection[str], key: Array, dtype: np.dtype) -> None:
-        _require_arguments(function, names)
-        self._function, self._key, self._dtype = function, key, dtype
+    def __init__(self, function: Callable[..., Any], grid: Grid, key: Array, dtype: np.dtype) -> None:
+        # It is compiled anyway. The user's own `jit` would trace whole numbers, and keep an old trace.
+        self._function = getattr(function, "__wrapped__", function) if isinstance(function, Wrapped) else function
+        _require_arguments(self._function, grid.levels)
+        self._floats, self._key, self._dtype = grid.floats, key, dtype
         self._attempt = functools.lru_cache(_KEPT_TRACES)(self._attempted)
 
     def under(self, condition: dict[str, Any]) -> Setup:
-        floats = floats_of(condition)
-        if not isinstance(traced := self._attempt(_Fixed(condition, floats)), Trace):
-            traced, floats = self._with_fewer_floats(condition)
-        return Setup(traced, (self._key, {name: np.asarray(condition[name], self._dtype) for name in floats}))
+        fixed = _Fixed(condition, self._floats)
+        if not isinstance(traced := self._attempt(fixed), Trace):
+            traced, fixed = self._with_fewer_floats(condition)
+        return Setup(traced, (self._key, {name: np.asarray(condition[name], self._dtype) for name in fixed.floats}))
 
-    def _with_fewer_floats(self, condition: dict[str, Any]) -> tuple[Trace, list[str]]:
-        """An error with no float traced is the trial's own."""
-        floats: list[str] = []
-        if not isinstance(traced := self._attempt(_Fixed(condition, floats)), Trace):
+    def _with_fewer_floats(self, condition: dict[str, Any]) -> tuple[Trace, "_Fixed"]:
+        """From plain numbers, trace each float that can be. A size may be written 1e3, so an int is the last resort."""
+        whole = {name: int(condition[name]) for name in self._floats if condition[name].is_integer()}
+        fixed = _Fixed(condition, [])
+        fixed = fixed if isinstance(self._attempt(fixed), Trace) else _Fixed(condition | whole, [])
+        if not isinstance(traced := self._attempt(fixed), Trace):
             traced.add_note(f"The trial was called with {describe(condition)}.")
             raise traced
-        for name in floats_of(condition):
-            if isinstance(wider := self._attempt(_Fixed(condition, [*floats, name])), Trace):
-                traced, floats = wider, [*floats, name]
-        return traced, floats
+        for name in self._floats:
+            values = fixed.values | {name: condition[name]}
+            for other in (_Fixed(values, [*fixed.floats, name]), _Fixed(values, fixed.floats)):
+                if isinstance(better := self._attempt(other), Trace):
+                    traced, fixed = better, other
+                    break
+        return traced, fixed
 
     def _attempted(self, fixed: "_Fixed") -> Trace | Exception:
         def replicate(shared: tuple[Array, dict[str, Array]], number: Array) -> Any:
@@ -80,6 +88,8 @@ class Trial:
             traced = trace(replicate, (self._key, floats), NUMBER)
         except Exception as error:  # Python trips over a traced number in many ways: `if`, NumPy, a dict's key, ...
             return error
+        if fixed.floats and any("Tracer" in name for name in traced.shapes):
+            return ValueError("A traced number was written into the name of a measure.")
         (folding,) = jaxprs.readers(traced.jaxpr, traced.jaxpr.invars[0])
         if not jaxprs.readers(traced.jaxpr, folding.outvars[0]):
             warn_caller("`trial` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
@@ -91,7 +101,7 @@ class _Fixed:
 
     def __init__(self, condition: dict[str, Any], floats: list[str]) -> None:
         self.floats, self.values = floats, {name: value for name, value in condition.items() if name not in floats}
-        self._key: Hashable = tuple(
+        self._key: Hashable = frozenset(
             (name, repr(value) if type(value) in (bool, int, float, str) else id(value))
             for name, value in self.values.items()
         )
