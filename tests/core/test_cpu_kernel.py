@@ -287,7 +287,7 @@ def test_the_inverse_error_function_is_exact_where_squaring_loses_nothing():
 
 
 def test_the_library_lists_a_handler_for_each_twin_and_no_other():
-    source = "".join(path.read_text("utf-8") for path in Path(rx.__file__).parent.glob("*/*.py"))
+    source = "".join(path.read_text("utf-8") for path in Path(rx.__file__).parent.rglob("*.py"))
     assert set(library.handlers(library.choice().library)) == set(re.findall(r'with_twin\(\s*"(\w+)"', source))
 
 
