@@ -6,6 +6,7 @@ import re
 import array_api_strict as xp
 import jax
 import numpy as np
+import pytest
 from kernels import KERNELS, MODELS, each, prepare, prepared, stack
 from support import fields
 
@@ -24,6 +25,7 @@ def strict():
     return prepare({name: xp.asarray(array) for name, array in MODELS["masked"].items()})
 
 
+@pytest.mark.slow
 @each(KERNELS)
 def test_float32_stays_float32_and_keeps_three_digits(kernel):
     results = fields(kernel(single()))
@@ -52,6 +54,7 @@ def test_array_api_in_and_out(kernel):
         np.testing.assert_array_equal(np.from_dlpack(array), wanted[name], strict=True)
 
 
+@pytest.mark.slow
 @each(KERNELS)
 def test_float32_does_no_arithmetic_in_float64(kernel):
     """It would be slow on a GPU. Python's constants appear as float64, but are only selected and converted."""

@@ -9,6 +9,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from kernels import FITS, KERNELS, MODELS, each, prepare, prepared
 from support import fields
 
@@ -55,6 +56,7 @@ def path(model):
     return direction, [prepare(inputs) for inputs in moved]
 
 
+@pytest.mark.slow
 @each([kernel for kernel in KERNELS if kernel.name != "flag"])
 def test_gradient(kernel):
     differentiate = jax.jit(lambda arrays: gradient(lambda a: sum(totals(kernel.run(a), jnp)), arrays))

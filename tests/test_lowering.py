@@ -2,9 +2,11 @@
 
 import re
 
+import pytest
 from kernels import KERNELS, N, each, over_the_grid
 
 
+@pytest.mark.slow
 @each(KERNELS)
 def test_cuda_program(kernel):
     program = over_the_grid(kernel).lower(lowering_platforms=("cuda",)).as_text()

@@ -18,11 +18,12 @@ from support import savings
 import residax as rx
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md")))]
 MODULES = [importlib.import_module(info.name) for info in pkgutil.walk_packages(rx.__path__, "residax.")]
 DOCTESTS = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
 def test_docstring_examples(test):
     test.globs = {"rx": rx, "np": np, "jax": jax, "savings": rx.fit(*savings())}
@@ -41,6 +42,7 @@ def test_pages_run_and_print_what_they_show_and_their_links_lead_somewhere(page,
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "size", "expected"),
     [
@@ -57,6 +59,7 @@ def test_examples(script, size, expected, monkeypatch, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_example_with_two_processes(monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     command = [sys.executable, ROOT / "examples" / "many_processes.py", "101"]

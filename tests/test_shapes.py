@@ -7,6 +7,7 @@ import sys
 import beartype
 import jax
 import jaxtyping
+import pytest
 
 
 def check(function):
@@ -14,6 +15,7 @@ def check(function):
     return function if function.__name__ == "__init__" else beartype.beartype(function)
 
 
+@pytest.mark.slow
 def test_annotated_shapes():
     run = subprocess.run([sys.executable, __file__], capture_output=True, text=True)
     assert run.returncode == 0, run.stderr

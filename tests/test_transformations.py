@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from kernels import GRID, KERNELS, MODELS, each, grid, named, over_the_grid, prepared, stack
 from support import assert_close
 
@@ -12,6 +13,7 @@ def at(tree, index):
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 
 
+@pytest.mark.slow
 @each(KERNELS)
 def test_jit_of_nested_vmap(kernel):
     results = over_the_grid(kernel).lower().compile()(kernel.select(grid()))

@@ -54,6 +54,7 @@ def fits(fault):
     return rx.fit(X, MEAN + ERRORS[fault] / np.sqrt(WEIGHTS), weights=WEIGHTS, mask=MASK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_size_and_power(name):
     pvalues, fault = CASES[name]

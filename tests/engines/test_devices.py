@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from support import assert_close
 
 SCRIPT = """
@@ -89,6 +90,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_devices_and_processes_change_nothing(tmp_path):
     paths = [tmp_path / f"{name}.npz" for name in ("one", "four", "first", "second")]
     finish([start(paths[0], 1), start(paths[1], 4)])

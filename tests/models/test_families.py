@@ -93,6 +93,7 @@ def test_the_other_diagnostics_equal_the_reference(model):
     assert_close(ours, others(reference, fitted(reference, model)), 1e-8)
 
 
+@pytest.mark.slow
 def test_the_gradient_follows_theta():
     direction = np.random.default_rng(0).normal(size=(4, 24))
 

@@ -36,6 +36,7 @@ def one(arrays, i):
     return jax.tree.map(lambda a: a[i], arrays)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     ["binomial log", "quasibinomial identity", "poisson identity", "negative_binomial identity", "gamma identity"],

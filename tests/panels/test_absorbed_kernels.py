@@ -96,6 +96,7 @@ def test_traced_labels_under_vmap_also_lower_for_cuda():
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in program.splitlines() if "dot_general" in line)
 
 
+@pytest.mark.slow
 def test_gradients_are_finite_and_equal_finite_differences():
     def total(step, data, direction):
         moved = data | {name: data[name] + step * change for name, change in direction.items()}

@@ -89,6 +89,7 @@ def test_many_levels_in_blocks(monkeypatch):
     assert_close(rx.group_influence(fit, uneven).dfbeta, slow.coef - np.array(refits), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_deleting_groups_is_refused_where_it_would_take_too_long(monkeypatch):
     monkeypatch.setattr(clustered, "QUICK_WORK", 0)
     monkeypatch.setattr(clustered, "_MOST_WORK", 0)
@@ -113,6 +114,7 @@ def test_many_dummies_with_groups_of_every_size():
     assert_close(jax.jit(lambda g: rx.group_influence(fit, g, n_groups=22))(groups), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_screens_and_resamples():
     def statistic(fit):
         return fit.coef[-1], fit.status, fit.df_resid, fit.r_squared, rx.cooks_distance(fit)

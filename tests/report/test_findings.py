@@ -60,6 +60,7 @@ def test_anscombes_quartet():
     assert found == [[], ["curvature"], ["outlier", "influence"], ["leverage"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "predictors"), [(7, "lognormal"), (12, "normal"), (30, "lognormal"), (250, "normal")])
 def test_few_correct_models_get_any_finding(n, predictors):
     rng, alarms = np.random.default_rng(n), []

@@ -102,6 +102,7 @@ def test_with_no_finding_the_cases_that_matter_most_are_named():
     assert pulls[named].max() > 0.7 * pulls.max() and any(f"to {number(coef)} " in text for coef in without.coef)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "ids"),
     [("y ~ x + C(school)", ROWS // 2), ("y ~ x + C(school)", np.minimum(ROWS, 20)), ("y ~ bs(x, df=5)", ROWS)],

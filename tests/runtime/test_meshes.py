@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", ["every_kernel_traces", "fits_and_kernels", "engines"])
 def test_on_a_mesh(check):
     run = subprocess.run([sys.executable, __file__, check], capture_output=True, text=True, timeout=600)

@@ -74,6 +74,7 @@ def test_contrasts_weights_and_groups():
             assert_close(row[["coef", "log_pvalue", "robust_pvalue"]].to_numpy(float), np.array(expected))
 
 
+@pytest.mark.slow
 def test_the_likelihood_test_survives_separation():
     data = DATA.assign(y=[1, 1, 1, 0, 1, 0, 0, 1, 0, 0, 1, 0.0])
     Z = np.c_[np.arange(N) < 3, np.sin(np.arange(N) ** 2)]
@@ -144,6 +145,7 @@ def test_moderated_counts_follow_their_definition():
     assert np.array_equal(np.sign(table["statistic"][1:19]), np.sign(table["coef"][1:19]))
 
 
+@pytest.mark.slow
 def test_moderated_counts_hold_their_level_and_name_the_sample_that_matters():
     rng, data = np.random.default_rng(0), DATA.assign(t=np.arange(N) % 2, size=0.0)
     spreads = 0.1 * 10 / rng.chisquare(10, 4000)
