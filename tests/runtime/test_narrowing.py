@@ -116,3 +116,15 @@ def test_a_tensor_on_a_device_keeps_its_digits(X, library, view, monkeypatch):
         coef = rx.fit(X, response).coef
         assert coef.dtype == xp.float64
         assert float(coef[1]) == pytest.approx(1, rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error")
+def test_float32_follows_float64_on_one_array_with_no_warning():
+    design = np.array([0.1, 1.1, 2.1])
+
+    def trial(key, shift):
+        return {"value": jnp.full(3, shift) @ design, "noise": jax.random.uniform(key)}
+
+    for dtype, rtol in (("float64", 1e-15), ("float32", 1e-6)):
+        table = rx.study(KEY, trial, {"shift": [0.5]}, n_replicates=4, dtype=dtype)
+        np.testing.assert_allclose(table["mean"][0], 1.65, rtol=rtol)

@@ -114,7 +114,9 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
         gathered = len({device.process_index for device in whole.mesh.devices.flat}) > 1
 
         def shape(kind: Any, sharding: NamedSharding, *models: int) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct((*models, *kind.shape), kind.dtype, sharding=sharding)
+            # With x64 off, newer JAX can still trace a NumPy array in the 64 bits that it remembers from before.
+            dtype = jax.dtypes.canonicalize_dtype(kind.dtype, allow_extended_dtype=True)
+            return jax.ShapeDtypeStruct((*models, *kind.shape), dtype, sharding=sharding)
 
         lowered = jax.jit(function, out_shardings=whole if gathered else split).lower(
             [shape(variable.aval, home) for variable, home in zip(traced.jaxpr.constvars, homes, strict=True)],
