@@ -85,7 +85,7 @@ def test_faults_in_a_panel():
 @pytest.mark.parametrize("formula", ["y ~ x | firm", "y ~ x + C(firm)"])
 def test_firms_of_one_row_are_one_line(formula):
     report = rx.diagnose(formula, DATA[(DATA["firm"] < 20) | (DATA["year"] == 2000)], groups="firm")
-    assert kinds(report) == ["data"] and "10 levels of" in str(report) and "in 20 groups" in str(report)
+    assert kinds(report) == ["leverage"] and "10 levels of" in str(report) and "in 20 groups" in str(report)
     assert "leverage 1" not in str(report) and report.test("x").df_denominator == 19
 
 

@@ -113,7 +113,7 @@ def test_the_tests_hold_their_level_on_awkward_designs(formula, ids):
     for seed in range(40):
         u, noise = np.random.default_rng(seed).normal(size=(2, 56))
         report = rx.diagnose(formula, {"x": u, "y": u + noise, "school": ids[:56]})
-        alarms.append(bool(set(kinds(report)) - {"data", "leverage", "collinearity"}) or "-999" in str(report))
+        alarms.append(bool(set(kinds(report)) - {"leverage", "collinearity"}) or "-999" in str(report))
     assert sum(alarms) <= 7
 
 

@@ -50,8 +50,9 @@ def faults(model: Model) -> Iterator[Fault]:
     if (rows := np.flatnonzero(idle(model))).size and model.fit.df_resid > 0:
         causes = [f"{counted(len(alone), 'level')} of {name}" for name, alone in _alone(model).items()]
         cause = f"{listing(causes)} {agree(rows, 'has', 'have')} only one row. " if causes else ""
-        text = f"{cause}The fixed effects fit {counted(len(rows), 'row')} exactly"
-        yield Fault("data", f"{text}, so {agree(rows, 'it says', 'they say')} nothing of the slopes.", subject="alone")
+        effect = f"so {agree(rows, 'it says', 'they say')} nothing of the slopes"
+        text = f"{cause}The fixed effects fit {counted(len(rows), 'row')} exactly, {effect}."
+        yield Fault("leverage", text, subject="alone")
     yield from _of_dummies(model)
     if model.fit.df_resid >= 2 and model.problem.covariance:
         yield from _of_missing_errors(model)

@@ -104,8 +104,8 @@ def _clears(trial: _Trial, fault: Fault) -> bool:
 def is_gone(fault: Fault, after: list[Fault], model: Model) -> bool:
     """Whether the faults of a changed `model` have none like this one."""
     rows = np.asarray(fault.rows, int)
-    if fault.kind == "data":
-        return not any(other.kind == "data" and other.subject == fault.subject for other in after)
+    if fault.kind in ("data", "leverage"):
+        return not any(other.kind == fault.kind and other.subject == fault.subject for other in after)
     if fault.kind in _OF_CASES:
         named = (other.rows for other in after if other.kind in _OF_CASES)
         return not (any(np.isin(some, rows).any() for some in named) or np.any(model.cases.cooks[rows] > 1))
