@@ -205,3 +205,10 @@ def test_a_weight_too_small_for_the_dtype_is_a_missing_row(dtype, weight):
         assert fits["status"].tolist() == [Status.MISSING_ROWS, Status.INVALID_INPUT, 0]
         assert fits["nobs"].tolist() == [N - 1, 0, N - 1]
     assert reference.fit(X, Y, weights=put(np.ones(N), 3, 1e-310)).status == Status.MISSING_ROWS
+
+
+def test_a_stack_that_is_read_by_address_keeps_the_tolerances_of_its_dtype():
+    year = np.linspace(2015, 2020, 60)
+    X, y = np.column_stack([np.ones(60), year, year**2]), (year - 2017) ** 2 + np.sin(year**2)
+    found = rx.screen(np.stack([X] * 3), y, statistic=lambda fit: {"sigma": fit.sigma, "rank": fit.rank})
+    assert_close(found, {"sigma": np.full(3, rx.reference.fit(X, y).sigma), "rank": np.full(3, 3)}, 1e-8)

@@ -13,3 +13,8 @@ from residax.numerics import guards
 )
 def test_the_largest_ignores_nan_of_either_sign(values, expected, dtype):
     np.testing.assert_array_equal(guards.largest(np.array(values, dtype)), expected)
+
+
+def test_only_floats_have_tolerances():
+    with pytest.raises(TypeError, match="uint32"):
+        guards.tolerances(np.zeros(2, "uint32"))

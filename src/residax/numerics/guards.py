@@ -25,7 +25,9 @@ class Tolerances(NamedTuple):
 def tolerances(array: Any) -> Tolerances:
     if array.dtype == jnp.float64:
         return Tolerances(eps=2.0**-52, noise=2.0**-48, alias=1e-12, cancellation=1e-4)
-    return Tolerances(eps=2.0**-23, noise=2.0**-22, alias=2e-6, cancellation=1e-2)
+    if array.dtype == jnp.float32:
+        return Tolerances(eps=2.0**-23, noise=2.0**-22, alias=2e-6, cancellation=1e-2)
+    raise TypeError(f"residax computes in float32 or float64, and has no tolerances for {array.dtype}.")
 
 
 def fixed_semantics(function: Callable[P, T]) -> Callable[P, T]:

@@ -36,7 +36,7 @@ def with_twin(
     Args:
         results: takes the arguments, and gives the result's pytree with a `jax.ShapeDtypeStruct` for each leaf. The
             handler knows a leaf by the name of its field.
-        attributes: the handler's settings for the first argument's dtype.
+        attributes: the handler's settings for the dtype that it computes in.
     """
     # Every operand has the `axes` batch axes, each at full length or at 1. `shapes` has one model's results, and
     # only those that are `wanted` come out: writing a basis that nobody reads would take longer than finding it.
@@ -64,7 +64,9 @@ def with_twin(
     def by_handler(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Array]:
         batch, names = _batch(arrays, axes), "".join(f"{shapes[i][2]}," for i in wanted)
         buffers = [jax.ShapeDtypeStruct(batch + shapes[i][0], shapes[i][1]) for i in wanted]
-        return list(jax.ffi.ffi_call(handler, buffers)(*arrays, results=names, **attributes(arrays[0].dtype)))
+        # The results tell the precision. An operand may be only the address of the numbers.
+        working = next((dtype for _, dtype, _ in shapes if jnp.issubdtype(dtype, jnp.floating)), shapes[0][1])
+        return list(jax.ffi.ffi_call(handler, buffers)(*arrays, results=names, **attributes(working)))
 
     def lower_for_cpu(context: mlir.LoweringRuleContext, *operands: Any, **settings: Any) -> Any:
         native = library.choice().library and not context.module_context.lowering_parameters.for_export
