@@ -45,6 +45,8 @@ def study(count, scale=2.0, **options):
     return rx.study(key, trial, {"scale": [1.0, scale]}, n_replicates=count, chunk_size=4, **options)
 
 me, key = jax.process_index(), jax.random.key(0)
+counts, rows = np.round(np.exp(Y[0])), np.arange(20)
+glm = rx.glm(X, counts, "poisson")
 if cluster:
     assert refused(lambda: rx.screen(X + me, Y, statistic=sigma))
     assert refused(lambda: rx.screen(X, Y + me, statistic=sigma))
@@ -52,6 +54,10 @@ if cluster:
     assert refused(lambda: rx.map_models(lambda row: row + Y[me], Y))
     assert refused(lambda: rx.map_models(lambda row: row, Y[me:]))
     assert refused(lambda: rx.bootstrap(key, rx.fit(X, Y[me]), sigma))
+    assert refused(lambda: rx.bootstrap(key, rx.fit(X[:, 1:], Y[0], absorb=(rows + me) // 4 % 5), sigma))
+    assert refused(lambda: rx.screen(X[:, 1:], Y, absorb=(rows + me) // 4 % 5, statistic=sigma))
+    assert refused(lambda: rx.bootstrap(key, rx.fit(X, Y[0]), sigma, groups=(rows + me) // 4 % 5))
+    assert refused(lambda: rx.envelope(key, rx.glm(X, counts, "poisson", offset=me * X[:, 1] ** 2)))
     assert refused(lambda: rx.simulate(jax.random.key(me), generate, sigma, n_replicates=2, dtype="float64"))
     assert refused(lambda: study(9, 2.0 + me))
     assert refused(lambda: study(9 + me))
@@ -70,6 +76,8 @@ np.savez(
     screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
     draws=rx.map_models(jax.random.normal, jax.random.split(jax.random.key(0), 7), chunk_size=4),
     simulate=rx.simulate(jax.random.key(0), generate, sigma, n_replicates=13, chunk_size=6, dtype="float64"),
+    glm=rx.bootstrap(key, glm, lambda fit: fit.coef, n_resamples=5).replicates,
+    envelope=rx.envelope(key, glm, n_replicates=39).upper,
     study=study(13, path=folder, summary=False)["sigma"],
     long=rx.map_models(lambda row: row[::-1].max(), np.broadcast_to(np.arange(11_001.0)[:, None], (11_001, 1000))),
     expected=[rx.reference.fit(X, y).sigma for y in Y],

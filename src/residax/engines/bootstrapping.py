@@ -30,6 +30,7 @@ from residax.runtime.precision import arithmetic, tracing, working_dtype
 from residax.runtime.reading.arguments import Share, choose, read_key
 from residax.runtime.reading.calls import read_call
 from residax.runtime.reading.groups import Clustering
+from residax.runtime.running import processes
 from residax.runtime.running.programs import Bound, once, once_afresh
 
 _JACKKNIFE_FITS = 1000  # with more cases, rows are deleted in groups, so that the cost grows as n and not n^2
@@ -127,6 +128,7 @@ def bootstrap(
     key, statistic = read_key(key), read_function(statistic, "statistic")
     observed = functools.partial(_with_status, statistic)
     codes = None if groups is None else _read_groups(fit, groups, method)
+    processes.require_same(schedule.devices, "groups", codes)
 
     def run(fit: AnyFit) -> Bootstrap:
         if codes is None:

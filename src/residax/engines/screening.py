@@ -93,7 +93,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
 
         def on_arrays(*arrays: Any) -> Any:
             shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), screen.varying)
-            processes.require_same(schedule.devices, "shared data", shared)
+            processes.require_same(schedule.devices, "shared data", (shared, model))
             if model is None:
                 base, quick = screen.prepare(shared, stacks)
                 ways = routes(statistic, _separate, *quick)

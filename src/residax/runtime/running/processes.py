@@ -3,12 +3,13 @@
 import hashlib
 import re
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
 from residax.runtime.arrays import bytes_of
 from residax.runtime.precision import tracing
 from residax.runtime.running.batching import Placement
@@ -24,22 +25,26 @@ def _are_several(devices: Devices) -> bool:
 
 
 def require_same(devices: Devices, what: str, values: PyTree) -> None:
-    """Raise in every process unless all of them hold the same `values`.
-
-    A fit stands for its data, since processors of different kinds may round the rest differently.
-    """
+    """Raise in every process unless all of them hold the same `values`."""
     if not _are_several(devices):
         return
     digest = hashlib.sha256()
-    for node in jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Fit)):
-        for array in (node.X, node.y, node.weights, node.mask, node.estimable) if isinstance(node, Fit) else (node,):
-            digest.update(bytes_of(array))
+    for leaf in jax.tree.leaves(jax.tree.map(_as_given, values, is_leaf=lambda node: isinstance(node, AnyFit))):
+        digest.update(bytes_of(leaf))
     own = np.frombuffer(digest.digest(), np.uint32)
     if np.any(_exchanged(devices, own, _same) != own):
         raise ValueError(
             f"The processes that share this run have different {what}, so its results would be a mixture. "
             "Give every process the same, or pass `devices=jax.local_devices()` to run in this process alone."
         )
+
+
+def _as_given(node: Any) -> Any:
+    """A fit stands for its data, since processors of different kinds may round the rest differently."""
+    if not isinstance(node, AnyFit):
+        return node
+    model = (node.family, node.link, node.offset) if isinstance(node, GLMFit) else absorbed_factors(node)
+    return node.X, node.y, node.weights, node.mask, node.estimable, model
 
 
 def require_same_work(devices: Devices, traced: Trace, stacks: PyTree) -> None:
