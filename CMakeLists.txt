@@ -13,11 +13,22 @@ execute_process(
   COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(u.find_spec('jaxlib').submodule_search_locations[0])"
   OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
 
+# A study's checkpoints must not outlive a change to the kernel, whichever compiler builds it.
+file(GLOB SOURCES CONFIGURE_DEPENDS src/cpu/*.cc src/cpu/*.h)
+set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${SOURCES})
+set(DIGEST "")
+foreach(source IN LISTS SOURCES)
+  file(READ "${source}" text)
+  string(REPLACE "\r" "" text "${text}")
+  string(SHA256 DIGEST "${DIGEST}${text}")
+endforeach()
+
 function(add_kernel name)
   add_library(${name} MODULE src/cpu/exports.cc)
   set_target_properties(${name} PROPERTIES PREFIX "kernel." SUFFIX ".so" CXX_STANDARD 17 CXX_VISIBILITY_PRESET hidden)
   target_include_directories(${name} SYSTEM PRIVATE "${JAXLIB}/include")
   target_link_libraries(${name} PRIVATE Threads::Threads)
+  target_compile_definitions(${name} PRIVATE RESIDAX_SOURCE="${DIGEST}")
   target_compile_options(${name} PRIVATE -Wall -Wextra -fno-math-errno -ffp-contract=fast ${ARGN})
   if(RESIDAX_STRICT)
     target_compile_options(${name} PRIVATE -Werror)

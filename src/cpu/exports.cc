@@ -67,6 +67,9 @@ constexpr Entry kHandlers[] = {
 // The last entry has no name.
 extern "C" const void* residax_handlers() { return residax::kHandlers; }
 
+// The digest of these files, from CMakeLists.txt.
+extern "C" const char* residax_source() { return RESIDAX_SOURCE; }
+
 extern "C" void residax_add_spare_cores(int count) { residax::spare_cores += count; }
 
 extern "C" bool residax_has_avx2() {

@@ -69,6 +69,14 @@ def test_jaxprs_finds_the_users_constants_and_not_ours():
     assert [jaxprs.is_ours(equation) for equation in closed.eqns if jaxprs.callee(equation)] == [False, True]
 
 
+def test_jaxprs_tells_jaxs_own_functions_and_a_rule_for_vmap():
+    own = jax.custom_batching.custom_vmap(jax.lax.neg)
+    own.def_vmap(lambda size, batched, x: (-x, batched[0]))
+    steps = jax.make_jaxpr(lambda x: (jnp.median(x), jax.jit(lambda x: -x)(x), own(x)))(np.ones(3)).eqns
+    assert [jaxprs.is_jaxs(step) for step in steps] == [True, False, False]
+    assert [jaxprs.has_own_batching(step) for step in steps] == [False, False, True]
+
+
 @pytest.mark.parametrize("dtype", ["float64", "int64", "complex128"])
 @pytest.mark.parametrize("shape", [(), (3,)])
 def test_narrowing_recognises_jaxs_copy_of_an_array(dtype, shape):
@@ -97,18 +105,22 @@ def test_narrowing_takes_no_array_of_the_users_for_a_copy(tmp_path):
     assert not narrowing.copies(jax.make_jaxpr(lambda: (function(), jax.jit(function)()))())
 
 
-def test_addresses_memory_outlives_a_chunk_that_nobody_waits_for():
+def test_addresses_keep_their_memory_alive_for_as_long_as_xla_holds_them():
     if jax.default_backend() != "cpu":
         pytest.skip("addresses are for the CPU")
-    slow = jax.jit(lambda p: jax.lax.fori_loop(0, 3 * 10**6, lambda _, x: jnp.sin(x), jnp.ones(8)).sum() + p)
-    results = [np.zeros(4)]
-    alive, places = weakref.ref(results[0]), jax.device_put(addresses.of_results(results, ()))
-    running = slow(places)
-    del results, places
-    gc.collect(0)
-    jax.device_put(0)  # JAX drops what it has finished with at its next call
-    assert alive() is not None or running.is_ready()
-    running.block_until_ready()
+    results, stacks = [np.zeros(4)], [np.zeros(4)]
+    alive = [weakref.ref(array) for array in (*results, *stacks)]
+    places = jax.device_put(addresses.of_results(results, stacks))  # a running chunk holds this, and nothing else
+    del results, stacks
+
+    def survivors():
+        jax.device_put(0)  # JAX drops what it has finished with at its next call
+        gc.collect()
+        return [array() is not None for array in alive]
+
+    assert survivors() == [True, True]
+    del places
+    assert survivors() == [False, False]
 
 
 def test_deferral_notes_our_calls_and_a_trace_makes_them():

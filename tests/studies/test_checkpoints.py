@@ -119,7 +119,7 @@ def test_what_changes_no_number_keeps_the_work(tmp_path, computed):
     assert redone(computed, tmp_path, reworded) == []
 
 
-def test_work_follows_our_arithmetic_and_not_our_kernel(tmp_path, computed, monkeypatch):
+def test_work_follows_our_arithmetic_in_either_language_and_not_the_choice_of_kernel(tmp_path, computed, monkeypatch):
     def trial(key, shift):
         x, y = jax.random.normal(key, (2, 8))
         return {"p": rx.coefficient_table(rx.fit(rx.add_intercept(x), y + shift)).pvalue}
@@ -135,7 +135,19 @@ def test_work_follows_our_arithmetic_and_not_our_kernel(tmp_path, computed, monk
     assert count() == 0
     monkeypatch.setattr(inference, "t_log_two_sided", lambda t, df: -(t**2))
     assert count() == 40
+    monkeypatch.setattr(library, "source", lambda: "a corrected kernel")
+    assert count() == 40
     jax.clear_caches()
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, jax.jit])
+def test_a_rule_for_vmap_is_part_of_the_work(tmp_path, computed, wrap):
+    def trial_with(factor):
+        double = jax.custom_batching.custom_vmap(lambda z: 2 * z)
+        double.def_vmap(lambda size, batched, z: (factor * z, batched[0]))
+        return lambda key, shift: {"value": wrap(double)(shift + jax.random.normal(key))}
+
+    assert [len(redone(computed, tmp_path, trial_with(factor))) for factor in (3, 2, 2)] == [80, 80, 0]
 
 
 def test_a_trial_that_calls_python_is_not_stored(tmp_path):

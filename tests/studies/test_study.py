@@ -211,9 +211,9 @@ def test_failures_are_counted_for_each_measure_and_many_are_named():
 
     z = draws(400)
     named = f"100% for 'fragile' at above=0; {np.mean(abs(z) > 1):.0%} for 'fragile' at above=1. A mean"
-    with pytest.warns(UserWarning, match=named) as caught:
+    with pytest.warns(UserWarning, match=f"{named}|are infinite") as caught:
         table = run(trial, {"above": [2.5, 1, 0]}, 400)
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [warning.filename for warning in caught] == [__file__] * 2
     assert table["n_valid"].tolist() == [400, np.sum(abs(z) < 2.5), 400, np.sum(abs(z) < 1), 400, 0]
     assert_allclose(table["mean"][[3, 5]], [z[abs(z) < 1].mean(), np.nan])
 
@@ -227,7 +227,21 @@ def test_failures_are_counted_for_each_measure_and_many_are_named():
         (lambda x: jnp.where(x < 0.5, 1, 0), True),
         (lambda x: 100 * (jnp.stack([x, 1]) < 0.5).mean(), True),
         (lambda x: (jnp.stack([x, 1]) < 0.5).any() & (x != 0), True),
-        (lambda x: jnp.where(x < 0.5, x, 0), False),
+        (lambda x: jnp.where(x < 0.5, x, 0), True),
+        (lambda x: (jnp.stack([x, 1]) < 0.5)[0], True),
+        (lambda x: (jnp.stack([1, x, 1]) < 0.5)[1:].sum(), True),
+        (lambda x: (jnp.stack([1, x, 1]) < 0.5)[np.array([1, 2])], True),
+        (lambda x: jnp.outer(jnp.stack([x, 1]) < 0.5, jnp.ones(3)).T[2, 0], True),
+        (lambda x: jnp.zeros(2, bool).at[1].set(x < 0.5)[1], True),
+        (lambda x: jnp.array([2.0, 3])[(x < 0.5).astype(int)], True),
+        (lambda x: jnp.where(jnp.isinf(x), jnp.nan, x < 0.5), True),
+        (lambda x: jax.lax.cond(x < 0.5, lambda: 1.0, lambda: 2.0), True),
+        (lambda x: jax.jit(lambda v: (jnp.exp(v) < 2)[::-1])(jnp.stack([x, 1]))[1], True),
+        (lambda x: jax.jit(lambda v: (jnp.exp(v) < 2)[::-1])(jnp.stack([x, 1]))[0], False),
+        (lambda x: jnp.zeros(2, bool).at[1].set(x < 0.5)[0], False),
+        (lambda x: (jnp.isfinite(v := jnp.stack([x, 1])) & (v < 0.5))[0], False),
+        (lambda x: jnp.where(x < 0.5, 0, x), False),
+        (lambda x: jnp.nanmedian(jnp.stack([x, 1])), False),
         (lambda x: ~jnp.isnan(x) & (x < 0.5), False),
         (lambda x: jnp.where(jnp.isnan(x), jnp.nan, x < 0.5), False),
         (lambda x: (jnp.stack([x, 1]) < 0.5)[1], False),
@@ -240,6 +254,16 @@ def test_a_comparison_cannot_hide_a_failure(measure, hidden):
     told = [str(warning.message) for warning in caught if "unseen" in str(warning.message)]
     assert len(told) == hidden
     assert all(f": {np.mean(draws() < 0):.0%} for 'm' at shift=0. To" in message for message in told)
+
+
+def test_even_one_infinite_value_is_told():
+    def trial(key, above):
+        z = jax.random.normal(key)
+        return {"z": z, "ratio": jnp.where(z < above, z, jnp.inf)}
+
+    with pytest.warns(UserWarning, match="infinite.*% for 'ratio' at above"):
+        table = run(trial, {"above": [np.sort(draws())[-2:].mean()]})
+    assert np.diff(table["n_valid"]) == -1
 
 
 def test_a_trial_that_draws_outside_jax_is_told_so():

@@ -85,6 +85,17 @@ def handlers(library: ctypes.CDLL) -> dict[str, int]:
     return {entry.name.decode(): entry.address for entry in entries}
 
 
+@functools.cache
+def source() -> str:
+    """The digest of the C++ that the kernel was built from, whether or not it is in use; "" if there is no kernel."""
+    try:
+        function = ctypes.CDLL(str(_file("portable"))).residax_source
+    except (OSError, AttributeError):
+        return ""
+    function.restype = ctypes.c_char_p
+    return str(function().decode())
+
+
 def _file(name: str) -> Traversable:
     return resources.files("residax.numerics") / f"kernel.{name}.so"
 

@@ -1,9 +1,8 @@
 """Count the replicates in which a measure such as `pvalue < 0.05` hides a failure.
 
-A comparison with NaN is False, so a test that could not be made would pass for one that did not reject.
+A comparison with NaN is False, so a test that could not be made would pass for one that did not reject. A measure that
+takes in every entry of its comparisons needs only a look at what they compare. `taints.py` follows the others.
 """
-
-import functools
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,8 +10,8 @@ from jax.extend.core import JaxprEqn, Literal, Var
 
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.traces import Trace
+from residax.studies import taints
 
-_COMPARISONS = {"lt", "le", "gt", "ge"}
 _LOGIC = {"and", "or", "xor", "not", "reduce_and", "reduce_or", "reduce_sum"}
 _LAYOUT = {"convert_element_type", "broadcast_in_dim", "reshape", "concatenate", "stack"}
 _SCALING = {"add", "sub", "mul", "div", "_where"}  # these pass a flag on if their other operands are plain numbers
@@ -21,31 +20,37 @@ _SCALING = {"add", "sub", "mul", "div", "_where"}  # these pass a flag on if the
 def watching_comparisons(traced: Trace) -> Trace:
     """With a second result, which says for each measure whether it compared a NaN."""
     makers = {variable: equation for equation in traced.jaxpr.eqns for variable in equation.outvars}
-    compared = [_compared(result, makers) for result in traced.jaxpr.outvars]
-    owners = [place for place, variables in enumerate(compared) for _ in variables]
-    flags = functools.partial(_any_nan, owners, len(compared))
-    return traced.extended(flags, [variable for variables in compared for variable in variables])
+    sources = [_sources(result, makers) for result in traced.jaxpr.outvars]
+    steps = taints.trail(traced.jaxpr, (variable for _, others in sources for variable in others))
+    variables = list(dict.fromkeys([*(v for compared, _ in sources for v in compared), *taints.read_by(steps)]))
+
+    def flags(*given: Array) -> Array:
+        values, found = dict(zip(variables, given, strict=True)), []
+        tainted = taints.follow(steps, values, {})
+        for compared, others in sources:
+            flag = jnp.array(False)
+            for entries in (*(jnp.isnan(values[v]) for v in compared), *(tainted[v] for v in others if v in tainted)):
+                flag |= entries.any()
+            found.append(flag)
+        return jnp.stack(found)
+
+    return traced.extended(flags, variables)
 
 
-def _compared(result: Var | Literal, makers: dict[Var, JaxprEqn]) -> list[Var]:
-    """The numbers whose comparisons make up a result. None, if it shows that its author has thought of NaN."""
-    found, pending, seen = [], [result], set[Var]()
+def _sources(result: Var | Literal, makers: dict[Var, JaxprEqn]) -> tuple[list[Var], list[Var]]:
+    """The numbers whose comparisons make up a result, and its other parts. None if its author has thought of NaN."""
+    compared, others, pending, seen = [], [], [result], set[Var]()
     while pending:
         if isinstance(atom := pending.pop(), Var) and (equation := makers.get(atom)):
             name = equation.params["name"] if jaxprs.callee(equation) else equation.primitive.name
             operands = [operand for operand in equation.invars if isinstance(operand, Var)]
             if name == "is_finite" or (name == "ne" and equation.invars[0] is equation.invars[1]):  # `isnan`
-                return []
-            if name in _COMPARISONS:
-                found += operands
+                return [], []
+            if name in taints.COMPARISONS:
+                compared += operands
             elif name in _LOGIC | _LAYOUT or (name in _SCALING and len(operands) == 1):
                 pending += [operand for operand in operands if operand not in seen]
                 seen.update(operands)
-    return found
-
-
-def _any_nan(owners: list[int], measures: int, *numbers: Array) -> Array:
-    flags = [jnp.array(False)] * measures
-    for owner, values in zip(owners, numbers, strict=True):
-        flags[owner] |= jnp.isnan(values).any()
-    return jnp.stack(flags)
+            else:
+                others.append(atom)
+    return compared, others

@@ -65,7 +65,8 @@ class Run:
                 self._take([leaf[first - piece.start : total - piece.start] for leaf in piece.leaves])
         self._compute(total)
         compared_nan = dict(zip(self.setup.measures, self.tally.compared_nan.tolist(), strict=True))
-        return Outcome(self.setup.columns, self.tally.summary(), compared_nan, self.tally.replicates())
+        summary, infinite = self.tally.summary(), zip(self.setup.columns, self.tally.infinite.tolist(), strict=True)
+        return Outcome(self.setup.columns, summary, compared_nan, dict(infinite), self.tally.replicates())
 
     @functools.cached_property
     def _stream(self) -> Stream:

@@ -19,6 +19,12 @@ def warn_of_failures(grid: Grid, outcomes: list[Outcome], total: int) -> None:
             f"Many replicates failed, giving NaN or infinity: {places}. A mean describes only the other replicates, "
             "which may not be typical."
         )
+    # These are the most extreme values, so leaving out even one moves a mean by any amount.
+    if places := _worst(grid, [outcome.infinite for outcome in outcomes], total, 0):
+        warn_caller(
+            f"Some replicates are infinite, and count as failed: {places}. A mean leaves them out, although they are "
+            "the most extreme. Return a bounded measure, or take a median of the table that summary=False gives."
+        )
     # The table does not show these at all, so any number is worth a word.
     if places := _worst(grid, [outcome.compared_nan for outcome in outcomes], total, 0):
         warn_caller(

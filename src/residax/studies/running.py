@@ -41,9 +41,9 @@ def study(
     """Run `trial` many times under each condition of a grid, and give each measure's mean with its Monte Carlo error.
 
     The table has the conditions' columns, then `measure`, `mean`, `mcse`, `sd` and `n_valid`. A replicate whose
-    measure is NaN or infinite has failed, and is left out of that measure's figures. For a frame the table is in the
-    same library, and for a dict it is a dict of columns that prints as a table. The last three options are
-    `map_models`'s. R: `SimDesign::runSimulation`.
+    measure is NaN or infinite has failed, and is left out of that measure's figures. A warning counts the infinite
+    ones. For a frame the table is in the same library, and for a dict it is a dict of columns that prints as a table.
+    The last three options are `map_models`'s. R: `SimDesign::runSimulation`.
 
     Args:
         key: a `jax.random.key`. Replicate i of every condition gets `jax.random.fold_in(key, i)`.

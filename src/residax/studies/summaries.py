@@ -15,7 +15,7 @@ class Tally:
 
     def __init__(self, columns: int, measures: int, keep: bool) -> None:
         self.count = 0  # of replicates
-        self.compared_nan = np.zeros(measures, int)
+        self.compared_nan, self.infinite = np.zeros(measures, int), np.zeros(columns, int)
         self.kept: list[Leaves] | None = [] if keep else None
         self._block, self._filled = np.empty((columns, max(1, _BLOCK_ENTRIES // max(columns, 1)))), 0
         self._valid, self._sum, self._squares = np.zeros(columns, int), np.zeros(columns), np.zeros(columns)
@@ -40,6 +40,7 @@ class Tally:
         """Chan, Golub and LeVeque's (1983) update, which does not cancel when a mean dwarfs its spread."""
         block, self._filled = self._block[:, : self._filled], 0
         finite = np.isfinite(block)
+        self.infinite += np.isinf(block).sum(axis=1)
         valid, total = finite.sum(axis=1), np.where(finite, block, 0).sum(axis=1)
         mean = total / np.maximum(valid, 1)
         gap = np.where(self._valid * valid > 0, mean - self._sum / np.maximum(self._valid, 1), 0)

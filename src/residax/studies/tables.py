@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
     columns: list[str]
     summary: dict[str, np.ndarray]
     compared_nan: dict[str, int]
+    infinite: dict[str, int]
     replicates: list[np.ndarray]  # for each column, if they were kept
 
 

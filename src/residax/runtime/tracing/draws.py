@@ -46,7 +46,7 @@ def _bits(shape: tuple[int, ...], width: int) -> Callable[[Array], Array]:
     return of_keys
 
 
-def _twin(equation: Any) -> Callable[[Array], Array] | None:
+def twin_of(equation: Any) -> Callable[[Array], Array] | None:
     name, settings = equation.primitive.name, equation.params
     if name == "erf_inv" and equation.invars[0].aval.dtype in ("float32", "float64"):
         return _erf_inv
@@ -60,7 +60,7 @@ def _twin(equation: Any) -> Callable[[Array], Array] | None:
 
 def with_its_twin(equation: JaxprEqn) -> JaxprEqn:
     """A rule for `jaxprs.rewritten`."""
-    twin = _twin(equation)
+    twin = twin_of(equation)
     given: Any = twin and equation.invars[0].aval
     if twin and given.sharding.mesh.empty:
         (call,) = jax.make_jaxpr(jax.jit(twin))(jax.ShapeDtypeStruct(given.shape, given.dtype)).eqns

@@ -2,7 +2,8 @@
 
 A program's fingerprint stands for our own calls by name, so it holds for one installation. Here every call is opened,
 down to JAX's primitives, and each value is named by the step that made it and the names of its operands. So the result
-changes with the arithmetic, ours or the user's, and not with a function's name or a `jit`.
+changes with the arithmetic, ours or the user's, and not with a function's name or a `jit`. Two things can stand in for
+those steps, and so count too: the CPU kernel, and a user's rule for `vmap`.
 
 Stored work is found by this name. A change to how it is made would have every user compute theirs again.
 """
@@ -13,25 +14,41 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 
+from residax.numerics import library
 from residax.runtime.arrays import bytes_of
 from residax.runtime.cache.shelves import shelf
 from residax.runtime.cache.spelling import UnspeltError, spell
 from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.draws import twin_of
+from residax.runtime.tracing.narrowing import stage_as_is
 from residax.runtime.tracing.traces import DERIVATIVE_RULES, Trace
 
 _NOT_ARITHMETIC = {"sharding", "out_sharding", "weak_type", "unroll", "linear", "branches_platforms"} | DERIVATIVE_RULES
+# The first checkpoints name no kernel. This one has the arithmetic that they were computed with.
+_FIRST_KERNEL = "fe779d0da730378e7fb334091c0fe72bde4e17254efe595718f27245eec5b7df"
 
 
 def identify(traced: Trace, *values: Any) -> str:
-    """In hexadecimal, for a trace with its constants and some arrays or texts.
+    """In hexadecimal, for a trace that is mapped over its last argument, with its constants and some arrays or texts.
 
     Raises `UnspeltError` if the trace does not show all that it computes, as when it calls back into Python.
     """
-    steps = shelf().fact(("identity", traced.fingerprint), lambda: _of_function(traced.whole))
+    steps = shelf().fact(("identity", traced.fingerprint), lambda: _of_steps(traced.whole))
     given = [*traced.constants, *values]
-    return _hash(steps, *(value if isinstance(value, str) else _of_array(value) for value in given))
+    return _hash(*steps, *(value if isinstance(value, str) else _of_array(value) for value in given))
+
+
+def _of_steps(closed: ClosedJaxpr) -> list[str]:
+    names, steps = [_of_function(closed)], list(jaxprs.equations(closed.jaxpr))
+    if library.source() not in ("", _FIRST_KERNEL) and any(jaxprs.is_ours(step) or twin_of(step) for step in steps):
+        names.append(library.source())
+    if any(map(jaxprs.has_own_batching, steps)):
+        *shared, own = closed.in_avals
+        mapped = jax.vmap(jaxpr_as_fun(closed), (*[None] * len(shared), 0))
+        names.append(_of_function(stage_as_is(mapped, *shared, own.update(shape=(2, *own.shape)))[0]))
+    return names
 
 
 def _hash(*parts: str) -> str:

@@ -4,6 +4,7 @@
 """
 
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,6 +19,7 @@ Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the setting that holds the callee
 _LAPACK = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 _CALLS_WITH_RULES = {"custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def callee(equation: JaxprEqn) -> ClosedJaxpr | None:
@@ -42,9 +44,25 @@ def is_ours(equation: JaxprEqn) -> bool:
     return callee(equation) is not None and equation.params["name"].startswith("residax")
 
 
+def is_jaxs(equation: JaxprEqn) -> bool:
+    """Whether it calls a jitted function that JAX itself offers, such as `jnp.median`."""
+    called = callee(equation)
+    return called is not None and f" at {_JAX_FOLDER}" in (called.jaxpr.debug_info.func_src_info or "")
+
+
+def has_own_batching(equation: JaxprEqn) -> bool:
+    """Whether `vmap` puts a rule of the user's in its place."""
+    return equation.primitive.name == "custom_vmap_call"
+
+
 def calling(equation: JaxprEqn, called: ClosedJaxpr) -> JaxprEqn:
     """`equation`, with another callee."""
     return equation.replace(params={**equation.params, "jaxpr": called})
+
+
+def giving(closed: ClosedJaxpr, variables: list[Var]) -> ClosedJaxpr:
+    """The same steps, with these values for their results."""
+    return ClosedJaxpr(closed.jaxpr.replace(outvars=variables), closed.consts)
 
 
 def rewritten(jaxpr: Jaxpr, *rules: Rule) -> Jaxpr:
