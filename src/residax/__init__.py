@@ -7,6 +7,9 @@ Beneath them are `fit`, the diagnostics that take its result, and the engines `s
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from residax.runtime.cache import source as _source  # noqa: F401  it notes the files before the others are read
+
+# isort: split
 from residax import datasets
 from residax.core.generalized import GLMFit
 from residax.core.model import Fit

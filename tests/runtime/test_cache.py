@@ -1,9 +1,12 @@
 """Programs kept on disk save time, and change no result."""
 
+import hashlib
 import os
+import shutil
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +17,9 @@ from jax.interpreters import batching, mlir
 from support import compilations
 
 import residax as rx
-from residax.runtime.cache import disk, executables, shelves, spelling
+from residax.numerics import library
+from residax.runtime import hardware
+from residax.runtime.cache import disk, executables, shelves, source, spelling
 from residax.runtime.running.programs import Bound
 
 ROWS, NAME = np.arange(12.0).reshape(4, 3), "ab" * 32
@@ -135,10 +140,11 @@ def test_the_key_follows_the_settings_the_flags_and_the_source(monkeypatch, tmp_
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     found.add(spelling.surroundings())
     monkeypatch.setattr(spelling, "_installation", spelling._installation.__wrapped__)
-    monkeypatch.setattr(spelling.resources, "files", lambda _: tmp_path)
+    monkeypatch.setattr(source.resources, "files", lambda _: tmp_path)
     (tmp_path / "core").mkdir()
     for name, text in (("span.py", "a"), ("span.py", "b"), ("kernel.so", "c")):
         (tmp_path / "core" / name).write_text(text)
+        monkeypatch.setattr(source, "DIGEST", source._on_disk())
         found.add(spelling.surroundings())
     monkeypatch.setattr(spelling, "_processor", lambda: ["another"])
     assert len(found | {spelling.surroundings()}) == 7
@@ -228,3 +234,71 @@ def test_a_program_that_leaves_the_shelf_gives_its_memory_back(monkeypatch):
     monkeypatch.setattr(shelves.shelf(), "_programs", shelves._Recent(1))
     before, one, *_, last = mappings(), *map(fit, range(301, 305))
     assert last - one < one - before
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="counts Linux's memory mappings")
+def test_the_shelves_of_all_settings_together_leave_mappings_to_spare(tmp_path):
+    script = """
+import jax, numpy as np, residax as rx
+from residax.runtime import hardware
+
+def fit(n):
+    with jax.numpy_rank_promotion(["allow", "warn", "raise"][n % 3]):
+        assert rx.fit(np.ones((n, 1)), np.full(n, 2.0)).coef.round(9) == 2
+    return share()
+
+share = hardware.share_of_mappings
+one, two = fit(10), fit(11)
+limit = (two + 2 * (two - one)) / 0.75
+hardware.share_of_mappings = lambda: share() / limit
+print(two > one, max(map(fit, range(12, 20))) < two + 4 * (two - one))
+"""
+    assert run(script, "off") == ["True True"]
+
+
+def test_a_result_too_large_for_the_machine_is_refused(monkeypatch):
+    fit = rx.fit(np.ones((20_000, 1)), np.arange(20_000.0))
+    monkeypatch.setattr(hardware, "host_bytes", lambda: 2**30)
+    with pytest.raises(MemoryError, match=r"3\.0 GiB"):
+        rx.hat_matrix(fit)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_memory_that_the_system_denies_is_an_error_too():
+    script = """
+import resource, numpy as np, residax as rx
+fit = rx.fit(np.ones((30_000, 1)), np.arange(30_000.0))
+pages = int(open("/proc/self/statm").read().split()[0])
+resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + 2**32,) * 2)
+try:
+    rx.hat_matrix(fit)
+except (MemoryError, RuntimeError):
+    print("raised")
+"""
+    assert run(script, "off", JAX_PLATFORMS="cpu") == ["raised"]
+
+
+@pytest.mark.parametrize("late", ["pass", "import residax.reference"])
+def test_an_upgrade_after_the_import_files_no_program_under_the_wrong_code(tmp_path, late):
+    """Neither the old code's under the new files, nor, for a module that is loaded late, the new under the old."""
+    package, cache = shutil.copytree(Path(rx.__file__).parent, tmp_path / "residax"), tmp_path / "cache"
+    paths = os.pathsep.join([str(tmp_path), *sys.path])
+    start = "import numpy as np, residax as rx; "
+    call = "rx.map_models(lambda x: x + {}, np.ones(2)); "
+    upgrade = f"open({str(package / 'core/status.py')!r}, 'a').write('# new'); "
+
+    def files(script):
+        env = os.environ | {"RESIDAX_CACHE": str(cache), "PYTHONPATH": paths, "RESIDAX_KERNEL": "jax"}
+        subprocess.run([sys.executable, "-S", "-c", start + script], env=env, check=True, timeout=300)
+        return len(list(cache.iterdir()))
+
+    stored = files(f"{call.format(1)}{upgrade}{late}; {call.format(2)}")
+    each = files(call.format(2)) - stored
+    assert each > 0 and stored == each * (2 if late == "pass" else 1)
+
+
+def test_the_kernel_knows_the_source_that_it_was_built_from():
+    digest = ""
+    for path in sorted(Path(__file__).parents[2].glob("src/cpu/*")):
+        digest = hashlib.sha256((digest + path.read_text()).encode()).hexdigest()
+    assert library.source() == digest or not (library.source() or os.environ.get("CI"))

@@ -70,11 +70,16 @@ def in_host_memory(array: Any) -> bool:
     return plain and [device.platform for device in array.devices()] == ["cpu"]
 
 
+def finished(result: Any) -> np.ndarray:
+    """A program's result, on the host. NumPy alone would abort Python if XLA had found no memory for it."""
+    return np.asarray(result.block_until_ready() if isinstance(result, jax.Array) else result)
+
+
 def _writable(array: Any) -> np.ndarray:
     """A NumPy view that may be written to. Safe for a fresh result, which nothing else in JAX refers to."""
     if isinstance(array, np.ndarray):
         return array
-    view = np.asarray(array)
+    view = finished(array)
     if view.nbytes < 2**16:
         return view.copy()
     interface = {**view.__array_interface__, "data": (view.ctypes.data, False)}

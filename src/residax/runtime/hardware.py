@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+from pathlib import Path
 
 import jax
 
@@ -109,9 +110,28 @@ def chunks_at_once(program: jax.stages.Compiled, entries: int) -> float:
     """
     if 8 * _LIVE_ARRAYS * entries * cpu_workers() <= _working_bytes() / 4:
         return math.inf
+    return max(1, _working_bytes() / max(_bytes_to_run(program), 1))
+
+
+def _bytes_to_run(program: jax.stages.Compiled) -> int:
     needs = program.memory_analysis()
-    size = needs.temp_size_in_bytes + needs.output_size_in_bytes if needs else 0
-    return max(1, _working_bytes() / max(size, 1))
+    return int(needs.temp_size_in_bytes + needs.output_size_in_bytes) if needs else 0
+
+
+def require_room_for(program: jax.stages.Compiled) -> None:
+    """A card reports that it is out of memory. A host may promise the memory, and then kill the process."""
+    devices = program.runtime_executable().local_devices()  # type: ignore[union-attr]
+    if devices[0].platform == "cpu":
+        advice = "Ask for a smaller result, or pass fewer rows or models at a time."
+        require_memory(len(devices) * _bytes_to_run(program), "This call", advice)
+
+
+def share_of_mappings() -> float:
+    """How many memory mappings the process has, over the most that Linux allows; 0 on any other system."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return 0
 
 
 def require_memory(size: int, what: str, advice: str) -> None:

@@ -3,22 +3,26 @@
 import collections
 import contextlib
 import functools
+import gc
 import hashlib
 import pickle
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 
-from residax.runtime.cache import disk, executables
+from residax.runtime import hardware
+from residax.runtime.cache import disk, executables, source
 from residax.runtime.cache.spelling import UnspeltError, spell, surroundings
 
 T = TypeVar("T")
 
-# Each program takes some of the 65,530 memory mappings that Linux allows, and XLA crashes when they run out.
-MOST_PROGRAMS = 400
-_MOST_FACTS = 4096
+MOST_PROGRAMS, _MOST_FACTS = 400, 4096  # on one shelf
+# A program takes up to some hundreds of the memory mappings that Linux allows a process, and XLA crashes when they run
+# out. Beyond the first of these shares of the limit, programs are dropped until no more than the second is in use.
+_CROWDED, _ROOMY = 0.75, 0.5
 
 
 class _Recent:
@@ -37,6 +41,24 @@ class _Recent:
                 self._values.popitem(last=False)
         return value
 
+    def halve(self) -> int:
+        """Drop the half that has gone unused for longest, and say how many that was."""
+        with self._lock:
+            return len([self._values.popitem(last=False) for _ in range((len(self._values) + 1) // 2)])
+
+
+_programs_of_all: weakref.WeakSet[_Recent] = weakref.WeakSet()
+
+
+def _make_room() -> None:
+    """The shelves share the process's mappings with each other, and with the programs that JAX keeps for the user."""
+    if hardware.share_of_mappings() > _CROWDED:
+        while hardware.share_of_mappings() > _ROOMY and sum(recent.halve() for recent in list(_programs_of_all)):
+            gc.collect()
+        if hardware.share_of_mappings() > _CROWDED:
+            jax.clear_caches()
+            gc.collect()
+
 
 @jax.tree_util.register_static
 class Shelf:
@@ -44,9 +66,18 @@ class Shelf:
 
     def __init__(self) -> None:
         self._programs, self._facts = _Recent(MOST_PROGRAMS), _Recent(_MOST_FACTS)
+        _programs_of_all.add(self._programs)
 
     def program(self, key: Hashable, build: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
-        return self._programs.get(key, lambda: self._stored(key, build, executables))
+        """Raises `MemoryError` for one that this machine could not run."""
+
+        def make() -> jax.stages.Compiled:
+            _make_room()
+            program = self._stored(key, build, executables)
+            hardware.require_room_for(program)
+            return program
+
+        return self._programs.get(key, make)
 
     def fact(self, key: Hashable, find: Callable[[], T]) -> T:
         """Something small that only a trace can tell, such as the shapes of a result."""
@@ -60,7 +91,7 @@ class Shelf:
                 return codec.loads(content)
         with executables.loaded_by_jax() as hits:
             value = make()
-        if not hits:
+        if not hits and source.is_running():
             with contextlib.suppress(Exception):
                 disk.write(name, codec.dumps(value))
         return value

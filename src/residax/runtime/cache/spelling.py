@@ -6,14 +6,11 @@ Python's hashes and addresses are not. A value that cannot be spelt in full is r
 import dataclasses
 import enum
 import functools
-import hashlib
 import os
 import platform
 import sys
 import types
 from collections.abc import Mapping
-from importlib import resources
-from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +25,7 @@ from jax.tree_util import PyTreeDef
 from residax.numerics import library
 from residax.runtime import hardware
 from residax.runtime.arrays import digest
+from residax.runtime.cache import source
 
 _VERSIONED = "residax", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins", "collections"
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype, enum.Enum
@@ -114,17 +112,7 @@ def surroundings() -> str:
 @functools.cache
 def _installation() -> str:
     versions = sys.version, *(module.__version__ for module in (jax, jaxlib, np, scipy))
-    code = hashlib.sha256()
-    _add_files(resources.files("residax"), code)
-    return spell((versions, _processor(), code.hexdigest()))
-
-
-def _add_files(folder: Traversable, code: Any) -> None:
-    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
-        if entry.name.endswith((".py", ".pyc", ".so")):
-            code.update(entry.name.encode() + hashlib.sha256(entry.read_bytes()).digest())
-        elif entry.name != "__pycache__" and entry.is_dir():
-            _add_files(entry, code)
+    return spell((versions, _processor(), source.DIGEST))
 
 
 def _processor() -> list[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from residax.runtime import addresses, hardware
-from residax.runtime.arrays import allocate, cast, fresh, in_host_memory, is_shareable
+from residax.runtime.arrays import allocate, cast, finished, fresh, in_host_memory, is_shareable
 from residax.runtime.running import processes
 from residax.runtime.running.batching import Chunk, Placement, compile_chunk
 from residax.runtime.running.layout import Layout
@@ -103,7 +103,7 @@ class _Job:
             length = min(chunk.size, count - start)
             rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
             leaves = program(constants, shared, self._read(sources, rows, length, chunk.size, vars(buffers)))
-            trusted = np.asarray(leaves.pop())[:length] if route.shortcut else True
+            trusted = finished(leaves.pop())[:length] if route.shortcut else True
             if chunk.stored:
                 leaves[0].block_until_ready()
             else:

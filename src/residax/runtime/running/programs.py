@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from residax.numerics.guards import fixed_semantics
-from residax.runtime.arrays import fresh
+from residax.runtime.arrays import finished, fresh
 from residax.runtime.cache.shelves import shelf
 from residax.runtime.precision import FLOAT64, arithmetic, tracing
 from residax.runtime.running import tuning
@@ -66,7 +66,7 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
 def for_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
     """A brief call in float64, for code on the host that goes on with NumPy."""
     with arithmetic(FLOAT64):
-        return jax.tree.map(np.asarray, once(function, *arguments, brief=True))
+        return jax.tree.map(finished, once(function, *arguments, brief=True))
 
 
 def _run(key: Hashable, function: Callable[..., Any], leaves: list[Any], brief: bool) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from residax.runtime import hardware
-from residax.runtime.arrays import allocate
+from residax.runtime.arrays import allocate, finished
 
 Rows = slice | np.ndarray  # of the models in a chunk
 
@@ -27,7 +27,7 @@ class OnHost:
 
     def put(self, rows: Rows, length: int, parts: list[jax.Array]) -> None:
         for array, part in zip(self._arrays, parts, strict=True):
-            array[rows] = np.asarray(part)[:length]
+            array[rows] = finished(part)[:length]
 
     def leaves(self) -> list[Any]:
         return self._arrays

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from residax.runtime import hardware
+from residax.runtime.arrays import finished
 from residax.runtime.running.batching import Placement, compile_chunk
 from residax.runtime.running.chunks import Schedule
 from residax.runtime.running.layout import Layout
@@ -42,7 +43,7 @@ class Stream:
 
         def process(first: int) -> None:
             nonlocal following
-            leaves = [np.asarray(leaf)[: stop - first] for leaf in self._program(*self._given, self._own(first, stop))]
+            leaves = [finished(leaf)[: stop - first] for leaf in self._program(*self._given, self._own(first, stop))]
             with lock:
                 waiting[first] = leaves
                 while following in waiting:
