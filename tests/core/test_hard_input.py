@@ -53,6 +53,15 @@ def test_no_rows_or_invalid_input_leave_no_number(kernel):
             assert np.isnan(values).all(), (model, name)
 
 
+def test_what_has_no_number_raises_no_flag():
+    (flag,) = named("flag")
+    for model in ("all missing", "all masked", "infinite x", "infinite y", "negative weight"):
+        assert not any(values.any() for values in fields(flag(prepared(model))).values()), model
+    perfect = [prepared(model) for model in ("exact", "constant y", "zero y", "no df", "wide", "one row")]
+    for inputs in perfect + [prepare(PLAIN | {"y": Y * scale}) for scale in (1e200, 1e-200)]:
+        assert {name for name, values in fields(flag(inputs)).items() if values.any()} <= {"leverage", "any"}
+
+
 @each(SCALED)
 def test_a_perfect_fit_leaves_nothing_scaled_by_sigma(kernel):
     for model in ("exact", "constant y", "zero y", "no df", "wide", "one row"):

@@ -33,7 +33,8 @@ def test_past_5000_cases_the_summary_turns_to_anderson_darling():
     assert pvalue(beyond) == pytest.approx(reference.anderson_darling(reference.fit(beyond.X, y)).pvalue, rel=1e-8)
     test = rx.shapiro_wilk(beyond)
     assert np.isnan(test.pvalue)
-    assert test.statistic == pytest.approx(stats.shapiro(y[:5000]).statistic, abs=1e-4)
+    with pytest.warns(UserWarning, match="N > 5000"):
+        assert test.statistic == pytest.approx(stats.shapiro(y).statistic, abs=1e-8)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])

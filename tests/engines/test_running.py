@@ -16,7 +16,7 @@ import residax as rx
 from residax import reference
 from residax.numerics import library
 from residax.runtime import hardware
-from residax.runtime.running import results
+from residax.runtime.running import chunks, results
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 100])
@@ -69,7 +69,10 @@ def test_a_large_batch_goes_through_chunks_by_itself(monkeypatch):
     X, y = regression(batch=(3, 5))
     whole = rx.influence(rx.fit(X, y))
     monkeypatch.setattr(hardware, "CPU_CHUNK_ENTRIES", 400)
+    runs, run = [], chunks.run
+    monkeypatch.setattr(chunks, "run", lambda *arguments: runs.append(1) or run(*arguments))
     assert_close(rx.influence(rx.fit(X, y)), whole, 1e-11)
+    assert len(runs) == 2
 
 
 def test_a_memory_map_is_streamed(tmp_path):
@@ -87,8 +90,6 @@ def test_a_memory_map_is_streamed(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
 def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
-    from residax.runtime.running import chunks
-
     read, numbers, started = chunks._Job._read, itertools.count(1), []
 
     def interrupt_the_fifth(*arguments):

@@ -34,7 +34,7 @@ def test_lines_bands_and_the_nominal_level(library):
     assert legend(ax) == ["law = normal", r"law = _$\t$"]
     assert (ax.get_xscale(), ax.get_xlabel(), ax.get_ylabel()) == ("log", "n", "size")
     assert ax.lines[2].get_ydata()[0] == 0.05
-    for line, band, law in zip(ax.lines, ax.collections, TABLE["law"].unique(), strict=False):
+    for line, band, law in zip(ax.lines[:2], ax.collections, TABLE["law"].unique(), strict=True):
         rows = TABLE[(TABLE["law"] == law) & (TABLE["measure"] == "size")].sort_values("n")
         assert_allclose(line.get_xydata(), rows[["n", "mean"]])
         edges = np.r_[rows["mean"] - 2 * rows["mcse"], rows["mean"] + 2 * rows["mcse"]]

@@ -123,9 +123,9 @@ HUGE = {
     "sum": (f"y ~ I({' + '.join(['x0'] * 3000)})", "too many steps"),
     "range": ("y ~ I(x0 %in% 1:99999999999)", "range may have"),
     "Python's range": ("y ~ I(x0 %in% c(range(99999999999)))", "range may have"),
-    "degree": ("y ~ poly(x0, 99999999, raw=TRUE)", "degree"),
-    "spline's degree": ("y ~ bs(x0, degree=99999)", "degree"),
-    **{name: (f"y ~ {name}(x0, df=99999999)", "df") for name in ("bs", "ns", "cr", "cc")},
+    "degree": ("y ~ poly(x0, 99999999, raw=TRUE)", "its degree .* 100 at most"),
+    "spline's degree": ("y ~ bs(x0, degree=99999)", "its degree .* 100 at most"),
+    **{name: (f"y ~ {name}(x0, df=99999999)", "its df .* 1,000 at most") for name in ("bs", "ns", "cr", "cc")},
     "number": ("y ~ I(x0 + 9^9^9^9)", "inf"),
 }
 

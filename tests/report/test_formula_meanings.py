@@ -87,8 +87,8 @@ def test_what_follows_a_minus_must_exist(right, message, scope):
 @pytest.mark.parametrize(
     ("right", "message"),
     [
-        ("scale(w, na.rm=TRUE)", "na.rm"),
-        ("I(w - mean(w, na.rm=FALSE))", "na.rm"),
+        ("scale(w, na.rm=TRUE)", "unexpected keyword argument 'na.rm'"),
+        ("I(w - mean(w, na.rm=FALSE))", "unexpected keyword argument 'na.rm'"),
         ("sqrt(x, z)", "1 positional"),
         ("poly(x, 2, 3)", "one variable"),
         ("poly(k, 5)", "different values"),

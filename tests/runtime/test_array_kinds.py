@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import array_api_strict
@@ -147,6 +148,7 @@ def test_calls_from_many_threads():
 
 def test_precision_while_x64_is_off(monkeypatch, recwarn):
     monkeypatch.setattr(rx.runtime.precision, "_warned", False)
+    warnings.simplefilter("always")  # `recwarn` would drop a repeat by itself
     with jax.enable_x64(False):
         assert rx.fit(X, y).coef.dtype == rx.fit(X > 0, np.arange(30)).coef.dtype == np.float64
         assert rx.screen(X, Y, statistic=sigma).dtype == np.float64

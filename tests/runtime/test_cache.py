@@ -42,9 +42,11 @@ def is_loaded(function, expected):
 
 
 SCRIPT = """
-import sys, jax, numpy as np, residax as rx
-events = []
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **k: events.append((event, k.get("fun_name"))))
+import functools, sys, jax, numpy as np, residax as rx
+from residax.runtime.tracing import deferral
+events, traces, call = [], [], deferral.residax_call
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **k: events.append(event))
+deferral.traced_call = jax.jit(functools.wraps(call)(lambda *given: traces.append(1) or call(*given)), static_argnums=0)
 X, Y = rx.add_intercept(np.sin(np.arange(20.0))), np.cos(np.arange(80.0)).reshape(4, 20)
 factor = lambda key: jax.numpy.linalg.cholesky(np.eye(2) * 4 + jax.random.uniform(key))
 print(
@@ -53,7 +55,7 @@ print(
     rx.map_models(factor, np.arange(4, dtype="uint32").reshape(2, 2)).tolist(),
 )
 rx.scan("~ 1", {"x": X[:, 1]}, responses=Y.T, term="Intercept")
-print(sum("compile" in event.rpartition("/")[2] or name == "residax_call" for event, name in events))
+print(sum("compile" in event.rpartition("/")[2] for event in events), len(traces))
 print([name for name in ("scipy.stats", "scipy.optimize") if name in sys.modules])
 """
 
@@ -67,7 +69,7 @@ def run(script, cache, **variables):
 
 def test_a_second_process_neither_traces_our_functions_nor_compiles(tmp_path):
     first, second = run(SCRIPT, tmp_path), run(SCRIPT, tmp_path)
-    assert first[0] == second[0] and int(first[1]) > 0 and second[1:] == ["0", "[]"]
+    assert first[0] == second[0] and "0" not in first[1].split() and second[1:] == ["0 0", "[]"]
 
 
 def test_a_program_from_jaxs_own_cache_is_not_stored_broken(tmp_path):

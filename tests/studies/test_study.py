@@ -211,9 +211,10 @@ def test_failures_are_counted_for_each_measure_and_many_are_named():
 
     z = draws(400)
     named = f"100% for 'fragile' at above=0; {np.mean(abs(z) > 1):.0%} for 'fragile' at above=1. A mean"
-    with pytest.warns(UserWarning, match=f"{named}|are infinite") as caught:
+    with pytest.warns(UserWarning) as caught:
         table = run(trial, {"above": [2.5, 1, 0]}, 400)
     assert [warning.filename for warning in caught] == [__file__] * 2
+    assert named in str(caught[0].message) and "are infinite" in str(caught[1].message)
     assert table["n_valid"].tolist() == [400, np.sum(abs(z) < 2.5), 400, np.sum(abs(z) < 1), 400, 0]
     assert_allclose(table["mean"][[3, 5]], [z[abs(z) < 1].mean(), np.nan])
 
