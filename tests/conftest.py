@@ -9,6 +9,7 @@ from pathlib import Path
 FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if version("jaxlib").startswith("0.10."):  # later releases refuse to start with this flag
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("USERS_XLA_FLAGS", os.environ.get("XLA_FLAGS", ""))  # for test_routes.py
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("RESIDAX_CACHE", "off")  # some tests change constants, or count compilations

@@ -120,6 +120,7 @@ class Model:
 
     def _scoring(self, X: Array, eta: Array, best: float) -> Array:
         """From `eta`, whose deviance is `best`; or infinity, if the columns cannot give it."""
+        sizes = []
         for _ in range(1000):
             z, w = self.linearised(eta)
             # Once that is in the span, fitting the change alone rounds less.
@@ -134,7 +135,10 @@ class Model:
                 while not (new := self.deviances(eta + length * step).sum()) < best * (1 + 1e-12) + 1e-12 and length:
                     length = length / 2 * (length > 1e-9)
             eta, best = eta + length * step, new if length == 1 or best < np.inf else best
-            if np.abs(step).max() <= 3e-14 * max(np.abs(eta).max(), self.link not in ("identity", "inverse")):
+            size, scale = np.abs(step).max(), max(np.abs(eta).max(), self.link not in ("identity", "inverse"))
+            # In an ill-conditioned design, steps stop shrinking at their rounding error.
+            sizes.append(size)
+            if size <= 3e-14 * scale or (size <= 1e-9 * scale and np.argmin(sizes) < len(sizes) - 20):
                 return eta
             if not length:
                 break
