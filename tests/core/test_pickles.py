@@ -33,6 +33,8 @@ def results():
         "focused report": rx.diagnose("y ~ x + g", frame, focus="x"),
         "panel": rx.fit(X[:, 1:], y, absorb={"firm": np.arange(50) // 5, "year": np.arange(50) % 5}),
         "panel report": rx.diagnose("y ~ x | g", frame, groups={"a": np.arange(50) // 5, "b": np.arange(50) % 5}),
+        "weighted report": rx.diagnose("y ~ x", frame).refit(weights="empirical"),
+        "logistic report": rx.diagnose("g ~ y", frame, family="binomial"),
         "glm": rx.glm(X, np.round(y), "poisson"),
         "finding": rx.Finding("outlier", "A message.", (3,)),
         "status": rx.Status.ALIASED,
@@ -47,12 +49,10 @@ def fresh():
 @pytest.mark.parametrize("source", ["now", *sorted(path.name for path in STORED.glob("*.pickle"))])
 def test_results_open_whole(fresh, source):
     stored = pickle.loads(pickle.dumps(fresh) if source == "now" else (STORED / source).read_bytes())
-    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm"}:
+    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm", "bootstrap"}:
         assert_close(stored[name], fresh[name])
     assert_close(rx.influence(stored["fit"]), fresh["influence"])
-    assert_close(
-        stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(stored["bootstrap"].replicates, 0.1, 0)
-    )
+    assert_close(stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(fresh["bootstrap"].replicates, 0.1, 0))
     for name in stored.keys() & {"report", "formula report"}:
         assert_close(stored[name].coefficients["stderr"], fresh[name].coefficients["stderr"])
         assert_close(stored[name].remedies[0].apply().fit.coef, fresh[name].remedies[0].apply().fit.coef)
@@ -61,6 +61,9 @@ def test_results_open_whole(fresh, source):
     if panel := stored.get("panel"):
         assert_close(rx.influence(panel), rx.influence(fresh["panel"]))
         assert_close(stored["panel report"].test("x"), fresh["panel report"].test("x"))
+    if weighted := stored.get("weighted report"):
+        assert_close(*(report.predict({"x": [25, 45]}) for report in (weighted, fresh["weighted report"])))
+        assert "g = 'rich'" in str(stored["logistic report"])
     if focused := stored.get("focused report"):
         assert_close(focused.sensitivity["stderr"], fresh["focused report"].sensitivity["stderr"])
         assert [remedy.clears for remedy in focused.remedies] == [r.clears for r in fresh["focused report"].remedies]

@@ -6,10 +6,12 @@ import signal
 import threading
 import tracemalloc
 
+import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import zarr
 from support import assert_close, compilations, regression
 
 import residax as rx
@@ -163,3 +165,25 @@ def test_the_kernel_starts_no_threads_beside_an_engines_own(monkeypatch):
     for count in (100, 1):
         rx.map_models(jnp.sum, np.ones((count, 3)), chunk_size=1, devices=jax.devices("cpu")[:1])
     assert claims == [min(hardware.cpu_workers() - 1, 99), 0]
+
+
+@pytest.mark.parametrize("library", ["h5py", "zarr"])
+def test_a_stack_in_a_file_is_read_a_chunk_at_a_time(library, tmp_path, monkeypatch):
+    X, _ = regression()
+    Y = np.random.default_rng(0).normal(size=(100, len(X)))
+    Y[[3, 50, 77], 4] = np.nan  # which a later route reads again, by their positions
+    with h5py.File(tmp_path / "stack.h5", "w") as file:
+        store = file.create_dataset if library == "h5py" else lambda name, data: zarr.array(data, store=tmp_path / name)
+        design, stack, sizes = store("X", data=X), store("Y", data=Y), []
+        read = type(stack).__getitem__
+
+        def counting(self, *where):
+            sizes.append(len(part := read(self, *where)))
+            return part
+
+        monkeypatch.setattr(type(stack), "__getitem__", counting)
+        monkeypatch.setattr(type(stack), "__array__", None)
+        found = rx.screen(design, stack, statistic=lambda fit: fit.sigma, chunk_size=16)
+        assert_close(rx.map_models(lambda y: y[0], stack, chunk_size=16), Y[:, 0])
+    assert_close(found, np.array([rx.reference.fit(X, y).sigma for y in Y]))
+    assert max(sizes) < 40

@@ -114,3 +114,38 @@ def test_tables_on_disk_are_read_in_blocks(tmp_path, monkeypatch):
         assert_close(table["pvalue"].to_numpy(), expected)
     with pytest.raises(ValueError, match="wrong way round"):
         rx.scan("y ~ age", data, candidates=annotated.T)
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_an_infinite_value_spoils_only_the_pairs_that_use_its_row(side):
+    tables = [Y.iloc[:, :4].copy(), Z.iloc[:, [0, 2, 3]].copy()]
+    tables[side].iloc[9, 0], tables[1 - side].iloc[9, 0] = -np.inf, np.nan
+    ys, zs = tables
+    every = pd.concat(
+        {
+            name: rx.scan("~ age + z", DATA.assign(z=z.mask(np.isinf(z))), responses=ys, term="z")["pvalue"]
+            for name, z in zs.items()
+        }
+    ).swaplevel()
+    if side:
+        every = every.drop([(name, "snp0") for name in ys.columns[1:]])
+    found = rx.scan_pairs("~ age", DATA, responses=ys, candidates=zs, max_pvalue=1).set_index(["response", "candidate"])
+    expected = every.dropna().sort_index()
+    assert ("gene0", "snp0") in found.index and found.index.tolist() == expected.index.tolist()
+    assert_close(found["qvalue"].to_numpy(), stats.false_discovery_control(expected))
+
+
+def test_compressed_rows_on_disk_are_read_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(stacks, "_SLAB_ENTRIES", N * 10)
+    anndata.AnnData(sparse.csr_matrix(Z.to_numpy()), obs=DATA).write_h5ad(tmp_path / "cells.h5ad")
+    backed, entries = anndata.read_h5ad(tmp_path / "cells.h5ad", backed="r"), []
+    read = h5py.Dataset.__getitem__
+
+    def counting(self, *where, **options):
+        part = read(self, *where, **options)
+        entries.append(np.size(part) * self.name.endswith("/data"))
+        return part
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", counting)
+    rx.scan("~ age", DATA, responses=backed)
+    assert sum(entries) == np.count_nonzero(Z)

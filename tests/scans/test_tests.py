@@ -60,6 +60,7 @@ def test_the_deleted_p_value_is_the_moderated_one(term, rows):
         assert table.loc[j, "deleted_case"] == deleted.argmax()
 
 
+@pytest.mark.filterwarnings("ignore:`groups` reaches only")
 def test_contrasts_weights_and_groups():
     weights, responses = pd.DataFrame(W[:, :3])[::-1], pd.DataFrame(Y[:, :3])
     options = {"responses": responses, "weights": weights, "groups": "pair"}

@@ -119,11 +119,16 @@ def columns_of(model: Model, addition: Addition) -> np.ndarray:
 
 
 def test(model: Model, addition: Addition) -> Test | None:
-    return _test(model, columns_of(model, addition))
+    return _test(model, columns_of(model, addition)) if _has_residuals(model) else None
+
+
+def _has_residuals(model: Model) -> bool:
+    """Without a case or two, the others may be separated, or fitted exactly."""
+    return bool(working(model.fit).mask.any() and np.any(model.cases.pearson))
 
 
 def of_square(model: Model, column: int) -> Test | None:
-    return _test(model, _values(model, column)[None] ** 2) if np.any(model.cases.pearson) else None
+    return _test(model, _values(model, column)[None] ** 2) if _has_residuals(model) else None
 
 
 def _test(model: Model, columns: np.ndarray) -> Test | None:
@@ -162,7 +167,7 @@ def _basis(model: Model) -> np.ndarray:
 @remembered
 def tests(model: Model) -> dict[Addition, Test]:
     """Without their directions, which are as long as the data."""
-    if working(model.fit).df_resid < 2 or not np.any(model.cases.pearson):
+    if working(model.fit).df_resid < 2 or not _has_residuals(model):
         return {}
     found = ((addition, test(model, addition)) for addition in candidates(model))
     return {addition: result._replace(directions=np.empty(0)) for addition, result in found if result}

@@ -1,5 +1,9 @@
 """How one fit differs from another, in words and in code."""
 
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
 import numpy as np
 
 from residax.advice.estimates import in_curves, lost, pvalues, slopes, stderr
@@ -9,6 +13,7 @@ from residax.frames.naming import Names
 from residax.frames.wording import agree, case_list, listing, number
 
 _ARGUMENTS = "formula", "family", "link", "weights", "groups", "covariance"
+_SPELLED = "log", "sqrt", "I", "ns", "center", "C", "contr"  # the names that the formulas of remedies use
 
 
 def _shifts(before: Model, after: Model) -> np.ndarray:
@@ -127,6 +132,16 @@ def code(names: Names, rows: np.ndarray, changes: dict[str, str], finding: int |
         listed = f"report.findings[{finding}].positions" if finding is not None and len(places) > 12 else places
         cases = f"[row in {listed} for row in range({len(names.cases)})]"
     return f"report.without({cases}){refit}"
+
+
+def shielded(code: str, scope: Mapping[str, Any], own: Collection[str]) -> str:
+    """`refit` reads the caller's names first, so code that means ours must not see theirs. The model's `own` stay."""
+    for name in (name for name in _SPELLED if name in scope and name not in own):
+        theirs, used = scope[name], re.search(rf"(?<![\w.]){name}{'[.]' if name == 'contr' else '[(]'}", code)
+        passed_over = name != "contr" and (not callable(theirs) or getattr(theirs, "__module__", None) == "math")
+        if used and not passed_over and theirs is not getattr(np, name, None):
+            return f'eval({code!r}, {{"report": report}})'
+    return code
 
 
 def _literal(text: str) -> str:

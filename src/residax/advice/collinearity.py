@@ -6,13 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from residax.advice.estimates import are_nuisance, fixed_effects, lost
+from residax.advice.estimates import are_nuisance, fixed_effects, lost, slopes
 from residax.advice.findings import Fault
 from residax.advice.models import Model, fit_model
-from residax.advice.thresholds import INFLATION, STRICT
+from residax.advice.thresholds import INFLATION, NOTHING_LEFT, STRICT
+from residax.core.generalized import working
 from residax.core.status import Status
 from residax.diagnostics.collinearity import inflation_of_terms
 from residax.frames.wording import agree, listing, number
+
+_SINGLE = np.finfo(np.float32)
 
 
 def aliased(model: Model, before: Model | None) -> Iterator[Fault]:
@@ -62,6 +65,40 @@ def _of_dropped(model: Model, dropped: list[str], affected: np.ndarray) -> Fault
         "The fitted values are unaffected, but the columns involved have no separate effects."
     )
     return Fault("collinearity", text, "Remove or merge one of them.", urgent=True)
+
+
+def nearly_absorbed(model: Model) -> Fault | None:
+    """A column that fixed effects explain but for its rounding, as firms and years do an age in float32."""
+    problem, names, fit = model.problem, model.problem.names, model.fit
+    unit = np.sqrt(fit.dispersion) if model.glm else fit.sigma
+    if not (names.absorbed or fixed_effects(names)) or not unit > 0:
+        return None
+    # A variable leaves little of its own square or interaction, and centring would undo that.
+    reused = {name for k in problem.derived for name in names.term(k).variables}
+    last, shares = working(fit), {}
+    for j in np.flatnonzero(slopes(names) & ~are_nuisance(names) & (fit.stderr > 0)):
+        x, weights, left = fit.X[last.mask, j], last.weights[last.mask], unit / fit.stderr[j]
+        size, spread = (np.sqrt(weights @ v**2) for v in (x, x - np.average(x, weights=weights)))
+        plain = reused.isdisjoint(names.term(names.terms[j]).variables)
+        if (plain and left < NOTHING_LEFT * spread) or (left < _SINGLE.eps * 4 * size and _was_rounded_to_single(x)):
+            shares[names.columns[j]] = left / (spread or size)
+    if not (found := list(shares)):
+        return None
+    return Fault(
+        "collinearity",
+        f"The fixed effects and the other columns explain {listing(found)} almost exactly: they leave "
+        f"{agree(found, '', 'at most ')}{number(max(shares.values()), 1)} of {agree(found, 'its', 'their')} standard "
+        f"deviation. If that is only rounding, as of float32 values, {agree(found, 'its', 'each')} coefficient means "
+        "nothing.",
+        f"Leave {agree(found, 'it', 'them')} out.",
+        urgent=True,
+    )
+
+
+def _was_rounded_to_single(x: np.ndarray) -> bool:
+    """Small whole numbers are exact in float32."""
+    exact = np.abs(x).max() < 1 / _SINGLE.eps and not np.any(x % 1)
+    return bool(not exact and np.abs(x).max() < _SINGLE.max and np.all(x.astype(np.float32) == x))
 
 
 def inflated(model: Model) -> Fault | None:

@@ -19,7 +19,7 @@ from residax.advice.focus import Focus
 from residax.advice.likelihoods import DECISIVE
 from residax.advice.memory import remembered
 from residax.advice.models import Model, is_large, sample, without
-from residax.advice.plans import Plan, changes_of, rows_of
+from residax.advice.plans import Plan, changes_of, rows_of, unless_it_fails
 from residax.advice.thresholds import DOUBLE, LARGE_SHARE, ONE_CASE
 from residax.core.generalized import working
 from residax.core.status import Status
@@ -46,13 +46,13 @@ def consult(model: Model, focus: Focus | None = None, *, rescale: bool = True) -
 def _consult(model: Model, focus: Focus | None, rescale: bool) -> Consultation:
     shaped = Plan(model)
     if model.fit.df_resid >= 3 and is_checkable(model):
-        tried = _reshape_or_leave_out(sample(model), focus, rescale)
+        tried = unless_it_fails(_reshape_or_leave_out, sample(model), focus, rescale) or Plan(sample(model))
         shaped = tried if sample(model) is model else shaped.then(*tried.steps) or shaped
-    errors = outliers.errors(shaped.model, added=bool(shaped.steps))
+    errors = unless_it_fails(outliers.errors, shaped.model, added=bool(shaped.steps))
     if errors and not rescale:  # a case that a better model fits is no error in a worse one
         errors = errors if np.isin(errors.rows, outliers.outliers(consult(model).shaped.model).rows).all() else None
     cleaned = (errors and shaped.then(errors)) or shaped
-    if shaped.steps and (first := _errors_first(model, shaped)):
+    if shaped.steps and (first := unless_it_fails(_errors_first, model, shaped)):
         return Consultation(Plan(model), first, [first, endings(model, cleaned)[0]])
     return Consultation(shaped, cleaned, endings(model, cleaned))
 
@@ -78,7 +78,7 @@ def _reshape_or_leave_out(model: Model, focus: Focus | None, rescale: bool) -> P
     with_them = _reshape(model, focus, rescale, new_terms=not (len(found.rows) and outliers.suspects(model).remote))
     if not len(found.rows) or rest.fit.df_resid < 3 or not is_checkable(rest):
         return with_them
-    steps = _reshape(rest, focus, rescale).steps
+    steps = (unless_it_fails(_reshape, rest, focus, rescale) or with_them).steps
     if changes_of(steps) == changes_of(with_them.steps):
         return with_them
     if (by_the_rest := Plan(model).then(*steps)) is None:
@@ -132,6 +132,10 @@ def _has_symptoms(model: Model) -> bool:
 
 
 def endings(given: Model, plan: Plan) -> list[Plan]:
+    return unless_it_fails(_endings, given, plan) or [plan]
+
+
+def _endings(given: Model, plan: Plan) -> list[Plan]:
     """Questions 5 and 6. Weights are estimated from the residuals, so they wait until the mean is right."""
     model = _ordinary(plan.model)
     if not is_checkable(model):
@@ -158,8 +162,8 @@ def _ordinary(model: Model) -> Model:
 @remembered
 def faults(model: Model) -> list[Fault]:
     """Of the model as it was given, in the light of what would mend it."""
-    found = [*data.faults(model), collinearity.inflated(model), family.separation(model), family.two_values(model)]
-    found += [*panels.faults(model), *influence.of_design(model)]
+    found = [*data.faults(model), collinearity.nearly_absorbed(model) or collinearity.inflated(model)]
+    found += [family.separation(model), family.two_values(model), *panels.faults(model), *influence.of_design(model)]
     if is_checkable(model) and not family.is_linear_probability(model):
         found += _of_cases_and_assumptions(model, consult(model))
     return [fault for fault in found if fault]
@@ -168,7 +172,7 @@ def faults(model: Model) -> list[Fault]:
 def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[Fault | None]:
     shaped, lasting = answers.shaped, outliers.outliers(answers.shaped.model).rows
     if is_large(model) and shaped.steps:  # a search for masked groups in a model that is wrong is not worth the wait
-        suspects = suspected = np.flatnonzero(model.cases.outlier_pvalues < ONE_CASE)
+        suspects = suspected = np.flatnonzero(outliers.judge(model).cases.outlier_pvalues < ONE_CASE)
     else:
         suspects, suspected = outliers.suspects(model).rows, outliers.outliers(model).rows
     lasting = np.append(lasting, np.setdiff1d(outliers.far_out(shaped.model), lasting))

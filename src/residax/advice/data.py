@@ -7,6 +7,7 @@ import numpy as np
 from residax.advice.findings import Fault
 from residax.advice.models import Model
 from residax.core.status import Status
+from residax.frames import levels, series
 from residax.frames.wording import agree, case_list, counted, number, percent
 from residax.models.families import Family
 
@@ -24,6 +25,8 @@ def faults(model: Model) -> Iterator[Fault]:
             "response, or drop a nearly dependent column; rx.condition_indices(report.fit) shows which.",
         )
     yield from (_urgent(note, note) for note in problem.notes)
+    yield from (_urgent("levels", note) for note in (*problem.untidy, *levels.of_groups(problem)))
+    yield from (_urgent("series", note) for note in series.crossings(problem))
     if problem.expects_constant and not fit.has_intercept:
         yield _urgent(
             NO_INTERCEPT,

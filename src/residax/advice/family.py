@@ -96,7 +96,11 @@ def separation(model: Model) -> Fault | None:
 
 def dispersion(model: Model) -> Fault | None:
     """A wrong variance harms only the standard errors, so robust ones leave nothing to say."""
-    if model.glm is None or model.glm.overdispersion is None or model.problem.covariance or model.problem.is_binary:
+    return None if model.problem.covariance else wrong_variance(model)
+
+
+def wrong_variance(model: Model) -> Fault | None:
+    if model.glm is None or model.glm.overdispersion is None or model.problem.is_binary:
         return None
     ratio = float(model.glm.dispersion)
     z, _, p = model.glm.overdispersion if ratio > 1 else underdispersion_test(model)
@@ -115,8 +119,9 @@ def underdispersion_test(model: Model) -> Evidence:
     fit, rows = model.fit, model.cases.leverage > 0
     mean, weights, df = fit.fitted[rows], fit.weights[rows], rows.sum() - model.cases.leverage.sum()
     unit = mean * (1 - mean) if fit.family == "binomial" else mean
-    variance = np.mean(2 + (1 - 6 * unit * (fit.family == "binomial")) / (weights * unit)) if rows.any() else 0
-    if not (variance > 0 and df >= 1):
+    with np.errstate(divide="ignore", over="ignore"):  # a mean may round to the end of its range
+        variance = np.mean(2 + (1 - 6 * unit * (fit.family == "binomial")) / (weights * unit)) if rows.any() else 0
+    if not (0 < variance < np.inf and df >= 1):
         return Evidence(np.nan, df, np.nan)
     shape = 2 * df / variance
     p = special.chdtr(shape, shape * model.glm.dispersion)

@@ -26,7 +26,7 @@ def of_model(model: Model) -> float:
         return of_squares(fit.sigma**2 * fit.df_resid, n) + float(np.log(weights).sum())
     if not fit.family.startswith("quasi"):
         return 2 * float(model.glm.log_likelihood + (np.log(weights).sum() if fit.family == "binomial" else 0))
-    margin = fit.deviance / n / (6 * weights)  # that keeps the variance of a zero above 0
+    margin = max(fit.deviance, 1e-300) / n / (6 * weights)  # that keeps the variance of a zero above 0
     variances = (y + margin) * (1 - y + margin if fit.family == "quasibinomial" else 1)
     return of_squares(fit.deviance, n) - float(np.log(variances / weights).sum())
 

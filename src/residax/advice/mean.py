@@ -13,13 +13,12 @@ from residax.advice.influence import without_the_loudest
 from residax.advice.likelihoods import DECISIVE, drop_in_deviance
 from residax.advice.memory import remembered
 from residax.advice.models import Model, is_large, sample, without
-from residax.advice.plans import Plan
+from residax.advice.plans import Plan, unless_it_fails
 from residax.advice.scale import is_logarithm
 from residax.advice.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
 from residax.frames.problem import Problem
 from residax.frames.wording import listing, number, percent, pvalue
 
-SPELLED = "log", "sqrt", "I", "ns", "center", "C", "contr"  # the names that remedies use
 _LINKS = {"binomial": ("logit", "cloglog"), "gamma": ("log", "inverse", "identity")}
 _MOST_STEPS = 8
 
@@ -32,8 +31,8 @@ def lacking(model: Model) -> Iterator[Addition]:
         level /= addition.rivals
         if addition.form == "interaction" and tests[addition].df < _width(model, addition):
             continue  # some of its coefficients could not be estimated
-        if tests[addition].share > share and tests[addition].pvalue < level and _holds(model, addition, level):
-            yield addition
+        if tests[addition].share > share and tests[addition].pvalue < level:
+            yield from [addition] if unless_it_fails(_holds, model, addition, level) else []
 
 
 def _width(model: Model, addition: Addition) -> int:
@@ -96,7 +95,7 @@ def _describe(model: Model, addition: Addition, found: Test) -> Fault:
 def mend(plan: Plan, focus: Focus | None, *, new_terms: bool = True) -> Plan:
     """One change at a time, while something that matters is lacking and some change answers it."""
     for _ in range(_MOST_STEPS):
-        answers = (_answer(plan, addition, focus, new_terms) for addition in lacking(plan.model))
+        answers = (unless_it_fails(_answer, plan, addition, focus, new_terms) for addition in lacking(plan.model))
         if (better := next(filter(None, answers), None)) is None:
             break
         plan = better

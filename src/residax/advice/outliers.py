@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice import dependence, likelihoods, residuals, variance
+from residax.advice import dependence, family, likelihoods, residuals, variance
 from residax.advice.changes import largest_change
 from residax.advice.estimates import are_nuisance, stderr
 from residax.advice.family import is_linear_probability, is_two_valued
@@ -13,6 +13,7 @@ from residax.advice.findings import Fault, Step
 from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
 from residax.advice.memory import remembered
 from residax.advice.models import Model, errors_from, is_large, units_of, without
+from residax.advice.plans import Plan
 from residax.advice.thresholds import (
     ALIKE,
     DOUBLE,
@@ -43,8 +44,27 @@ class Outliers(NamedTuple):
         return bool(self.masked and self.masked.apart)
 
 
+def judge(model: Model) -> Model:
+    """The model by whose variance the cases are judged. Robust errors excuse a family's, but do not make it true."""
+    return (model.problem.covariance and _with_free_variance(model)) or model
+
+
 @remembered
+def _with_free_variance(model: Model) -> Model | None:
+    """If more than a few gross cases vary too much: of the families that allow for it, the one with fewest suspects."""
+    if not (fault := family.wrong_variance(model)) or fault.kind != "overdispersion":
+        return None
+    rest = family.wrong_variance(without(model, _suspects(model).rows))
+    plans = map(Plan(model).then, family.other_variances(model, fault)) if rest and rest.kind == fault.kind else ()
+    return min((plan.model for plan in plans if plan), key=lambda other: len(outliers(other).rows), default=None)
+
+
 def suspects(model: Model) -> Outliers:
+    return _suspects(judge(model))
+
+
+@remembered
+def _suspects(model: Model) -> Outliers:
     """A masked group goes first, since it can pull the fit away from good cases. A gross case then hides the next."""
     if model.problem.counts_cases or is_linear_probability(model):
         return Outliers()
@@ -111,7 +131,7 @@ def _excess(model: Model) -> float:
 @remembered
 def outliers(model: Model) -> Outliers:
     """The suspects, but for those that a robust fit keeps, or that dependent errors or a wider spread explain."""
-    found = suspects(model)
+    found = _suspects(model := judge(model))
     if not len(rows := found.rows) or found.apart or (rest := without(model, rows)).fit.df_resid < 3:
         return found
     sizes, limit, alone = _distances(rest, rows), _critical(rest), model.cases.outlier_pvalues[rows] < ONE_CASE
@@ -128,7 +148,7 @@ def outliers(model: Model) -> Outliers:
 
 def far_out(model: Model) -> np.ndarray:
     """Cases at twice the critical distance. A wider spread may explain them, but they are worth checking anyway."""
-    return np.flatnonzero(np.abs(model.cases.studentized) > DOUBLE * _critical(model))
+    return np.flatnonzero(np.abs(judge(model).cases.studentized) > DOUBLE * _critical(model))
 
 
 def errors(model: Model, *, added: bool = False) -> Step | None:
@@ -136,7 +156,7 @@ def errors(model: Model, *, added: bool = False) -> Step | None:
 
     A step that is `added` to other changes makes the remedy harder to follow, so it needs more evidence and size.
     """
-    rows = outliers(model).rows
+    rows = outliers(model := judge(model)).rows
     if not len(rows) or (rest := without(model, rows)).fit.df_resid < 2:
         return None
     sizes = _distances(rest, rows)
@@ -206,15 +226,16 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
 def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
     """`mended` says that they are outliers of a changed model."""
     found, rest, names = suspects(model), without(model, rows), model.problem.names
-    worst = rows[np.argmax(np.nan_to_num(np.abs(model.cases.studentized[rows])))]
-    t, p = model.cases.studentized[worst], model.cases.outlier_pvalues[worst]
+    cases, allowing = judge(model).cases, "" if judge(model) is model else "allowing for overdispersion, "
+    worst = rows[np.argmax(np.nan_to_num(np.abs(cases.studentized[rows])))]
+    t, p = cases.studentized[worst], cases.outlier_pvalues[worst]
     if found.masked and np.isin(found.masked.rows, rows).all():
         evidence = f"outliers that mask each other (as a group, allowing for the search, {pvalue(found.masked.pvalue)})"
     elif mended and not p < ONE_CASE:
         evidence = f"{agree(rows, 'an outlier', 'outliers')} of a model that fits better, though not of this one"
     else:
         size = f"studentized residual {number(t)}" if np.isfinite(t) else "the other cases fit exactly"
-        evidence = f"{agree(rows, 'an outlier (', 'outliers (worst: ')}{size}, Bonferroni {pvalue(p)})"
+        evidence = f"{agree(rows, 'an outlier (', 'outliers (worst: ')}{allowing}{size}, Bonferroni {pvalue(p)})"
     name = "deviance" if model.glm else "sigma"
     before, after = (number(getattr(one.fit, name)) for one in (model, rest))
     change = "hardly changes" if before == after else f"goes from {before} to {after}"

@@ -1,7 +1,8 @@
 """Steps, with the model that they lead to."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from residax.advice.findings import Step
 from residax.advice.models import Model, fit_model, without
 from residax.advice.revision import revise
 from residax.core.status import Status
+
+T = TypeVar("T")
 
 _UNCHECKABLE = Status.NOT_CONVERGED | Status.BOUNDARY
 
@@ -44,6 +47,14 @@ class Plan(NamedTuple):
 
     def has(self, subject: str) -> bool:
         return any(step.subject == subject for step in self.steps)
+
+
+def unless_it_fails(search: Callable[..., T], *arguments: Any, **options: Any) -> T | None:
+    """A search meets variants that no user would fit, such as one with no rows left. They must not end the report."""
+    try:
+        return search(*arguments, **options)
+    except (ArithmeticError, IndexError, ValueError):
+        return None
 
 
 def changes_of(steps: tuple[Step, ...]) -> dict[str, Any]:

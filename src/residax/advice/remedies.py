@@ -3,20 +3,20 @@
 import dataclasses
 import itertools
 import typing
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from residax.advice import collinearity, family, scale
-from residax.advice.changes import code, effect
+from residax.advice.changes import code, effect, shielded
 from residax.advice.consultation import consult, faults
 from residax.advice.data import NO_INTERCEPT
 from residax.advice.findings import Fault, Finding, Kind, RemedyKind, Step
 from residax.advice.focus import Focus
 from residax.advice.models import Model, is_large
-from residax.advice.plans import Plan, changes_of, rows_of
+from residax.advice.plans import Plan, changes_of, rows_of, unless_it_fails
 from residax.advice.thresholds import MOST_FINDINGS
 from residax.frames.wording import agree, listing
 
@@ -46,8 +46,10 @@ class _Trial(NamedTuple):
     partial: bool = False  # it mends the term that was named, but the mean has more faults than one remedy may take on
 
 
-def advise(model: Model, before: Model | None, focus: Focus | None) -> tuple[list[Finding], list[Advice]]:
-    """`before` has the cases that `model` leaves out."""
+def advise(
+    model: Model, before: Model | None, focus: Focus | None, scope: Mapping[str, Any]
+) -> tuple[list[Finding], list[Advice]]:
+    """`before` has the cases that `model` leaves out, and `scope` the names of the caller who may run a remedy."""
     model = dataclasses.replace(model)  # what is remembered on the way goes with this copy
     found = _examine(model, before)
     trials = list(itertools.islice(_helpful(model, before, focus, found), 1 if is_large(model) else len(_PLACES)))
@@ -57,7 +59,8 @@ def advise(model: Model, before: Model | None, focus: Focus | None) -> tuple[lis
         found, trials = list(cleared), []
     shown = _shown(found, trials)
     findings = [_told(fault, trials).finding(model.problem.names) for fault in shown]
-    return findings, [_advice(model, trial, shown, focus) for trial in trials]
+    remedies, own = (_advice(model, trial, shown, focus) for trial in trials), model.problem.origin.scope
+    return findings, [remedy._replace(code=shielded(remedy.code, scope, own)) for remedy in remedies]
 
 
 def _examine(model: Model, before: Model | None) -> list[Fault]:
@@ -76,7 +79,9 @@ def _helpful(model: Model, before: Model | None, focus: Focus | None, found: lis
                 seen.add(key)
                 keeps = bool(focus and (heeded or focus.is_kept(model.problem, plan.model.problem)))
                 whole = before or (model if len(rows_of(plan.steps)) else None)
-                trial = _Trial(plan, _examine(plan.model, whole), keeps)
+                if (after := unless_it_fails(_examine, plan.model, whole)) is None:
+                    continue
+                trial = _Trial(plan, after, keeps)
                 for reading in (trial, trial._replace(partial=True)):
                     if any(_clears(reading, fault) for fault in worth):
                         yield reading

@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from residax.advice import likelihoods, residuals
-from residax.advice.estimates import slopes
 from residax.advice.models import Model, fit_model
-from residax.core.padding import pad
+from residax.advice.weighting import with_empirical_weights
 from residax.diagnostics.sandwich import CLUSTERED
-from residax.diagnostics.transforms import empirical_weights
 from residax.frames.formulas import from_formula
 from residax.frames.problem import Problem, named_ways, read_clusters, read_weights
 
@@ -37,7 +34,7 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
         own = old.source and source._replace(weights=weights)
         notes = () if changes else old.notes
         problem = dataclasses.replace(
-            old, weights=old.weights if trials else weights, source=own, notes=notes, estimated=False
+            old, weights=old.weights if trials else weights, source=own, notes=notes, estimated=False, variance=None
         )
     problem = problem.with_family(family, changes.get("link", old.link if family == old.family else None))
 
@@ -51,7 +48,7 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
     problem.check()
     if (problem.family, problem.covariance) == (old.family, old.covariance):
         problem = dataclasses.replace(problem, use_t=old.use_t)
-    return _with_empirical_weights(fit_model(problem, model.mask, model)) if estimated else problem
+    return with_empirical_weights(fit_model(problem, model.mask, model)) if estimated else problem
 
 
 def _from_formula(
@@ -80,32 +77,3 @@ def _from_formula(
         offset=source.offset if new.offset is None else new.offset,
         source=new.origin._replace(offset=source.offset),
     )
-
-
-def _with_empirical_weights(model: Model) -> Problem:
-    """The variance follows the fitted values, unless one term, or a logarithm, does clearly better."""
-    problem, fit, names = model.problem, model.fit, model.problem.names
-    directions = [fit.X @ np.nan_to_num(fit.coef)[:, None]]
-    straight = (spread.column for spread in residuals.tests(model).spreads if not spread.bent)
-    if (column := next((j for j in straight if j != residuals.FITTED), None)) is not None:
-        directions.append(fit.X[:, names.columns_of(names.terms[column]) if slopes(names)[column] else [column]])
-    directions += [np.log(np.where(z > 0, z, np.nan)) for z in directions if np.all(z[fit.mask] > 0)]
-    choices = []
-    for place, z in enumerate(directions):
-        weights = np.array(empirical_weights(model.padded, pad(z)))[: len(fit.y)]
-        if np.all(weights[fit.mask] > 0) and np.isfinite(weights[fit.mask]).all():
-            factors = weights[fit.mask] / problem.weights[fit.mask]
-            weights[~fit.mask] = problem.weights[~fit.mask] * _carried(factors, z[fit.mask], z[~fit.mask])
-            changed = dataclasses.replace(problem, weights=weights, source=problem.origin, estimated=True)
-            charge = likelihoods.DECISIVE * (place > 0) + 2 * z.shape[1]
-            choices.append((likelihoods.of_model(fit_model(changed, model.mask, model)) - charge, changed))
-    if not choices:
-        raise ValueError("The residuals are too few, or all zero, so no weights can be estimated from them.")
-    return max(choices, key=lambda choice: choice[0])[1]
-
-
-def _carried(factors: np.ndarray, z: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """The factors at other values of `z`, within their range, for the fit that has the cases left out."""
-    logs, centre = np.log(factors), z.mean(axis=0)
-    rates = np.linalg.lstsq(z - centre, logs - logs.mean())[0]
-    return np.asarray(np.exp(np.clip(logs.mean() + np.nan_to_num(others - centre) @ rates, logs.min(), logs.max())))

@@ -1,6 +1,6 @@
-"""Every number that decides what a report says. A finding needs both evidence and size.
+"""The levels and sizes that a report's questions share. A finding needs both evidence and size.
 
-Each is the level of a test or the size of an effect. A search's own limits and starting rules stay with that search.
+A number that only one rule or search uses may stand beside it.
 """
 
 # Evidence
@@ -48,6 +48,8 @@ SHAPE = 0.5
 # The textbooks' marks: a Cook's distance that deserves a look, and a variance inflation that triples an error.
 COOK = 0.5
 INFLATION = 10
+# A column of which less than this share of its standard deviation is left may keep only the rounding of four digits.
+NOTHING_LEFT = 1e-3
 # Huber's mark for a leverage to avoid: the case has more say in its fitted value than all the others.
 HIGH_LEVERAGE = 0.5
 # With less than this left of 1 - h, the other cases have no say in a case's fitted value.

@@ -40,7 +40,7 @@ def association(
 
     A GLM may have its `likelihood` ratio instead, and least squares a `prior` for its variance.
     """
-    last, stderr = working(fit), fit.stderr[-1]
+    stderr = fit.stderr[-1]
     if not isinstance(fit, GLMFit):
         f, log_pvalue, cases, others = _of_least_squares(fit, k, prior)
         if prior is not None:
@@ -49,6 +49,16 @@ def association(
         f, log_pvalue, cases, others = (_of_likelihoods if likelihood else _of_glm)(fit, k)
     if k == 1 and not (likelihood and isinstance(fit, GLMFit)):
         f = only(~jnp.isnan(f), fit.coef[-1] / positive(stderr))
+    return row_of(fit, k, stderr, (f, log_pvalue, cases, others), groups)
+
+
+# The statistic, its log p-value, some cases, and the p-value without each, which is -1 where there is none.
+Tested = tuple[Scalar, Scalar, Array, Array]
+
+
+def row_of(fit: AnyFit, k: int, stderr: Scalar, tested: Tested, groups: tuple[Groups, ...] | None) -> dict[str, Array]:
+    """The numbers that a scan keeps of a model."""
+    f, log_pvalue, cases, others = tested
     worst = jnp.max(others)
     known = ~jnp.isnan(log_pvalue) & (worst >= 0)
     return {
@@ -63,18 +73,22 @@ def association(
         "status": fit.status,
         "log_pvalue": log_pvalue,
         "df": fit.df_resid,
-        "pearson": sum_squares(last._pearson),
+        "pearson": sum_squares(working(fit)._pearson),
     }
+
+
+def last_columns(fit: AnyFit, k: int) -> Restrictions:
+    """That they add nothing to the others, which can be tested however they depend on each other."""
+    hypothesis = jnp.eye(len(fit.coef), dtype=fit.y.dtype)[-k:]
+    return Restrictions.of_kept(fit, hypothesis, jnp.zeros(k, fit.y.dtype), True)
 
 
 def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None) -> Scalar:
     """Wald's, with HC3 errors; or with CR3 errors for one set of `groups`, and CR1 for two."""
     last = working(fit)
-    (q, effects, rank), defined = _term(last, k), ~jnp.isnan(_f(last, k))
+    (q, effects, rank), defined = term_of(last, k), ~jnp.isnan(classical_f(last, k))
     if groups is not None:
-        hypothesis = jnp.eye(len(fit.coef), dtype=q.dtype)[-k:] * last._span.kept
-        restrictions = Restrictions.of(fit, hypothesis, jnp.zeros_like(effects))
-        return only(defined, restrictions.test(fit, "CR3" if len(groups) == 1 else "CR1", groups, None).pvalue)
+        return only(defined, last_columns(fit, k).test(fit, "CR3" if len(groups) == 1 else "CR1", groups, None).pvalue)
     scores = q * prediction_errors(last)
     if k == 1:
         f = effects[0] ** 2 / positive(sum_squares(scores[0]))
@@ -84,16 +98,12 @@ def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None) -> Sca
     return jnp.exp(f_log_sf(f, rank, dispersion_df(fit)))
 
 
-# The statistic, its log p-value, some cases, and the p-value without each, which is -1 where there is none.
-_Tested = tuple[Scalar, Scalar, Array, Array]
-
-
-def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> _Tested:
+def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> Tested:
     """Deleting a case costs the residuals a degree of freedom, or the term one, or else takes another column along."""
-    (q, effects, rank), df = _term(fit, k), fit.df_resid
+    (q, effects, rank), df = term_of(fit, k), fit.df_resid
     decisive, explained = _decisive(fit, q), sum_squares(effects)
     if prior is None:
-        f, spread, deleted, dfs = _f(fit, k), variance(fit), _deleted_f(fit, q, effects, rank), [df, df - 1]
+        f, spread, deleted, dfs = classical_f(fit, k), variance(fit), _deleted_f(fit, q, effects, rank), [df, df - 1]
     else:
         spread, dfs = prior.squeeze(fit._sse, df), [prior.df_of(df), prior.df_of(df - 1)]
         testable = (rank > 0) & ((fit._sse > 0) | (without_noise(fit, explained) > 0))
@@ -112,20 +122,20 @@ def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> _Tested:
     return f, tails[0], cases, jnp.where(dfs[1] > 0, others, -1)
 
 
-def _of_glm(fit: GLMFit, k: int) -> _Tested:
+def _of_glm(fit: GLMFit, k: int) -> Tested:
     last = working(fit)
-    (q, effects, rank), f = _term(last, k), _f(last, k)
+    (q, effects, rank), f = term_of(last, k), classical_f(last, k)
 
     def pvalue_without(case: Array) -> Scalar:
         rest = refit(fit, mask=_without(fit, case))
-        return jnp.exp(f_log_sf(_f(working(rest), k), _term(working(rest), k)[2], dispersion_df(rest)))
+        return jnp.exp(f_log_sf(classical_f(working(rest), k), term_of(working(rest), k)[2], dispersion_df(rest)))
 
     ranking = jnp.where(_decisive(last, q), -1, _deleted_f(last, q, effects, rank))
-    cases, others = _refitted(pvalue_without, ranking, last.mask)
+    cases, others = refitted(pvalue_without, ranking, last.mask)
     return f, f_log_sf(f, rank, dispersion_df(fit)), cases, jnp.where(last.df_resid > 1, others, -1)
 
 
-def _of_likelihoods(fit: GLMFit, k: int) -> _Tested:
+def _of_likelihoods(fit: GLMFit, k: int) -> Tested:
     """The statistic is the drop in deviance over the dispersion for each df, or for one column its signed root."""
     family, data = Family.of(fit), data_of(fit)
     columns = data.columns & (jnp.arange(len(data.columns)) < len(data.columns) - k)
@@ -142,7 +152,7 @@ def _of_likelihoods(fit: GLMFit, k: int) -> _Tested:
     ranking = _own_deviances(fit) - _own_deviances(reduced)
     if family.link_name == "log":  # a lone huge response is far beyond first order
         ranking = ranking.at[argmax(only(fit.mask, fit.y * jnp.exp(-fit.offset)))].set(-jnp.inf)
-    cases, others = _refitted(pvalue_without, ranking, fit.mask)
+    cases, others = refitted(pvalue_without, ranking, fit.mask)
     f = test.statistic if isinstance(test, FTest) else test.statistic / positive(test.df)
     if k == 1:  # the score has the sign of the estimate, even of an infinite one
         eta = family.or_harmless(working(reduced).mask, reduced.linear_predictor)
@@ -161,13 +171,15 @@ def _without(fit: GLMFit, case: Array) -> Array:
     return jnp.asarray(fit.mask & (jnp.arange(len(fit.y)) != case))
 
 
-def _refitted(pvalue_without: Callable[[Array], Scalar], ranking: Array, rows: Array) -> tuple[Array, Array]:
+def refitted(
+    pvalue_without: Callable[[Array], Scalar], ranking: Array, rows: Array, most: int = _REFITS
+) -> tuple[Array, Array]:
     """The few cases that rank lowest, and the p-value without each. It is 1 if the term can no longer be tested."""
-    cases = lax.top_k(-jnp.where(rows, ranking, jnp.inf), min(_REFITS, len(ranking)))[1]
+    cases = lax.top_k(-jnp.where(rows, ranking, jnp.inf), min(most, len(ranking)))[1]
     return cases, jnp.where(rows[cases], jnp.nan_to_num(lax.map(pvalue_without, cases), nan=1), -1)
 
 
-def _term(fit: Fit, k: int) -> tuple[Array, Array, Array]:
+def term_of(fit: Fit, k: int) -> tuple[Array, Array, Array]:
     """The basis of what the last columns add, the response in it, and its rank."""
     kept = fit._span.kept[-k:]
     return fit._span.basis[-k:], jnp.where(kept, fit._effects[-k:], 0), count(kept)
@@ -178,9 +190,9 @@ def _decisive(fit: Fit, q: Array) -> Array:
     return (fit._slack == 0) & (sum_squares(q) > resolution(fit) ** 2)
 
 
-def _f(fit: Fit, k: int) -> Scalar:
+def classical_f(fit: Fit, k: int) -> Scalar:
     """NaN also if a GLM's term has a coefficient with no finite estimate."""
-    _, effects, rank = _term(fit, k)
+    _, effects, rank = term_of(fit, k)
     whole = jnp.all(fit._span.kept[-k:] | fit.aliased[-k:])
     defined = whole & (rank > 0) & (fit._sse > 0) & (fit.df_resid > 0)
     return only(defined, sum_squares(effects) / positive(rank) / variance(fit))

@@ -25,6 +25,10 @@ def _work(fit: Fit, groups: Groups) -> int:
     return work_of(len(fit.y), width_of(fit) - len(fit.coef), groups)
 
 
+def is_quick_to_delete(fit: Fit, groups: Groups) -> bool:
+    return _work(fit, groups) <= QUICK_WORK
+
+
 def require_deletable(fit: Fit, groups: Groups, what: str) -> None:
     if _work(fit, groups) > _MOST_WORK:
         raise ValueError(
@@ -89,7 +93,7 @@ def resting_on_a_group(fit: Fit, groups: Groups, contrasts: Array) -> Array:
 
     def lost() -> Array:
         checked = fit
-        if absorbed and _work(fit, groups) > QUICK_WORK:
+        if absorbed and not is_quick_to_delete(fit, groups):
             # What rests on one group without the smaller factors does so with them too, and is nearly all that does.
             checked = solve(data_of(fit)._replace(columns=fit._span.kept, absorb=absorbed.factors[:1]))
         return deletions(checked, groups, contrasts @ checked._span.inverse).lost.any(axis=0)

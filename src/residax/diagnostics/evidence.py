@@ -16,7 +16,7 @@ from residax.core.extension import kept_columns
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, used
 from residax.diagnostics import cases, collinearity, normality, sandwich
-from residax.diagnostics.generalized import OVERDISPERSIBLE, dispersion_test
+from residax.diagnostics.generalized import OVERDISPERSIBLE, overdispersion
 from residax.diagnostics.hypothesis import HypothesisTest
 from residax.models import responses
 from residax.models.families import Family, spread_of
@@ -54,7 +54,7 @@ class Columns(NamedTuple):
 class Generalized(NamedTuple):
     log_likelihood: Any
     dispersion: Any  # Pearson's, whatever the family assumes
-    overdispersion: Evidence | None  # if the family fixes the variance
+    overdispersion: Evidence | None  # if the family fixes the variance. It takes any weights for trials
     linked: Any  # each response on the scale of the link, less its offset
     surprise: Any  # the size of each row's deviance residual as a prediction, for the rows that were left out
 
@@ -79,7 +79,7 @@ def _generalized(fit: GLMFit) -> Generalized:
     return Generalized(
         responses.log_likelihood(fit),
         sum_squares(last._pearson) / positive(last.df_resid),
-        _evidence(dispersion_test(fit)) if fit.family in OVERDISPERSIBLE else None,
+        _evidence(overdispersion(fit, True)) if fit.family in OVERDISPERSIBLE else None,
         family.start(jnp.where(fit.mask, fit.y, 0.5), jnp.where(fit.mask, fit.weights, 0)) - fit.offset,
         sqrt(fit.weights * family.deviance(eta, fit.y, spread) / (fit.dispersion * (1 + uncertainty))),
     )

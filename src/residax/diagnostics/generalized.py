@@ -58,17 +58,22 @@ def dispersion_test(fit: GLMFit) -> HypothesisTest:
 
     Reference: Dean and Lawless (1989) and Dean (1992), Journal of the American Statistical Association 84 and 87.
     """
-    kind, last = Family.of(fit).kind, working(fit)
-    if kind not in OVERDISPERSIBLE:
+    if Family.of(fit).kind not in OVERDISPERSIBLE:
         raise TypeError(
             f'A "{fit.family}" model estimates its spread, so `dispersion_test` has nothing to test. '
             "Use `quantile_residuals` to check its distribution, or test the Poisson fit."
         )
+    return overdispersion(fit, ~responses.is_binary(fit))
+
+
+def overdispersion(fit: GLMFit, are_trials: Array | bool) -> HypothesisTest:
+    """The same, for a caller who knows whether a binomial fit's weights are trials."""
+    kind, last = Family.of(fit).kind, working(fit)
     w, y, mean = (used(last, values) for values in (fit.weights, fit.y, fit.fitted))
     if kind == "poisson":
         terms, variance = (w * (y - mean)) ** 2 - w * y + last._leverage * w * mean, 2 * (w * mean) ** 2
     else:
-        several, unit = (w > 1) & ~responses.is_binary(fit), positive(w * responses.variances(fit))
+        several, unit = (w > 1) & are_trials, positive(w * responses.variances(fit))
         terms = last._pearson**2 * w - w * (y * (1 - mean) ** 2 + (1 - y) * mean**2) / unit + last._leverage * (w - 1)
         terms, variance = jnp.where(several, terms, 0), jnp.where(several, 2 * w * (w - 1), 0)
     z = terms.sum() * inverse_sqrt(variance.sum())

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from residax.core.absorbed import Absorbed, Factors, labelled
 from residax.core.clusters import Groups
+from residax.core.estimability import keeps_dependencies
 from residax.core.extension import kept_columns, resolution
 from residax.core.fitting import data_of
 from residax.core.generalized import (
@@ -78,21 +79,33 @@ class _Codes(Numbers):
         return np.dtype(np.int32)
 
 
-def under_errors(fit: AnyFit, X_new: Any, level: Any, offset: Any, at: Any, df: Any, **errors: Any) -> Prediction:
-    """`predict` with the errors of `coefficient_table`. `at` (m, factors) has the codes of absorbed levels.
+def under_errors(
+    fit: AnyFit, X_new: Any, offset: Any, weights: Any, level: Any, at: Any, df: Any, **errors: Any
+) -> Prediction:
+    """`predict` with the errors of `coefficient_table`, for new responses that have these `weights`.
 
+    `at` (m, factors) has the codes of absorbed levels.
     `df` may replace that of the errors. Absorbed effects have no robust variance, so such errors give only the means.
     """
     kind = read_kind(errors.pop("covariance"), "covariance", **errors)
-    return _under_errors(fit, X_new, level, offset, at, df, **kind)
+    return _under_errors(fit, X_new, level, offset, weights, at, df, **kind)
 
 
-@kernel(X_new=Numbers("m p"), level=Share(), offset=Numbers("m"), at=_Codes("m factors"), df=Numbers(""), **SPECS)
+@kernel(
+    X_new=Numbers("m p"),
+    level=Share(),
+    offset=Numbers("m"),
+    weights=Numbers("m"),
+    at=_Codes("m factors"),
+    df=Numbers(""),
+    **SPECS,
+)
 def _under_errors(
     fit: AnyFit,
     X_new: Array,
     level: Scalar,
     offset: Array,
+    weights: Array,
     at: Any = None,
     df: Scalar | None = None,
     kind: str | None = None,
@@ -101,14 +114,15 @@ def _under_errors(
 ) -> Prediction:
     levels = tuple(factor.replace(codes=at[:, k]) for k, factor in enumerate(absorbed_factors(fit)))
     if kind is None:
-        return _predict(fit, X_new, level, offset, levels, None, df)
+        return _predict(fit, X_new, level, offset, levels, None, df, weights)
     last, table = working(fit), sandwich(fit, kind, groups, lags)
     # In the basis, where the variance of a remote row does not cancel.
     covariance = sandwich(fit, kind, groups, lags, last._span.basis @ weighted(last, kept_columns(last))).products
     coordinates = last._span.coordinates(jnp.nan_to_num(X_new))
     squares = jnp.sum(coordinates @ covariance * coordinates, axis=1)
     known = ~jnp.any((X_new != 0) & last._span.kept & jnp.isnan(table.stderr), axis=1) & (squares > 0) & (not levels)
-    return _predict(fit, X_new, level, offset, levels, only(known, sqrt(squares)), table.df if df is None else df)
+    errors, df = only(known, sqrt(squares)), table.df if df is None else df
+    return _predict(fit, X_new, level, offset, levels, errors, df, weights)
 
 
 class _Shift(NamedTuple):
@@ -131,7 +145,14 @@ def _by_effects(fit: Fit, absorbed: Absorbed, X: Array, at: Factors) -> _Shift:
 
 
 def _predict(
-    fit: AnyFit, X_new: Array, level: Scalar, offset: Array | None, at: Factors = (), errors: Any = None, df: Any = None
+    fit: AnyFit,
+    X_new: Array,
+    level: Scalar,
+    offset: Array | None,
+    at: Factors = (),
+    errors: Any = None,
+    df: Any = None,
+    weights: Any = 1.0,
 ) -> Prediction:
     """`errors` are the standard errors of the linear predictor. They and `df` are by default the classical ones."""
     last, columns = predicting_fit(fit), data_of(fit).columns
@@ -148,8 +169,7 @@ def _predict(
         reach, farthest = span.reach(X_new), jnp.max(span.reach(X))
 
     # A dropped column has no coefficient, so the mean is known only where it still follows from the others.
-    slack = tolerances(reach).eps ** 0.25 * resolution(last) ** 0.5 * reach[:, None] * span.norms
-    known &= ~jnp.any(jnp.abs(span.unexplained(X_new, weighted(last, X))) > slack, axis=1)
+    known &= keeps_dependencies(last, X_new, X, reach)
     outside = reach > farthest * (1 + 16 * resolution(last))
 
     family = Family.of(fit) if isinstance(fit, GLMFit) else Family("gaussian", "identity")
@@ -162,9 +182,12 @@ def _predict(
     spread, df = sigma * reach if errors is None else errors, dispersion_df(fit) if df is None else df
     eta, t = family.or_harmless(known, eta), positive(t_critical(1 - level, df))
     mean, stderr = family.link.mean(eta), spread * jnp.abs(family.link.slope(eta))
-    scaled, margin = known & (last._sse > 0) & ~boundary & ~jnp.isnan(spread), t * sqrt(sigma**2 + stderr**2)
+    scaled, margin = (
+        known & (last._sse > 0) & ~boundary & ~jnp.isnan(spread),
+        t * sqrt(sigma**2 / positive(weights).astype(sigma.dtype) + stderr**2),
+    )
     lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * spread))
-    low, high = (only(scaled & (family.kind == "gaussian"), mean + side * margin) for side in (-1, 1))
+    low, high = (only(scaled & (family.kind == "gaussian") & (weights > 0), mean + side * margin) for side in (-1, 1))
     estimated = known & ~boundary & ~jnp.isnan(spread) & (knows_dispersion(fit) | ~jnp.isnan(last.sigma))
     stderr = only(estimated, jnp.where(scaled, stderr, 0))
     return Prediction(only(known, mean), stderr, lower, upper, low, high, complete & (outside | ~known))

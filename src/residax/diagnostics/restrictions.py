@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from residax.core.clusters import Groups
+from residax.core.estimability import are_estimable
 from residax.core.generalized import AnyFit, working
 from residax.core.shapes import Count, Flag, Scalar
 from residax.core.span import orthonormalize, sweep
@@ -54,9 +55,15 @@ class Restrictions(NamedTuple):
 
     @staticmethod
     def of(fit: AnyFit, hypothesis: Float[Array, "k p"], value: Float[Array, " k"]) -> "Restrictions":
-        design, tol = working(fit)._span, tolerances(value)
-        usable = jnp.where(design.kept, jnp.isfinite(hypothesis), hypothesis == 0)
-        testable = jnp.isfinite(value).all() & usable.all()
+        """It is testable only if the data can estimate each row."""
+        finite = jnp.isfinite(hypothesis)
+        estimable = are_estimable(fit, lax.stop_gradient(jnp.where(finite, hypothesis, 0)))
+        return Restrictions.of_kept(fit, hypothesis, value, finite.all() & estimable.all())
+
+    @staticmethod
+    def of_kept(fit: AnyFit, hypothesis: Float[Array, "k p"], value: Float[Array, " k"], sound: Any) -> "Restrictions":
+        """In the model without its dropped columns. It is not testable unless it is `sound`."""
+        design, tol, testable = working(fit)._span, tolerances(value), jnp.isfinite(value).all() & sound
         R, value = jnp.where(testable & design.kept, hypothesis, 0), jnp.where(testable, value, 0)
         directions = (R @ design.inverse).T
         span = orthonormalize(directions, lax.stop_gradient(tol.noise * norm(jnp.abs(R) @ jnp.abs(design.inverse), 1)))
@@ -97,8 +104,9 @@ def wald_test(
     `covariance`, `groups` and `lags` are those of `coefficient_table`, and `df_denominator` is the df of its t. So
     if a GLM's dispersion is known and there are no groups, `df` times the statistic is a chi-square.
 
-    A restriction that follows from the others counts once. The test is NaN if they contradict each other, if one has a
-    coefficient with no estimate or no standard error, and if there are as many as there are groups.
+    A restriction that follows from the others counts once. The test is NaN if they contradict each other, if one has no
+    standard error, and if there are as many as there are groups. So it is if one is not estimable: it would change with
+    the choice of the aliased column that was dropped, or has a coefficient that is infinite or switched off.
 
     Args:
         hypothesis: (k, p) a row for each restriction, or (p) for one.

@@ -50,7 +50,7 @@ def read_kind(kind: str | None, name: str, groups: Any, lags: int | None) -> dic
             f'`groups` and {name}="CR0", "CR1" or "CR3" go together; got {name}={kind!r}. "CR3" is safest.'
         )
     if (lags is None) == (kind == "HAC"):
-        raise ValueError(f'`lags` and {name}="HAC" go together; got {name}={kind!r}. A usual choice is the root of n.')
+        raise ValueError(f'`lags` and {name}="HAC" go together; got {name}={kind!r}. Reports take the cube root of n.')
     return {"kind": kind, "groups": groups, "lags": lags}
 
 
@@ -115,7 +115,8 @@ def robust_covariance(fit: AnyFit, kind: str = "HC3", *, groups: Any = None, lag
 
     Args:
         kind: "HC0" to "HC4" allow for unequal variances (R: `sandwich::vcovHC`). "CR0", "CR1" and "CR3" also allow for
-            any dependence within `groups` (`vcovCL`). "CR1" is Stata's, and "CR3", which deletes each group in turn,
+            any dependence within `groups` (`vcovCL`). "CR1" is Stata's for least squares; a GLM gets the same factor,
+            as from `vcovCL(type = "HC1")`, where Stata has only G / (G - 1). "CR3", which deletes each group in turn,
             is the safest with few groups. "HAC" is Newey and West's, for rows in order of time
             (`NeweyWest(prewhite = FALSE)`).
         groups: (n) a label for each row: numbers, text or categories. A missing label in a row in use is an error.

@@ -22,6 +22,7 @@ from residax.runtime.reading.arguments import choose, whole
 from residax.runtime.running import chunks
 from residax.runtime.running.chunks import Route, Schedule
 from residax.runtime.running.programs import keep_order
+from residax.runtime.stored import left_on_disk
 from residax.runtime.tracing.narrowing import stage_as_is
 from residax.runtime.tracing.randomness import Watch
 
@@ -43,7 +44,7 @@ def map_models(
     Args:
         function: takes one model's slice of each stack, and returns a pytree of arrays.
         stacks: arrays, or pytrees of arrays such as a batched `Fit`, with the models on the first axis.
-            Memory maps are read a chunk at a time.
+            Memory maps, and h5py and zarr arrays, are read a chunk at a time.
         chunk_size: models in each chunk. By default, what suits the device.
         devices: the JAX devices to share the models between. By default all, in every process of `jax.distributed`.
         progress: whether to show a bar. By default, after two seconds if a terminal or notebook is watching.
@@ -72,7 +73,7 @@ def _is_list(node: object) -> bool:
 
 
 def _read_stack(stack: Any) -> Any:
-    array = accept(stack, "stacks")
+    array = accept(left_on_disk(stack), "stacks")
     return array if isinstance(array, jax.Array) else numeric(array, "stacks")
 
 

@@ -38,6 +38,7 @@ from residax.runtime.reading.groups import ONLY_LEAST_SQUARES, Absorbing
 from residax.runtime.running import processes
 from residax.runtime.running.chunks import host_view
 from residax.runtime.running.programs import Bound, once
+from residax.runtime.stored import in_memory, left_on_disk
 
 Arrays = dict[str, Any]
 
@@ -87,7 +88,9 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         model = None if family is None else Family.read(family, link)
         given = {"weights": weights, "mask": mask, "offset": offset, "absorb": absorb}
         optional = {name: value for name, value in given.items() if value is not None}
-        call = read_call({**screen.arrays, **optional, "dtype": dtype}, _SPECS)
+        arrays = {name: left_on_disk(value) for name, value in (screen.arrays | optional).items()}
+        arrays |= {name: in_memory(arrays[name]) for name in arrays.keys() & {"columns", "absorb"}}
+        call = read_call({**arrays, "dtype": dtype}, _SPECS)
         if call.batches.pop("absorb", ()):
             raise ValueError("The models of a screen share one `absorb`. For labels that differ, use `map_models`.")
 
@@ -118,7 +121,8 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
 def screen(X: Any, y: Any) -> _Screen:
     """`statistic` of each of B models. Any of the arrays may have a first axis of length B.
 
-    One design (n, p) under many responses, weights or masks is factorised once. Stacks may be memory maps.
+    One design (n, p) under many responses, weights or masks is factorised once. Stacks may be memory maps, or h5py
+    or zarr arrays, and are then read a chunk at a time.
 
     >>> Y = np.random.default_rng(0).normal(size=(1000, 50))
     >>> rx.screen(savings.X, Y)["max_cooks_distance"].shape
@@ -193,7 +197,7 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     arrays = {name: call.arrays[name] for name in call.batches}
     stacks = {k: a for k, a in arrays.items() if call.batches[k] and (a.shape[0] != 1 or lengths == {1})}
     count_models({f"`{name}`": stack.shape for name, stack in stacks.items()})
-    shared = {k: a[0] if call.batches[k] else a for k, a in arrays.items() if k not in stacks}
+    shared = {k: a[0] if call.batches[k] else in_memory(a) for k, a in arrays.items() if k not in stacks}
     shared = {k: cast(a, _SPECS[k].dtype(call.dtype) or a.dtype) for k, a in shared.items()}
     return shared | {"absorb": call.arrays.get("absorb")}, stacks
 

@@ -15,11 +15,12 @@ from residax.frames.naming import quoted, suggestion
 from residax.frames.wording import listing
 from residax.runtime.arrays import accept, cast
 from residax.runtime.extras import require
+from residax.runtime.reading.groups import one_spelling
 
 _NUMBER_AS_TEXT = re.compile(
     r"[<>~]?\s*[-+\u2212(]?\s*[$€£¥]?\s*[.,]?\d[\d.,'_\s]*(e[-+]?\d+)?\s*[%$€£)]?", re.IGNORECASE
 )
-_GAP_AS_TEXT = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "unknown", "-", "--", "?", "."}
+GAP_AS_TEXT = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "unknown", "-", "--", "?", "."}
 _MOST_TEXTS, _MOST_TEXTS_PER_ROW = 10, 0.8  # text beyond both is a note or a name for each row
 
 
@@ -51,7 +52,17 @@ def is_pandas(value: object, kind: str = "DataFrame") -> bool:
 
 
 def is_frame(value: object) -> bool:
-    return isinstance(value, Mapping) or hasattr(value, "collect_schema") or hasattr(value, "columns")
+    if hasattr(value, "tocsc"):  # SciPy's DOK matrices are dicts
+        return False
+    return isinstance(value, Mapping) or any(hasattr(value, name) for name in ("collect_schema", "columns", "read_all"))
+
+
+def _whole_table(data: Any) -> Any:
+    """narwhals reads pyarrow's tables, but neither its batches nor its streams of them."""
+    if hasattr(data, "read_all"):
+        return data.read_all()
+    pyarrow: Any = sys.modules.get("pyarrow")
+    return pyarrow.Table.from_batches([data]) if pyarrow and isinstance(data, pyarrow.RecordBatch) else data
 
 
 class Frame:
@@ -66,7 +77,7 @@ class Frame:
             self.index = next((column.index for column in data.values() if is_pandas(column, "Series")), None)
         elif is_frame(data):
             narwhals = require("narwhals", f"Reading a {type(data).__name__}")
-            data = narwhals.from_native(data)
+            data = narwhals.from_native(_whole_table(data))
             data = data.collect() if isinstance(data, narwhals.LazyFrame) else data
             self.library, keys = str(data.implementation), data.columns
         else:
@@ -112,6 +123,16 @@ class Frame:
         if isinstance(self._data, dict):
             return [self._data[key] for key in self._keys[start:stop]]
         return self._data.iloc[:, start:stop] if self.library == "pandas" else self._data[:, start:stop]
+
+    def text_names(self) -> list[str]:
+        """Of the columns whose type is not a numeric one, found without reading any."""
+        if isinstance(self._data, dict):
+            numeric = [not isinstance(next(iter(column), 0), str) for column in self._data.values()]
+        elif self.library == "pandas":
+            numeric = [kind.kind in "biuf" for kind in self._data.dtypes]
+        else:
+            numeric = [kind.is_numeric() for kind in self._data.schema.values()]
+        return [name for name, flag in zip(self.names, numeric, strict=True) if not flag]
 
     def take(self, rows: np.ndarray) -> "Frame":
         if isinstance(self._data, dict):
@@ -194,9 +215,14 @@ def read_column(raw: Any, name: str) -> Column:
 
     values = values.astype(str if values.dtype.kind == "S" else values.dtype).astype(object)
     missing = np.fromiter(map(_is_gap, values), bool, len(values)) | masked
+    types = set(map(type, values[~missing]))
+    if all(any(issubclass(t, kind) for t in types) for kind in (str, numbers.Real)):
+        distinct = list(dict.fromkeys([*(levels or ()), *values[~missing]]))
+        spelled = dict(zip(distinct, one_spelling(distinct), strict=True))
+        values[~missing] = [spelled[value] for value in values[~missing]]
+        levels = levels and list(dict.fromkeys(spelled[level] for level in levels))
     if levels is not None:
         return Column(values, missing, levels or sorted(set(values[~missing])))
-    types = set(map(type, values[~missing]))
     if all(issubclass(t, numbers.Real | decimal.Decimal | np.bool_) for t in types):
         flags = bool(types) and types <= {bool, np.bool_}
         return Column(_from_objects(np.where(missing, 0, values), types, name), missing, None, flags)
@@ -239,10 +265,10 @@ def refuse_accidental_factor(column: Column, name: str) -> None:
     distinct = [
         value
         for value in dict.fromkeys(column.values[~column.missing])
-        if str(value).strip().lower() not in _GAP_AS_TEXT
+        if str(value).strip().lower() not in GAP_AS_TEXT
     ]
     rows = int(np.count_nonzero(~column.missing))
-    numeric = [value for value in distinct if _NUMBER_AS_TEXT.fullmatch(str(value).strip()) or isinstance(value, float)]
+    numeric = [value for value in distinct if _NUMBER_AS_TEXT.fullmatch(str(value).strip())]
     bands = read_bands(list(map(str, distinct)))
     singles = [str(value) for value in numeric if str(value) not in bands]
     if numeric and 2 * len(numeric) >= len(distinct) and not are_levels(list(bands.values()), singles, rows):

@@ -121,6 +121,8 @@ def _from_sklearn(
     wide = X if model is last else _widened(X)
     problem = from_arrays(_transformed(model, wide), y, weights, labels, add_constant=last.fit_intercept)
     problem = dataclasses.replace(problem, expects_constant=False, family=family, link=link)
+    if hasattr(last, "classes_") and last.classes_.tolist() != [0, 1]:
+        problem = dataclasses.replace(problem, names=dataclasses.replace(problem.names, event=str(last.classes_[-1])))
     if not hasattr(last, "coef_"):
         return problem, None
     coef = np.append(np.ravel(last.intercept_)[: int(last.fit_intercept)], last.coef_)

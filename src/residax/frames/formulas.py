@@ -71,7 +71,7 @@ def build(
     """`from_formula`, once the formula is parsed."""
     import pandas as pd
 
-    from residax.frames import encoding, factors, panels, rows, vocabulary
+    from residax.frames import encoding, factors, levels, panels, rows, vocabulary
 
     expressions = parsed.factors | ({"y": parsed.response} if parsed.response else {})
     columns = tuple(dict.fromkeys(name for expression in parsed.expressions for name in expression.columns.values()))
@@ -128,9 +128,9 @@ def build(
         parts = tuple(parsed.factors[key].text for key in keys)
         described = Term(spelled(str(term)), parts, variables or (spelled(str(term)),))
         if len(keys) == 1 and factors.is_categorical(values[keys[0]]):
-            levels = pd.Categorical(rows.bare(values[keys[0]]))
+            coded = pd.Categorical(rows.bare(values[keys[0]]))
             return described._replace(
-                values=in_all_rows(levels.codes), levels=tuple(map(str, levels.categories.astype(str)))
+                values=in_all_rows(coded.codes), levels=tuple(map(str, coded.categories.astype(str)))
             )
         if widths[term] > 1 and len(keys) == len(variables) == 1 and frame.is_numeric(variables[0]):
             behind = as_numbers(frame.column(variables[0]), variables[0])
@@ -139,7 +139,7 @@ def build(
 
     widths = {term: len(columns) for term, columns in matrix.model_spec.term_indices.items()}
     kept = [term for term, width in widths.items() if width and str(term) != "1"]
-    y, trials = _response(parsed.response, values.get("y"), frame, family) if parsed.response else (0.0, 1.0)
+    y, trials, event = _response(parsed.response, values["y"], frame, family) if parsed.response else (0.0, 1.0, "")
     described, numbers = tuple(map(describe, kept)), {term: number for number, term in enumerate(kept, 1)}
     first = int(bool(absorbed and kept))  # the effects take the place of the constant
     names = Names(
@@ -150,7 +150,11 @@ def build(
         term_names=tuple(term.name for term in described),
         described=described,
         absorbed=panels.absorbed_terms(absorbed, used),
+        event=event,
     )
+    labelled = {e.label: values[key] for key, e in expressions.items() if factors.is_categorical(values[key])}
+    labelled |= {e.label: own.values[used] for product in absorbed for e, own in product if own.values.dtype == object}
+    untidy = (levels.untidy(name, pd.unique(rows.table(value)[:, 0])) for name, value in labelled.items())
     notes = tuple(
         f"The term {spelled(str(term))} has only one level in the rows that are used, so it was left out."
         for term, width in widths.items()
@@ -172,6 +176,8 @@ def build(
         derived=derived_terms([set(term.variables) for term in described]),
         notes=(*notes, *parsed.notes, *encoding.departures(parsed, terms, values)),
         index=frame.index,
+        trials=bool(np.any(trials > 1)),
+        untidy=tuple(filter(None, untidy)),
         offset=in_all_rows(sum(rows.table(values[key])[:, 0] for key in offsets)) if offsets else None,
         source=Source(
             frame,
@@ -191,8 +197,8 @@ def _is_offset(expression: Expression, scope: Mapping[str, Any]) -> bool:
     return isinstance(tree, ast.Call) and resolve(expression, scope).get(getattr(tree.func, "id", "")) is offset
 
 
-def _response(expression: Expression, value: Any, frame: Frame, family: str | None) -> tuple[Any, Any]:
-    """The response in the rows that are used, and its numbers of trials."""
+def _response(expression: Expression, value: Any, frame: Frame, family: str | None) -> tuple[Any, Any, str]:
+    """The response in the rows that are used, its numbers of trials, and the level that is the event if it has any."""
     import pandas as pd
 
     from residax.frames import factors, rows
@@ -201,13 +207,13 @@ def _response(expression: Expression, value: Any, frame: Frame, family: str | No
     if factors.is_categorical(value):
         levels = pd.Categorical(rows.bare(value))
         if proportion and len(levels.categories) == 2:  # as in R, the second level is the event
-            return levels.codes, 1.0
+            return levels.codes, 1.0, str(levels.categories[1])
         if expression.is_column:
             as_numbers(frame.column(expression.label), expression.label)
         raise ValueError(f"The response {expression.label} must be one numeric column, but it is a factor.")
     if proportion and table.shape[1] == 2:  # successes and failures
         trials = table.sum(axis=1)
-        return np.where(trials == 0, 0, table[:, 0] / trials), trials
+        return np.where(trials == 0, 0, table[:, 0] / trials), trials, ""
     if table.shape[1] != 1:
         raise ValueError(f"The response {expression.label} must be one numeric column, but it has {table.shape[1]}.")
-    return table[:, 0], 1.0
+    return table[:, 0], 1.0, ""

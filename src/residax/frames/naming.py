@@ -51,6 +51,7 @@ class Names:
     term_names: tuple[str, ...]  # from term 1 on
     described: tuple[Term, ...] = ()  # the same terms, if they came from a formula
     absorbed: tuple[Term, ...] = ()  # the factors after its bar, which have no columns
+    event: str = ""  # the level of a factor response that counts as 1
 
     @staticmethod
     def for_design(

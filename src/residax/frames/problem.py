@@ -59,6 +59,9 @@ class Problem:
     use_t: bool | None = None  # whether the coefficients' tests are t or normal, if that is not as we would have it
     frequencies: np.ndarray | None = None  # how many cases each row stands for, until it is `expanded`
     tabulated: bool = False  # the rows were expanded, so their order means nothing
+    variance: tuple[Any, ...] | None = None  # the model of it that gave the `estimated` weights
+    trials: bool = False  # the weights count a proportion's trials, even if each row has all successes or none
+    untidy: tuple[str, ...] = ()  # a sentence for each factor whose levels look mistyped
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -181,7 +184,7 @@ class Problem:
     @functools.cached_property
     def is_binary(self) -> bool:
         """Whether it is a binomial model of a 0/1 response."""
-        return self.family in BINOMIAL and bool(np.isin(self.y[self.complete], (0, 1)).all())
+        return self.family in BINOMIAL and not self.trials and bool(np.isin(self.y[self.complete], (0, 1)).all())
 
     @functools.cached_property
     def counts_cases(self) -> bool:

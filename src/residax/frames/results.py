@@ -102,6 +102,7 @@ def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tupl
         family=family,
         link=link,
         frequencies=counts,
+        trials=bool(np.any(np.asarray(getattr(model, "n_trials", 1)) > 1)),
     )
     problem = _with_terms(problem, data, scope)
     if result is model:

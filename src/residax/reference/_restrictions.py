@@ -6,17 +6,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, stats
 
-from residax.reference._algebra import Array, Result, in_span, least_squares, outcome, to_unit
+from residax.reference._algebra import Array, Result, in_span, least_squares, lengths, outcome, to_unit
 from residax.reference._glm import GLMFit
 from residax.reference._inference import df_of_groups, informative, whole_covariance
 from residax.reference._model import Fit
+
+
+def _are_estimable(fit: Fit, R: Array) -> bool:
+    """Whether each row gives an aliased column the weight that the columns which make it up get between them."""
+    sizes = lengths(fit._Z)
+    for j in np.flatnonzero(fit.aliased):
+        parts = least_squares(fit._Z, column := fit.X[fit.mask, j] * fit._root).coef
+        parts = np.where(np.abs(parts) * sizes > 1e-9 * lengths(column), parts, 0)[: fit._kept.sum()]
+        if np.any(np.abs(R[:, j] - R[:, fit._kept] @ parts) > 1e-9 * np.abs(R[:, fit._kept]) @ np.abs(parts)):
+            return False
+    return not R[:, ~fit._kept & ~fit.aliased].any()
 
 
 def _independent(fit: Fit, hypothesis: ArrayLike, value: ArrayLike) -> tuple[Array, Array]:
     """The restrictions that do not follow from earlier ones, over the fit's columns; none if they cannot be tested."""
     R = np.atleast_2d(np.asarray(hypothesis, float))
     v, kept = np.broadcast_to(np.asarray(value, float), len(R)), least_squares(R.T, R[0]).kept
-    kept &= not R[:, ~fit._kept].any()
+    kept &= _are_estimable(fit, R)
     agree = in_span(R[:, fit._kept], v) if kept.any() else True
     wide = np.pad(R[:, fit._kept], ((0, 0), (0, fit._dummies.shape[1])))
     return wide[kept], v[kept] if agree else np.full(kept.sum(), np.nan)

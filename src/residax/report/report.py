@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
@@ -12,10 +12,9 @@ import jax
 import numpy as np
 
 from residax.advice.changes import fragility
-from residax.advice.estimates import lost, stderr
+from residax.advice.estimates import stderr
 from residax.advice.findings import Finding, Remedy
 from residax.advice.focus import Focus
-from residax.advice.mean import SPELLED
 from residax.advice.models import Model, fit_model
 from residax.advice.panels import caution
 from residax.advice.remedies import Advice, advise
@@ -29,6 +28,7 @@ from residax.diagnostics.hypothesis import FTest
 from residax.frames.columns import library_table
 from residax.frames.estimators import from_estimator, is_estimator
 from residax.frames.formulas import callers_names, from_formula
+from residax.frames.matching import require_one_order
 from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
 from residax.frames.wording import case_list
@@ -99,6 +99,8 @@ def diagnose(
         problem = from_formula(model, given[0], callers_names(), **options).with_family(family, link)
     else:
         problem = from_arrays(model, given[0], weights, labels).with_family(family, link)
+    if problem.index is None:
+        require_one_order(problem.names.cases, weights, named_ways(groups))
     if groups is not None or covariance is not None:
         labelled = problem.groups
         if groups is not None:
@@ -113,7 +115,7 @@ def diagnose(
         fitted = fit_model(problem)
         if claim and (notes := claim.check(fitted.fit, stderr(fitted))):
             fitted = dataclasses.replace(fitted, problem=dataclasses.replace(problem, notes=problem.notes + notes))
-    return Report(fitted, rules, focus=heeded)
+    return Report(fitted, rules, focus=heeded, scope=callers_names())
 
 
 class Report:
@@ -135,11 +137,12 @@ class Report:
         before: Model | None = None,
         said: tuple[list[Finding], list[Advice]] | None = None,
         focus: Focus | None = None,
+        scope: Mapping[str, Any] | None = None,
     ) -> None:
         self._model, self._rules, self._before, self._focus = model, rules, before, focus
         self._names = names = model.problem.names
         with briefly():
-            self._said = said or advise(model, before, focus)
+            self._said = said or advise(model, before, focus, scope or {})
         self.fit: AnyFit = model.fit
         self.findings: list[Finding] = list(self._said[0])
         self.remedies: list[Remedy] = [Remedy(a.kind, a.description, a.code, self, a.clears) for a in self._said[1]]
@@ -194,7 +197,7 @@ class Report:
         if not np.any(mask & self.fit.mask):
             raise ValueError("That would leave no cases to fit.")
         model = fit_model(self._model.problem, mask, self._model)
-        return Report(model, self._rules, self._before or self._model, focus=self._focus)
+        return Report(model, self._rules, self._before or self._model, focus=self._focus, scope=callers_names())
 
     def refit(
         self,
@@ -215,34 +218,38 @@ class Report:
         """
         given = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
         changes = {name: value for name, value in given.items() if value is not ...}
-        # A remedy's `log` is ours, whatever the caller means by that name.
-        ours = SPELLED if any(str(formula) in remedy.code for remedy in self.remedies) else ()
-        scope = {name: value for name, value in callers_names().items() if name not in ours}
+        scope, old = callers_names(), self._model.problem
+        if old.index is None:
+            require_one_order(old.names.cases, weights, named_ways(groups))
         with briefly():
             problem = revise(self._model, changes | ({} if formula is None else {"formula": formula}), scope)
         model, focus = fit_model(problem, self._model.mask, self._model), self._focus
         before = self._before and fit_model(problem, like=model)
-        return Report(model, self._rules, before, focus=focus and Focus.find(focus.name, problem.names))
+        focus = focus and Focus.find(focus.name, problem.names)
+        return Report(model, self._rules, before, focus=focus, scope=scope)
 
     def test(self, hypothesis: str) -> FTest:
         """`wald_test` by name, with the report's own standard errors.
 
         `hypothesis` has equations in the names of `coefficients`, with commas between them: "a = b, c + 2 * d = 1".
         A name alone is tested against 0, and a term of several columns, such as a factor, stands for each of them.
+        Terms may also be spelled as in a formula. Beside aliased columns, an equation that is not estimable is an
+        error, and a whole term is tested as far as it can be.
 
         >>> report = rx.diagnose("sr ~ pop15 + pop75 + ddpi", rx.datasets.load("savings"), covariance="HC3")
         >>> print(report.test("pop15 = 0, pop75 = 0").pvalue.round(3))
         0.001
         """
         with briefly():
-            return inference.test(self._model, hypothesis, lost(self._model, self._before))
+            return inference.test(self._model, hypothesis)
 
     def predict(self, data: Any, level: float = 0.95) -> Any:
         """The fields of `predict` for each row of a new frame, as a table in that frame's library.
 
         The formula keeps the levels, knots and centres that it was fitted with, and the results are on the scale of its
         response. A row with a gap has NaN, and a level that the model has not seen is an error. The limits use the
-        report's own standard errors; with absorbed effects, only classical errors give limits.
+        report's own standard errors; with absorbed effects, only classical errors give limits. Those for a new response
+        take its weight to be 1, times the weight that `weights="empirical"` estimates for it.
 
         >>> report = rx.diagnose("sr ~ poly(pop15, 2)", rx.datasets.load("savings"))
         >>> report.predict({"pop15": [25, 45]})["mean"].round(1)

@@ -114,7 +114,12 @@ def _checks(model: Model) -> dict[str, Any]:
     suffix = ", on a sample" if is_large(model) else ""
     rows = {name + suffix: row for name, row in (_of_the_mean(sample(model)) | _of_the_errors(sample(model))).items()}
     if model.glm and model.glm.overdispersion:
-        rows["dispersion_test"] = model.glm.overdispersion
+        # That function cannot tell trials that all end alike from weights, and has no test of either.
+        found, fit = model.glm.overdispersion, model.fit
+        two_valued = fit.family == "binomial" and np.isin(fit.y[fit.mask], (0, 1)).all()
+        rows["dispersion_test"] = Evidence(np.nan, found.df, np.nan) if two_valued else found
+        if two_valued and model.problem.trials:
+            rows["overdispersion"] = found
         if not model.problem.is_binary:
             rows["underdispersion"] = family.underdispersion_test(model)
     worst = np.argmax(np.nan_to_num(np.abs(t := model.cases.studentized), nan=-1))

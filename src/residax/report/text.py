@@ -45,6 +45,8 @@ def headline(model: Model) -> str:
         parts[1] = f"{counted(slopes, 'coefficient')} and {counted(fit.rank - slopes, 'absorbed effect')}"
     if model.glm:
         parts.append(f"{fit.family} with the {fit.link} link, deviance {number(fit.deviance)} on {fit.df_resid:,} df")
+        if problem.names.event:
+            parts.insert(-1, f"the event is {problem.names.response} = {shorten(problem.names.event, 40)!r}")
         if fit.family == "negative_binomial":
             parts.append(f"theta {number(fit.theta)}")
         elif fit.family not in KNOWN_DISPERSION:

@@ -17,6 +17,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from residax.runtime.precision import tracing
+from residax.runtime.stored import OnDisk
 
 _ALIGNMENT = 64  # XLA shares host memory that is aligned to this many bytes, and copies any other
 _DLPACK_CPU = 1
@@ -93,10 +94,12 @@ def fresh(array: Any) -> Any:
 
 def accept(value: Any, name: str) -> Any:
     """Any array-like as a NumPy or JAX array. Memory maps are not read, and DLPack spares a copy."""
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array | OnDisk):
         return value
     if is_foreign(value):
         return _from_foreign(value)
+    if has_128_bits(value):
+        return np.array(value.rows() if hasattr(value, "rows") else value.to_list(), object)
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, whose nullable types hold pd.NA
         plain = value.to_numpy()
         return value.to_numpy(dtype=object, na_value=np.nan) if plain.dtype == object else fresh(plain)
@@ -106,6 +109,13 @@ def accept(value: Any, name: str) -> Any:
         return jax.numpy.asarray(value)
     except ValueError as error:
         raise ValueError(f"`{name}` is not a rectangular array: {error}") from None
+
+
+def has_128_bits(value: Any) -> bool:
+    """Whether it is a polars series or frame with such integers, which polars cannot hand to NumPy."""
+    if not type(value).__module__.startswith("polars"):
+        return False
+    return any(str(kind).endswith("Int128") for kind in getattr(value, "dtypes", None) or [getattr(value, "dtype", "")])
 
 
 def _from_foreign(value: Any) -> Any:

@@ -15,8 +15,9 @@ from residax.frames.columns import library_table
 from residax.frames.formulas import callers_names
 from residax.models.least_squares import fit
 from residax.runtime.running.workers import progress_bar
-from residax.scans.designs import Design, Samples
-from residax.scans.stacks import Stack, is_table
+from residax.scans.designs import Design
+from residax.scans.samples import Samples
+from residax.scans.stacks import Stack, Weights
 
 _OUTLYING = 0.01  # the level of one residual's test
 _LEVEL = 0.01  # of the test of the spreads, over all the samples
@@ -53,8 +54,9 @@ def scan_cases(
     array([2])
     """
     samples, stack = Samples.read(data, labels, "scan_cases"), Stack(responses, "responses", labels)
-    table, weights = (Stack(weights, "weights", labels), None) if is_table(weights) else (None, weights)
-    design = Design.read(formula, samples, samples.rows_of(stack), callers_names(), weights=weights)
+    rows = samples.rows_of(stack)
+    table, weights = samples.weights_for(weights, stack, rows)
+    design = Design.read(formula, samples, stack, rows, callers_names(), weights=weights)
 
     def summarised(mask: np.ndarray) -> np.ndarray:
         return _summaries(design, stack, table, design.options | {"mask": mask, "devices": devices}, progress)
@@ -76,7 +78,7 @@ def scan_cases(
 
 
 def _summaries(
-    design: Design, stack: Stack, weights: Stack | None, options: dict[str, Any], progress: bool | None
+    design: Design, stack: Stack, weights: Weights | None, options: dict[str, Any], progress: bool | None
 ) -> np.ndarray:
     """For each sample: the responses in which it has a residual, their mean square, and the share that are outlying."""
     # A standardized residual's square over its df has a beta distribution.

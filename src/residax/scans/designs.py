@@ -4,44 +4,25 @@ import contextlib
 import dataclasses
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from residax.core.clusters import Groups
+from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.columns import Frame
 from residax.frames.formulas import from_formula
 from residax.frames.hypotheses import read_hypothesis
+from residax.frames.levels import of_groups
+from residax.frames.matching import require_one_order
 from residax.frames.naming import Names, suggestion
 from residax.frames.parsing import parse
-from residax.frames.problem import Problem, named_ways, read_clusters, read_labels
+from residax.frames.problem import Problem, named_ways, read_clusters
+from residax.frames.series import crossings
 from residax.frames.wording import listing
-from residax.runtime.precision import tracing
 from residax.runtime.reading.groups import Clustering
+from residax.scans.samples import Samples
 from residax.scans.stacks import Stack
-
-
-class Samples(NamedTuple):
-    """The data, and the labels by which a wide table's rows are matched to them."""
-
-    frame: Frame
-    labels: Any  # as the user gave them, unless they only name the index
-    length: int
-
-    @staticmethod
-    def read(data: Any, labels: Any, function: str) -> "Samples":
-        if tracing():
-            raise TypeError(f"`{function}` reads tables, so it cannot be traced. Use `screen` or `screen_candidates`.")
-        frame = Frame(data)
-        if isinstance(labels, str) and labels not in frame.names and getattr(frame.index, "name", None) == labels:
-            labels = None
-        return Samples(frame, labels, len(frame.index) if frame.index is not None else frame.length([]))
-
-    def rows_of(self, stack: Stack) -> np.ndarray:
-        """For each row of the table, the row of the data, or -1."""
-        index = self.frame.index
-        given = index if self.labels is None else read_labels(self.labels, self.length, self.frame, index)
-        return stack.match(given, self.length)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +34,7 @@ class Design:
     def read(
         formula: str,
         samples: Samples,
+        stack: Stack,
         rows: np.ndarray,
         scope: Mapping[str, Any],
         *,
@@ -61,15 +43,17 @@ class Design:
         family: str | None = None,
         link: str | None = None,
         groups: Any = None,
+        covariance: str | None = None,
     ) -> "Design":
         frame, usable = samples.frame, np.isin(np.arange(samples.length), rows)
+        if frame.index is None:
+            require_one_order(samples.labels_from(stack, rows), weights, named_ways(groups))
         options = {"weights": weights, "labels": samples.labels, "reserved": tuple(named_ways(groups))}
         problem = from_formula(formula, frame, scope, family=family, response=response, usable=usable, **options)
-        if groups is not None:
-            problem = problem.with_errors(read_clusters(groups, samples.length, frame, frame.index), None)
-        problem = problem.with_family(family, link)
+        clusters = None if groups is None else read_clusters(groups, samples.length, frame, frame.index)
+        problem = problem.with_errors(clusters, covariance or "classical").with_family(family, link)
         (problem if response else dataclasses.replace(problem, family=None)).check()
-        for note in problem.notes:
+        for note in (*problem.notes, *problem.untidy, *of_groups(problem), *crossings(problem)):
             warnings.warn(note, stacklevel=3)
         return Design(problem, rows)
 
@@ -99,9 +83,16 @@ class Design:
         width += self.problem.names.smaller_effects
         return Clustering("n", ways=2).read(ways, "groups", {"width": (width, "")}, ()) if ways else None
 
+    @property
+    def in_use(self) -> np.ndarray:
+        return np.asarray((self.rows >= 0) & self.problem.complete[self.rows])
+
     def labels(self, cases: np.ndarray) -> np.ndarray:
-        """Of these rows of the wide table, with None for -1."""
-        named = [*(self.problem.names.label(row) for row in self.rows), None]
+        """Of these rows of the wide table, with None for -1. Under clusters, of their groups in each way in turn."""
+        named = [self.problem.names.label(row) for row in self.rows]
+        if self.problem.covariance in CLUSTERED:
+            named = [labels[code] for codes, labels in self.problem.groupings for code in codes[self.rows]]
+        named.append(None)
         return np.asarray(np.fromiter(named, object, len(named))[cases])
 
     def testing(self, term: str | None) -> tuple[np.ndarray, int]:
@@ -134,9 +125,9 @@ def _hypothesis(names: Names, term: str | None, frame: Frame) -> np.ndarray:
     if number := names.find(term):
         return identity[names.columns_of(number)]
     try:
-        R, value = read_hypothesis(term, names)
+        R, value = read_hypothesis(term, names, frame.names)
     except ValueError as error:
-        with contextlib.suppress(Exception):  # the same term, spelled in another way
+        with contextlib.suppress(Exception):  # a formula whose last term it is, such as a * b
             parsed = parse(f"~ {term}", frame.names, (), response=False)
             parts = {parsed.factors[key].text for key in parsed.terms[-1]}
             if not parsed.removed and len(parts) == len(parsed.factors):

@@ -1,4 +1,4 @@
-"""Where a GLM's Wald or likelihood test is known to mislead a scan, and what to use instead."""
+"""Where a scan's test is known to mislead, and what to use instead."""
 
 from collections.abc import Iterator
 
@@ -11,11 +11,47 @@ from residax.scans.results import Columns
 _FEW_DF = 50  # with fewer, a theta for each column makes a test at 5% reject well over 6%
 _OVERDISPERSED = 1.2  # so does a variance that is this many times the Poisson's
 _CHANCE = 3  # standard errors
+_RARE = 0.1  # a value with a smaller share makes the response more skewed than an exponential one, by a third
+_GLANCE, _ENTRIES_AT_ONCE = 8, 2**20  # rows that rule out most responses; and entries of the others
 
 
-def doubts(family: str, test: str, found: Columns, one_response: bool) -> Iterator[str]:
+def count_rare_events(responses: np.ndarray, rows: np.ndarray) -> int:
+    """How many of the (models, rows) take only two values in these `rows`, and one of them seldom."""
+    used, total = np.flatnonzero(rows), 0
+    glance = responses.T[used[:: max(len(used) // _GLANCE, 1)]]
+    suspects = np.flatnonzero(~np.any((glance > np.fmin.reduce(glance)) & (glance < np.fmax.reduce(glance)), axis=0))
+    for models in np.array_split(suspects, 1 + len(suspects) * len(rows) // _ENTRIES_AT_ONCE):
+        y = responses[models][:, used]
+        low, high = (np.count_nonzero(y == end.reduce(y, axis=1)[:, None], axis=1) for end in (np.fmin, np.fmax))
+        known = np.count_nonzero(y == y, axis=1)
+        total += int(np.sum((low + high == known) & (np.minimum(low, high) < _RARE * known)))
+    return total
+
+
+def of_rare_events(count: int, one_response: bool) -> str:
+    if not count:
+        return ""
+    which = "The response takes" if one_response else f"{counted(count, 'response')} take{'s' * (count == 1)}"
+    return (
+        f"{which} only two values, one of them in under {_RARE:.0%} of the rows. Least squares then gives far too "
+        'small p-values to a predictor that is rare or skewed too. Use `scan` with family="binomial" and '
+        'test="likelihood".'
+    )
+
+
+def of_groups(test: str) -> str:
+    better = "" if test == "wald" else ' with test="wald"'
+    return (
+        "`groups` reaches only `robust_pvalue`. The other p-values and the q-values take the rows to be independent, "
+        f'and can give many false hits. Pass covariance="CR3"{better} to cluster them too ("CR1" for two-way '
+        'clusters), or covariance="classical" if that is what you want.'
+    )
+
+
+def doubts(family: str, test: str, found: Columns, one_response: bool, *, robust: bool) -> Iterator[str]:
+    """Of a GLM's Wald or likelihood test. `robust` errors do not rest on the family's variance."""
     fitted = (found["df"] > 0) & (found["status"] & int(Status.NOT_CONVERGED) == 0)
-    if fitted.any():
+    if fitted.any() and not robust:
         df, ratio = np.median(found["df"][fitted]), np.median(found["pearson"][fitted] / found["df"][fitted])
         error, harm = np.sqrt(2 / df / (1 if one_response else fitted.sum())), f'test="{test}" reports many false hits'
         if family == "negative_binomial" and df < _FEW_DF and not one_response:

@@ -1,7 +1,7 @@
 """`scan_pairs`: every response against every candidate."""
 
 import functools
-import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -24,8 +24,10 @@ from residax.runtime.hardware import require_memory
 from residax.runtime.reading.arguments import Share
 from residax.runtime.running.programs import Bound, for_numpy, once
 from residax.runtime.running.workers import progress_bar
-from residax.scans.designs import Design, Samples
+from residax.scans.designs import Design
+from residax.scans.doubts import count_rare_events, of_rare_events
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
+from residax.scans.samples import Samples, require_same_samples
 from residax.scans.stacks import Stack, is_table
 
 _MOST_RESPONSES, _MOST_ENTRIES, _MOST_PAIRS = 4096, 2**23, 2**26  # at a time
@@ -72,15 +74,18 @@ def scan_pairs(
     rows, places = samples.rows_of(zs), np.full(samples.length + 1, -1)
     own = samples.rows_of(ys)
     places[own[own >= 0]] = np.flatnonzero(own >= 0)
-    ys.require_same_samples(places[rows], zs)
+    require_same_samples(ys, places[rows], zs)
     if is_table(weights):
         raise ValueError("`scan_pairs` takes one weight for each sample, and no table of them.")
-    design = Design.read(formula, samples, np.where(places[rows] >= 0, rows, -1), callers_names(), weights=weights)
+    both = np.where(places[rows] >= 0, rows, -1)
+    design = Design.read(formula, samples, zs, both, callers_names(), weights=weights)
     if design.problem.names.absorbed:
         raise ValueError("`scan_pairs` cannot absorb effects. Make them a factor of the formula: + C(batch).")
 
     search = _Search.of(design, level, {"devices": devices, "progress": False})
-    found, tests = _passing(search, design, ys, places[rows], zs, progress)
+    found, tests, rare = _passing(search, design, ys, places[rows], zs, progress)
+    if rare:
+        warnings.warn(of_rare_events(rare, False), stacklevel=2)
     for stack in (ys, zs):
         stack.warn_of_text()
 
@@ -94,24 +99,54 @@ def scan_pairs(
 
 def _passing(
     search: "_Search", design: Design, ys: Stack, order: np.ndarray, zs: Stack, progress: bool | None
-) -> tuple[Columns, int]:
-    """The pairs that pass, and the number that can be tested. `order` puts the responses' rows beside the others."""
+) -> tuple[Columns, int, int]:
+    """The pairs that pass, the number that can be tested, and the number of responses that are rare events.
+
+    `order` puts the responses' rows beside the others.
+    """
     most = max(_MOST_ENTRIES // len(order), 1)
     width = min(len(ys.columns), _MOST_RESPONSES, most)
-    parts, testable = list[Columns](), [np.zeros(len(stack.columns), bool) for stack in (ys, zs)]
+    parts, tests, rare = list[Columns](), 0, 0
     with progress_bar(len(ys.columns) * len(zs.columns), progress) as advance:
         for first, Y in ys.blocks(width):
-            Y = design.response(np.asarray(Y, float)[:, order])
-            sides = search.sides(Y)
-            testable[0][first : first + len(Y)] = sides.df > 0
+            Y = np.asarray(Y, float)[:, order]
+            rare += count_rare_events(Y, search.rows)
+            Y = design.response(Y)
+            responses = _Block.of(Y, search.rows)
+            sides = search.sides(responses.finite)
             for start, Z in zs.blocks(max(min(most, _MOST_PAIRS // width), 1)):
-                possible, testable[1][start : start + len(Z)] = search.possible(sides, Y, Z)
+                candidates = _Block.of(Z, search.rows)
+                possible, testable = search.possible(sides, responses.finite, candidates.finite)
+                tests += int(testable.sum()) * int(np.sum(sides.df > 0))
+                if len(responses.broken) or len(candidates.broken):
+                    invalid = candidates.invalid_with(Y) | responses.invalid_with(Z).T
+                    possible, tests = possible & ~invalid, tests - int(invalid[testable][:, sides.df > 0].sum())
                 for found in search.exact(Y, Z, *np.divmod(np.flatnonzero(possible), len(Y))[::-1]):
                     places = {"response": found["response"] + first, "candidate": found["candidate"] + start}
                     parts.append(found | places)
                 _require_room(sum(len(part["pvalue"]) for part in parts))
                 advance(len(Y) * len(Z))
-    return joined(parts or [_NO_PAIRS]), math.prod(int(flags.sum()) for flags in testable)
+    return joined(parts or [_NO_PAIRS]), tests, rare
+
+
+class _Block(NamedTuple):
+    """An infinite value spoils a pair only in a row that the other column has too, so the search takes it for a gap."""
+
+    finite: np.ndarray
+    broken: np.ndarray  # the columns that have one,
+    infinite: np.ndarray  # and where
+
+    @staticmethod
+    def of(values: np.ndarray, rows: np.ndarray) -> "_Block":
+        infinite = np.isinf(values) & rows
+        broken = np.flatnonzero(infinite.any(axis=1))
+        return _Block(np.where(infinite, np.nan, values) if len(broken) else values, broken, infinite[broken])
+
+    def invalid_with(self, others: np.ndarray) -> np.ndarray:
+        """(its columns, the others)"""
+        invalid = np.zeros((len(self.finite), len(others)), bool)
+        invalid[self.broken] = self.infinite.astype(np.float32) @ (others == others).T.astype(np.float32) > 0
+        return invalid
 
 
 def _require_room(rows: float) -> None:

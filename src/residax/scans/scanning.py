@@ -15,6 +15,7 @@ from residax.core.model import Fit
 from residax.core.status import Status
 from residax.diagnostics.association import association
 from residax.diagnostics.moderation import Prior
+from residax.diagnostics.robust_association import robust_association
 from residax.engines.mapping import Devices
 from residax.engines.routes import Statistic
 from residax.engines.screening import screen, screen_candidates
@@ -24,9 +25,10 @@ from residax.runtime.reading.arguments import choose
 from residax.runtime.running.programs import Bound, once
 from residax.runtime.running.workers import progress_bar
 from residax.scans import moderating
-from residax.scans.designs import Design, Samples
-from residax.scans.doubts import doubts
+from residax.scans.designs import Design
+from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
+from residax.scans.samples import Samples
 from residax.scans.stacks import Stack, is_table
 
 _COUNTS = "poisson", "quasipoisson", "negative_binomial"
@@ -42,6 +44,7 @@ def scan(
     test: str = "wald",
     weights: Any = None,
     groups: Any = None,
+    covariance: str | None = None,
     labels: Any = None,
     family: str | None = None,
     link: str | None = None,
@@ -66,7 +69,8 @@ def scan(
         robust_pvalue: the Wald test with HC3 errors, or with those that `diagnose` takes for `groups`.
         deleted_pvalue, deleted_case: the largest p-value that `test` gives on deleting one case, and that case's label.
             It is 1 if the effect cannot be tested without the case. A GLM refits the four cases that one step finds
-            worst, or three if it is moderated. What the columns share stays as it is.
+            worst, or three if it is moderated. What the columns share stays as it is. With a `covariance` the eight
+            worst are refitted. Under clustered errors they are whole groups, and up to 32 groups are all refitted.
         nobs, status: the number of rows in use, and the `Status` flags.
         log_pvalue: the natural logarithm of `pvalue`, which ranks the hits that are too strong for that.
 
@@ -80,8 +84,12 @@ def scan(
             the responses share what they say of their variances. That is limma's test for least squares. For counts
             of any family it is a quasi-likelihood test, with one theta for all, and always in float64.
         weights: as in `diagnose`, or a table like `responses` with a weight for each entry.
-        labels: the name of a column of row labels that both tables have. By default, their pandas indexes.
-        groups, family, link: as in `diagnose`. The other options are those of `screen`.
+        covariance: the standard errors of a Wald test: "classical", or a kind of `robust_covariance`. They decide
+            `stderr`, `statistic`, the p-values and q-values, and the deletions. "HAC" follows the order of `data`.
+        groups: as in `diagnose`, but without a `covariance` they reach only `robust_pvalue`, and a warning says so.
+        labels: the name of a column of row labels, which one of the two tables may have as its index instead. By
+            default their indexes, or a column of ids that holds the other table's labels.
+        family, link: as in `diagnose`. The other options are those of `screen`.
 
     >>> data = rx.datasets.load("savings")
     >>> table = rx.scan("sr ~ pop15", data, candidates={name: data[name] for name in ("dpi", "ddpi")}, labels="country")
@@ -93,21 +101,29 @@ def scan(
         raise TypeError("Pass either `responses` and the `term` to test, or `candidates`, which are tested themselves.")
     shared_y = responses is None
     stack = Stack(candidates, "candidates", labels) if shared_y else Stack(responses, "responses", labels)
-    table, weights = (Stack(weights, "weights", labels), None) if is_table(weights) else (None, weights)
-    if shared_y and (table or test == "moderated"):
+    if shared_y and (is_table(weights) or test == "moderated"):
         raise ValueError(
             'A table of `weights` and test="moderated" are for `responses`. Candidates share one response.'
         )
-    model = {"weights": weights, "family": family, "link": link, "groups": groups}
-    design = Design.read(formula, samples, samples.rows_of(stack), callers_names(), response=shared_y, **model)
+    if covariance not in (None, "classical") and test != "wald":
+        raise ValueError(f'test="{test}" takes the errors to be independent. Use test="wald" with a `covariance`.')
+    rows = samples.rows_of(stack)
+    table, weights = samples.weights_for(weights, stack, rows)
+    order = np.argsort(rows) if covariance == "HAC" else slice(None)  # time runs down the rows of the data
+    model = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
+    design = Design.read(formula, samples, stack, rows[order], callers_names(), response=shared_y, **model)
+    normal, rare = family in (None, "gaussian"), list[int]()
     schedule = {"chunk_size": chunk_size, "devices": devices, "progress": False}
     options = schedule | {"dtype": dtype or "float64"}
 
     with progress_bar(len(stack.columns) * (1 + (test == "moderated")), progress) as advance:
 
         def slabs() -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+            rare.clear()
             for slab, own in stack.slabs_with(table):
-                yield slab, own
+                slab = slab[:, order]
+                rare.extend([count_rare_events(slab, design.in_use)] if normal and not shared_y else [])
+                yield slab, None if own is None else own[:, order]
                 advance(len(slab))
 
         if shared_y:
@@ -117,15 +133,29 @@ def scan(
         else:
             found = _of_responses(design, term, test, slabs, options)
     stack.warn_of_text()
-    if family and test != "moderated" and (doubt := " ".join(doubts(family, test, found, shared_y))):
+    if normal and shared_y:
+        rare.append(count_rare_events(design.problem.y[None, design.rows], design.in_use))
+    said = [of_rare_events(sum(rare), shared_y), of_groups(test) if groups is not None and not covariance else ""]
+    if family and test != "moderated":
+        said.append(" ".join(doubts(family, test, found, shared_y, robust=bool(design.problem.covariance))))
+    for doubt in filter(None, said):
         warnings.warn(doubt, stacklevel=2)
     found |= {"qvalue": qvalues(found["pvalue"]), "deleted_case": design.labels(found["deleted_case"])}
     return library_table(samples.frame.library, "name", stack.columns, {name: found[name] for name in COLUMNS})
 
 
-def _tester(k: int, test: str, groups: tuple[Groups, ...] | None, prior: Prior | None = None) -> Statistic:
-    """`association`, in the form whose trace is kept from one slab to the next."""
+def _tester(design: Design, width: int, k: int, test: str, prior: Prior | None = None) -> Statistic:
+    """Of the last `k` of `width` columns, in the form whose trace is kept from one slab to the next."""
+    groups, problem = design.groups(width), design.problem
+    if problem.covariance:
+        return functools.partial(once, Bound(_under_errors, (k, problem.covariance, problem.lags)), groups)
     return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
+
+
+def _under_errors(
+    groups: tuple[Groups, ...] | None, fit: AnyFit, k: int, kind: str, lags: int | None
+) -> dict[str, Any]:
+    return robust_association(fit, k, kind, groups, lags)
 
 
 def _association(shared: tuple[Any, Any], fit: AnyFit, k: int, likelihood: bool) -> dict[str, Any]:
@@ -134,7 +164,7 @@ def _association(shared: tuple[Any, Any], fit: AnyFit, k: int, likelihood: bool)
 
 def _of_candidates(design: Design, test: str, slabs: moderating.Slabs, options: dict[str, Any]) -> Columns:
     X, y, names = design.X, design.response(design.problem.y[design.rows]), design.problem.names
-    options = options | design.options | {"statistic": _tester(1, test, design.groups(X.shape[1] + 1))}
+    options = options | design.options | {"statistic": _tester(design, X.shape[1] + 1, 1, test)}
     found = joined(screen_candidates(X, y, slab, **options) for slab, _ in slabs())
     if names.absorbed and not names.term_names:  # the constant that stood in for the columns is no news
         found["status"] &= np.where(np.isnan(found["coef"]), ~0, ~int(Status.ALIASED)).astype(np.int32)
@@ -154,7 +184,7 @@ def _of_responses(
 
     prior = moderating.prior_of(each(_spread)) if test == "moderated" else None
     prior = prior and jax.tree.map(lambda part: np.asarray(part, options["dtype"]), prior)
-    return each(_tester(k, test, design.groups(X.shape[1]), prior))
+    return each(_tester(design, X.shape[1], k, test, prior))
 
 
 def _spread(fit: Fit) -> dict[str, Any]:

@@ -4,33 +4,26 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
-from residax.frames.wording import agree, counted, listing
+from residax.frames.matching import Labels, Side, with_ids
+from residax.frames.wording import agree, listing
 from residax.runtime.arrays import cast, numeric
+from residax.runtime.hardware import require_memory
 
 _SLAB_ENTRIES = 4_000_000
 _MOST_SLABS = 16  # of a frame, which is in memory already, and slow to cut
 
 
-def _is_numbered(labels: list[Any]) -> bool:
-    return labels == list(range(len(labels)))
-
-
-def _listed(labels: Any) -> list[Any]:
-    return list(labels.to_list() if hasattr(labels, "to_list") else labels)
-
-
-def _unless_numbered(names: Any) -> Any:
-    """An AnnData turns row numbers into text."""
-    return None if list(names) == list(map(str, range(len(names)))) else names
-
-
 def _sliceable(table: Any, name: str) -> Any:
     """Whatever has a shape and can be sliced stays where it is. A sparse matrix is quick to slice only by columns."""
+    if hasattr(table, "to_memory") and getattr(table, "format", None) == "csr":  # of an AnnData on disk
+        size = 2 * sum(table.group[part].size * table.group[part].dtype.itemsize for part in ("data", "indices"))
+        require_memory(size, f"Turning `{name}` into compressed columns", "Store it in the CSC format.")
+        table = table.to_memory()
     if hasattr(table, "tocsc"):
         return table.tocsc()
     lazy = hasattr(table, "shape") and hasattr(table, "__getitem__") and not isinstance(table, np.ndarray)
@@ -39,7 +32,7 @@ def _sliceable(table: Any, name: str) -> Any:
 
 def is_table(weights: Any) -> bool:
     """Whether it has several columns, or else is a weight for each row."""
-    if isinstance(weights, Mapping):
+    if isinstance(weights, Mapping) and is_frame(weights):
         return len(weights) > 1
     shape = getattr(weights, "shape", None) or np.shape(weights)
     return len(shape) == 2 and shape[1] > 1
@@ -50,7 +43,8 @@ class Stack:
 
     def __init__(self, table: Any, name: str, labels: Any) -> None:
         table = table.to_frame() if is_pandas(table, "Series") else table
-        self.name, self.index, self._skipped, self._text = name, None, None, list[str]()
+        self.name, self._text = name, list[str]()
+        self._skipped: int | None = None
         self._frame = frame = Frame(table) if is_frame(table) else None
         if frame is None:
             annotated = hasattr(table, "obs_names")  # an AnnData
@@ -59,102 +53,56 @@ class Stack:
                 raise ValueError(f"`{name}` must have a row for each sample and a column for each model.")
             self.length, self.width = self._array.shape
             self.columns: Any = table.var_names if annotated else np.arange(self.width)
-            if annotated:
-                named = isinstance(labels, str) and labels in table.obs
-                self.index = table.obs[labels] if named else _unless_numbered(table.obs_names)
+            frame = Frame(table.obs) if annotated else None
         else:
             self.columns = table.columns if is_pandas(table) else np.array(frame.names, object)
-            self.width, self.index = len(frame.names), frame.index
+            self.width = len(frame.names)
             self.length = len(table) if is_pandas(table) else self.width and frame.length([])
-            if isinstance(labels, str) and labels in frame.names:
-                self._skipped, self.index = frame.names.index(labels), frame.raw(labels)
-                self.columns = self.columns[np.arange(self.width) != self._skipped]
-            elif isinstance(labels, str) and self.index is not None and _is_numbered(list(self.index)):
-                self.index = None  # its row numbers are not those labels
+        self.is_named = frame is not None  # in its columns
+        self.can_name_rows = frame is not None and frame.library != "dict"
+        self.side = Side(name, self.length, Labels.of_index(frame and frame.index), frame)
+        if frame and isinstance(labels, str) and labels in frame.names:
+            self.side = Side(name, self.length, Labels(frame.raw(labels), labels, is_column=True))
+            self._skip(labels)
         if not len(self.columns):
             raise ValueError(f"`{name}` has no columns.")
 
-    def match(self, labels: Any, n: int) -> np.ndarray:
-        """For each of its rows the row of the data, or -1. Rows go by position unless both have labels."""
-        self._check_direction(labels, n)
-        if labels is not None and self.index is not None:
-            ours, theirs = _listed(self.index), _listed(labels)
-            places = {label: row for row, label in enumerate(theirs)}
-            rows = np.array([places.get(label, -1) for label in ours], int)
-            numbered = (_is_numbered(ours) or _is_numbered(theirs)) and not set(map(str, ours)) & set(map(str, theirs))
-            if ours != theirs and (rows.max(initial=-1) >= 0 or not numbered):
-                self._check(rows, ours, theirs, places)
-                return rows
-        if n != self.length:
-            raise ValueError(
-                f"`data` has {n} rows and `{self.name}` has {self.length}, and they share no row labels. "
-                f"`{self.name}` needs a row for each sample, and a column for each model."
-            )
-        return np.arange(n)
+    def beside(self, data: Side) -> tuple[Side, Side]:
+        """`with_ids`. A column of ids is no model, though one of whole numbers may be, unless an index has its name."""
+        data, side = with_ids(data, self.side)
+        if (ids := side.labels) and data.labels and ids is not self.side.labels:
+            self.side = side._replace(frame=None)
+            if ids.is_text or (ids.title == data.labels.title and not data.labels.is_column):
+                self._skip(str(ids.title))
+        return data, side
 
-    def require_same_samples(self, rows: np.ndarray, other: "Stack") -> None:
-        """These rows were paired with the `other` table's through the data, which may have had no labels to go by."""
-        ours, theirs = (None if stack.index is None else _listed(stack.index) for stack in (self, other))
-        if ours and theirs and not (_is_numbered(ours) or _is_numbered(theirs)):
-            for row, label in zip(rows, theirs, strict=True):
-                if row >= 0 and ours[row] != label:
-                    raise ValueError(
-                        f"`{self.name}` has the row {ours[row]!r} where `{other.name}` has {label!r}, and `data` has "
-                        "no labels to match them by. Give it those labels, or put all three in one order."
-                    )
-
-    def _check_direction(self, labels: Any, n: int) -> None:
-        """Rows that are merely numbered would match the data's either way."""
-        ours, theirs = (None if a is None else _listed(a) for a in (self.index, labels))
-        unmatched = theirs is not None and not _is_numbered(theirs) and not set(theirs) & set(ours or ())
-        turned = unmatched and bool(set(theirs or ()) & set(_listed(self.columns)))
-        anonymous = ours is None or theirs is None or _is_numbered(ours) or _is_numbered(theirs)
-        if turned or (anonymous and len(self.columns) == n != self.length):
-            raise ValueError(
-                f"`{self.name}` is the wrong way round: it has {self.length:,} rows and {len(self.columns):,} columns, "
-                f"and needs a row for each of the {n:,} samples. Pass `{self.name}.T`."
-            )
-
-    def _check(self, rows: np.ndarray, ours: list[Any], theirs: list[Any], places: dict[Any, int]) -> None:
-        if len(places) < len(theirs) or len(set(ours)) < len(ours):
-            raise ValueError(f"Row labels repeat, so `{self.name}` cannot be matched to `data`. Make them unique.")
-        shared = np.count_nonzero(rows >= 0)
-        if not shared:
-            raise ValueError(f"`data` and `{self.name}` share no row label: {theirs[0]!r} against {ours[0]!r}.")
-        if shared < max(len(ours), len(theirs)):
-            warnings.warn(
-                f"Using the {counted(shared, 'sample')} in both tables. Left out: {len(theirs) - shared:,} only in "
-                f"`data`, and {len(ours) - shared:,} only in `{self.name}`.",
-                stacklevel=5,
-            )
+    def _skip(self, name: str) -> None:
+        if self._frame:
+            self._skipped = self._frame.names.index(name)
+            self.columns = self.columns[np.arange(self.width) != self._skipped]
 
     def blocks(self, most: int) -> Iterator[tuple[int, np.ndarray]]:
         """The place of each block's first model, and (models, rows) its numbers. The blocks are about equal."""
         size = math.ceil(len(self.columns) / math.ceil(len(self.columns) / most))
         return ((start, self._read(start, start + size)) for start in range(0, len(self.columns), size))
 
-    def slabs_with(self, weights: "Stack | None", entries: int | None = None) -> Iterator[tuple[np.ndarray, Any]]:
+    def slabs_with(self, weights: "Weights | None", entries: int | None = None) -> Iterator[tuple[np.ndarray, Any]]:
         """The blocks, each with the same part of a table of `weights`. By default, one that is not copied is whole."""
         most = max((entries or _SLAB_ENTRIES) // max(self.length, 1), 1)
         if not entries and not weights:
             most = self.width if self._is_one_array() else max(most, bool(self._frame) * self.width // _MOST_SLABS)
-        rows = self._rows_of(weights) if weights else slice(None)
         for start, slab in self.blocks(most):
-            yield slab, weights and weights._read(start, start + len(slab))[:, rows]
+            yield slab, weights and weights.stack._read(start, start + len(slab))[:, weights.places]
 
-    def _rows_of(self, weights: "Stack") -> np.ndarray:
-        ours, theirs = _listed(self.columns), _listed(weights.columns)
-        if (weights.length, len(theirs)) != (self.length, len(ours)):
-            raise ValueError(
-                f"A table of `weights` must have the shape of `{self.name}`, {(self.length, len(ours))}; "
-                f"got {(weights.length, len(theirs))}."
-            )
-        if list(map(str, ours)) != list(map(str, theirs)) and not (_is_numbered(ours) or _is_numbered(theirs)):
+    def require_columns_of(self, weights: "Stack") -> None:
+        if (shape := (weights.length, len(weights.columns))) != (wanted := (self.length, len(self.columns))):
+            raise ValueError(f"A table of `weights` must have the shape of `{self.name}`, {wanted}; got {shape}.")
+        if not (self.is_named or weights.is_named):
+            return
+        ours, theirs = Labels(self.columns), Labels(weights.columns)
+        numbered = (ours.is_numbering or theirs.is_numbering) and not ours.nests(theirs)
+        if list(map(str, ours.keys)) != list(map(str, theirs.keys)) and not numbered:
             raise ValueError(f"`weights` must have the columns of `{self.name}`, in the same order.")
-        places = weights.match(self.index, self.length)
-        if (places < 0).any():
-            raise ValueError(f"`weights` must have the row labels of `{self.name}`.")
-        return np.argsort(places)
 
     def warn_of_text(self) -> None:
         """A column that is not numbers was read as infinite, which gives it a status."""
@@ -190,7 +138,8 @@ class Stack:
                 return np.asarray(cast(part.to_numpy().T, np.float64))
             part = [column for _, column in part.items()]
         elif not isinstance(part, list):
-            if all(dtype.is_float() or dtype.is_integer() for dtype in part.schema.values()):
+            kinds = set(part.schema.values())  # polars cannot hand its 128-bit integers to NumPy
+            if all(kind.is_float() or (kind.is_integer() and "128" not in str(kind)) for kind in kinds):
                 return np.asarray(cast(part.to_numpy().T, np.float64))
             part = list(part.iter_columns())
         return np.stack([self._numbers(*pair) for pair in zip(part, self._frame.names[start:stop], strict=True)])
@@ -204,3 +153,10 @@ class Stack:
                 return as_numbers(column, name)
         self._text.append(repr(name))
         return np.full(self.length, np.inf)
+
+
+class Weights(NamedTuple):
+    """A weight for each entry of another table."""
+
+    stack: Stack
+    places: np.ndarray  # of that table's rows

@@ -41,10 +41,10 @@ class _Recent:
                 self._values.popitem(last=False)
         return value
 
-    def halve(self) -> int:
-        """Drop the half that has gone unused for longest, and say how many that was."""
+    def halve(self) -> bool:
+        """Drop the half that has gone unused for longest, and say whether there were any."""
         with self._lock:
-            return len([self._values.popitem(last=False) for _ in range((len(self._values) + 1) // 2)])
+            return bool([self._values.popitem(last=False) for _ in range((len(self._values) + 1) // 2)])
 
 
 _programs_of_all: weakref.WeakSet[_Recent] = weakref.WeakSet()
@@ -53,7 +53,7 @@ _programs_of_all: weakref.WeakSet[_Recent] = weakref.WeakSet()
 def _make_room() -> None:
     """The shelves share the process's mappings with each other, and with the programs that JAX keeps for the user."""
     if hardware.share_of_mappings() > _CROWDED:
-        while hardware.share_of_mappings() > _ROOMY and sum(recent.halve() for recent in list(_programs_of_all)):
+        while hardware.share_of_mappings() > _ROOMY and sum(map(_Recent.halve, list(_programs_of_all))):
             gc.collect()
         if hardware.share_of_mappings() > _CROWDED:
             jax.clear_caches()

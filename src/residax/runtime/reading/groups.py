@@ -1,6 +1,8 @@
 """Labels that put rows into groups: numbers, text or categories, coded as integers."""
 
+import contextlib
 import dataclasses
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,13 +43,34 @@ def places_among_sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         try:
             distinct, ranks = np.unique(distinct, return_inverse=True)
         except TypeError:  # numbers beside text have no order
-            distinct, ranks = np.unique(distinct.astype(str), return_inverse=True)
+            distinct, ranks = np.unique(np.array(one_spelling(distinct.tolist()), str), return_inverse=True)
         return distinct, ranks[places]
     if values.dtype.kind == "i" and len(values) and int(values.max()) - (low := int(values.min())) < 4 * len(values):
         offsets = values.astype(np.int64) - low
         present = np.bincount(offsets) > 0
         return np.flatnonzero(present) + low, np.cumsum(present)[offsets] - 1
     return np.unique(values, return_inverse=True)
+
+
+def as_text(label: Any) -> Any:
+    """A number as a file would have it, so that 7, 7.0 and "7" are one label. Anything else stays as it is."""
+    if not isinstance(label, numbers.Real) or isinstance(label, bool):
+        return label
+    return str(int(label)) if label % 1 == 0 else str(label)  # type: ignore[call-overload]
+
+
+def one_spelling(distinct: list[Any]) -> list[str]:
+    """Labels of mixed types, as after joining two files, as text. A number takes the spelling that text gives it."""
+    texts, spellings = {label for label in distinct if isinstance(label, str)}, dict[float, list[str]]()
+    for text in texts:
+        with contextlib.suppress(ValueError):
+            spellings.setdefault(int(text) if text.strip().isdecimal() else float(text), []).append(text)
+
+    def spelled(label: Any) -> str:
+        own, others = str(as_text(label)), spellings.get(label, [])
+        return others[0] if own not in texts and len(others) == 1 else own
+
+    return list(map(spelled, distinct))
 
 
 def _traced_codes(array: jax.Array) -> jax.Array:
