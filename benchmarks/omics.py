@@ -1,6 +1,6 @@
 """Whole scans beside limma, edgeR and a blocked NumPy product, at a usual size and at ten times it.
 
-Each run is a new process, timed after its imports and its data. The memory is what the job adds to those.
+Each run is a new process with a new table, timed after its imports and its data. The memory is what the job adds.
 """
 
 import subprocess
@@ -12,7 +12,7 @@ _START = """
 import json, time, formulaic, jax, numpy as np, pandas as pd, residax as rx
 from measuring import peak_bytes
 from scipy import stats
-rng, m = np.random.default_rng(0), {m}
+rng, m = np.random.default_rng(), {m}
 {data}
 def job():
     global seconds

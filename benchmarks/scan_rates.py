@@ -15,6 +15,7 @@ from scipy import stats
 import residax as rx
 
 COLUMNS, TABLES, SIZES = 2000, 5, (3, 5, 50)
+KINDS = "HC0", "HC3", "HAC", "CR1", "CR3"
 REAL = np.arange(COLUMNS) % 10 == 0
 _R = """
 suppressMessages(library(edgeR)); given <- commandArgs(TRUE); n <- as.integer(given[2]); X <- cbind(1, rep(0:1, n / 2))
@@ -97,7 +98,26 @@ def of_cases() -> Iterator[list[str]]:
         yield [name, *(f"{100 * share:.1f}" for share in shares)]
 
 
+def of_deletions() -> Iterator[list[str]]:
+    """How often `deleted_pvalue` is the largest of all under a `covariance`, and the most that it falls short."""
+    rng, n, count = np.random.default_rng(11), 100, 1000
+    data = {"x": rng.standard_t(5, n), "g": np.arange(n) % 3, "pair": rng.permutation(n) // 2}
+    X = np.column_stack([np.eye(3)[data["g"], 1:], data["x"], np.ones(n)])
+    Y = rng.standard_t(4, (n, count)) + X[:, :3] @ (0.6 * rng.random((3, count)))
+    for term, columns in (("x", [2]), ("C(g)", [0, 1])):
+        cells = []
+        for kind in KINDS:
+            errors = {"covariance": kind, "groups": data["pair"] if kind.startswith("CR") else None}
+            units = np.arange(n) if errors["groups"] is None else data["pair"]
+            fits = rx.fit(X, Y.T[:, None], mask=units != np.unique(units)[:, None])
+            every = rx.wald_test(fits, np.eye(4)[columns], lags=4 if kind == "HAC" else None, **errors).pvalue
+            ratios = every.max(axis=1) / rx.scan("~ x + C(g)", data, responses=Y, term=term, **errors)["deleted_pvalue"]
+            cells.append(f"{100 * np.mean(ratios < 1 + 1e-7):.1f} ({ratios.max():.1f})")
+        yield [f"A term of {len(columns)}", *cells]
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # that the Wald and likelihood tests are too liberal here
     table(["% size / FDR / found", *(f"{size} a group" for size in SIZES)], of_tests())
     table(["% of samples", *(f"{n} samples" for n in (6, 10, 30, 100))], of_cases())
+    table(["% the largest (worst ratio)", *KINDS], of_deletions())
