@@ -85,6 +85,8 @@ def previous(values):
         ("y ~ I(x.rolling(3).mean())", BY_YEAR.assign(year=pd.to_datetime(BY_YEAR["year"], format="%Y")), {}),
         ("y ~ x | firm + year", BY_YEAR, {"covariance": "HAC"}),
         ("y ~ x", PANEL, {"covariance": "HAC"}),
+        ("y ~ lag(x) | firm", PANEL.assign(reaction_time=z, firm=FIRM + 2000), {}),
+        ("y ~ lag(x) | firm", BY_YEAR.drop(columns="year").set_axis(pd.date_range("2020", periods=N)), {}),
     ],
 )
 def test_what_crosses_from_one_firm_to_the_next_is_pointed_out(formula, data, options):
@@ -98,6 +100,8 @@ def test_what_crosses_from_one_firm_to_the_next_is_pointed_out(formula, data, op
         ("y ~ center(x) + poly(z, 2) + x.rank() | firm", PANEL),
         ("y ~ lag(x) | firm", PANEL.assign(y=PANEL["y"].mask(YEAR == 0))),
         ("y ~ lag(x) | year + month", PANEL.drop(columns="firm").assign(year=1990 + ROWS // 12, month=ROWS % 12)),
+        ("y ~ lag(x)", PANEL[["x", "y"]].assign(year=1990 + ROWS // 4, q=ROWS % 4, president=FIRM)),
+        ("y ~ I(x.groupby(firm).shift())", PANEL.drop(columns="year").assign(spell=ROWS // 5)),
         ("y ~ lag(x) + regime", PANEL[["x", "y"]].assign(regime=np.where(ROWS < 50, "before", "after"))),
         ("y ~ lag(x) | firm", PANEL.drop(columns="year").set_axis(pd.date_range("2020", periods=N))),
     ],
@@ -112,6 +116,11 @@ def test_a_column_that_the_effects_explain_but_for_rounding(formula):
     for rounded in (age.astype("float32"), age.round(3), (age + 3e5).astype("float32")):
         assert "explain age almost" in about(rx.diagnose(formula, PANEL.assign(age=rounded)), "age", "collinearity")
     assert not about(rx.diagnose(formula, PANEL.assign(age=(age + z).astype("float32"))), "almost", "collinearity")
+    assert not about(rx.diagnose(formula, PANEL.assign(age=1e4 * age + z, y=z + e)), "almost", "collinearity")
+    single, curved = PANEL.assign(age=age.astype("float32")), formula.replace("age", "center(age) + I(center(age)^2)")
+    assert "center(age) almost" in about(rx.diagnose(curved, single), "age", "collinearity")
+    with pytest.warns(UserWarning, match="In 1 model, the fixed effects"):
+        rx.scan(formula.replace("age + ", ""), PANEL, candidates=single[["age", "z"]])
 
 
 @pytest.mark.parametrize("shape", [np.exp, lambda u: np.exp(1.5 * np.log(u + 0.2))])

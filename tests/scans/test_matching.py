@@ -20,6 +20,7 @@ DATA = pd.DataFrame({"x": RNG.normal(size=N), "w": RNG.uniform(1, 3, N)})
 G = pd.DataFrame(RNG.normal(size=(N, 3)) + DATA[["x"]].to_numpy(), columns=list("abc"))
 W = pd.DataFrame(RNG.uniform(0.2, 5, (N, 3)), columns=list("abc"))
 IDS, NUMBERS, ORDER = np.array([f"s{i}" for i in range(N)]), np.arange(1, N + 1), RNG.permutation(N)
+DAYS = pd.date_range("2020", periods=N)
 KEEP = (DATA["x"] > -1).to_numpy()
 
 
@@ -45,7 +46,10 @@ def coef(data, table, **options):
 
 MATCHED = {
     "an AnnData's default names": (DATA.set_axis(map(str, range(N))).iloc[ORDER], annotated(), {}),
-    "those beside row numbers": (DATA.iloc[ORDER], annotated(), {}),
+    "dates": (DATA.assign(day=DAYS), G.set_axis(DAYS).iloc[ORDER], {}),
+    "ids under two names": (DATA.assign(patient=IDS), shuffled(G.assign(barcode=IDS)), {}),
+    "numbers called ids": (DATA.assign(id=NUMBERS), shuffled(G.assign(ID=NUMBERS)), {}),
+    "an index that pyarrow kept": (DATA, pa.Table.from_pandas(G.iloc[ORDER]), {}),
     "numbers and their text": (DATA.set_axis(NUMBERS + 100), G.set_axis(map(str, NUMBERS + 100)).iloc[ORDER], {}),
     "ids in the data's column": (DATA.assign(id=IDS), G.set_axis(IDS).iloc[ORDER], {}),
     "ids in the table's column": (DATA.set_axis(IDS), shuffled(G.assign(sample=IDS)), {}),
@@ -71,6 +75,37 @@ def test_labels_are_used_wherever_they_are(name):
 
 def test_a_measure_that_both_tables_have_is_no_id():
     assert_close(coef(DATA.assign(score=NUMBERS + 9), G.assign(score=ORDER))[:3], slopes())
+
+
+def test_a_measure_that_pairs_the_rows_as_their_index_does_is_no_news():
+    size = 1000 + 17 * ORDER
+    assert_close(coef(DATA.assign(size=size).iloc[ORDER], G.assign(size=size))[:3], slopes())
+
+
+def test_ranks_and_orders_of_runs_are_not_taken_for_ids():
+    for table in (G.assign(rank=NUMBERS), G.set_axis(NUMBERS)):
+        with pytest.warns(UserWarning, match="not matched by the column 'rank'"):
+            assert_close(coef(pl.from_pandas(DATA.assign(rank=ORDER + 1)), table)[:3], slopes())
+
+
+def test_row_numbers_that_one_table_has_as_text_are_used_with_a_warning():
+    with pytest.warns(UserWarning, match="by their numbers"):
+        assert_close(coef(DATA.iloc[ORDER], annotated()), slopes())
+
+
+@pytest.mark.parametrize("ids", [IDS, NUMBERS + 1000])
+def test_one_bad_id_does_not_bring_back_positions(ids):
+    table = G.set_axis(ids).iloc[ORDER]
+    for bad in (None, ids[0] + ids[1]):
+        with pytest.warns(UserWarning, match="1 only in `data`"):
+            assert_close(coef(DATA.assign(id=[bad, *ids[1:]]), table), slopes(slice(1, None)))
+    with pytest.raises(ValueError, match="repeat"):
+        coef(DATA.assign(id=[ids[1], *ids[1:]]), table)
+
+
+def test_as_many_samples_as_columns_are_not_the_wrong_way_round():
+    with pytest.warns(UserWarning, match="only in `responses`"):
+        assert_close(coef(DATA.assign(id=IDS)[:3], G.set_axis(IDS)), slopes(slice(3)))
 
 
 def test_whole_numbers_that_are_taken_for_ids_are_named():
@@ -126,6 +161,7 @@ def test_a_series_in_another_order_is_refused_beside_data_with_no_index():
     calls = (
         lambda w: rx.scan("~ x", data, responses=G.to_numpy(), labels="id", weights=w),
         lambda w: rx.scan("~ x", data.drop("id"), responses=G.set_axis(IDS), weights=w),
+        lambda w: rx.scan("~ x", data, responses=G.to_numpy(), weights=w),
         lambda w: rx.diagnose("y ~ x", data, labels="id", weights=w),
         lambda w: rx.diagnose("y ~ x", data, labels="id").refit(weights=w),
         lambda w: rx.diagnose("y ~ x", data, weights=w, groups=pd.Series(np.arange(N) % 6, IDS)),

@@ -78,10 +78,11 @@ def nearly_absorbed(model: Model) -> Fault | None:
     last, shares = working(fit), {}
     for j in np.flatnonzero(slopes(names) & ~are_nuisance(names) & (fit.stderr > 0)):
         x, weights, left = fit.X[last.mask, j], last.weights[last.mask], unit / fit.stderr[j]
-        size, spread = (np.sqrt(weights @ v**2) for v in (x, x - np.average(x, weights=weights)))
-        plain = reused.isdisjoint(names.term(names.terms[j]).variables)
-        if (plain and left < NOTHING_LEFT * spread) or (left < _SINGLE.eps * 4 * size and _was_rounded_to_single(x)):
-            shares[names.columns[j]] = left / (spread or size)
+        share = left / (np.sqrt(weights @ (x - np.average(x, weights=weights)) ** 2) or np.inf)
+        variables = names.term(names.terms[j]).variables
+        limit = max(NOTHING_LEFT * reused.isdisjoint(variables), *(_rounding_of(model, name) for name in variables))
+        if 0 < share < limit and not model.columns.pvalues[j] < STRICT:  # rounding would explain nothing
+            shares[names.columns[j]] = share
     if not (found := list(shares)):
         return None
     return Fault(
@@ -90,15 +91,21 @@ def nearly_absorbed(model: Model) -> Fault | None:
         f"{agree(found, '', 'at most ')}{number(max(shares.values()), 1)} of {agree(found, 'its', 'their')} standard "
         f"deviation. If that is only rounding, as of float32 values, {agree(found, 'its', 'each')} coefficient means "
         "nothing.",
-        f"Leave {agree(found, 'it', 'them')} out.",
+        f"If so, leave {agree(found, 'it', 'them')} out.",
         urgent=True,
     )
 
 
-def _was_rounded_to_single(x: np.ndarray) -> bool:
-    """Small whole numbers are exact in float32."""
-    exact = np.abs(x).max() < 1 / _SINGLE.eps and not np.any(x % 1)
-    return bool(not exact and np.abs(x).max() < _SINGLE.max and np.all(x.astype(np.float32) == x))
+def _rounding_of(model: Model, name: str) -> float:
+    """The most of a variable's standard deviation that float32 may have added. Small whole numbers are exact in it."""
+    frame = model.problem.origin.frame
+    if name not in frame.names or not frame.is_numeric(name, "f"):
+        return 0
+    x = frame.column(name).values[model.fit.mask]
+    size = np.abs(x).max()
+    if not (size < _SINGLE.max and np.all(x.astype(np.float32) == x)) or (size * _SINGLE.eps < 1 and not np.any(x % 1)):
+        return 0
+    return float(2 * _SINGLE.eps * size / (x.std() or np.inf))
 
 
 def inflated(model: Model) -> Fault | None:

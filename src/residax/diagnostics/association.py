@@ -57,8 +57,8 @@ Tested = tuple[Scalar, Scalar, Array, Array]
 
 
 def row_of(fit: AnyFit, k: int, stderr: Scalar, tested: Tested, groups: tuple[Groups, ...] | None) -> dict[str, Array]:
-    """The numbers that a scan keeps of a model."""
-    f, log_pvalue, cases, others = tested
+    """The numbers that a scan keeps of a model. `left` is the share of the last column that the others leave."""
+    (f, log_pvalue, cases, others), span = tested, working(fit)._span
     worst = jnp.max(others)
     known = ~jnp.isnan(log_pvalue) & (worst >= 0)
     return {
@@ -73,6 +73,7 @@ def row_of(fit: AnyFit, k: int, stderr: Scalar, tested: Tested, groups: tuple[Gr
         "status": fit.status,
         "log_pvalue": log_pvalue,
         "df": fit.df_resid,
+        "left": only(~jnp.isnan(stderr) & (k == 1), 1 / positive(norm(span.inverse[-1]) * span.norms[-1])),
         "pearson": sum_squares(working(fit)._pearson),
     }
 

@@ -5,18 +5,15 @@ count as labels only where the other side has some of them too. A wide table is 
 else whose labels disagree is refused.
 """
 
-import contextlib
-from collections.abc import Iterator
+import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.frames.columns import Frame, is_pandas
+from residax.frames.columns import Frame
 from residax.frames.wording import counted
 from residax.runtime.reading.groups import as_text
 from residax.runtime.tracing.randomness import warn_caller
-
-_MOST_TRIED, _GLANCE = 100, 64  # columns that are tried as ids, and rows that rule out most of them
 
 
 class Labels:
@@ -35,7 +32,8 @@ class Labels:
 
     @property
     def is_text(self) -> bool:
-        return all(isinstance(label, str) for label in self.given)
+        """Or dates, or anything else but numbers."""
+        return not any(isinstance(label, numbers.Number) for label in self.given)
 
     @property
     def are_distinct(self) -> bool:
@@ -43,6 +41,10 @@ class Labels:
 
     def shared(self, other: "Labels") -> int:
         return len(self.places.keys() & other.places.keys())
+
+    def rows_of(self, other: "Labels") -> np.ndarray:
+        """For each of the other's rows its own, or -1."""
+        return np.array([self.places.get(key, -1) for key in other.keys], int)
 
     def nests(self, other: "Labels") -> bool:
         """Whether one has all the labels of the other."""
@@ -76,13 +78,18 @@ def by_label(one: Side, other: Side) -> np.ndarray | None:
             warn_caller(f"`{one.name}` and `{other.name}` number their rows differently, and were paired by position.")
         if apart or not ours.shared(theirs):
             return None
+        if one.length == other.length and ours.is_text != theirs.is_text and not (ours.is_column or theirs.is_column):
+            warn_caller(
+                f"The rows of `{other.name}` were put in the order of `{one.name}` by their numbers, which one "
+                "has as text. If they were in that order already, pass an array."
+            )
     if not (ours.are_distinct and theirs.are_distinct):
         raise ValueError(f"Row labels repeat, so `{other.name}` cannot be matched to `{one.name}`. Make them unique.")
     if not ours.shared(theirs):
         raise ValueError(
             f"`{one.name}` and `{other.name}` share no row label: {ours.given[0]!r} against {theirs.given[0]!r}."
         )
-    return np.array([ours.places.get(key, -1) for key in theirs.keys], int)
+    return ours.rows_of(theirs)
 
 
 def by_position(one: Side, other: Side) -> np.ndarray:
@@ -102,72 +109,3 @@ def warn_of_strays(one: Side, other: Side, rows: np.ndarray) -> None:
             f"Using the {counted(shared, 'sample')} in both tables. Left out: {one.length - shared:,} only in "
             f"`{one.name}`, and {other.length - shared:,} only in `{other.name}`.{hint}"
         )
-
-
-def with_ids(data: Side, table: Side) -> tuple[Side, Side]:
-    """Both, with a column for their labels if it holds the other's, and so says that they pair in another way."""
-    usual, in_step, both = 0, True, data.is_labelled and table.is_labelled
-    if data.labels and table.labels:
-        usual = data.labels.shared(table.labels)
-        in_step = data.labels.keys == table.labels.keys or not (usual or both)
-    for ours, theirs in () if both and in_step else _possible_ids(data, table):
-        columns, text = ours.is_column and theirs.is_column, ours.is_text or theirs.is_text
-        named = not columns and ours.title == theirs.title is not None  # an index was made of such a column
-        shared, most = ours.shared(theirs), min(data.length, table.length) / 2
-        likely = ours.nests(theirs) or (named and shared > 0) or (text and shared > most)
-        # A column that both have says less than two indexes, but more than row numbers do.
-        stronger = shared > usual or named or (columns and not both)
-        if likely and stronger and ours.are_distinct and theirs.are_distinct:
-            if in_step and ours.keys == theirs.keys:
-                break
-            if not (named or text):
-                column, owner = (ours.title, data.name) if ours.is_column else (theirs.title, table.name)
-                warn_caller(f"Rows were matched by the column {column!r} of `{owner}`. Say so with labels={column!r}.")
-            return data._replace(labels=ours), table._replace(labels=theirs)
-    return data, table
-
-
-def _possible_ids(data: Side, table: Side) -> Iterator[tuple[Labels, Labels]]:
-    """A wide table has its ids in its first column, in one of text, or in one whose name the data use too."""
-    small, wide = (side.frame.names if side.frame else [] for side in (data, table))
-    titles = [side.labels.title for side in (data, table) if side.labels and side.labels.title]
-    folded = set(map(str.casefold, titles))
-    titles += [name for name in (*small, *wide) if name.casefold() in folded] if folded else []
-    if table.labels:
-        for ids in _columns(data, [*titles, *small] if table.is_labelled else titles):
-            yield ids, table.labels
-    if data.labels and table.frame:
-        for ids in _columns(table, [*titles, *wide[:1], *table.frame.text_names()] if data.is_labelled else titles):
-            yield data.labels, ids
-    for name in sorted(set(small).intersection(wide), key=small.index)[:_MOST_TRIED]:
-        yield from zip(_columns(data, [name]), _columns(table, [name]), strict=False)
-
-
-def _columns(side: Side, names: list[str]) -> Iterator[Labels]:
-    """Those of these columns that have a different text or whole number in each row."""
-    for name in list(dict.fromkeys(names))[:_MOST_TRIED] if side.frame else ():
-        with contextlib.suppress(ValueError, TypeError):  # it may be absent, or hold anything
-            values, missing, _, flags = side.frame.column(name)  # type: ignore[union-attr]
-            if not (missing.any() or flags) and len(values) == side.length > 2 and _could_be_ids(values[:_GLANCE]):
-                yield from [Labels(values.tolist(), name, is_column=True)] if _could_be_ids(values) else []
-
-
-def _could_be_ids(values: np.ndarray) -> bool:
-    whole = values.dtype.kind != "f" or np.all(np.isfinite(values) & (values == values.round()))
-    return bool(whole and len(set(values.tolist())) == len(values))
-
-
-def require_one_order(labels: Any, weights: Any, ways: list[Any]) -> None:
-    """For data with no pandas index. Series beside them must not contradict each other, or the rows' `labels`."""
-    vectors = [("weights", weights), *(("groups", way) for way in ways)]
-    series = [(name, Labels(value.index)) for name, value in vectors if is_pandas(value, "Series")]
-    known = [("the data", Labels(labels))] if series and not isinstance(labels, range | None) else []
-    for name, own in series:
-        for called, other in known if not own.is_numbering else ():
-            alike = own.nests(other) or (own.is_text and own.shared(other))
-            if alike and own.keys != other.keys:
-                raise ValueError(
-                    f"`{name}` has other row labels than {called}, or the same in another order. Align it with `.loc`, "
-                    "or pass `.to_numpy()`."
-                )
-        known += [] if own.is_numbering else [(f"`{name}`", own)]

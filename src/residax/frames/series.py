@@ -1,7 +1,6 @@
 """Lags, differences and HAC errors take the rows for one series. In a panel, they cross from one unit to the next."""
 
 import contextlib
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from residax.frames.columns import Frame, NotUsable
 from residax.frames.expressions import Expression
+from residax.frames.ids import is_called_id, words_of
 from residax.frames.naming import quoted
 from residax.frames.parsing import parse
 from residax.frames.problem import Problem
@@ -18,9 +18,10 @@ from residax.runtime.reading.groups import places_among_sorted
 _MOST_COLUMNS, _GLANCE = 100, 1000  # columns that are read, and rows that show whether a term follows the order
 _FEWEST_RUNS = 8  # with no time to repeat, fewer blocks of rows are more likely the regimes of one series
 _YEARS = 1800, 2200
-_CALENDAR = re.compile(
-    r"(?<![a-z])(t|time|date|period|wave|round|visit|year|yr|season|quarter|qtr|month|week|(week)?day|hour)s?(?![a-z])"
-)
+_CALENDAR = {
+    *("t", "time", "date", "period", "wave", "round", "visit", "year", "fyear", "yr", "season", "semester", "quarter"),
+    *("qtr", "q", "month", "mon", "mo", "mth", "week", "wk", "weekday", "dow", "day", "hour", "hr"),
+}
 
 
 class _Factor(NamedTuple):
@@ -28,6 +29,7 @@ class _Factor(NamedTuple):
     codes: np.ndarray  # from 0, or -1 for a gap
     is_time: bool
     declared: bool = False  # as absorbed effects or clusters
+    by_value: bool = False  # it is time only because its numbers look like years
 
     @property
     def size(self) -> int:
@@ -37,17 +39,21 @@ class _Factor(NamedTuple):
     def in_runs(self) -> bool:
         return bool(np.count_nonzero(np.diff(self.codes[self.codes >= 0])) < self.size)
 
+    @property
+    def reversal(self) -> np.ndarray:
+        """The rows with the levels in the opposite order, and each level's own rows as they were."""
+        _, starts, places = np.unique(self.codes, return_index=True, return_inverse=True)
+        return np.argsort(-starts[places], kind="stable")
+
 
 def crossings(problem: Problem) -> Iterator[str]:
     """A sentence for the terms that cross, and one for the errors."""
     ordered = [expression for expression in _expressions(problem) if _follows_the_order(problem, expression)]
-    if not (ordered or problem.covariance == "HAC") or (unit := _unit(problem)) is None:
+    if not (ordered or problem.covariance == "HAC") or not (units := _units(problem)):
         return
-    # The units in the opposite order, each with its own rows as they were.
-    _, starts, places = np.unique(unit.codes, return_index=True, return_inverse=True)
-    order = np.argsort(-starts[places], kind="stable")
+    unit, rows = units[0], np.arange(len(problem.y))
     column = quoted(unit.name) if unit.name in problem.origin.frame.names else "..."
-    if terms := [e.label for e in ordered if _changes(problem, e, np.arange(len(order)), order)]:
+    if terms := [e.label for e in ordered if all(_changes(problem, e, rows, other.reversal) for other in units)]:
         yield (
             f"{listing(terms)} {agree(terms, 'follows', 'follow')} the order of the rows, so a lag or a difference "
             f"crosses from one {unit.name} to the next. If each {unit.name} has a series of its own, the estimates are "
@@ -100,22 +106,26 @@ def _values(problem: Problem, expression: Expression, order: np.ndarray) -> np.n
     return rows.table(factors.value_of(expression, Frame.restored(taken, problem.library), scope, index))
 
 
-def _unit(problem: Problem) -> _Factor | None:
-    """The factor whose levels each seem to have a series: one that is declared, or that meets each time once."""
+def _units(problem: Problem) -> list[_Factor]:
+    """The factors whose levels each seem to have a series, best first: those declared, or that meet each time once."""
     n, factors = len(problem.y), list(_factors(problem))
-    times = [factor for factor in factors if factor.is_time]
-    if any(time.size == n for time in times):  # each row has a time of its own
-        return None
-    others = [factor for factor in factors if not factor.is_time and 1 < factor.size <= n // 2]
-    units = [f for f in others if any(_is_crossed(f, time) for time in times)]
+    if any("year" in words_of(factor.name) for factor in factors):  # other numbers near 2000 are then no years
+        factors = [f._replace(is_time=f.is_time and not f.by_value) for f in factors]
+    times = [factor for factor in factors if factor.is_time and factor.size > 1]
+    # Where time only goes forward and never repeats, blocks of rows are the regimes of one series.
+    forward = any(np.all(np.diff(time.codes) >= 0) for time in times)
+    one_series = forward and len(np.unique([time.codes for time in times], axis=1).T) == n
+    others = [f for f in factors if not f.is_time and 1 < f.size <= n // 2 and not (one_series and f.in_runs)]
+    units = [f for f in others if any(_is_crossed(f, time) for time in times if time.size <= n // 2)]
     units = units or [f for f in others if f.declared or (f.in_runs and f.size >= _FEWEST_RUNS)]
-    return max(units, key=lambda factor: (factor.declared, factor.in_runs, factor.size), default=None)
+    units = [unit for unit in units if unit.declared] or units
+    return sorted(units, key=lambda unit: (unit.in_runs, is_called_id(unit.name), unit.size), reverse=True)
 
 
 def _is_crossed(unit: _Factor, time: _Factor) -> bool:
     """Whether no two rows have the same pair, although so many pairs are there that chance would have repeated one."""
     pairs = (unit.codes * time.size + time.codes)[(unit.codes >= 0) & (time.codes >= 0)]
-    return time.size > 1 and 4 * len(pairs) >= unit.size * time.size and len(np.unique(pairs)) == len(pairs)
+    return 4 * len(pairs) >= unit.size * time.size and len(np.unique(pairs)) == len(pairs)
 
 
 def _factors(problem: Problem) -> Iterator[_Factor]:
@@ -151,10 +161,12 @@ def _read(frame: Frame, name: str) -> tuple[np.ndarray, np.ndarray | None]:
 def _factor(name: str, values: np.ndarray, missing: Any) -> _Factor | None:
     missing = values != values if missing is None else missing
     known, codes = values[~missing], np.full(len(values), -1)
-    named = bool(_CALENDAR.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    named = not _CALENDAR.isdisjoint(words_of(name))
     if not len(known) or (known.dtype.kind == "f" and np.any(known != known.round()) and not named):
         return None
     codes[~missing] = places_among_sorted(known)[1]
     dated = known.dtype.kind == "M" or hasattr(known[0], "year")
-    years = known.dtype.kind in "iuf" and _YEARS[0] <= known.min() and known.max() <= _YEARS[1]
-    return _Factor(name, codes, bool(named or dated or years))
+    years = (
+        known.dtype.kind in "iuf" and _YEARS[0] <= known.min() and known.max() <= _YEARS[1] and not is_called_id(name)
+    )
+    return _Factor(name, codes, bool(named or dated or years), by_value=bool(years and not named))

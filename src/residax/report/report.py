@@ -28,7 +28,7 @@ from residax.diagnostics.hypothesis import FTest
 from residax.frames.columns import library_table
 from residax.frames.estimators import from_estimator, is_estimator
 from residax.frames.formulas import callers_names, from_formula
-from residax.frames.matching import require_one_order
+from residax.frames.ids import require_one_order
 from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
 from residax.frames.wording import case_list
@@ -100,7 +100,7 @@ def diagnose(
     else:
         problem = from_arrays(model, given[0], weights, labels).with_family(family, link)
     if problem.index is None:
-        require_one_order(problem.names.cases, weights, named_ways(groups))
+        require_one_order(problem.names.cases, problem.source and problem.source.frame, weights, named_ways(groups))
     if groups is not None or covariance is not None:
         labelled = problem.groups
         if groups is not None:
@@ -220,7 +220,7 @@ class Report:
         changes = {name: value for name, value in given.items() if value is not ...}
         scope, old = callers_names(), self._model.problem
         if old.index is None:
-            require_one_order(old.names.cases, weights, named_ways(groups))
+            require_one_order(old.names.cases, old.source and old.source.frame, weights, named_ways(groups))
         with briefly():
             problem = revise(self._model, changes | ({} if formula is None else {"formula": formula}), scope)
         model, focus = fit_model(problem, self._model.mask, self._model), self._focus

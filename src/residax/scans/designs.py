@@ -13,8 +13,8 @@ from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.columns import Frame
 from residax.frames.formulas import from_formula
 from residax.frames.hypotheses import read_hypothesis
+from residax.frames.ids import require_one_order
 from residax.frames.levels import of_groups
-from residax.frames.matching import require_one_order
 from residax.frames.naming import Names, suggestion
 from residax.frames.parsing import parse
 from residax.frames.problem import Problem, named_ways, read_clusters
@@ -47,7 +47,7 @@ class Design:
     ) -> "Design":
         frame, usable = samples.frame, np.isin(np.arange(samples.length), rows)
         if frame.index is None:
-            require_one_order(samples.labels_from(stack, rows), weights, named_ways(groups))
+            require_one_order(samples.labels_from(stack, rows), frame, weights, named_ways(groups))
         options = {"weights": weights, "labels": samples.labels, "reserved": tuple(named_ways(groups))}
         problem = from_formula(formula, frame, scope, family=family, response=response, usable=usable, **options)
         clusters = None if groups is None else read_clusters(groups, samples.length, frame, frame.index)

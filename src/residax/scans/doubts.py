@@ -12,6 +12,7 @@ _FEW_DF = 50  # with fewer, a theta for each column makes a test at 5% reject we
 _OVERDISPERSED = 1.2  # so does a variance that is this many times the Poisson's
 _CHANCE = 3  # standard errors
 _RARE = 0.1  # a value with a smaller share makes the response more skewed than an exponential one, by a third
+_SINGLE = np.finfo(np.float32).eps
 _GLANCE, _ENTRIES_AT_ONCE = 8, 2**20  # rows that rule out most responses; and entries of the others
 
 
@@ -28,14 +29,25 @@ def count_rare_events(responses: np.ndarray, rows: np.ndarray) -> int:
     return total
 
 
-def of_rare_events(count: int, one_response: bool) -> str:
+def of_rare_events(count: int, one_response: bool, *, robust: bool = False) -> str:
     if not count:
         return ""
     which = "The response takes" if one_response else f"{counted(count, 'response')} take{'s' * (count == 1)}"
+    test = "" if robust else ' and test="likelihood"'
     return (
         f"{which} only two values, one of them in under {_RARE:.0%} of the rows. Least squares then gives far too "
-        'small p-values to a predictor that is rare or skewed too. Use `scan` with family="binomial" and '
-        'test="likelihood".'
+        "small p-values to a predictor that is rare or skewed too. Code the values as 0 and 1, and use `scan` with "
+        f'family="binomial"{test}.'
+    )
+
+
+def of_rounding(found: Columns) -> str:
+    """For a model with fixed effects."""
+    if not (count := np.count_nonzero(found.get("left", np.inf) < _SINGLE)):
+        return ""
+    return (
+        f"In {counted(int(count), 'model')}, the fixed effects and the other columns explain the tested column but for "
+        "what float32 would round. If it was ever stored in that way, those coefficients mean nothing."
     )
 
 

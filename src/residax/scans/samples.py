@@ -6,6 +6,7 @@ import numpy as np
 
 from residax.frames import matching
 from residax.frames.columns import Frame
+from residax.frames.ids import with_ids
 from residax.frames.matching import Labels, Side
 from residax.frames.problem import read_labels
 from residax.runtime.precision import tracing
@@ -38,9 +39,9 @@ class Samples(NamedTuple):
 
     def rows_of(self, stack: Stack) -> np.ndarray:
         """For each row of the table, the row of the data, or -1."""
-        self._require_direction(stack)
         self._require_named_labels(stack)
         data, table = stack.beside(self.side)
+        self._require_direction(data, stack)
         rows = matching.by_label(data, table)
         rows = matching.by_position(data, table) if rows is None else rows
         matching.warn_of_strays(data, table, rows)
@@ -67,14 +68,18 @@ class Samples(NamedTuple):
             raise ValueError(f"`weights` must have the row labels of `{stack.name}`.")
         return Weights(table, np.arange(stack.length) if places is None else places), None
 
-    def _require_direction(self, stack: Stack) -> None:
+    def _require_direction(self, data: Side, stack: Stack) -> None:
         """Rows that are merely numbered would match the data's either way."""
-        ours, theirs, turned = self.side.labels, stack.side.labels, False
-        if ours and self.side.is_labelled and stack.is_named:
+        ours, theirs, turned = data.labels, stack.side.labels, False
+        if ours and data.is_labelled and stack.is_named:
             down, enough = ours.shared(theirs) if theirs else 0, self.length // 2
             if down <= enough and not (columns := Labels(stack.columns)).is_numbering:
                 turned = ours.shared(columns) > enough
-        anonymous = not (self.side.is_labelled and stack.side.is_labelled)
+        anonymous = (
+            data is self.side
+            and not (data.is_labelled and stack.side.is_labelled)
+            and not (theirs and theirs.is_column)
+        )
         if turned or (anonymous and len(stack.columns) == self.length != stack.length):
             raise ValueError(
                 f"`{stack.name}` is the wrong way round: it has {stack.length:,} rows and {len(stack.columns):,} "
@@ -106,7 +111,7 @@ def _places(weights: Stack, side: Side) -> np.ndarray | None:
 
 def require_same_samples(one: Stack, rows: np.ndarray, other: Stack) -> None:
     """These `rows` of one table were paired with the `other`'s through the data, which may have had no labels."""
-    ours, theirs = (side.labels for side in matching.with_ids(one.side, other.side))
+    ours, theirs = (side.labels for side in with_ids(one.side, other.side))
     comparable = ours and theirs and (ours.nests(theirs) or not (ours.is_numbering or theirs.is_numbering))
     if ours and theirs and comparable and (ours.is_column == theirs.is_column or ours.shared(theirs)):
         for row, key, label in zip(rows, theirs.keys, theirs.given, strict=True):

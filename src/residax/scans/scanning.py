@@ -26,7 +26,7 @@ from residax.runtime.running.programs import Bound, once
 from residax.runtime.running.workers import progress_bar
 from residax.scans import moderating
 from residax.scans.designs import Design
-from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events
+from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events, of_rounding
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
 from residax.scans.samples import Samples
 from residax.scans.stacks import Stack, is_table
@@ -135,9 +135,12 @@ def scan(
     stack.warn_of_text()
     if normal and shared_y:
         rare.append(count_rare_events(design.problem.y[None, design.rows], design.in_use))
-    said = [of_rare_events(sum(rare), shared_y), of_groups(test) if groups is not None and not covariance else ""]
+    names, robust = design.problem.names, bool(design.problem.covariance)
+    said = [of_rare_events(sum(rare), shared_y, robust=robust)]
+    said += [of_groups(test)] if groups is not None and not covariance else []
+    said += [of_rounding(found)] if names.absorbed or any(term.levels for term in names.described) else []
     if family and test != "moderated":
-        said.append(" ".join(doubts(family, test, found, shared_y, robust=bool(design.problem.covariance))))
+        said.append(" ".join(doubts(family, test, found, shared_y, robust=robust)))
     for doubt in filter(None, said):
         warnings.warn(doubt, stacklevel=2)
     found |= {"qvalue": qvalues(found["pvalue"]), "deleted_case": design.labels(found["deleted_case"])}

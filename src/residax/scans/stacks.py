@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
-from residax.frames.matching import Labels, Side, with_ids
+from residax.frames.ids import is_called_id, is_declared, with_ids
+from residax.frames.matching import Labels, Side
 from residax.frames.wording import agree, listing
 from residax.runtime.arrays import cast, numeric
 from residax.runtime.hardware import require_memory
@@ -68,11 +69,11 @@ class Stack:
             raise ValueError(f"`{name}` has no columns.")
 
     def beside(self, data: Side) -> tuple[Side, Side]:
-        """`with_ids`. A column of ids is no model, though one of whole numbers may be, unless an index has its name."""
+        """`with_ids`. A column of ids is no model, though one of whole numbers may be, unless its name tells."""
         data, side = with_ids(data, self.side)
         if (ids := side.labels) and data.labels and ids is not self.side.labels:
             self.side = side._replace(frame=None)
-            if ids.is_text or (ids.title == data.labels.title and not data.labels.is_column):
+            if ids.is_text or is_called_id(ids.title) or is_declared(ids, data.labels):
                 self._skip(str(ids.title))
         return data, side
 

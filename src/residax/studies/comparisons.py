@@ -21,6 +21,7 @@ def watching_comparisons(traced: Trace) -> Trace:
     """With a second result, which says for each measure whether it compared a NaN."""
     makers = {variable: equation for equation in traced.jaxpr.eqns for variable in equation.outvars}
     sources = [_sources(result, makers) for result in traced.jaxpr.outvars]
+    sources = [(found, [v for v in others if not taints.is_guarded(traced.jaxpr, v)]) for found, others in sources]
     steps = taints.trail(traced.jaxpr, (variable for _, others in sources for variable in others))
     variables = list(dict.fromkeys([*(v for compared, _ in sources for v in compared), *taints.read_by(steps)]))
 
@@ -44,7 +45,7 @@ def _sources(result: Var | Literal, makers: dict[Var, JaxprEqn]) -> tuple[list[V
         if isinstance(atom := pending.pop(), Var) and (equation := makers.get(atom)):
             name = equation.params["name"] if jaxprs.callee(equation) else equation.primitive.name
             operands = [operand for operand in equation.invars if isinstance(operand, Var)]
-            if name == "is_finite" or (name == "ne" and equation.invars[0] is equation.invars[1]):  # `isnan`
+            if taints.looks_for_nan(equation):
                 return [], []
             if name in taints.COMPARISONS:
                 compared += operands

@@ -24,7 +24,7 @@ _MOVES = {
     **dict.fromkeys(("pad", "dynamic_update_slice"), 2),
     **dict.fromkeys(("concatenate", "stack")),
 }
-_MIXES = "cum", "sort", "dot_general", "cond"  # their results may have the shape of their operands
+_MIXES = "sort", "dot_general", "cond"  # their results may have the shape of their operands
 
 Taints = dict[Var, Array]
 
@@ -43,6 +43,23 @@ def trail(jaxpr: Jaxpr, results: Iterable[Var | Literal], tainted: Iterable[Var]
             kept.append(step)
             needed.update(_variables(step.invars))
     return kept[::-1]
+
+
+def looks_for_nan(step: JaxprEqn) -> bool:
+    """As `isfinite` and `isnan` do."""
+    name = step.primitive.name
+    return name == "is_finite" or (name == "ne" and step.invars[0] is step.invars[1])
+
+
+def is_guarded(jaxpr: Jaxpr, result: Var) -> bool:
+    """Whether the result also looks for NaN in all that it compares, as a share of the valid tests does."""
+    needed, checked = {result}, set[Var]()
+    for step in reversed(jaxpr.eqns):
+        if needed.intersection(step.outvars) and not _ends_it(step):
+            needed.update(_variables(step.invars))
+            checked.update(_variables(step.invars) if looks_for_nan(step) else ())
+    compared = [step for step in trail(jaxpr, [result]) if _compares(step)] if checked else []
+    return bool(checked) and all(checked.intersection(_variables(step.invars)) for step in compared)
 
 
 def read_by(steps: Sequence[JaxprEqn]) -> list[Var]:
@@ -94,6 +111,10 @@ def _through(step: JaxprEqn, operands: list[Array], given: list[Array | None]) -
     if name in ("and", "or") and operands[0].dtype == bool:  # one sound operand can decide, as `isfinite(p)` does
         undecided = (taint | (x if name == "and" else ~x) for x, taint in zip(operands, taints, strict=True))
         return [functools.reduce(jnp.logical_and, undecided, _either(taints))]
+    if name == "mul":  # by a weight of 0
+        return [_either(taints[k] & (taints[1 - k] | (operands[1 - k] != 0)) for k in (0, 1))]
+    if name.startswith("cum"):
+        return [lax.cummax(taints[0].astype(jnp.int8), step.params["axis"], step.params["reverse"]) > 0]
     if "axes" in step.params and len(operands) == 1:
         return [taints[0].any(step.params["axes"])]
     alike = len(results) == 1 and all(x.ndim in (0, results[0].ndim) for x in operands)
