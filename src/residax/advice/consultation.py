@@ -51,6 +51,8 @@ def _consult(model: Model, focus: Focus | None, rescale: bool) -> Consultation:
     errors = unless_it_fails(outliers.errors, shaped.model, added=bool(shaped.steps))
     if errors and not rescale:  # a case that a better model fits is no error in a worse one
         errors = errors if np.isin(errors.rows, outliers.outliers(consult(model).shaped.model).rows).all() else None
+    if errors and outliers.judge(model) is not model:  # nor is one within the overdispersion that robust errors excuse
+        errors = errors if np.isin(errors.rows, outliers.suspects(model).rows).all() else None
     cleaned = (errors and shaped.then(errors)) or shaped
     if shaped.steps and (first := unless_it_fails(_errors_first, model, shaped)):
         return Consultation(Plan(model), first, [first, endings(model, cleaned)[0]])

@@ -51,12 +51,15 @@ def judge(model: Model) -> Model:
 
 @remembered
 def _with_free_variance(model: Model) -> Model | None:
-    """If more than a few gross cases vary too much: of the families that allow for it, the one with fewest suspects."""
+    """Of the families that allow for overdispersion, the one with fewest outliers; unless gross cases cause it all."""
     if not (fault := family.wrong_variance(model)) or fault.kind != "overdispersion":
         return None
-    rest = family.wrong_variance(without(model, _suspects(model).rows))
-    plans = map(Plan(model).then, family.other_variances(model, fault)) if rest and rest.kind == fault.kind else ()
-    return min((plan.model for plan in plans if plan), key=lambda other: len(outliers(other).rows), default=None)
+    plans = list(filter(None, map(Plan(model).then, family.other_variances(model, fault))))
+    rest = without(model, (found := _suspects(model)).rows)
+    # Any sample varies less without its tails, so the likelihood must prefer their loss too.
+    if not family.wrong_variance(rest) and all(Plan(model).score(rest, found.apart) > plan.score() for plan in plans):
+        return None
+    return min((plan.model for plan in plans), key=lambda other: len(outliers(other).rows), default=None)
 
 
 def suspects(model: Model) -> Outliers:
