@@ -5,6 +5,7 @@ count as labels only where the other side has some of them too. A wide table is 
 else whose labels disagree is refused.
 """
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -22,9 +23,19 @@ class Labels:
     def __init__(self, values: Any, title: Any = None, *, is_column: bool = False) -> None:
         self.given = list(values.to_list() if hasattr(values, "to_list") else values)
         self.title, self.is_column = None if title is None else str(title), is_column
-        self.keys = [str(label) if type(label) in (str, int) else as_text(label) for label in self.given]
-        self.places = {key: row for row, key in enumerate(self.keys)}
-        self.is_numbering = not is_column and all(key == str(row) for row, key in enumerate(self.keys))
+
+    @functools.cached_property
+    def keys(self) -> list[Any]:
+        return [str(label) if type(label) in (str, int) else as_text(label) for label in self.given]
+
+    @functools.cached_property
+    def places(self) -> dict[Any, int]:
+        return {key: row for row, key in enumerate(self.keys)}
+
+    @functools.cached_property
+    def is_numbering(self) -> bool:
+        counts = self.given == list(range(len(self.given))) or all(key == str(row) for row, key in enumerate(self.keys))
+        return counts and not self.is_column
 
     @staticmethod
     def of_index(index: Any) -> "Labels | None":
