@@ -88,6 +88,14 @@ def test_ranks_and_orders_of_runs_are_not_taken_for_ids():
             assert_close(coef(pl.from_pandas(DATA.assign(rank=ORDER + 1)), table)[:3], slopes())
 
 
+@pytest.mark.parametrize("rows", [np.flatnonzero(KEEP), ORDER, np.arange(12, N)])
+def test_ids_from_1_are_not_matched_to_the_same_rows_numbers_from_0(rows):
+    data, table = (pl.from_pandas(frame.assign(id=NUMBERS).iloc[rows]) for frame in (DATA, G))
+    for one, other in ((data, G.iloc[rows]), (DATA.iloc[rows], table.select("id", "a", "b", "c"))):
+        with pytest.warns(UserWarning, match="not matched by the column 'id'"):
+            assert_close(coef(one, other)[-3:], slopes(rows))
+
+
 def test_row_numbers_that_one_table_has_as_text_are_used_with_a_warning():
     with pytest.warns(UserWarning, match="by their numbers"):
         assert_close(coef(DATA.iloc[ORDER], annotated()), slopes())

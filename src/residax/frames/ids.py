@@ -56,7 +56,8 @@ def with_ids(data: Side, table: Side) -> tuple[Side, Side]:
         if not (sure or (ours.are_distinct and theirs.are_distinct)):
             continue
         said = f"the column {column.title!r} of `{owner}`"
-        if not sure and _may_be_ranks(column):
+        numbered = in_step and not (declared or text) and _count_alike(ours, theirs)
+        if numbered or (not sure and _may_be_ranks(column)):
             doubts.append(f"Rows were not matched by {said}. If it holds ids, pass labels={column.title!r}.")
             continue
         if not sure:
@@ -65,6 +66,14 @@ def with_ids(data: Side, table: Side) -> tuple[Side, Side]:
     for doubt in doubts[:1]:
         warn_caller(doubt)
     return data, table
+
+
+def _count_alike(one: Labels, other: Labels) -> bool:
+    """Whether a column and an index rise and fall together, as the same rows' ids from 1 and numbers from 0 do."""
+    if one.is_column == other.is_column:
+        return False
+    pairs = sorted(pair for pair in zip(one.given, other.given, strict=True) if tuple not in map(type, pair))
+    return all(before[1] < after[1] for before, after in itertools.pairwise(pairs))
 
 
 def _may_be_ranks(column: Labels) -> bool:
