@@ -2,7 +2,7 @@
 
 `test_routes.py` runs this file as a script, so that it has a user's settings and not the tests' own. A route yields
 pairs: the `numbers` of some models, with a first axis, and the arguments of `reference.fit` or `glm` for each of them.
-To try a few routes, pass their names.
+To try a few routes, pass their names. With --as-accelerator they take a card's branches, under JAX's transfer guard.
 """
 
 import functools
@@ -25,15 +25,15 @@ from support import compilations
 import residax as rx
 from residax import reference
 from residax.engines import resampling, shortcuts
-from residax.numerics import library
+from residax.numerics import library, redoing, tall
 from residax.runtime import hardware, kernel
-from residax.runtime.running import chunks, streams, tuning
+from residax.runtime.running import chunks, layout, tuning
 
 N, P, KEY = 60, 4, jax.random.key(0)
 ROUTES = {}
 TROUBLES = (
     *("none", "years", "timestamps", "northing", "aliased", "nearly aliased", "scales", "leverage 1", "remote row"),
-    *("gross response", "small residuals", "exact", "gaps"),
+    *("gross response", "small residuals", "exact", "gaps", "off centre", "no intercept", "nearly constant"),
 )
 
 
@@ -68,6 +68,12 @@ def hard(trouble, seed=0, n=N, p=P):
             y -= e
         case "gaps":
             X[row, -1], y[row - 1] = np.nan, np.nan
+        case "off centre":  # this and the next are ordinary models
+            X[:, 1:], y = X[:, 1:] + 1e3, 1e3 + X[:, 1] + e
+        case "no intercept":
+            X[:, 0], y = rng.normal(size=n), X[:, 1] + e
+        case "nearly constant":
+            X[row, 0], y = 1.5, X[:, 1] + e
     return {"X": X, "y": y}
 
 
@@ -132,7 +138,7 @@ def one_model_by_columns_in_jax_arrays():
     for model in DESIGNS:
         yield alone(numbers(rx.fit(np.asfortranarray(model["X"]), model["y"])), model)
         with jax.enable_x64(True):
-            yield alone(numbers(rx.fit(**jax.tree.map(jnp.asarray, model))), model)
+            yield alone(numbers(rx.fit(**jax.device_put(model))), model)
 
 
 @route()
@@ -189,21 +195,40 @@ def mapped():
     yield rx.map_models(lambda X, y: numbers(rx.fit(X, y)), X, y), models
 
 
-@route("vmap", "vmap of responses", "jvp", "export", "screen")
+# From this many models on, the hard ones are redone in pieces.
+APART = redoing.SMALL_BATCH // (N * P) + 1
+
+
+@route(5, APART)
+def users_vmap_of_responses(count):
+    mapped = jax.jit(jax.vmap(lambda X, y: numbers(rx.fit(X, y)), (None, 0)))
+    for model in DESIGNS:
+        Y, places = variants(model["y"]), np.arange(count) % 5
+        models = [model | {"y": y} for y in Y]
+        with jax.enable_x64(True):
+            found = mapped(*jax.device_put((model["X"], Y[places])))
+        yield found, [models[i] for i in places]
+
+
+@route((N, tall.MOST_COLUMNS - 2), (N, tall.MOST_COLUMNS - 1), (tall.MOST_ROWS, P), (tall.MOST_ROWS + 1, P))
+def ordinary_models_with_and_without_unrolling(shape):
+    X, y, models = stacked(models=[hard(trouble, 0, *shape) for trouble in ("off centre", "no intercept", "years")])
+    yield rx.screen(X, y, statistic=numbers), models
+
+
+@route("vmap", "vmap in pieces", "jvp", "export", "screen")
 def users_own(way):
-    X, y, models = stacked()
+    X, y, models = stacked(APART if way == "vmap in pieces" else None)
     function = jax.vmap(lambda X, y: numbers(rx.fit(X, y)))
     with jax.enable_x64(True):
-        if way == "vmap of responses":
-            of_responses = jax.jit(jax.vmap(lambda X, y: numbers(rx.fit(X, y)), (None, 0)))
-            yield from ((of_responses(m["X"], np.stack([m["y"]] * 2)), [m] * 2) for m in DESIGNS)
-        elif way == "jvp":
+        X, y = jax.device_put((X, y))
+        if way == "jvp":
             yield jax.jit(lambda X, y: jax.jvp(lambda y: function(X, y), (y,), (y,))[0])(X, y), models
         elif way == "export":
             yield jax.export.export(jax.jit(function))(X, y).call(X, y), models
         else:
             engine = functools.partial(rx.screen, statistic=numbers)
-            yield jax.jit(function if way == "vmap" else engine)(X, y), models
+            yield jax.jit(engine if way == "screen" else function)(X, y), models
 
 
 # One design. Each stack has models for the shortcuts, and some that they must pass on.
@@ -405,7 +430,7 @@ def check(found, models):
 
 def watch(seen):
     """Note what really gave results: who ran, each way of making a fit, how its chunks were laid out, and each twin."""
-    take, compile_chunk, ffi_call = chunks._Job.take, chunks.compile_chunk, jax.ffi.ffi_call
+    take, compile_chunk, ffi_call = chunks._Job.take, layout.compile_chunk, jax.ffi.ffi_call
 
     def taking(job, route, *others):
         before, done = job.done.sum(), take(job, route, *others)
@@ -419,12 +444,16 @@ def watch(seen):
         seen.update([*filter(None, chunk.intake), f"tiles {chunk.tiles > 1}", f"stored {chunk.stored > 0}"])
         return compile_chunk(traced, chunk)
 
-    chunks._Job.take, chunks.compile_chunk, streams.compile_chunk = taking, compiling, compiling
+    chunks._Job.take, layout.compile_chunk = taking, compiling
     jax.ffi.ffi_call = lambda name, *others: seen.add(name) or ffi_call(name, *others)
 
 
 def main(names):
     results, seen = {}, set()
+    if "--as-accelerator" in names:
+        names.remove("--as-accelerator")
+        library.as_accelerator = True
+        jax.config.update("jax_transfer_guard", "disallow")
     watch(seen)
     warnings.simplefilter("ignore", UserWarning)  # of resamples that lose rank, and the like
     for name in names or ROUTES:

@@ -19,7 +19,8 @@ import residax as rx
 
 SOURCE = Path(rx.__file__).parent
 TESTS_OWN = "RESIDAX_KERNEL", "JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "OPENBLAS_NUM_THREADS", "JAX_ENABLE_X64"
-WAYS = "compiled", "loaded from disk", pytest.param("without the kernel", marks=pytest.mark.slow)
+SLOW_WAYS = "without the kernel", "as on an accelerator"
+WAYS = "compiled", "loaded from disk", *(pytest.param(way, marks=pytest.mark.slow) for way in SLOW_WAYS)
 
 
 @pytest.fixture(scope="module")
@@ -29,11 +30,12 @@ def outcome(tmp_path_factory):
     settings["REFERENCE_NUMBERS"] = str(tmp_path_factory.mktemp("reference"))
 
     @functools.cache
-    def run(way):
+    def run(way, *names):
         if way == "loaded from disk":
             run("compiled")
         own = {"RESIDAX_KERNEL": "jax"} if way == "without the kernel" else {}
-        done = subprocess.run([sys.executable, routes.__file__], env=settings | own, capture_output=True, timeout=1800)
+        command = [sys.executable, routes.__file__, *names, *["--as-accelerator"] * (way == "as on an accelerator")]
+        done = subprocess.run(command, env=settings | own, capture_output=True, timeout=1800)
         assert done.returncode == 0, done.stderr.decode()[-2000:]
         return json.loads(done.stdout)
 
@@ -75,10 +77,12 @@ def in_the_source():
                     yield f"{module}.{top.name}"
 
 
+@pytest.mark.cpu
 def test_every_route_in_the_source_is_in_the_table(outcome):
     wanted, found = set(in_the_source()), outcome("compiled")
     assert {"residax_solve", "residax.engines.screening._new_response", "residax.runtime.kernel._compute"} <= wanted
     wanted |= {"values", "address", "tiles True", "tiles False", "stored True", "stored False"}
     if found["kernel"] == "jax" and not os.environ.get("CI"):
         pytest.skip("the kernel was not built")
-    assert not wanted - set(found["seen"]), "give these a row in tests/routes.py, with models that reach them"
+    seen = {*found["seen"], *outcome("as on an accelerator", "stack: 3")["seen"]}
+    assert not wanted - seen, "give these a row in tests/routes.py, with models that reach them"

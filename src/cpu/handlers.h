@@ -6,6 +6,7 @@
 #include <cstring>
 #include <limits>
 #include <memory>
+#include <string_view>
 #include <vector>
 
 #include "batch.h"
@@ -13,6 +14,7 @@
 #include "model.h"
 #include "projection.h"
 #include "pulls.h"
+#include "responses.h"
 #include "reweighting.h"
 #include "sort.h"
 #include "tails.h"
@@ -25,9 +27,10 @@ inline Tolerances tolerances_of(const Call& call) {
           call.setting<double>("inflation"), call.setting<std::int64_t>("passes")};
 }
 
-// Solves `input(m)` for each model of the batch.
+// Solves `input(m)` for each model of the batch. With `shared`, neighbours differ only in their response.
 template <class T, class F>
-void each_model(const Call& call, const Batch& batch, Index n, Index p, const Output<T>& out, const F& input) {
+void each_model(const Call& call, const Batch& batch, Index n, Index p, bool shared, const Output<T>& out,
+                const F& input) {
   const Index work = n * (p + 8) * (p + 8) + 10'000;
   const Tolerances tolerances = tolerances_of(call);
   // A few large models go in turn, each on every core. The rest go side by side, several at a time.
@@ -35,8 +38,12 @@ void each_model(const Call& call, const Batch& batch, Index n, Index p, const Ou
   const Index run = divide_up(kWorkPerThread, work);
   share(alone ? 1 : std::min(batch.count, batch.count * work / kWorkPerThread), [&](const auto& next) {
     Model<T> model(n, p, tolerances, alone);
+    Responses<T> responses(n, p, tolerances);
     for (Index first = next() * run; first < batch.count; first = next() * run) {
-      for (Index m = first; m < std::min(first + run, batch.count); ++m) model.solve(input(m), out.of_model(m, n, p));
+      for (Index m = first; m < std::min(first + run, batch.count); ++m) {
+        const Output<T> own = out.of_model(m, n, p);
+        if (!shared || !responses.attempt(model, input(m), own)) model.solve(input(m), own);
+      }
     }
   });
 }
@@ -73,7 +80,8 @@ void solve(Call& call) {
   require(call.in.size() == 5 && call.in[1].dimensions().size() >= 1 && call.in[4].dimensions().size() >= 1);
   const Batch batch(call.in, call.in[1].dimensions().size() - 1);
   const Index n = call.in[1].dimensions().back(), p = call.in[4].dimensions().back();
-  each_model<T>(call, batch, n, p, solution_output<T>(call.out, batch, n, p), [&, &in = call.in](Index m) {
+  const bool shared = call.setting<std::string_view>("mapped") == "01000";
+  each_model<T>(call, batch, n, p, shared, solution_output<T>(call.out, batch, n, p), [&, &in = call.in](Index m) {
     return Input<T>{batch.find<T>(in[0], n * p, m), batch.read<T>(in[1], n, m),    batch.read<T>(in[2], n, m),
                     batch.read<bool>(in[3], n, m),  batch.read<bool>(in[4], p, m), nullptr};
   });
@@ -88,7 +96,7 @@ void orthonormalize(Call& call) {
   std::fill_n(every.get(), n, true);
   Output<T> only_span{};
   only_span.span = span_output<T>(call.out, batch, n, p);
-  each_model<T>(call, batch, n, p, only_span, [&](Index m) {
+  each_model<T>(call, batch, n, p, false, only_span, [&](Index m) {
     const T *Z = batch.read<T>(call.in[0], n * p, m), *floor = batch.read<T>(call.in[1], p, m);
     return Input<T>{Z, ones.data(), ones.data(), every.get(), nullptr, floor};
   });

@@ -10,9 +10,26 @@
 
 namespace residax {
 
+// y less the products of p coefficients with `x(j)`. The rounding error of every product and sum is added back (Ogita,
+// Rump and Oishi, 2005).
+template <class T, class F>
+T exact_residual(T y, const T* coef, Index p, const F& x) {
+  double sum = y, lost = 0;
+  for (Index j = 0; j < p; ++j) {
+    const double a = -coef[j], b = x(j);
+    const double product = std::fma(a, b, 0.0);  // a plain product could be fused into the sum
+    const double next = sum + product, part = next - sum;
+    lost += std::fma(a, b, -product) + ((sum - (next - part)) + (product - part));
+    sum = next;
+  }
+  return static_cast<T>(sum + lost);
+}
+
 template <class T>
 class Model : Easy<T> {
  public:
+  static constexpr T kIllConditioned = 300;
+
   Model(Index n, Index columns, const Tolerances& tolerances, bool alone) : Easy<T>(n, columns, tolerances, alone) {}
 
   void solve(const Input<T>& in, const Output<T>& out) {
@@ -44,6 +61,9 @@ class Model : Easy<T> {
     }
   }
 
+  // Of the design that was solved last.
+  T condition() const { return passes_.condition(); }
+
  private:
   using Easy<T>::n_, Easy<T>::p_, Easy<T>::all_columns_, Easy<T>::columns_, Easy<T>::rows_, Easy<T>::shifts_;
   using Easy<T>::missing_, Easy<T>::invalid_, Easy<T>::over_tiles;
@@ -51,7 +71,6 @@ class Model : Easy<T> {
   using Cell = typename Strips<T>::Cell;
   using V = Vector<T>;
   static constexpr int kRows = Strips<T>::kRows;
-  static constexpr T kIllConditioned = 300;
 
   void start(const Input<T>& in) {
     this->choose_columns(in);
@@ -162,23 +181,11 @@ class Model : Easy<T> {
 
     // These leverages add up to at most p + 1, unless the factorisation failed.
     Index allowed = static_cast<Index>(std::ceil((all_columns_ + 1) / limit));
-    for (Index i = 0; cancels && out.needs_deletion() && i < n_ && allowed; ++i) {
-      const T e = rows_.at(i, p_ + kFitted);
-      if (rows_.at(i, p_ + kLeverage) + e * e * per_sse > limit) repair(in, out, i), --allowed;
+    for (Index i = 0; cancels && out.needs_deletion() && i < n_; ++i) {
+      const T h = rows_.at(i, p_ + kLeverage), e = rows_.at(i, p_ + kFitted);
+      if (h > 1) put<T>(1, out.leverage, i);
+      if (allowed && h + e * e * per_sse > limit) repair(in, out, i), --allowed;
     }
-  }
-
-  // With the rounding error of every product and sum added back (Ogita, Rump and Oishi, 2005).
-  T raw_residual(const Input<T>& in, Index row) const {
-    double sum = in.y[row], lost = 0;
-    for (Index j = 0; j < p_; ++j) {
-      const double a = -coef_[j], b = in.X[row * all_columns_ + columns_[j]];
-      const double product = std::fma(a, b, 0.0);  // a plain product could be fused into the sum
-      const double next = sum + product, part = next - sum;
-      lost += std::fma(a, b, -product) + ((sum - (next - part)) + (product - part));
-      sum = next;
-    }
-    return static_cast<T>(sum + lost);
   }
 
   bool is_ill_conditioned() const { return passes_.condition() > kIllConditioned; }
@@ -193,7 +200,8 @@ class Model : Easy<T> {
       const double* sums = over_tiles(2 * (p_ + 2), 16, [&](Range tile, double* sums) {
         for (Index i = tile.start * kRows; i < std::min(n_, tile.end * kRows); ++i) {
           const T root = rows_.at(i, p_ + kRoot);
-          rows_.at(i, p_ + kResponse) = root > 0 ? root * raw_residual(in, i) : 0;
+          const auto column = [&](Index j) { return in.X[i * all_columns_ + columns_[j]]; };
+          rows_.at(i, p_ + kResponse) = root > 0 ? root * exact_residual(in.y[i], coef_.data(), p_, column) : 0;
         }
         add_effects(tile, sums);
       });
@@ -219,6 +227,7 @@ class Model : Easy<T> {
     const T h = rows_.at(row, p_ + kLeverage), length2 = product(kConstant, kConstant);
     const T slack = h > 0.5 ? length2 / h : 1 - h;
     const bool unit = root(slack) < tolerances_.noise * (passes_.condition() + 16);
+    if (unit) put<T>(1, out.leverage, row);
     T& residual = rows_.at(row, p_ + kFitted);
     residual = unit ? 0 : h > 0.5 ? product(kConstant, kFitted) / h : residual;
 

@@ -35,7 +35,7 @@ struct Output {
 
   bool needs_response() const { return coef || effects || constant || needs_residuals(); }
   bool needs_residuals() const { return fitted || sse || constant_sse || needs_deletion(); }
-  bool needs_deletion() const { return residuals || slack || deleted_sse; }
+  bool needs_deletion() const { return leverage || residuals || slack || deleted_sse; }
 };
 
 template <class Value>

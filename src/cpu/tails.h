@@ -1,4 +1,5 @@
-// The log tail of u = log F, with halved degrees of freedom a and b. It follows numerics/distributions.py.
+// The log tail of u = log F, with halved degrees of freedom a and b. It is defined in
+// numerics/distributions.py. A CPU loses nothing by a loop of unknown length, so here the fraction does all the work.
 #pragma once
 
 #include <algorithm>

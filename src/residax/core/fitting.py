@@ -10,13 +10,16 @@ from residax.core.absorbed import Factors, labelled
 from residax.core.deletion import Deletion, cancels, downdate, repair
 from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
+from residax.core.ordinary import Draft, draft
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
 from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
 from residax.core.status import Status
 from residax.core.within import solve_within
-from residax.numerics.control import rarely
-from residax.numerics.guards import is_subnormal, sqrt, tolerances
+from residax.numerics import tall
+from residax.numerics.control import by_platform, rarely
+from residax.numerics.guards import fixed_semantics, is_subnormal, positive, sqrt, tolerances
 from residax.numerics.native import with_twin
+from residax.numerics.redoing import redone
 
 _INFINITE, _MISSING = 1, 2
 
@@ -60,9 +63,12 @@ def read_rows(data: Data) -> Data:
         missing, invalid = wanted & (faults >= _MISSING), jnp.any(wanted & (faults == _INFINITE))
         return wanted & ~missing & ~invalid, missing.any(), invalid
 
-    # A sum is finite only if its terms are, and a product finds that out faster than looking at each.
-    suspect = ~jnp.isfinite(jnp.sum(X @ jnp.ones(X.shape[1], X.dtype) + y + checked)) | jnp.any(checked < 0)
-    return _with_rows(data, *rarely(suspect, scan, (wanted, jnp.array(False), jnp.array(False))))
+    def if_suspect() -> tuple[CaseFlags, Flag, Flag]:
+        """A sum is finite only if its terms are, and a CPU finds that out by a product faster than by looking."""
+        suspect = ~jnp.isfinite(jnp.sum(X @ jnp.ones(X.shape[1], X.dtype) + y + checked)) | jnp.any(checked < 0)
+        return rarely(suspect, scan, (wanted, jnp.array(False), jnp.array(False)))
+
+    return _with_rows(data, *by_platform(if_suspect, scan))
 
 
 def _with_rows(data: Data, mask: CaseFlags, missing: Flag, invalid: Flag) -> Data:
@@ -75,7 +81,9 @@ class _Rows(NamedTuple):
     invalid: Any
 
 
-def _solve(X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array) -> tuple[_Rows, Solution]:
+@jax.jit
+@fixed_semantics
+def _in_general(X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array) -> tuple[_Rows, Solution]:
     data = read_rows(as_data(X, y, weights, mask, columns))
     Z, y = weighted(data, jnp.where(data.columns, data.X, 0)), weighted(data, data.y)
     span = orthonormalize(Z, jnp.where(data.columns, 0, jnp.inf).astype(Z.dtype))
@@ -84,7 +92,63 @@ def _solve(X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Ar
     residuals, sse = jnp.where(perfect, 0, solution.deletion.residuals), jnp.where(perfect, 0, solution.sse)
     h = solution.leverage
     deletion = repair(span, y, downdate(h, residuals, sse), cancels(h, residuals, sse))
-    return _Rows(data.mask, data.missing, data.invalid), solution._replace(sse=sse, deletion=deletion)
+    return _Rows(data.mask, data.missing, data.invalid), solution._replace(sse=sse).repaired(deletion)
+
+
+def _of_draft(found: Draft) -> tuple[_Rows, Solution]:
+    return _Rows(found.data.mask, jnp.array(False), jnp.array(False)), found.solution()
+
+
+def _on_own_design(X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array) -> tuple[_Rows, Solution]:
+    found, verdict = draft(as_data(X, y, weights, mask, columns))
+    return redone(~(verdict.design & verdict.response), _in_general, (X, y, weights, mask, columns), _of_draft, found)
+
+
+def _on_shared_design(
+    X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array
+) -> tuple[_Rows, Solution]:
+    """The rows and the span do not depend on `y`, so `vmap` finds them once. A response with a gap is redone."""
+    design = as_data(X, jnp.zeros_like(X[:, 0]), weights, mask, columns)
+    found, verdict = draft(design)
+    rows, base = redone(~verdict.design, _in_general, design[:5], _of_draft, found)
+    v = weighted(design._replace(mask=rows.mask), y)
+    effects = tall.beside(base.span.basis.T).products(v)
+    residuals, slack = _projected(base, v, effects)[1], base.deletion.slack
+    spare = jnp.where(slack > 0, slack - tolerances(y).cancellation, 1)
+    sse, most = tall.sum_and_max(residuals**2, 1 / spare)
+    sound = base.span.converged & base.span.is_clear_of_rounding(sse, effects) & jnp.all(spare > 0)
+    sound &= most < sse  # `cancels`, in the pass that takes the sum
+    return redone(
+        ~sound,
+        _in_general,
+        (X, y, weights, mask, columns),
+        _of_response,
+        (rows, base, design._replace(y=y), effects, sse),
+    )
+
+
+def _projected(base: Solution, v: PerCase, effects: Array) -> tuple[PerCase, PerCase]:
+    fitted = tall.beside(base.span.basis.T).combined(effects)
+    return fitted, jnp.where(base.deletion.slack > 0, v - fitted, 0)
+
+
+def _of_response(parts: tuple[_Rows, Solution, Data, Array, Array]) -> tuple[_Rows, Solution]:
+    rows, base, data, effects, sse = parts
+    fitted, residuals = _projected(base, weighted(data._replace(mask=rows.mask), data.y), effects)
+    slack, coef = base.deletion.slack, base.span.inverse @ effects
+    deletion = Deletion(residuals, slack, sse - residuals**2 * (1 / positive(slack)))
+    return rows, base._replace(coef=coef, effects=effects, fitted=fitted, sse=sse, deletion=deletion)
+
+
+_solve = jax.custom_batching.custom_vmap(_on_own_design)
+
+
+@_solve.def_vmap
+@fixed_semantics
+def _solve_batch(_: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
+    function = _on_shared_design if list(batched) == [False, True, False, False, False] else _on_own_design
+    results = jax.vmap(function, tuple(0 if has else None for has in batched))(*arrays)
+    return results, jax.tree.map(lambda _: True, results)
 
 
 def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, columns: Array) -> Any:
@@ -94,7 +158,7 @@ def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, colum
     return _Rows(mask, flag, flag), Solution(span, y, column, column, y, number, column, number, Deletion(y, y, y))
 
 
-_twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds)
+_twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds, smooth=_in_general)
 
 
 def factorise(data: Data) -> tuple[Data, Solution]:
@@ -109,6 +173,12 @@ def factorise(data: Data) -> tuple[Data, Solution]:
 def solve(data: Data) -> Fit:
     """The general route to a `Fit`, right for any values. It reads the rows itself."""
     return assemble(*factorise(data))
+
+
+def attempt(data: Data) -> tuple[Fit, Flag]:
+    """The fit of an ordinary model, with no branch, and whether this model is one."""
+    found, verdict = draft(data)
+    return assemble(found.data, found.solution()), verdict.design & verdict.response
 
 
 def data_of(fit: AnyFit) -> Data:

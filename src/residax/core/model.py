@@ -101,6 +101,11 @@ class Solution(NamedTuple):
         coef, deletion = span.inverse @ response.effects, downdate(leverage, response.residuals, sse)
         return Solution(span, leverage, coef, response.effects, response.fitted, sse, constant.effects, gap, deletion)
 
+    def repaired(self, deletion: Deletion) -> "Solution":
+        """With these deletions, and leverages that are exactly 1 where they say so."""
+        leverage = jnp.where(deletion.slack == 0, 1, jnp.minimum(self.leverage, 1))
+        return self._replace(leverage=leverage, deletion=deletion)
+
 
 def root_weights(data: Data | Fit) -> PerCase:
     """The square roots of the weights, and 0 in rows not in use."""
@@ -122,12 +127,12 @@ def beyond_constant(effects: PerColumn, constant: PerColumn, has_intercept: Flag
     return effects - jnp.where(has_intercept, effects @ constant / positive(sum_squares(constant)), 0) * constant
 
 
-def centred(data: Data | Fit, values: Array) -> Array:
-    """A vector or matrix less its weighted mean over the rows in use; zero in the others."""
-    weights, values = used(data, data.weights), used(data, values)
+def centred(data: Data | Fit, values: Array, columns: ColumnFlags | bool = True) -> Array:
+    """A vector or matrix less its weighted mean over the rows in use; zero in the other rows and `columns`."""
+    weights = used(data, data.weights)
     weights = weights / positive(weights.sum())
     # Taking one of the values off first is exact for a constant, and for a timestamp.
-    values = used(data, values - values[jnp.argmax(weights)])
+    values = used(data, jnp.where(columns, values - values[jnp.argmax(weights)], 0))
     return used(data, values - weights @ values)
 
 
@@ -193,7 +198,7 @@ def assemble(data: Data, solution: Solution) -> Fit:
         _effects=effects,
         _constant=constant,
         _slack=deletion.slack,
-        _leverage=jnp.where(deletion.slack == 0, 1, jnp.minimum(leverage, 1)),
+        _leverage=leverage,
         _pearson=deletion.residuals,
         _sse=sse,
         _deleted_sse=deletion.deleted_sse,

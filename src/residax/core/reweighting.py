@@ -39,15 +39,18 @@ def _shapes(basis: Array, roots: PerCase, _: PerCase) -> Any:
 _twinned = with_twin("residax_reweight", _by_normal_equations, _shapes, thresholds)
 
 
+def attempt_reweighted(span: Span, data: Data) -> tuple[PerCase, Array]:
+    """`reweighted` with no branch, and whether that can be trusted."""
+    fitted, kept = _twinned(span.basis, root_weights(data), used(data, data.y))
+    return used(data, fitted), jnp.all(kept == span.kept)
+
+
 def reweighted(span: Span, data: Data, wanted: Array) -> PerCase:
     """The fitted values of `data`, whose columns have this `span` when they are not weighted.
 
     Weights that all but erase a direction need a factorisation of their own, which is made if the result is `wanted`.
     """
-    roots = root_weights(data)
-    fitted, kept = _twinned(span.basis, roots, used(data, data.y))
-
-    def afresh() -> PerCase:
-        return factorise(data)[1].fitted / nonzero(roots)
-
-    return used(data, rarely(wanted & jnp.any(kept != span.kept), afresh, fitted))
+    fitted, trusted = attempt_reweighted(span, data)
+    return rarely(
+        wanted & ~trusted, lambda: used(data, factorise(data)[1].fitted / nonzero(root_weights(data))), fitted
+    )

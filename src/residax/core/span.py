@@ -68,6 +68,12 @@ class Span(Record):
         """(m, p) by how much new rows break the dependencies of `Z`. Where they do, nothing predicts them."""
         return jnp.where(jnp.diagonal(self.inverse) != 0, 0, rows - self.coordinates(rows) @ (self.basis @ Z))
 
+    def is_clear_of_rounding(self, left: Scalar, projection: Array) -> Flag:
+        """Whether the sum of squares `left` after a single projection is far above that projection's error."""
+        tol = tolerances(left)
+        share = jnp.maximum(tol.cancellation, 64 * tol.noise * self.condition)
+        return (left > share**2 * sum_squares(projection)) & (left < jnp.inf)
+
     def size_of_terms(self, effects: PerColumn, v: PerCase) -> Scalar:
         """The summed norms of the terms that make up the projection of `v`. Rounding error is relative to this."""
         size = jnp.sum(jnp.abs(self.inverse @ effects) * self.norms + jnp.abs(effects))
@@ -99,6 +105,7 @@ def eliminate(gram: Square, threshold: PerColumn) -> Square:
         row, column = A[k], A[:, k]
         usable = row[k] > threshold[k]
         factors = jnp.where(usable & (index > k), row / jnp.where(usable, row[k], 1), 0)
+        factors, column = lax.optimization_barrier((factors, column))  # or each step would copy A, to read them from
         return jnp.where((index == k)[:, None] & (index > k), factors, A - column[:, None] * factors)
 
     return repeat(len(gram), step, gram)

@@ -40,8 +40,8 @@ def solve_within(data: Data, factors: Factors) -> Solution:
         sse=sse,
         constant=jnp.zeros_like(effects),
         constant_sse=jnp.zeros_like(sse),
-        deletion=repair(span, y, deletion, pending),
-    )
+        deletion=deletion,
+    ).repaired(repair(span, y, deletion, pending))
 
 
 def _span_of(Z: Design, norms: PerColumn, columns: ColumnFlags) -> Span:

@@ -31,7 +31,7 @@ from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
 from residax.models.responses import unit_deviances, variances
 from residax.numerics.distributions import t_critical, t_log_two_sided
-from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, largest, norm, only, positive, sqrt
+from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, norm, only, positive, sqrt, tolerances
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Share
 
@@ -56,7 +56,8 @@ def deletable(fit: Fit) -> CaseFlags:
 
 def prediction_errors(fit: Fit) -> PerCase:
     """e / (1 - h), and 0 where that is undefined."""
-    return fit._pearson * (1 / positive(fit._slack))
+    # There e is 0, and any other slack is above this floor. With a `where`, a CPU would store the array for each sum.
+    return fit._pearson * (1 / jnp.maximum(fit._slack, tolerances(fit._slack).noise ** 2))
 
 
 def pulls(fit: Fit) -> Design:
@@ -148,7 +149,7 @@ def studentized_residuals(fit: AnyFit) -> PerCase:
 
 def largest_studentized(fit: Fit) -> Scalar:
     """The largest |t|, with one root and one division: the case that takes most from the SSE also leaves least."""
-    taken, left = largest(fit._pearson * prediction_errors(fit)), jnp.min(fit._deleted_sse)
+    taken, left = jnp.max(fit._pearson * prediction_errors(fit)), jnp.min(fit._deleted_sse)
     t = jnp.where(left > 0, sqrt(taken / positive(left) * (fit.df_resid - 1)), jnp.inf)
     return only((fit._sse > 0) & (fit.df_resid > 1), t)
 
@@ -175,18 +176,18 @@ def cooks_distance(fit: Fit) -> PerCase:
 
 def largest_cooks_distance(fit: Fit) -> Scalar:
     """A case whose distance is undefined moves nothing, so it need not be picked out."""
-    return _in_cook_units(fit, largest(_movement(fit)))
+    return _in_cook_units(fit, jnp.max(_movement(fit)))
 
 
 def most_influential(fit: Fit) -> Array:
     """The case that has it, or -1."""
     movement = _movement(fit)
-    return jnp.where((fit._sse > 0) & (fit.rank > 0), first(predictable(fit) & (movement == largest(movement))), -1)
+    return jnp.where((fit._sse > 0) & (fit.rank > 0), first(predictable(fit) & (movement == jnp.max(movement))), -1)
 
 
 def _movement(fit: Fit) -> PerCase:
     """The summed squares by which deleting each case moves the fitted values."""
-    return prediction_errors(fit) ** 2 * fit._leverage
+    return prediction_errors(fit) * (prediction_errors(fit) * fit._leverage)
 
 
 def _in_cook_units(fit: Fit, movement: Array) -> Array:

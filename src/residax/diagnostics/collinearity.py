@@ -7,34 +7,34 @@ from jax import Array
 
 from residax.core.extension import kept_columns, resolution
 from residax.core.generalized import AnyFit, on_working_fit
-from residax.core.model import Fit, centred, root_weights, used, weighted
+from residax.core.model import Fit, centred, root_weights, weighted
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate
 from residax.diagnostics.anova import membership
-from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sum_squares, tolerances
+from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.svd import right_singular
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import TERMS
 
 
-def _deviations(fit: Fit) -> tuple[Design, ColumnFlags]:
-    """The weighted, centred columns, aliased ones included, and which of them vary."""
-    X = used(fit, jnp.where(fit._span.kept | fit.aliased, fit.X, 0))
-    deviations = weighted(fit, centred(fit, X))
-    return deviations, norm(deviations) > tolerances(X).alias * fit._span.norms
+def _deviations(fit: Fit) -> tuple[Design, PerColumn, ColumnFlags]:
+    """The weighted, centred columns, aliased ones included; their lengths; and which of them vary."""
+    deviations = weighted(fit, centred(fit, fit.X, fit._span.kept | fit.aliased))
+    lengths = norm(deviations, bound=fit._span.norms)
+    return deviations, lengths, lengths > tolerances(lengths).alias * fit._span.norms
 
 
 def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
     """F such that F F' is the inverse of the correlation matrix, and the columns for which that holds."""
-    deviations, varies = _deviations(fit)
+    _, lengths, varies = _deviations(fit)
     inverse = fit._span.inverse
     constant = inverse @ fit._constant  # the coefficients that come closest to a column of ones
-    gap = norm(fit._span.regress(root_weights(fit)).residuals)
+    gap = sqrt(sum_squares(root_weights(fit) - fit._constant @ fit._span.basis))
     # Centring adds a constant to the design. If it is there already, the columns that make it up have no VIF.
     extra = jnp.where(fit.has_intercept, 0, constant / positive(gap))
     makes_constant = fit.has_intercept & (jnp.abs(constant) > resolution(fit) * norm(fit._constant) * norm(inverse, 1))
-    factor = norm(deviations)[:, None] * jnp.concatenate([inverse, extra[:, None]], axis=1)
+    factor = lengths[:, None] * jnp.concatenate([inverse, extra[:, None]], axis=1)
     return factor, varies & ~(makes_constant & fit.estimable)
 
 
@@ -125,7 +125,7 @@ def condition_indices(fit: Fit) -> ConditionIndices:
 @kernel()
 def correlations(fit: Fit) -> Square:
     """(p, p) weighted correlations of the columns; NaN for a constant, or one switched off. R: `cov.wt`."""
-    deviations, varies = _deviations(fit)
-    unit = deviations / positive(norm(deviations))
+    deviations, lengths, varies = _deviations(fit)
+    unit = deviations / positive(lengths)
     R = jnp.where(jnp.eye(len(varies), dtype=bool), 1, jnp.clip(unit.T @ unit, -1, 1))
     return only(varies[:, None] & varies, R)

@@ -1,7 +1,9 @@
 """Normality of the Pearson residuals. Each test is NaN in a perfect fit, and with fewer than rank + 2 cases."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtri
@@ -12,7 +14,6 @@ from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.diagnostics.cases import studentized_residuals
 from residax.diagnostics.hypothesis import HypothesisTest, result
-from residax.numerics.control import rarely
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import order, sort
 from residax.runtime.kernel import kernel
@@ -134,7 +135,9 @@ def normality_test(fit: Fit, worth: Array | None = None) -> HypothesisTest:
     worth = fit.nobs if worth is None else worth
     if len(fit.y) <= SHAPIRO_WILK_LIMIT:
         return _shapiro_wilk(fit, worth)
-    return rarely(fit.nobs > SHAPIRO_WILK_LIMIT, lambda: _anderson_darling(fit, worth), _shapiro_wilk(fit, worth))
+    choose = functools.partial(jnp.where, fit.nobs > SHAPIRO_WILK_LIMIT)
+    chosen: HypothesisTest = jax.tree.map(choose, _anderson_darling(fit, worth), _shapiro_wilk(fit, worth))
+    return chosen
 
 
 @kernel()

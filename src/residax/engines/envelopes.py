@@ -24,8 +24,8 @@ from residax.models.responses import require_distribution
 from residax.numerics.guards import count, largest, only, positive, sqrt, sum_squares
 from residax.numerics.ordering import sort
 from residax.runtime.arrays import Kind
-from residax.runtime.hardware import default_device
 from residax.runtime.kernel import deliver
+from residax.runtime.placing import default_device
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading.arguments import Share, read_key
 from residax.runtime.running.chunks import Route, Schedule

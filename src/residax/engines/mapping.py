@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from residax.engines.routes import read_function
 from residax.numerics.guards import fixed_semantics
-from residax.runtime import hardware, meshes
+from residax.runtime import hardware, placing
 from residax.runtime.arrays import Kind, accept, cast, fresh, numeric
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import FLOAT32, arithmetic, tracing, working_dtype
@@ -65,7 +65,9 @@ def map_models(
     chosen = not tracing() and (dtype != FLOAT32 or any(leaf.dtype == FLOAT32 for leaf in leaves))
     with arithmetic(dtype) if chosen else contextlib.nullcontext():
         route = Route(lambda _, own: keep_order(function(*own)))
-        return deliver(meshes.apart(lambda arrays: launch([route], (), arrays, schedule), arrays), kind)
+        return deliver(
+            placing.apart(schedule.devices, lambda arrays: launch([route], (), arrays, schedule), arrays), kind
+        )
 
 
 def _is_list(node: object) -> bool:
@@ -123,5 +125,5 @@ def _mapped(function: Callable[[Any], Any], shared: PyTree, stacks: PyTree, chun
     entries = sum(math.prod(a.shape[1:]) for a in leaves) + sum(a.size for a in jax.tree.leaves(shared))
     if any(map(jax.export.is_symbolic_dim, (leaves[0].shape[0], entries))):  # an export cannot count its chunks
         return jax.vmap(function)(stacks)
-    size = chunk_size or hardware.chunk_size(hardware.default_device(), entries, entries)
+    size = chunk_size or hardware.chunk_size(placing.default_device(), entries, entries)
     return jax.lax.map(function, stacks, batch_size=size)

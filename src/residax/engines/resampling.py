@@ -23,7 +23,7 @@ from residax.models import responses
 from residax.models.generalized import refit
 from residax.numerics.guards import count, inverse_sqrt, nonzero, only, positive
 from residax.numerics.ordering import rows_in_use
-from residax.runtime import meshes
+from residax.runtime import placing
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading.calls import read_call
@@ -90,7 +90,7 @@ def each_model(function: Callable[[Any], R], fit: AnyFit, key: Array, schedule: 
         return jax.tree.map(lambda *a: np.stack(a).reshape(batch + a[0].shape), *results)
 
     with arithmetic(call.dtype):
-        return deliver(meshes.apart(run, call.arrays["fit"]), call.kind)
+        return deliver(placing.apart(schedule.devices, run, call.arrays["fit"]), call.kind)
 
 
 def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndarray, schedule: Schedule) -> Any:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from residax.core.fitting import as_data, read_rows, solve
+from residax.core.fitting import as_data, attempt, read_rows, solve
 from residax.core.generalized import GLMFit
 from residax.core.model import Data, Fit, used
 from residax.core.status import Status
@@ -28,7 +28,7 @@ from residax.models.families import Family
 from residax.models.generalized import solve_glm, warm_start
 from residax.models.objective import Start
 from residax.models.optimum import can_hurry
-from residax.runtime import meshes
+from residax.runtime import placing
 from residax.runtime.arrays import cast
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
@@ -37,6 +37,7 @@ from residax.runtime.reading.calls import Call, read_call
 from residax.runtime.reading.groups import ONLY_LEAST_SQUARES, Absorbing
 from residax.runtime.running import processes
 from residax.runtime.running.chunks import host_view
+from residax.runtime.running.feeding import picked
 from residax.runtime.running.programs import Bound, once
 from residax.runtime.stored import in_memory, left_on_disk
 
@@ -109,7 +110,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
             return launch(ways, (shared, base), stacks, schedule, dtypes)
 
         with arithmetic(call.dtype):
-            return deliver(meshes.apart(on_arrays, *call.arrays.values()), call.kind)
+            return deliver(placing.apart(schedule.devices, on_arrays, *call.arrays.values()), call.kind)
 
     options = [p for p in inspect.signature(run).parameters.values() if p.kind is p.KEYWORD_ONLY]
     public: Any = functools.wraps(describe)(run)
@@ -131,7 +132,7 @@ def screen(X: Any, y: Any) -> _Screen:
 
     def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
         if "X" in stacks:
-            return None, []
+            return None, [] if shared["absorb"] or tracing() or placing.has_kernel() else [(_ordinary, None)]
         n, p = shared["X"].shape
         ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
         return _with_base(shared, ways, (_new_weights, n + p * p))
@@ -206,8 +207,8 @@ def _mostly_complete(stack: Any) -> bool:
     """Whether enough of a sample of the models has no gaps for their shortcut to be worth compiling and trying."""
     if tracing():
         return False
-    sample = cast(host_view(stack)[:: max(1, len(stack) // 32)], stack.dtype if stack.dtype.kind == "f" else "float32")
-    return bool(np.isnan(np.asarray(sample)).any(axis=1).mean() < 0.75)
+    rows, dtype = slice(None, None, max(1, len(stack) // 32)), stack.dtype if stack.dtype.kind == "f" else "float32"
+    return bool(np.isnan(np.asarray(picked(host_view(stack), rows, np.dtype(dtype)))).any(axis=1).mean() < 0.75)
 
 
 def _data(arrays: Arrays) -> Data:
@@ -235,6 +236,10 @@ def _subset_base(shared: Arrays, always: Array) -> Base:
 
 def _separate(shared: tuple[Arrays, Any], own: Arrays) -> Fit:
     return solve(_data(shared[0] | own))
+
+
+def _ordinary(shared: tuple[Arrays, Any], own: Arrays) -> Attempt:
+    return attempt(_data(shared[0] | own))
 
 
 def _shared_start(shared: Arrays, _: None, family: Family) -> Start:

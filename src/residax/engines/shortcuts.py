@@ -74,13 +74,6 @@ class Base(NamedTuple):
         return ((rotation.T @ rotation)[left, right] * (2 - (left == right)).astype(rotation.dtype)) @ self.pairs
 
 
-def _clear_of_rounding(base: Fit, left: Array, projection: Array) -> Flag:
-    """Whether the sum of squares `left` after a single projection is far above that projection's error."""
-    tol = tolerances(left)
-    share = jnp.maximum(tol.cancellation, 64 * tol.noise * base._span.condition)
-    return (left > share**2 * sum_squares(projection)) & (left < jnp.inf)
-
-
 def _projection(base: Fit, split: Regression) -> Array:
     """A vector as long as the projection. Its coordinates are the cheaper one, but leave out absorbed effects."""
     return split.fitted if base._span.absorbed else split.effects
@@ -100,7 +93,7 @@ def _attempt(base: Fit, data: Data, draft: _Draft, settled: CaseFlags | int = 0)
     """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
     solution = Solution.of(draft.span, draft.leverage, draft.response, draft.constant)
     sound = draft.sound & base._span.converged
-    sound &= _clear_of_rounding(base, solution.sse, _projection(base, draft.response))
+    sound &= base._span.is_clear_of_rounding(solution.sse, _projection(base, draft.response))
     sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.deleted_sse, solution.sse)
     return assemble(data, solution), sound
 
@@ -156,7 +149,7 @@ def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
         residuals = before.residuals - effect * new
         return Regression(jnp.append(before.effects, effect), before.fitted + effect * new, residuals)
 
-    sound = draft.sound & _clear_of_rounding(base, left, _projection(base, split))
+    sound = draft.sound & base._span.is_clear_of_rounding(left, _projection(base, split))
     return _Draft(span, draft.leverage + new**2, update(draft.response), update(draft.constant), sound)
 
 
@@ -182,7 +175,7 @@ def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
     faithful = jnp.all((small.kept == columns) & (base.exact | ~columns))
     sound = faithful & small.converged & (small.condition * tolerances(floor).cancellation < 1)
     # The residuals start from the full model's, so they carry the rounding error of its effects.
-    sound &= _clear_of_rounding(base.fit, sum_squares(response.residuals), base.fit._effects)
+    sound &= full.is_clear_of_rounding(sum_squares(response.residuals), base.fit._effects)
     data = data_of(base.fit)._replace(columns=columns)
     return _attempt(base.fit, data, _Draft(span, base.leverage(small.basis), response, constant, sound))
 

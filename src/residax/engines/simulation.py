@@ -1,5 +1,6 @@
 """Models whose data are made on the device."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,11 +16,11 @@ from residax.core.generalized import AnyFit
 from residax.diagnostics.summary import summarize
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.routes import Statistic, read_function
-from residax.models.least_squares import fit
-from residax.runtime import meshes
+from residax.models.least_squares import fit, ordinary_fit
+from residax.runtime import placing
 from residax.runtime.arrays import Kind, cast, fresh, numeric
 from residax.runtime.kernel import deliver
-from residax.runtime.precision import FLOAT32, FLOAT64, arithmetic, warn_float32, working_dtype, x64_is_on
+from residax.runtime.precision import FLOAT32, FLOAT64, arithmetic, tracing, warn_float32, working_dtype, x64_is_on
 from residax.runtime.reading.arguments import read_key
 from residax.runtime.running import processes
 from residax.runtime.running.chunks import Route
@@ -68,15 +69,19 @@ def simulate(
     generate, statistic = read_function(generate, "generate"), read_function(statistic, "statistic")
     if not isinstance(args, tuple | list):
         raise TypeError(f"`args` must be a tuple, such as `(effect,)`; got {type(args).__name__}.")
-    route = Route(lambda shared, i: keep_order(statistic(_generated(generate, dtype and working, shared, i))))
+    made = functools.partial(_generated, generate)
+    general = Route(lambda shared, i: _fitted(made(shared, i), statistic, dtype and working))
+    ordinary = Route(lambda shared, i: _attempted(made(shared, i), statistic, dtype and working), shortcut=True)
 
     def run(*shared: PyTree) -> Any:
         processes.require_same(schedule.devices, "keys or `args`", shared)
-        return launch([route], shared, numbers, schedule)
+        return launch(
+            [general] if tracing() or placing.has_kernel() else [ordinary, general], shared, numbers, schedule
+        )
 
     with arithmetic(working):
         arrays = jax.tree.map(lambda value: _read_argument(value, working), tuple(args))
-        return deliver(meshes.apart(run, read_key(key), arrays), kind)
+        return deliver(placing.apart(schedule.devices, run, read_key(key), arrays), kind)
 
 
 def _read_argument(value: Any, dtype: np.dtype) -> Any:
@@ -86,17 +91,22 @@ def _read_argument(value: Any, dtype: np.dtype) -> Any:
     return array if isinstance(array, jax.Array) else cast(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
-def _generated(
-    generate: Callable[..., Any], dtype: DTypeLike | None, shared: tuple[Array, Any], number: Array
-) -> AnyFit:
+def _fitted(data: Any, statistic: Statistic, dtype: DTypeLike | None) -> Any:
+    return keep_order(statistic(data if isinstance(data, AnyFit) else fit(*data, dtype=dtype)))
+
+
+def _attempted(data: Any, statistic: Statistic, dtype: DTypeLike | None) -> tuple[Any, Array]:
+    model, trusted = (data, True) if isinstance(data, AnyFit) else ordinary_fit(*data, dtype=dtype)
+    return keep_order(statistic(model)), jnp.all(trusted)
+
+
+def _generated(generate: Callable[..., Any], shared: tuple[Array, Any], number: Array) -> Any:
     key, args = shared
     # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
     made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)
     if not jaxprs.readers(made.jaxpr, made.jaxpr.invars[0]):
         warn_caller("`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
     data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(jax.random.fold_in(key, number)))
-    if not isinstance(data, AnyFit):
-        if not isinstance(data, tuple | list) or len(data) != 2:
-            raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
-        data = fit(*data, dtype=dtype)
+    if not isinstance(data, AnyFit) and not (isinstance(data, tuple | list) and len(data) == 2):
+        raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
     return data

@@ -13,7 +13,7 @@ from residax.core.shapes import CaseFlags, ColumnFlags, Count, Flag, PerCase, Sc
 from residax.core.span import Sweep, sweep
 from residax.models.families import Family
 from residax.models.links import exponent_limit
-from residax.numerics.control import anywhere, while_loop
+from residax.numerics.control import anywhere, in_rounds
 from residax.numerics.guards import count, positive, sum_squares
 
 FAMILY = Family("negative_binomial", "log")
@@ -84,7 +84,7 @@ class Counts(NamedTuple):
             )
 
         first = jnp.int32(0), eta, jnp.full_like(self.spread, jnp.inf), jnp.zeros_like(eta), jnp.array(False)
-        _, eta, _, _, done = while_loop(lambda s: anywhere(~s[4]) & (s[0] < _MAX_STEPS), advance, first)
+        _, eta, _, _, done = in_rounds(lambda s: anywhere(~s[4]) & (s[0] < _MAX_STEPS), advance, first)
         return eta, done
 
     def deviances(self, eta: PerCase) -> PerCase:

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from residax.core.fitting import as_data, solve
+from residax.core.fitting import as_data, attempt, solve
 from residax.core.model import Fit
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
+from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase
 from residax.runtime.arrays import Kind, cast
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing, working_dtype
@@ -59,6 +59,12 @@ def fit(
     array([1.1, 1.1])
     """
     return solve(as_data(X, y, weights, mask, columns, absorb))
+
+
+@kernel(X=Numbers("n p"), y=Numbers("n"))
+def ordinary_fit(X: Design, y: PerCase, *, dtype: DTypeLike | None = None) -> tuple[Fit, Flag]:
+    """`fit` with no branch, and whether this model is one for which that is right."""
+    return attempt(as_data(X, y, None, None, None))
 
 
 def add_intercept(X: Design) -> Array:

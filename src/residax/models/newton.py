@@ -1,5 +1,7 @@
 """Newton's method as a sequence of weighted least-squares fits, for a concave likelihood with no bound to meet."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.model import used
-from residax.core.reweighting import reweighted
+from residax.core.reweighting import attempt_reweighted, reweighted
 from residax.core.separation import separated
-from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
+from residax.core.shapes import CaseFlags, Count, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.models.families import Family
 from residax.models.objective import Optimum, Problem, Search, Start, halved, next_spread
-from residax.numerics.control import anywhere, cond, until_done, while_loop
+from residax.numerics.control import STEPS_IN_A_ROUND, anywhere, by_platform, cond, repeat, while_loop
 from residax.numerics.guards import largest, positive, tolerances
 
 _MAX_STEPS = 100
@@ -24,37 +26,63 @@ class _State(NamedTuple):
     point: Start
     rows: CaseFlags
     size: Scalar  # of the last step
+    number: Count  # of steps so far
     converged: Flag
     done: Flag
 
 
 def maximise(family: Family, search: Search, problem: Problem, span: Span, start: Start) -> Optimum:
     """See `optimum`."""
+    most = _PATIENCE if search.hasty else _MAX_STEPS
 
-    def advance(number: Array, old: _State) -> _State:
-        def unseparated() -> CaseFlags:
-            return old.rows & ~separated(problem.on(old.rows & ~old.done).data, span, family.sides(problem.data.y))
+    def advance(old: _State, *, plain: bool) -> tuple[_State, Flag]:
+        """The next state, and whether the model is held up. A `plain` step has no branch, so some cannot take it."""
+        due, rows = ~old.done & (old.number == _PATIENCE), old.rows
+        if not (plain or search.hasty):
+            sides = family.sides(problem.data.y)
+            rows = cond(
+                anywhere(due), lambda: rows & ~separated(problem.on(rows & due).data, span, sides), lambda: rows
+            )
+        new, taken = _step(family, search.free_spread, problem.on(rows), span, old, plain)
+        new = new._replace(done=new.converged | (new.done & (old.number >= _PATIENCE)) | (new.number == most))
+        held = ~old.done & (due | ~taken) & plain
+        return jax.tree.map(functools.partial(jnp.where, old.done | held), old, new), held
 
-        rows = old.rows if search.hasty else cond(number == _PATIENCE, unseparated, lambda: old.rows)
-        new = _step(family, search.free_spread, problem.on(rows), span, old)
-        return new._replace(done=new.converged | (new.done & (number >= _PATIENCE)))
+    def one_step(old: _State) -> _State:
+        return advance(old, plain=False)[0]
 
-    false, most = jnp.array(False), _PATIENCE if search.hasty else _MAX_STEPS
-    first = _State(start, problem.data.mask, jnp.full_like(start.spread, jnp.inf), false, false)
-    last = until_done(most, advance, first)
+    def several_steps(old: _State) -> _State:
+        new, held = repeat(STEPS_IN_A_ROUND, lambda _, last: advance(last[0], plain=True), (old, false))
+        return cond(anywhere(held), lambda: one_step(new), lambda: new)
+
+    def until_all_done(step: Callable[[_State], _State]) -> _State:
+        return while_loop(lambda state: anywhere(~state.done), step, first)
+
+    false = jnp.array(False)
+    first = _State(start, problem.data.mask, jnp.full_like(start.spread, jnp.inf), jnp.int32(0), false, false)
+    last = by_platform(lambda: until_all_done(one_step), lambda: until_all_done(several_steps))
     rows = last.rows & last.converged
     eta = problem.on(rows).settled(family, last.point.eta)
     return Optimum(eta, last.point.spread, rows, last.converged, jnp.zeros_like(rows), jnp.zeros_like(eta))
 
 
-def _step(family: Family, free_spread: bool, problem: Problem, span: Span, old: _State) -> _State:
+@functools.partial(jax.jit, static_argnums=(0, 1, 5))
+def _step(
+    family: Family, free_spread: bool, problem: Problem, span: Span, old: _State, plain: bool
+) -> tuple[_State, Flag]:
     (eta, spread, inside), tol = old.point, tolerances(old.size)
     eta = problem.settled(family, eta)
     # From inside, only the change is fitted, so that each step also corrects the last one's rounding.
     gap = jnp.where(inside, 0, used(problem.data, eta - problem.offset))
-    step = reweighted(span, problem.linearised(family, eta, spread, gap), ~old.done) - gap
+    data = problem.linearised(family, eta, spread, gap)
+    fitted, taken = attempt_reweighted(span, data) if plain else (reweighted(span, data, ~old.done), jnp.array(True))
+    step = fitted - gap
     size = largest(jnp.abs(step) / _yardstick(family, problem, eta))
-    length = _length(family, problem, Start(eta, spread, inside & (size > tol.eps**0.25)), step, old.done)
+    fails = functools.partial(
+        _fails, family, problem, Start(eta, spread, inside & (size > tol.eps**0.25)), step, old.done
+    )
+    length = jnp.ones_like(size) if plain else _length(fails, size)
+    taken &= ~fails(length, branch=False) if plain else True
     eta = jnp.where(length > 0, eta + length * step, eta)
     if free_spread:
         spread, change = next_spread(family, problem, eta, spread)
@@ -65,7 +93,7 @@ def _step(family: Family, free_spread: bool, problem: Problem, span: Span, old: 
     tight = min(tol.eps**0.4, 1e-4) if family.is_canonical else tol.eps**0.75
     small = (size < tight) | ((size < loose) & (size >= old.size))
     point = Start(eta, spread, inside | (length == 1))
-    return _State(point, problem.data.mask, size, small & (length == 1), length == 0)
+    return _State(point, problem.data.mask, size, old.number + 1, small & (length == 1), length == 0), taken
 
 
 def _yardstick(family: Family, problem: Problem, eta: PerCase) -> Array:
@@ -77,26 +105,31 @@ def _yardstick(family: Family, problem: Problem, eta: PerCase) -> Array:
     return jnp.abs(eta)
 
 
-def _length(family: Family, problem: Problem, at: Start, step: PerCase, idle: Flag) -> Scalar:
-    """Halve the step until it stays in range and, from inside, does not raise the deviance. 0 if that fails."""
+def _fails(
+    family: Family, problem: Problem, at: Start, step: PerCase, idle: Flag, length: Scalar, branch: bool = True
+) -> Flag:
+    """Whether a step of this length leaves the range or, from inside, raises the deviance."""
+    eta = at.eta + length * step
+    valid = jnp.all(family.allows(eta))
+    doubtful = valid & at.inside & ~idle
+    if family.is_canonical and family.link_name in ("logit", "log"):
+        # A weight changes by at most exp(|step|), so a Newton step below 1.79 is sure to be a gain.
+        doubtful &= largest(jnp.abs(length * step)) > 1.75
 
-    def fails(length: Scalar) -> Flag:
-        eta = at.eta + length * step
-        valid = jnp.all(family.allows(eta))
-        doubtful = valid & at.inside & ~idle
-        if family.is_canonical and family.link_name in ("logit", "log"):
-            # A weight changes by at most exp(|step|), so a Newton step below 1.79 is sure to be a gain.
-            doubtful &= largest(jnp.abs(length * step)) > 1.75
+    def rises() -> Flag:
+        new, old = jax.vmap(lambda e: problem.deviance(family, e, at.spread))(jnp.stack([eta, at.eta]))
+        return doubtful & ~(new <= old * (1 + 16 * tolerances(old).noise))
 
-        def rises() -> Flag:
-            new, old = jax.vmap(lambda e: problem.deviance(family, e, at.spread))(jnp.stack([eta, at.eta]))
-            return doubtful & ~(new <= old * (1 + 16 * tolerances(old).noise))
+    worse = cond(anywhere(doubtful), rises, lambda: jnp.zeros_like(doubtful)) if branch else rises()
+    return (length > 0) & ~idle & (~valid | worse)
 
-        return (length > 0) & ~idle & (~valid | cond(anywhere(doubtful), rises, lambda: jnp.zeros_like(doubtful)))
+
+def _length(fails: Callable[[Scalar], Flag], like: Scalar) -> Scalar:
+    """Halve the step until it no longer fails. 0 if that does not happen."""
 
     def halve(state: tuple[Scalar, Flag]) -> tuple[Scalar, Flag]:
         length, pending = state
         length = jnp.where(pending, halved(length), length)
         return length, pending & fails(length)
 
-    return while_loop(lambda state: anywhere(state[1]), halve, (jnp.full_like(at.spread, 2), jnp.array(True)))[0]
+    return while_loop(lambda state: anywhere(state[1]), halve, (jnp.full_like(like, 2), jnp.array(True)))[0]

@@ -12,7 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.numerics import library
+
 T = TypeVar("T")
+
+STEPS_IN_A_ROUND = 4  # of an open loop on a card, whose host waits after each round. The last may waste three
 
 
 def _varying_as(example: Callable[[], Any]) -> Callable[[T], T]:
@@ -71,6 +75,25 @@ def rarely(needed: Array, careful: Callable[[], T], quick: T) -> T:
         return jax.tree.map(lambda a, b: jnp.where(needed, a, b), careful(), quick)
 
     return cond(anywhere(needed), choose, lambda: quick)
+
+
+def by_platform(cpu: Callable[[], T], other: Callable[[], T]) -> T:
+    """Two ways to the same result. A branch costs a CPU nothing, while a card's host must wait for its flag."""
+    mark = _varying_as(lambda: (cpu(), other()))
+    return lax.platform_dependent(
+        cpu=lambda: mark((cpu if library.is_cpu("cpu") else other)()), default=lambda: mark(other())
+    )
+
+
+def in_rounds(proceed: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`while_loop`, with several steps for each time that a card's host waits. A step should have no branch."""
+    step = jax.jit(step)
+
+    def checked(_: Array, old: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, proceed(old)), step(old), old)
+
+    several = functools.partial(repeat, STEPS_IN_A_ROUND, checked)
+    return by_platform(lambda: while_loop(proceed, step, start), lambda: while_loop(proceed, several, start))
 
 
 def until_done(most: int, step: Callable[[Array, T], T], start: T) -> T:

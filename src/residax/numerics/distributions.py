@@ -11,17 +11,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from residax.numerics.control import while_loop
+from residax.numerics.control import repeat
 from residax.numerics.guards import fixed_semantics, only, positive, tolerances
 from residax.numerics.native import with_twin
 
-_MAX_TERMS = 50_000  # the fraction needs a few times sqrt(df) at the centre, and far fewer in a tail
-_MAX_NEWTON_STEPS = 100
+# Each gives float64's accuracy at any df from 0.1 up. A loop that ran until it converged would make a card's host wait.
+_TERMS, _NODES, _NEWTON_STEPS = 24, 20, 8
+_TERMS_AT_ONCE = 8  # more would take a CPU twice as long to compile
 _HALF_LOG_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -83,14 +85,16 @@ def _log_sf(u: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
 
 @jax.jit
 def _by_fraction(u: Array, a: Array, b: Array) -> Array:
-    """log P(log F > u) = log I_y(b, a), where x = aF / (aF + b) and y = 1 - x."""
-    log_density, log_x_ratio, log_y_ratio = _density(u, a, b)
-    x, y = a / (a + b) * jnp.exp(log_x_ratio), b / (a + b) * jnp.exp(log_y_ratio)
-    # a - (a + b) x, without the subtraction
-    excess = jnp.where(a < b, -a * jnp.expm1(log_x_ratio), b * jnp.expm1(log_y_ratio))
-    lower = excess > (a - b) / (a + b + 2)  # the side on which the fraction converges
-    sides = (jnp.where(lower, *pair) for pair in ((a, b), (b, a), (x, y), (y, x), (excess, -excess)))
-    near = log_density - jnp.log(_fraction(*sides))
+    """log P(log F > u). The fraction needs few terms only far out, so it starts there and quadrature adds the rest."""
+    lower = u < 0  # than the mode. 1 / F is an F, so we always work in an upper tail
+    u, a, b = jnp.where(lower, -u, u), jnp.where(lower, b, a), jnp.where(lower, a, b)
+    start = jnp.maximum(u, jnp.log1p(5 * jnp.sqrt(1 / a + 1 / b) + 4 / a))  # five standard deviations, and the skew
+    nodes, weights = (values.astype(u.dtype) for values in np.polynomial.legendre.leggauss(_NODES))
+    half, here = (start - u) / 2, _shape(u, a, b)[0]
+    heights = _shape(u[..., None] + half[..., None] * (nodes + 1), a[..., None], b[..., None])[0] - here[..., None]
+    there, *log_ratios = _shape(start, a, b)
+    area = half * jnp.sum(weights * jnp.exp(heights), axis=-1) + jnp.exp(there - here) / _fraction(a, b, *log_ratios)
+    near = here + _log_peak(a, b) + jnp.log(area)
     return jnp.where(lower, jnp.log1p(-jnp.exp(near)), near)
 
 
@@ -102,8 +106,7 @@ _log_tail: Any = jax.custom_jvp(with_twin("residax_log_tail", _by_fraction, lamb
 def _log_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     (u, a, b), (du, *others) = primals, tangents
     tail = _log_tail(u, a, b)
-    change = jnp.zeros_like(u) if isinstance(du, SymbolicZero) else -jnp.exp(_density(u, a, b)[0] - tail) * du
-    # A loop has no reverse mode, but its forward-mode partial derivatives make a linear map that does.
+    change = jnp.zeros_like(u) if isinstance(du, SymbolicZero) else -jnp.exp(_log_density(u, a, b) - tail) * du
     for tangent, direction in zip(others, ((0, 1, 0), (0, 0, 1)), strict=True):
         if not isinstance(tangent, SymbolicZero):
             change += jax.jvp(_by_fraction, primals, tuple(jnp.full_like(u, d) for d in direction))[1] * tangent
@@ -113,18 +116,25 @@ def _log_tail_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tupl
 _log_tail.defjvp(_log_tail_jvp, symbolic_zeros=True)
 
 
-def _density(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """The log density of u, and the logs of x and y over their means.
+def _log_density(u: Array, a: Array, b: Array) -> Array:
+    return _shape(u, a, b)[0] + _log_peak(a, b)
 
-    Written about the mean and from the side of the smaller df, so that no two large logarithms cancel.
+
+def _shape(u: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The logs of the density of u, of x = aF / (aF + b) and of y = 1 - x, each over its value at the mode u = 0.
+
+    Written from the side of the smaller df, so that no two large logarithms cancel.
     """
     swap, total = a > b, a + b
     small, v = jnp.where(swap, b, a), jnp.where(swap, -u, u)
     share, limit = small / total, 0.9 * math.log(jnp.finfo(u.dtype).max)
     shift = jnp.where(v < limit, jnp.log1p(share * jnp.expm1(jnp.minimum(v, limit))), v + jnp.log(share))
-    stirling = stirling_error(jnp.stack([total, a, b]))
-    constant = jnp.log(small * (1 - share)) / 2 - _HALF_LOG_TWO_PI + stirling[0] - stirling[1] - stirling[2]
-    return small * v - total * shift + constant, jnp.where(swap, 0, v) - shift, jnp.where(swap, v, 0) - shift
+    return small * v - total * shift, jnp.where(swap, 0, v) - shift, jnp.where(swap, v, 0) - shift
+
+
+def _log_peak(a: Array, b: Array) -> Array:
+    small, stirling = jnp.minimum(a, b), stirling_error(jnp.stack([a + b, a, b]))
+    return jnp.log(small * (1 - small / (a + b))) / 2 - _HALF_LOG_TWO_PI + stirling[0] - stirling[1] - stirling[2]
 
 
 def stirling_error(z: Array) -> Array:
@@ -135,24 +145,21 @@ def stirling_error(z: Array) -> Array:
     return jnp.where(z < 10, gammaln(low) - (low - 0.5) * jnp.log(low) + low - _HALF_LOG_TWO_PI, series)
 
 
-def _fraction(a: Array, b: Array, x: Array, y: Array, excess: Array) -> Array:
-    """x^a y^b / (B(a, b) I_x(a, b)), by Lentz's method."""
-    tolerance = 4 * tolerances(x).eps
+def _fraction(a: Array, b: Array, log_x_ratio: Array, log_y_ratio: Array) -> Array:
+    """The density of u over its upper tail I_y(b, a), from the last term to the first."""
+    x, y = a / (a + b) * jnp.exp(log_x_ratio), b / (a + b) * jnp.exp(log_y_ratio)
+    excess = jnp.where(a < b, a * jnp.expm1(log_x_ratio), -b * jnp.expm1(log_y_ratio))  # (a + b) x - a
 
-    def term(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        k, (value, C, D, active) = state
-        width = a + (2 * k - 1)
-        w = k * ((b - k) * x) / width
-        numerator = (a + (k - 1)) / width * ((a + b + (k - 1)) * x) * w
-        denominator = k + w + (a + k) / (width + 2) * (excess + 1 + k * (1 + y))
-        C, D = denominator + numerator / C, 1 / (denominator + numerator * D)
-        # Each entry stops by itself, so that its value does not depend on the rest of the batch.
-        value = jnp.where(active > 0, value * (C * D), value)
-        return k + 1, jnp.stack([value, C, D, jnp.where(jnp.abs(C * D - 1) > tolerance, active, 0)])
+    def terms(done: Array, rest: Array) -> Array:
+        for later in range(_TERMS_AT_ONCE):
+            k = (_TERMS - done * _TERMS_AT_ONCE - later).astype(x.dtype)
+            width = b + (2 * k - 1)
+            w = k * ((a - k) * y) / width
+            numerator = (b + (k - 1)) / width * ((a + b + (k - 1)) * y) * w
+            rest = numerator / (k + w + (b + k) / (width + 2) * (excess + 1 + k * (1 + x)) + rest)
+        return rest
 
-    first = a / (a + 1) * (excess + 1)
-    start = jnp.ones((), x.dtype), jnp.stack([first, first, jnp.zeros_like(x), jnp.ones_like(x)])
-    return while_loop(lambda state: (state[0] < _MAX_TERMS) & jnp.any(state[1][3] > 0), term, start)[1][0]
+    return b / (b + 1) * (excess + 1) + repeat(_TERMS // _TERMS_AT_ONCE, terms, jnp.zeros_like(x))
 
 
 def _log_isf(p: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
@@ -168,18 +175,15 @@ def _log_isf(p: Array, df1: ArrayLike, df2: ArrayLike) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _solve(target: Array, a: Array, b: Array) -> Array:
-    """The u whose log tail is `target`, by Newton's method. That tail is concave, so it converges from anywhere."""
-    tolerance = tolerances(target).eps ** 0.6
+    """The u whose log tail is `target`. That tail is concave, so Newton's method comes down to it from any bound."""
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        k, u, active = state
+    def step(_: Array, u: Array) -> Array:
         tail = _log_tail(u, a, b)
-        slope = -jnp.exp(_density(u, a, b)[0] - tail)
-        move = jnp.minimum((target - tail) / slope, jnp.maximum(1, u))  # a chi-square's tail punishes overshooting
-        return k + 1, jnp.where(active, u + move, u), active & (jnp.abs(move * slope) > tolerance * -target)
+        return u + (tail - target) * jnp.exp(tail - _log_density(u, a, b))
 
-    start = jnp.int32(0), jnp.zeros_like(target), jnp.ones_like(target, bool)
-    return while_loop(lambda state: (state[0] < _MAX_NEWTON_STEPS) & state[2].any(), step, start)[1]
+    # Chernoff's bounds on the numerator of F, from above, and on its denominator, from below.
+    above, below = (jnp.sqrt(-2 * target / half) - target / half for half in (a, b))
+    return repeat(_NEWTON_STEPS, step, jnp.log1p(above) + below)
 
 
 @_solve.defjvp
@@ -187,4 +191,4 @@ def _solve(target: Array, a: Array, b: Array) -> Array:
 def _solve_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     """The slope is itself a function of the solution, so every higher derivative follows."""
     (target, a, b), u = primals, _solve(*primals)
-    return u, -jnp.exp(target - _density(u, a, b)[0]) * tangents[0]
+    return u, -jnp.exp(target - _log_density(u, a, b)) * tangents[0]

@@ -89,9 +89,9 @@ def sum_squares(x: Array, axis: int = 0) -> Array:
     return jnp.sum(x * x, axis=axis)
 
 
-def norm(x: Array, axis: int = 0) -> Array:
-    """The Euclidean norm, even where the squares would overflow."""
-    scale = _scale(x, axis)
+def norm(x: Array, axis: int = 0, *, bound: Array | None = None) -> Array:
+    """The Euclidean norm, even where the squares would overflow. A `bound` on it spares a pass over `x`."""
+    scale = _scale(x if bound is None else jnp.expand_dims(bound, axis), axis)
     return sqrt(sum_squares(x * (1 / scale), axis)) * jnp.squeeze(scale, axis)
 
 
@@ -107,7 +107,8 @@ def unit_range(x: Array) -> Array:
 
 
 def count(flags: Array, axis: int | None = None) -> Array:
-    return jnp.sum(flags, axis=axis, dtype=jnp.int32)
+    few = not jax.export.is_symbolic_dim(flags.size) and flags.size < 2**16  # XLA stores the terms, so keep them narrow
+    return jnp.sum(flags, axis=axis, dtype=jnp.uint16 if few else jnp.int32).astype(jnp.int32)
 
 
 @jax.custom_jvp

@@ -19,6 +19,19 @@ _lock = threading.Lock()
 
 cores: Callable[[], int] = int  # `runtime.hardware` knows the machine, and puts its own function here
 
+# The tests' one seam. With it, a CPU takes every branch that an accelerator does. Set it before the first fit.
+as_accelerator = False
+
+
+def is_cpu(platform: str) -> bool:
+    """Whatever differs between a CPU and an accelerator asks this."""
+    return platform == "cpu" and not as_accelerator
+
+
+def runs_on(platform: str) -> bool:
+    """Whether the kernel does the work of the twins there."""
+    return is_cpu(platform) and choice().library is not None
+
 
 class Choice(NamedTuple):
     library: ctypes.CDLL | None

@@ -30,6 +30,7 @@ def with_twin(
     definition: Callable[..., Any],
     results: Callable[..., Any],
     attributes: Callable[[np.dtype], Mapping[str, Any]] = lambda dtype: {},
+    smooth: Callable[..., Any] | None = None,
 ) -> Callable[..., Any]:
     """`definition`, as one primitive that a CPU runs by calling `handler`. Derivatives are the definition's.
 
@@ -37,9 +38,11 @@ def with_twin(
         results: takes the arguments, and gives the result's pytree with a `jax.ShapeDtypeStruct` for each leaf. The
             handler knows a leaf by the name of its field.
         attributes: the handler's settings for the dtype that it computes in.
+        smooth: gives the same results, and is differentiated in place of a definition that cannot be.
     """
     # Every operand has the `axes` batch axes, each at full length or at 1. `shapes` has one model's results, and
     # only those that are `wanted` come out: writing a basis that nobody reads would take longer than finding it.
+    # `mapped` has a digit for each operand, which is 1 if the innermost `vmap` maps it.
     primitive = Primitive(handler)
     primitive.multiple_results = True
     definition = jax.jit(definition)  # so that programs share its traces, and those of its derivative
@@ -48,36 +51,38 @@ def with_twin(
     def call(*arrays: Array) -> Any:
         leaves, structure = jax.tree.flatten_with_path(results(*arrays))
         shapes = tuple((s.shape, s.dtype, jax.tree_util.keystr(path[-1:], simple=True)) for path, s in leaves)
-        settings = {"shapes": shapes, "wanted": tuple(range(len(shapes)))}
+        settings = {"shapes": shapes, "wanted": tuple(range(len(shapes))), "mapped": ""}
         return jax.tree.unflatten(structure, primitive.bind(*arrays, axes=0, **settings))
 
     @fixed_semantics
-    def by_definition(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Array]:
+    def by_definition(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...], mapped: str) -> list[Array]:
         if not axes:
             leaves = jax.tree.leaves(definition(*arrays))
             return [leaves[i] for i in wanted]
         length = _batch(arrays, axes)[0]
-        inner = functools.partial(by_definition, axes=axes - 1, shapes=shapes, wanted=wanted)
-        in_axes = [0 if array.shape[0] == length else None for array in arrays]  # `len` refuses a symbolic length
+        inner = functools.partial(by_definition, axes=axes - 1, shapes=shapes, wanted=wanted, mapped=mapped)
+        own = map(int, mapped) if axes == 1 else (a.shape[0] == length for a in arrays)  # `len` refuses a symbol
+        in_axes = [0 if has else None for has in own]
         return jax.vmap(inner, in_axes)(*(a if at == 0 else a[0] for a, at in zip(arrays, in_axes, strict=True)))
 
-    def by_handler(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Array]:
+    def by_handler(*arrays: Array, axes: int, shapes: Shapes, wanted: tuple[int, ...], mapped: str) -> list[Array]:
         batch, names = _batch(arrays, axes), "".join(f"{shapes[i][2]}," for i in wanted)
         buffers = [jax.ShapeDtypeStruct(batch + shapes[i][0], shapes[i][1]) for i in wanted]
         # The results tell the precision. An operand may be only the address of the numbers.
         working = next((dtype for _, dtype, _ in shapes if jnp.issubdtype(dtype, jnp.floating)), shapes[0][1])
-        return list(jax.ffi.ffi_call(handler, buffers)(*arrays, results=names, **attributes(working)))
+        return list(jax.ffi.ffi_call(handler, buffers)(*arrays, results=names, mapped=mapped, **attributes(working)))
 
     def lower_for_cpu(context: mlir.LoweringRuleContext, *operands: Any, **settings: Any) -> Any:
-        native = library.choice().library and not context.module_context.lowering_parameters.for_export
+        native = library.runs_on("cpu") and not context.module_context.lowering_parameters.for_export
         return mlir.lower_fun(by_handler if native else by_definition)(context, *operands, **settings)
 
     def in_batch(arrays: Sequence[Array], places: Sequence[int | None], *, axes: int, **settings: Any) -> Any:
         fronted = (a[None] if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(arrays, places, strict=True))
+        settings["mapped"] = settings["mapped"] or "".join(str(int(at is not None)) for at in places)
         leaves = primitive.bind(*fronted, axes=axes + 1, **settings)
         return leaves, [0] * len(leaves)
 
-    @functools.partial(jax.jit, static_argnames=("axes", "shapes", "wanted"))
+    @functools.partial(jax.jit, static_argnames=("axes", "shapes", "wanted", "mapped"))
     def compiled(*arrays: Array, **settings: Any) -> Any:
         return primitive.bind(*arrays, **settings)
 
@@ -92,8 +97,10 @@ def with_twin(
     pe.dce_rules[primitive] = _without_unread
     mlir.register_lowering(primitive, mlir.lower_fun(by_definition))
     mlir.register_lowering(primitive, lower_for_cpu, platform="cpu")
-    call.defjvp(functools.partial(_derivative, definition), symbolic_zeros=True)
-    return lambda *arrays: (definition if library.requested() == "jax" else call)(*arrays)
+    plain: Any = jax.custom_jvp(definition) if smooth else definition
+    for function in (call, plain) if smooth else (call,):
+        function.defjvp(functools.partial(_derivative, smooth or definition), symbolic_zeros=True)
+    return lambda *arrays: (plain if library.requested() == "jax" else call)(*arrays)
 
 
 @fixed_semantics
@@ -110,7 +117,7 @@ def _batch(arrays: Sequence[Any], axes: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(array.shape[:axes] for array in arrays))
 
 
-def _types(*arrays: Any, axes: int, shapes: Shapes, wanted: tuple[int, ...]) -> list[Any]:
+def _types(*arrays: Any, axes: int, shapes: Shapes, wanted: tuple[int, ...], mapped: str) -> list[Any]:
     """On a mesh, the results are sharded and vary as the operands do together."""
     varying = frozenset().union(*(array.manual_axis_type.varying for array in arrays))
     spec = [next((a.sharding.spec[i] for a in arrays if a.sharding.spec[i]), None) for i in range(axes)]

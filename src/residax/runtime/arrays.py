@@ -3,24 +3,24 @@
 Inside the library an array is a NumPy array, if it lives in host memory, or a JAX array.
 """
 
-import contextlib
 import dataclasses
 import hashlib
 import math
 from collections.abc import Hashable, Iterable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeGuard
 
 import array_api_compat as compat
 import jax
 import numpy as np
+from jax.experimental.layout import Format, Layout
 from jax.typing import DTypeLike
 
-from residax.runtime.precision import tracing
+from residax.numerics import library
+from residax.runtime import hardware
+from residax.runtime.foreign import ALIGNMENT, is_foreign, shared_with, taken
 from residax.runtime.stored import OnDisk
 
-_ALIGNMENT = 64  # XLA shares host memory that is aligned to this many bytes, and copies any other
-_DLPACK_CPU = 1
 _NUMPY = (np.ndarray, np.generic)
 
 
@@ -36,31 +36,37 @@ class Kind:
         """The kind of the first value that is an array of a library other than NumPy."""
         for value in values:
             if isinstance(value, jax.Array):
-                placed = not isinstance(value, jax.core.Tracer) and value.committed and len(value.devices()) == 1
-                return Kind(jax.numpy, value.device if placed else None)
+                return Kind(jax.numpy, next(iter(value.devices())) if is_committed(value) else None)
             if is_foreign(value):
                 return Kind(compat.array_namespace(value), compat.device(value))
         return Kind()
 
     def wrap(self, tree: Any) -> Any:
         """Hand fresh results over as arrays of this kind, sharing their memory where possible."""
-        return jax.tree.map(_writable if self.namespace is np else self._wrap, tree)
+        if self.namespace is not np:
+            return jax.tree.map(self._wrap, tree)
+        leaves, structure = jax.tree.flatten(tree)
+        size = sum(leaf.nbytes for leaf in leaves if not isinstance(leaf, _NUMPY))
+        hardware.require_memory(size, "The results", "Ask for fewer, or pass JAX arrays to leave them on their device.")
+        return jax.tree.unflatten(structure, map(_writable, leaves))
 
     def _wrap(self, array: Any) -> Any:
         if self.namespace is jax.numpy:
-            return array if isinstance(array, jax.Array) else jax.device_put(fresh(array), self.device)
-        if "cuda" in str(self.device).lower() and not _on_host(array):
-            return self.namespace.from_dlpack(array)
+            there = isinstance(array, jax.Array) and (self.device is None or array.devices() == {self.device})
+            return array if there else jax.device_put(fresh(array), self.device)
+        if not in_host_memory(array) and (tensor := shared_with(self.namespace, self.device, array)) is not None:
+            return tensor
         host = np.require(_writable(array), requirements="W")
         return self.namespace.asarray(host, device=self.device)
 
 
-def is_foreign(value: object) -> bool:
-    return not isinstance(value, (*_NUMPY, jax.Array)) and compat.is_array_api_obj(value)
+def is_committed(value: object) -> TypeGuard[jax.Array]:
+    """Whether it is a JAX array that its owner has put on one device."""
+    return _is_concrete(value) and value.committed and len(value.sharding.device_set) == 1
 
 
-def _on_host(array: Any) -> bool:
-    return isinstance(array, _NUMPY) or array.__dlpack_device__()[0] == _DLPACK_CPU
+def _is_concrete(value: object) -> TypeGuard[jax.Array]:
+    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
 
 
 def in_host_memory(array: Any) -> bool:
@@ -68,7 +74,7 @@ def in_host_memory(array: Any) -> bool:
     if not isinstance(array, jax.Array):
         return True
     plain = not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
-    return plain and [device.platform for device in array.devices()] == ["cpu"]
+    return plain and [library.is_cpu(device.platform) for device in array.devices()] == [True]
 
 
 def finished(result: Any) -> np.ndarray:
@@ -88,8 +94,24 @@ def _writable(array: Any) -> np.ndarray:
 
 
 def fresh(array: Any) -> Any:
-    """A new view of a NumPy array. JAX remembers how it converted an array by identity, whatever the x64 mode."""
-    return array.view() if isinstance(array, np.ndarray) else array
+    """An array as a program can take it.
+
+    JAX remembers how it converted a NumPy array by identity, whatever the x64 mode, so that gets a new view. And a
+    program is compiled for one order of the axes in memory, which DLPack may give a JAX array another of.
+    """
+    if isinstance(array, np.ndarray):
+        return array.view()
+    if _is_concrete(array) and array.ndim > 1 and _is_permuted(array):
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            return jax.device_put(array, Format(Layout(tuple(range(array.ndim))), array.sharding))
+    return array
+
+
+def _is_permuted(array: Any) -> bool:
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) or array.sharding.num_devices > 1:
+        return False
+    layout = array.format.layout
+    return bool(layout and not layout.tiling and list(layout.major_to_minor) != sorted(layout.major_to_minor))
 
 
 def accept(value: Any, name: str) -> Any:
@@ -97,7 +119,7 @@ def accept(value: Any, name: str) -> Any:
     if isinstance(value, jax.Array | OnDisk):
         return value
     if is_foreign(value):
-        return _from_foreign(value)
+        return fresh(taken(value))
     if has_128_bits(value):
         return np.array(value.rows() if hasattr(value, "rows") else value.to_list(), object)
     if hasattr(value, "isna") and hasattr(value, "to_numpy"):  # pandas, whose nullable types hold pd.NA
@@ -116,25 +138,6 @@ def has_128_bits(value: Any) -> bool:
     if not type(value).__module__.startswith("polars"):
         return False
     return any(str(kind).endswith("Int128") for kind in getattr(value, "dtypes", None) or [getattr(value, "dtype", "")])
-
-
-def _from_foreign(value: Any) -> Any:
-    if compat.is_torch_array(value):
-        value = value.detach()
-        if value.is_floating_point() and value.element_size() < 4:
-            value = value.float()  # NumPy has no bfloat16
-    return np.from_dlpack(value) if _on_host(value) else _from_device(value)
-
-
-def _from_device(value: Any) -> jax.Array:
-    """JAX takes only arrays without gaps between their entries, and cuts them to 32 bits unless x64 is on."""
-    with contextlib.nullcontext() if tracing() else jax.enable_x64(True):
-        try:
-            return jax.dlpack.from_dlpack(value)
-        except (jax.errors.JaxRuntimeError, BufferError):
-            xp = compat.array_namespace(value)
-            compact = xp.asarray(xp.reshape(value, (-1,)), copy=True)
-            return jax.dlpack.from_dlpack(xp.reshape(compact, value.shape))
 
 
 def numeric(value: Any, name: str) -> Any:
@@ -187,14 +190,14 @@ def digest(array: Any) -> Hashable:
 def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Uninitialised host memory that XLA can share. NumPy asks for huge pages, which fault in far faster than XLA's."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
+    raw = np.empty(size + ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
 def is_shareable(array: np.ndarray) -> bool:
     """Whether XLA can read it where it is."""
-    return array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0
+    return array.flags.c_contiguous and array.ctypes.data % ALIGNMENT == 0
 
 
 def snapshot(array: np.ndarray) -> np.ndarray:

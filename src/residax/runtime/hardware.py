@@ -12,6 +12,8 @@ from residax.numerics import library
 from residax.runtime import cgroups
 
 CPU_CHUNK_ENTRIES = 256_000  # the few arrays of this size that a chunk touches stay in cache
+BUSY_ENTRIES = 2**24  # with fewer in its arrays, a card spends longer on starting each step than on the step
+IN_FLIGHT = 2  # chunks on an accelerator: one is sent while the other runs
 _TILE_ENTRIES = 24_000
 _MAX_TILES = 32
 _TURNS = 3  # chunks for each core, so that all finish at about the same time
@@ -46,24 +48,26 @@ def cpu_workers(devices: int = 1) -> int:
 library.cores = cores
 
 
-def default_device() -> jax.Device:
-    device = jax.default_device.value
-    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
-
-
 def chunk_size(device: jax.Device, hot: int, largest: int, read: int = 1) -> int:
     """Models for each chunk on `device`.
 
     One model reads `read` entries, works on arrays of `hot` entries, and may need `largest` for one of them. A CPU
-    wants a chunk that stays in cache. An accelerator wants as many models at once as its memory safely holds.
+    wants a chunk that stays in cache. An accelerator wants as many models at once as its memory safely holds, and as
+    the host can stage for it.
     """
     room = 8 * _LIVE_ARRAYS * largest
-    if device.platform == "cpu":
+    if library.is_cpu(device.platform):
         memory = int(min(_CPU_CHUNK_BYTES, _working_bytes() / cpu_workers()))
         size = min(CPU_CHUNK_ENTRIES // hot, 2 * CPU_CHUNK_ENTRIES // max(read, 1), memory // room)
     else:
-        size = _device_bytes(device) // room
+        size = int(min(device_bytes(device) // room, _working_bytes() / (2 * IN_FLIGHT * 8 * max(read, 1))))
     return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
+
+
+def has_room(device: jax.Device, program: jax.stages.Compiled) -> bool:
+    """Whether an accelerator holds the chunks that are in flight. A statistic may need more than its arrays show."""
+    needs = program.memory_analysis()
+    return not needs or needs.argument_size_in_bytes + IN_FLIGHT * _bytes_to_run(program) <= device_bytes(device)
 
 
 def tiling(size: int, count: int, hot: int, moved: int) -> tuple[int, int]:
@@ -82,10 +86,10 @@ def tiling(size: int, count: int, hot: int, moved: int) -> tuple[int, int]:
 
 def can_keep(device: jax.Device, size: int) -> bool:
     """Whether results of `size` bytes should stay on `device`. Putting them in order takes two more copies."""
-    return device.platform != "cpu" and 8 * size <= _device_bytes(device)
+    return not library.is_cpu(device.platform) and 8 * size <= device_bytes(device)
 
 
-def _device_bytes(device: jax.Device) -> int:
+def device_bytes(device: jax.Device) -> int:
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         return int((device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_DEVICE_BYTES))
     return _UNKNOWN_DEVICE_BYTES

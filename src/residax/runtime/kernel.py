@@ -16,7 +16,7 @@ import numpy as np
 
 from residax.core.generalized import AnyFit
 from residax.core.model import Fit
-from residax.runtime import hardware, meshes
+from residax.runtime import meshes, placing
 from residax.runtime.arrays import Kind, cast, fresh, snapshot
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading import labels
@@ -105,14 +105,20 @@ def _is_worth_copying(value: object) -> bool:
 def _compute(plan: Plan, call: Call, batch: Shape) -> Any:
     shared = {name: array for name, array in call.arrays.items() if not call.batches[name]}
     own = {name: array for name, array in call.arrays.items() if call.batches[name]}
-    if own and not tracing() and all(call.batches[name] == batch for name in own) and chunks.worthwhile(own):
-        flat = jax.tree.map(lambda a: chunks.host_view(a).reshape(math.prod(batch), *a.shape[len(batch) :]), own)
-        schedule = chunks.Schedule(devices=(hardware.default_device(),), progress=False)
-        with meshes.outside():
-            shared = jax.tree.map(meshes.gather, shared)
-            result = chunks.run([chunks.Route(functools.partial(once, plan))], shared, flat, schedule)
-        return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), result)
+    if own and not tracing() and all(call.batches[name] == batch for name in own):
+        device = placing.device_for(jax.tree.leaves(call.arrays))
+        if chunks.worthwhile(own, math.prod(batch) * call.entries, device):
+            return _in_chunks(plan, shared, own, batch, device)
     return once(Bound(_batched, (plan, tuple((name, call.batches[name]) for name in own))), shared, own)
+
+
+def _in_chunks(plan: Plan, shared: dict[str, Any], own: dict[str, Any], batch: Shape, device: jax.Device) -> Any:
+    def run(shared: dict[str, Any], own: dict[str, Any]) -> Any:
+        flat = jax.tree.map(lambda a: chunks.host_view(a).reshape(math.prod(batch), *a.shape[len(batch) :]), own)
+        schedule = chunks.Schedule(devices=(device,), progress=False)
+        return chunks.run([chunks.Route(functools.partial(once, plan))], shared, flat, schedule)
+
+    return jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), placing.apart((device,), run, shared, own))
 
 
 def deliver(result: Any, kind: Kind) -> Any:

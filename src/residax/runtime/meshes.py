@@ -8,8 +8,6 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from residax.runtime.precision import tracing
-
 
 def is_spread(array: object) -> bool:
     """Whether an array belongs to a mesh or lies on several devices."""
@@ -49,12 +47,3 @@ def on_any_mesh(function: Callable[..., Any], *arguments: Any, models: Any = Non
     spec = PartitionSpec(*tuple(jax.typeof(models).sharding.spec)[:batch_axes]) if batch_axes else PartitionSpec()
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=spec)(*arguments)
-
-
-def apart(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Run an engine, which shares out the models itself, apart from the user's mesh."""
-    if tracing():
-        return on_any_mesh(function, *arguments)
-    arguments = jax.tree.map(gather, arguments)
-    with outside():
-        return function(*arguments)

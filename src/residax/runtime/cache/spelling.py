@@ -106,7 +106,8 @@ def surroundings() -> str:
     """All that a program depends on, but for its own function and arguments."""
     devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.devices()]
     settings = sorted(jax.config.values.items()), jax.sharding.get_abstract_mesh(), os.environ.get("XLA_FLAGS")
-    return spell((_installation(), library.choice().name, devices, hardware.cores(), os.cpu_count(), settings))
+    kernel = library.choice().name, library.as_accelerator
+    return spell((_installation(), kernel, devices, hardware.cores(), os.cpu_count(), settings))
 
 
 @functools.cache

@@ -10,7 +10,8 @@ import numpy as np
 
 from residax.core.clusters import width_of
 from residax.core.generalized import AnyFit
-from residax.runtime.arrays import Kind, accept, is_foreign
+from residax.runtime.arrays import Kind, accept
+from residax.runtime.foreign import is_foreign
 from residax.runtime.precision import FLOAT32, confined, warn_float32, working_dtype
 from residax.runtime.reading import labels
 from residax.runtime.reading.arguments import Key, Numbers, Option, Sizes

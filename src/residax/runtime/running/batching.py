@@ -1,6 +1,7 @@
 """The program that runs one model's trace on a chunk of models."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -30,6 +31,12 @@ class Placement(NamedTuple):
         return Placement(NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("models")))
 
     @property
+    def device(self) -> jax.Device:
+        """The first, which stands for all."""
+        device: jax.Device = self.whole.mesh.devices.flat[0]
+        return device
+
+    @property
     def shares(self) -> int:
         """The number of parts into which a chunk is split."""
         return self.split.mesh.size if self.split.spec else 1
@@ -42,7 +49,7 @@ class Placement(NamedTuple):
     def replicate(self, arrays: list[Any]) -> list[jax.Array]:
         def replicated(array: Any) -> Any:
             if is_spread(array) or (isinstance(array, jax.Array) and array.devices() == self.whole.device_set):
-                return array
+                return fresh(array)
             if not self.whole.is_fully_addressable:
                 return jax.make_array_from_callback(array.shape, self.whole, lambda _: fresh(array))
             return jax.device_put(fresh(array), self.whole)
@@ -63,6 +70,16 @@ class Chunk(NamedTuple):
     busy: bool  # each core has a chunk of its own
     intake: tuple[Literal["values", "address"] | None, ...]  # what it takes of each stack
     stored: int  # the number of results, from the first, that it writes to their places and does not return
+    sent: tuple[np.dtype | None, ...] = ()  # for each stack, a narrower type that it travels in
+
+    def taken(self, kinds: list[Any]) -> list[jax.ShapeDtypeStruct | None]:
+        """What the program takes for one model's part of each stack, which the trace has in these `kinds`."""
+
+        def one(kind: Any, way: str | None, sent: np.dtype | None) -> jax.ShapeDtypeStruct | None:
+            values = jax.ShapeDtypeStruct(kind.shape, kind.dtype if sent is None else sent)
+            return addresses.ADDRESS if way == "address" else values if way else None
+
+        return [one(*each) for each in itertools.zip_longest(kinds, self.intake, self.sent)]
 
 
 def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: PyTree, own: Any) -> Any:
@@ -77,6 +94,8 @@ def _of_one(traced: Trace, chunk: Chunk, constants: list[Any], shared: list[Any]
     stacks = [
         next(given) if way else jax.lax.full(k.shape, 0, k.dtype) for way, k in zip(chunk.intake, kinds, strict=True)
     ]
+    for at in (at for at, dtype in enumerate(chunk.sent) if dtype is not None):
+        stacks[at] = jax.lax.convert_element_type(stacks[at], kinds[at].dtype)
     by_address = [place for place, way in enumerate(chunk.intake, first) if way == "address"]
     leaves = traced(constants, shared[: first - len(constants)], stacks, by_address=by_address)
     if not chunk.stored:
@@ -98,8 +117,10 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
 
     def build() -> jax.stages.Compiled:
         given: list[Any] = [variable.aval for variable in traced.jaxpr.invars]
-        shared, own = given[: -len(chunk.intake)], zip(given[-len(chunk.intake) :], chunk.intake, strict=True)
-        taken = [addresses.ADDRESS if way == "address" else kind for kind, way in own if way]
+        shared, taken = (
+            given[: -len(chunk.intake)],
+            [k for k in chunk.taken(given[-len(chunk.intake) :]) if k is not None],
+        )
         if chunk.stored:
             shared.append(jax.ShapeDtypeStruct((chunk.stored, 2), np.uint32))
             taken.append(addresses.ROW)
@@ -123,6 +144,6 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
             [shape(kind, whole) for kind in shared],
             [shape(kind, split, chunk.size) for kind in taken],
         )
-        return lowered.compile(tuning.options(whole.mesh.devices.flat[0].platform, *tuning.GENERAL, *settings))
+        return lowered.compile(tuning.options(place.device.platform, *tuning.GENERAL, *settings))
 
     return shelf().program((traced.fingerprint, homes, chunk, settings), build)

@@ -4,7 +4,6 @@ One program is compiled for the chunk's shape. Inputs are read, and results put 
 """
 
 import math
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,17 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from residax.runtime import addresses, hardware
-from residax.runtime.arrays import allocate, cast, finished, fresh, in_host_memory, is_shareable
+from residax.numerics import library
+from residax.runtime import addresses, hardware, placing
+from residax.runtime.arrays import finished, in_host_memory
+from residax.runtime.meshes import is_spread
 from residax.runtime.running import processes
-from residax.runtime.running.batching import Chunk, Placement, compile_chunk
+from residax.runtime.running.batching import Chunk, Placement
+from residax.runtime.running.feeding import Reader, Source
 from residax.runtime.running.layout import Layout
 from residax.runtime.running.programs import Function
-from residax.runtime.running.results import OnDevice, OnHost, Rows, size_of
+from residax.runtime.running.results import OnDevice, OnHost, Rows, require_room, size_of
 from residax.runtime.running.workers import progress_bar, share_out
 from residax.runtime.tracing.traces import trace
-
-_STAGED_BYTES = 2**17
 
 
 class Schedule(NamedTuple):
@@ -41,11 +41,19 @@ class Route(NamedTuple):
     entries: int | None = None  # that one model works on, where the trace's largest array is a shared one
 
 
-def worthwhile(stacks: PyTree) -> bool:
-    """Whether chunks beat one big call: only on a CPU, and only past the size of its cache."""
+def worthwhile(stacks: PyTree, entries: int, device: jax.Device) -> bool:
+    """Whether chunks beat one big call, whose models have so many `entries` in all.
+
+    They do past the size of a CPU's cache, and of the chunk that an accelerator holds. Stacks that lie there already
+    are taken apart only if their results could not stay.
+    """
     leaves = jax.tree.leaves(stacks)
-    large = max(leaf.size for leaf in leaves) > 2 * hardware.CPU_CHUNK_ENTRIES
-    return large and hardware.default_device().platform == "cpu" and all(map(in_host_memory, leaves))
+    if any(map(is_spread, leaves)):
+        return False
+    on_host = all(map(in_host_memory, leaves))
+    if library.is_cpu(device.platform):
+        return on_host and max(leaf.size for leaf in leaves) > 2 * hardware.CPU_CHUNK_ENTRIES
+    return entries > hardware.chunk_size(device, 1, 1) if on_host else not hardware.can_keep(device, 8 * entries)
 
 
 def host_view(array: Any) -> Any:
@@ -70,7 +78,7 @@ class _Job:
     """The inputs of a run, and its results as they fill."""
 
     def __init__(self, shared: PyTree, stacks: PyTree, schedule: Schedule, dtypes: PyTree) -> None:
-        self.devices = schedule.devices or tuple(jax.devices())
+        self.devices = schedule.devices or placing.default_devices()
         self.chunk_size = schedule.chunk_size
         self.stacks, self.count = stacks, len(jax.tree.leaves(stacks)[0])
         dtypes = dtypes or jax.tree.map(_own_dtype, stacks)
@@ -90,19 +98,20 @@ class _Job:
         shapes = self._agreed(traced.shapes[0] if route.shortcut else traced.shapes)
         # Rounding up the number left over from a shortcut bounds the number of programs that are ever compiled.
         rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
-        layout = Layout(self.place, self.devices[0], self.chunk_size, self.stacks, self.one)
-        chunk = layout.chunk(traced.needs, route.entries, shapes, count, rounded)
+        if pending is None and not hardware.can_keep(self.devices[0], size_of(shapes, count)):
+            require_room(shapes, count)
+        layout = Layout(self.place, self.chunk_size, self.stacks, self.one)
+        chunk, program = layout.compiled(traced, route.entries, shapes, count, rounded)
         if pending is None:
             self.results = self._results(shapes, chunk, alone=chunk.size == count and not route.shortcut)
-        program, sources, starts = compile_chunk(traced, chunk), self._sources(chunk), range(0, count, chunk.size)
+        reader = Reader(self._sources(chunk), self.place, chunk.size, reusing=isinstance(self.results, OnHost))
         places = [addresses.of_results(self.results.leaves(), self.stacks)] if chunk.stored else []
         constants, shared = map(self.place.replicate, (traced.constants, jax.tree.leaves(self.shared) + places))
-        buffers = threading.local()
 
         def process(start: int) -> None:
             length = min(chunk.size, count - start)
             rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
-            leaves = program(constants, shared, self._read(sources, rows, length, chunk.size, vars(buffers)))
+            leaves = program(constants, shared, reader.read(rows, length))
             trusted = finished(leaves.pop())[:length] if route.shortcut else True
             if chunk.stored:
                 leaves[0].block_until_ready()
@@ -111,7 +120,7 @@ class _Job:
             self.done[rows] = trusted
             advance(int(self.done[rows].sum()))
 
-        share_out(process, starts, program, chunk, traced)
+        share_out(process, range(0, count, chunk.size), program, chunk, traced)
         return self.done
 
     def _agreed(self, result: PyTree) -> list[jax.ShapeDtypeStruct]:
@@ -123,43 +132,18 @@ class _Job:
         self.structure, self.kinds = structure, kinds
         return shapes
 
-    def _sources(self, chunk: Chunk) -> list[tuple[Any, jax.ShapeDtypeStruct]]:
-        """The stacks that the program takes, each with the type of one model's part."""
-        given = zip(jax.tree.leaves(self.stacks), jax.tree.leaves(self.one), chunk.intake, strict=True)
+    def _sources(self, chunk: Chunk) -> list[Source]:
+        given = zip(jax.tree.leaves(self.stacks), chunk.taken(jax.tree.leaves(self.one)), chunk.intake, strict=True)
         sources = [
-            (addresses.of_models(stack), addresses.ADDRESS) if way == "address" else (stack, kind)
+            (addresses.of_models(stack) if way == "address" else stack, kind)
             for stack, kind, way in given
-            if way
+            if kind is not None
         ]
         return [*sources, (np.arange(self.count, dtype=np.uint32), addresses.ROW)] if chunk.stored else sources
 
     def _results(self, shapes: list[jax.ShapeDtypeStruct], chunk: Chunk, alone: bool) -> OnHost | OnDevice:
         stay = (alone and not chunk.stored) or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
         return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
-
-    def _read(
-        self, sources: list[Any], rows: Rows, length: int, size: int, buffers: dict[Any, np.ndarray]
-    ) -> list[Any]:
-        """One chunk of each stack. `buffers` belongs to the calling thread, whose last chunk is finished."""
-        if length < size:  # repeat the last model, so that the program's shape never changes
-            rows = np.pad(np.r_[rows], (0, size - length), mode="edge")
-
-        def read(number: int, stack: Any, one: jax.ShapeDtypeStruct) -> Any:
-            if self.place.whole.mesh.size > 1:
-                numbers = np.r_[rows]  # a process reads only what its own devices need
-                return self.place.spread((size, *one.shape), lambda at: cast(stack[numbers[at]], one.dtype))
-            part = cast(stack[rows], one.dtype)
-            if not isinstance(part, np.ndarray):
-                return jax.device_put(part, self.place.split)
-            if is_shareable(part) or part.nbytes < _STAGED_BYTES or isinstance(self.results, OnDevice):
-                return part
-            # XLA would copy it into new memory each time, and fault that in page by page.
-            if number not in buffers:
-                buffers[number] = allocate(part.shape, part.dtype)
-            buffers[number][...] = part
-            return fresh(buffers[number])
-
-        return [read(number, *source) for number, source in enumerate(sources)]
 
 
 def _own_dtype(stack: Any) -> Any:

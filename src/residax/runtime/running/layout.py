@@ -5,50 +5,80 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from residax.numerics import library
 from residax.runtime import addresses, hardware
-from residax.runtime.running.batching import Chunk, Placement
+from residax.runtime.running.batching import Chunk, Placement, compile_chunk
 from residax.runtime.running.results import size_of
-from residax.runtime.tracing.traces import Needs
+from residax.runtime.tracing.traces import Trace
 
 
 class Layout(NamedTuple):
     place: Placement
-    device: jax.Device  # the first, which stands for all
     chunk_size: int | None  # the user's
     stacks: PyTree  # None if they are made a chunk at a time, and the results are taken away likewise
     one: PyTree  # the type of one model's part of each
 
-    def chunk(
-        self, needs: Needs, entries: int | None, shapes: list[jax.ShapeDtypeStruct], count: int, rounded: int
-    ) -> Chunk:
+    def compiled(
+        self, traced: Trace, entries: int | None, shapes: list[jax.ShapeDtypeStruct], count: int, rounded: int
+    ) -> tuple[Chunk, jax.stages.Compiled]:
         """For `count` models, taken as `rounded` many, that each work on `entries` and give results of `shapes`."""
-        stacks, one = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one)
+        chunk, shares = self._chunk(traced, entries, shapes, count, rounded), self.place.shares
+        program = compile_chunk(traced, chunk)
+        is_free = self.chunk_size is None and not self._on_cpu
+        while is_free and chunk.size > shares and not hardware.has_room(self.place.device, program):
+            chunk = chunk._replace(size=shares * math.ceil(chunk.size / shares / 4))
+            program = compile_chunk(traced, chunk)
+        return chunk, program
+
+    @property
+    def _on_cpu(self) -> bool:
+        return library.is_cpu(self.place.device.platform)
+
+    def _chunk(
+        self, traced: Trace, entries: int | None, shapes: list[jax.ShapeDtypeStruct], count: int, rounded: int
+    ) -> Chunk:
+        stacks, one, needs = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one), traced.needs
         direct, intake = bool(stacks) and self._is_direct(shapes, len(stacks[0])), list[Any]()
         for place, (kind, stack) in enumerate(itertools.zip_longest(one, stacks), len(needs.read) - len(one)):
             where = direct and place in needs.addressable and addresses.is_readable(stack, kind.dtype)
             intake.append("address" if where else "values" if needs.read[place] else None)
         read = sum(kind.size for kind, way in zip(one, intake, strict=True) if way == "values")
-        written = 0 if direct else sum(shape.size for shape in shapes)
-        size, tiles = self._size(rounded, entries or needs.made, needs.largest, read, written)
-        busy = math.ceil(count / size) * self.place.shares >= hardware.cores()
+        shares = self.place.shares
+        if self.chunk_size is not None:
+            size, tiles = math.ceil(min(self.chunk_size, rounded) / shares), 1
+        elif self._on_cpu:
+            hot, written = entries or needs.made, 0 if direct else sum(shape.size for shape in shapes)
+            size = min(hardware.chunk_size(self.place.device, hot, needs.largest, read), math.ceil(rounded / shares))
+            size, tiles = hardware.tiling(size, rounded // shares, hot, read + 2 * written)
+        else:
+            own = math.ceil(traced.own_bytes(len(one)) / 8)
+            most = shares * hardware.chunk_size(self.place.device, own, own, shares * read)
+            size, tiles = math.ceil(rounded / math.ceil(rounded / most) / shares), 1  # so that the last is nearly full
+        size *= shares * tiles
+        if not self._on_cpu:
+            sent = (
+                _narrower(stack, kind.dtype) if way else None
+                for stack, kind, way in zip(stacks, one, intake, strict=False)
+            )
+            return Chunk(self.place, size, tiles, False, tuple(intake), 0, tuple(sent))
+        busy = math.ceil(count / size) * shares >= hardware.cores()
         return Chunk(self.place, size, tiles, busy, tuple(intake), len(shapes) if direct else 0)
 
     def _is_direct(self, shapes: list[jax.ShapeDtypeStruct], models: int) -> bool:
         """Whether the program works on NumPy's memory. A lone model's results can stay where XLA has them."""
-        local = self.place.whole.mesh.size == 1 and self.device.platform == "cpu" and library.choice().library
+        local = self.place.whole.mesh.size == 1 and library.runs_on(self.place.device.platform)
         fitting = shapes and all(addresses.is_writable(shape.dtype) for shape in shapes)
-        on_host = not hardware.can_keep(self.device, size_of(shapes, models))
+        on_host = not hardware.can_keep(self.place.device, size_of(shapes, models))
         return bool(local and fitting and on_host and 1 < models < 2**32)
 
-    def _size(self, count: int, hot: int, largest: int, read: int, written: int) -> tuple[int, int]:
-        """Models for each chunk, and the number of tiles in which a device takes its share."""
-        shares, tiles = self.place.shares, 1
-        if self.chunk_size is not None:
-            return shares * math.ceil(min(self.chunk_size, count) / shares), tiles
-        size = min(hardware.chunk_size(self.device, hot, largest, read), math.ceil(count / shares))
-        if self.device.platform == "cpu":
-            size, tiles = hardware.tiling(size, count // shares, hot, read + 2 * written)
-        return shares * size * tiles, tiles
+
+def _narrower(stack: Any, dtype: Any) -> np.dtype | None:
+    """The stack's own type, if the device can make the same numbers of it. A masked entry needs a float, to be NaN."""
+    if stack.dtype == dtype or np.ma.isMaskedArray(stack) or not addresses.is_writable(stack.dtype):
+        return None
+    # A device may take a subnormal float for 0, and a weight that became 0 would delete its row without a word.
+    is_whole = stack.dtype.kind in "biu" and stack.dtype.itemsize < dtype.itemsize
+    return np.dtype(stack.dtype.newbyteorder("=")) if is_whole else None

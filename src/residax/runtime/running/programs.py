@@ -11,9 +11,12 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from residax.numerics import library
 from residax.numerics.guards import fixed_semantics
+from residax.runtime import placing
 from residax.runtime.arrays import finished, fresh
 from residax.runtime.cache.shelves import shelf
+from residax.runtime.meshes import is_spread
 from residax.runtime.precision import FLOAT64, arithmetic, tracing
 from residax.runtime.running import tuning
 from residax.runtime.tracing import deferral
@@ -65,17 +68,20 @@ def once(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> 
 
 def for_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
     """A brief call in float64, for code on the host that goes on with NumPy."""
-    with arithmetic(FLOAT64):
+    with arithmetic(FLOAT64), placing.on_host():
         return jax.tree.map(finished, once(function, *arguments, brief=True))
 
 
 def _run(key: Hashable, function: Callable[..., Any], leaves: list[Any], brief: bool) -> Any:
     """`function` must be new, so that JAX's own caches let go of its program when the shelf does."""
     settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief, brief and _is_double(leaves))
+    if not library.is_cpu(jax.default_backend()) and not any(map(is_spread, leaves)):
+        home = placing.home_of(leaves)  # sent in so many words, for the sake of JAX's transfer guard
+        leaves = [leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf, home) for leaf in leaves]
 
     def build() -> jax.stages.Compiled:
-        options = tuning.options(jax.default_backend(), *tuning.GENERAL, *settings)
-        return jax.jit(function).lower(*leaves).compile(options)
+        platform = placing.device_for(leaves).platform
+        return jax.jit(function).lower(*leaves).compile(tuning.options(platform, *tuning.GENERAL, *settings))
 
     return shelf().program((key, tuple(map(_kind, leaves)), settings), build)(*leaves)
 
@@ -92,10 +98,11 @@ def _kind(leaf: Any) -> Hashable:
 
 @contextlib.contextmanager
 def briefly() -> Iterator[None]:
-    """A scope in which every call of `once` is `brief`."""
+    """A scope in which every call of `once` is `brief`, and runs on the host unless the user has chosen a device."""
     token = _brief.set(True)
     try:
-        yield
+        with placing.on_host():
+            yield
     finally:
         _brief.reset(token)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from residax.numerics import library
 from residax.runtime import hardware
 
 Settings = tuple[tuple[str, Any], ...]
@@ -67,7 +68,7 @@ def _for_large_work() -> Settings:
 
 def options(platform: str, *settings: tuple[str, Any]) -> dict[str, Any]:
     """Those of `settings` that this release of XLA has: its options come and go, and we only lose speed."""
-    if platform != "cpu":
+    if not library.is_cpu(platform):
         return {}
     return dict(settings if _exist(settings) else (setting for setting in settings if _exist((setting,))))
 

@@ -27,13 +27,13 @@ def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> 
     whole = chunk.place.whole
     if not whole.is_fully_addressable or chunk.place.shares < whole.mesh.size:
         return 1  # devices that may communicate must get the chunks in the same order
-    if whole.mesh.devices.flat[0].platform == "cpu":
+    if library.is_cpu(chunk.place.device.platform):
         if traced.needs.lapack:
             return 1
         # XLA hardly threads such small work by itself.
         room = hardware.chunks_at_once(program, chunk.size // chunk.tiles * traced.needs.largest)
         return int(min(hardware.cpu_workers(whole.mesh.size), room))
-    return 2  # one chunk is copied while the other runs
+    return hardware.IN_FLIGHT
 
 
 def in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:

@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -111,6 +112,31 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in () if is_ours(equation) else jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def largest_dependent(jaxpr: Jaxpr, sources: set[Var]) -> int:
+    """The bytes of the largest array that depends on these arguments. Each such variable is added to `sources`."""
+    sizes = [1]
+    for equation in jaxpr.eqns:
+        if not any(given := [isinstance(atom, Var) and atom in sources for atom in equation.invars]):
+            continue
+        sizes += [_bytes(atom) for atom in itertools.compress(equation.invars, given)]
+        results = equation.outvars
+        if (called := body(equation)) is not None:
+            inner = set(itertools.compress(called.jaxpr.invars, given))
+            sizes.append(largest_dependent(called.jaxpr, inner))
+            pairs = zip(results, called.jaxpr.outvars, strict=True)
+            results = [result for result, atom in pairs if isinstance(atom, Var) and atom in inner]
+        else:  # in a loop or a branch, anything may come to depend on them
+            sizes += [largest_dependent(inner, set(inner.invars)) for inner in jaxprs_in_params(equation.params)]
+        sources.update(results)
+        sizes += map(_bytes, results)
+    return max(sizes)
+
+
+def _bytes(variable: Any) -> int:
+    kind = variable.aval
+    return int(kind.size * kind.dtype.itemsize) if isinstance(kind, ShapedArray) else 0
 
 
 def calls_lapack(jaxpr: Jaxpr) -> bool:

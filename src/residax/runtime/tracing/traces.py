@@ -108,6 +108,15 @@ class Trace:
 
         return shelf().fact(self.fingerprint, find)
 
+    def own_bytes(self, stacks: int) -> int:
+        """Of the largest array that depends on the last `stacks` arguments, and so is one model's alone."""
+
+        def find() -> int:
+            live = self._live
+            return jaxprs.largest_dependent(live, set(live.invars[len(live.invars) - stacks :]))
+
+        return shelf().fact(("own bytes", self.fingerprint, stacks), find)
+
     def extended(self, function: Callable[..., Any], variables: Sequence[Var]) -> "Trace":
         """Its result is a pair: this one's, and `function` of some values that were made on the way."""
         closed, shapes = stage_as_is(jax.jit(function), *(variable.aval for variable in variables))
