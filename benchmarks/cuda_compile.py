@@ -1,16 +1,17 @@
-"""Compile every kernel and engine for an A100 that is not there, and report what a card would run.
+"""Compile the engines' chunks and every kernel for an H100 that is not there, and count what a card would do.
 
-Needs the `cuda` extra (about 6 GB) and no card. Nothing is executed, so this says nothing about time.
-Usage: python cuda_compile.py [NAME ...]
+Needs the `cuda12` extra (about 6 GB) and no card. Nothing is run on one, so this says nothing about time.
+Usage: python cuda_compile.py [engines | NAME ...]. It exits with 1 if a program has a fault, or if one of the engines'
+chunks for ordinary least squares has a wait.
 """
 
 import os
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
+import contextlib
 import re
 import sys
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -18,98 +19,118 @@ from unittest import mock
 
 import jax
 import numpy as np
+from counting import Program
 from jax.experimental import topologies
 from kernels import KERNELS
 from measuring import table
 
 import residax as rx
+from residax.numerics import library
 from residax.runtime import hardware
-from residax.runtime.running import batching, chunks
+from residax.runtime.running import chunks
+from residax.runtime.running.batching import Placement
+from residax.runtime.running.layout import Layout
 from residax.runtime.tracing import traces
 
-A100 = """
-gpu_device_info {
-  threads_per_block_limit: 1024  threads_per_warp: 32  threads_per_core_limit: 2048  core_count: 108  fpus_per_core: 64
-  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
-  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
-  memory_bandwidth: 1555200000000  l2_cache_size: 41943040  clock_rate_ghz: 1.41  device_memory_size: 42298834944
-  registers_per_core_limit: 65536  registers_per_block_limit: 65536
-  cuda_compute_capability { major: 8 }
-}
+CARD_BYTES, HOST_BYTES = 80 * 10**9, 128 * 2**30
+H100 = f"""
 platform_name: "CUDA"
+gpu_device_info {{
+  cuda_compute_capability {{ major: 9 }}  core_count: 132  fpus_per_core: 128  clock_rate_ghz: 1.98
+  device_memory_size: {CARD_BYTES}  memory_bandwidth: 3352320000000  l2_cache_size: 52428800
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  registers_per_block_limit: 65536  registers_per_core_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 232448  shared_memory_per_core: 233472
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+}}
 """
-N, P, MODELS = 200, 6, 4096
-(CARD,) = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices
+(CARD,) = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices
+N, P, MODELS = 500, 10, 10**7
+MAY_WAIT = "map_models", "screen_subsets", "screen, logistic"
+faults: list[str] = []
 
 
-def describe(name: str, size: int, traced: traces.Trace, own: Any) -> list[Any]:
-    start = time.perf_counter()
-    intake = ("values",) * len(jax.tree.leaves(own))
-    program = batching.compile_chunk(traced, batching.Chunk(batching.Placement.on((CARD,)), size, 1, False, intake, 0))
-    seconds, text = time.perf_counter() - start, program.as_text()
-    trips = {int(count) for count in re.findall(r'"known_trip_count":\{"n":"(\d+)"', text)}
-    faults = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))
-    faults |= set(re.findall(r" (infeed|outfeed|send|recv)\(", text)) | {f"loop of {n}" for n in trips if n >= size}
-    launches = len(re.findall(r" (?:fusion|custom-call|sort)\(", text))
-    # The host reads one flag from the card at each branch, and in each round of a loop of unknown length.
-    waits = len(re.findall(r" conditional\(| while\((?!.*known_trip_count)", text))
-    temporary = program.memory_analysis().temp_size_in_bytes
-    return [
-        name,
-        f"{size:,}",
-        f"{temporary / 1e6:,.0f}",
-        launches,
-        waits,
-        f"{seconds:.0f}",
-        ", ".join(sorted(faults)) or "none",
-    ]
+def row(name: str, route: chunks.Route, shared: Any, stacks: Any, dtypes: Any, chunk_size: int | None) -> list[Any]:
+    """For the chunk that an endless run of such `stacks` would get."""
+    dtypes = dtypes or jax.tree.map(lambda stack: stack.dtype, stacks)
+    one = jax.tree.map(lambda stack, dtype: jax.ShapeDtypeStruct(stack.shape[1:], dtype), stacks, dtypes)
+    traced, layout = traces.trace(route.function, shared, one), Layout(Placement.on((CARD,)), chunk_size, stacks, one)
+    chunk, program = layout.compiled(traced, route.entries, jax.tree.leaves(traced.shapes), MODELS, MODELS)
+    text, memory = program.as_text(), program.memory_analysis()
+    counts, given = Program(text).counts(), memory.argument_size_in_bytes
+    found = set(re.findall(r'custom_call_target="([^"]*(?:solver|callback|[Hh]ost)[^"]*)"', text))
+    found |= set(re.findall(r" (infeed|outfeed|send|recv)\(", text))
+    found |= {"a loop over the models"} if f'"known_trip_count":{{"n":"{chunk.size}"' in text else set()
+    found |= {"a wait"} if counts.waits and not chunk_size and name not in MAY_WAIT else set()
+    faults.extend(f"{name}: {fault}" for fault in sorted(found))
+    share = hardware.IN_FLIGHT * (given + memory.temp_size_in_bytes + memory.output_size_in_bytes) / CARD_BYTES
+    moved = (
+        f"{counts.traffic / chunk.size / 1e3:,.0f}",
+        f"{counts.traffic / given:.1f}" if given > 64 * chunk.size else "-",
+    )
+    return [name, f"{chunk.size:,}", f"{share:.0%}", *moved, *(f"{count:.0f}" for count in counts[1:])]
 
 
-def kernel_row(name: str, kernel: Callable[[rx.Fit], Any], fit: rx.Fit) -> list[Any]:
-    return describe(f"`{name}`", MODELS, traces.trace(kernel, fit), fit)
-
-
-def engine_rows(name: str, call: Callable[[], Any]) -> Iterator[list[Any]]:
-    """Run the engine on the CPU to learn its routes, then compile each with the chunk that the card would get."""
-    with mock.patch.object(chunks, "run", wraps=chunks.run) as run:
+def first_route(call: Callable[[], Any]) -> tuple[Any, ...]:
+    """The engine prepares on the CPU as it would for a card, and is stopped before its first chunk."""
+    with mock.patch.object(chunks, "run", side_effect=StopIteration) as run, contextlib.suppress(StopIteration):
         call()
-    routes, shared, stacks, *_ = run.call_args_list[0].args
-    for route in routes:
-        traced = traces.trace(route.function, shared, jax.tree.map(lambda stack: stack[0], stacks))
-        size = hardware.chunk_size(CARD, 1, traced.needs.largest)
-        yield describe(f"`{name}`{', shortcut' if route.shortcut else ''}", size, traced, stacks)
+    routes, shared, stacks, _, dtypes = run.call_args.args
+    return routes[0], shared, stacks, dtypes
+
+
+def worst(fit: rx.Fit) -> tuple[Any, ...]:
+    summary = rx.summarize(fit)
+    return summary["max_cooks_distance"], summary["max_abs_studentized"], summary["press"]
 
 
 def rows(names: list[str]) -> Iterator[list[Any]]:
-    data, key = np.random.default_rng(0).random((P + 8, N), "float32") + 1, jax.random.key(0)
-    X, y, stack = data[:P].T, data[P], data[P:]
-    fit, cooks = rx.fit(X, y), rx.cooks_distance
+    rng, key = np.random.default_rng(0), jax.random.key(0)
+    designs, stack, tall = (rng.random(shape) + 1 for shape in ((8, N, P), (8, N), (20_000, 19)))
+    X, y, fit = designs[0], stack[0], rx.fit(designs[0], stack[0])
+
+    def generate(key: jax.Array) -> tuple[Any, Any]:
+        Z = jax.random.normal(key, (N, P))
+        return Z.at[:, 0].set(1), Z.sum(axis=1)
+
     engines = {
-        "map_models": partial(rx.map_models, lambda y: cooks(rx.fit(X, y)), stack),
-        "screen": partial(rx.screen, X, stack, statistic=cooks),
-        "screen_candidates": partial(rx.screen_candidates, X, y, stack, statistic=cooks),
-        "screen_subsets": partial(rx.screen_subsets, X, y, rx.all_subsets(P), statistic=cooks),
-        "simulate": partial(
-            rx.simulate, key, lambda k: (X, jax.random.normal(k, (N,))), cooks, n_replicates=8, dtype="float32"
-        ),
-        "bootstrap": partial(rx.bootstrap, key, fit, cooks, n_resamples=8),
-        "bootstrap, wild": partial(rx.bootstrap, key, fit, cooks, n_resamples=8, method="wild"),
-        "calibrate": partial(rx.calibrate, key, fit, n_replicates=20),
-        "envelope": partial(rx.envelope, key, fit, n_replicates=20),
-        "jackknife_after_bootstrap": partial(rx.jackknife_after_bootstrap, key, fit, n_resamples=20),
+        "screen, designs": partial(rx.screen, designs, stack, statistic=worst),
+        "screen, designs, the whole summary": partial(rx.screen, designs, stack),
+        "screen, responses": partial(rx.screen, X, stack, statistic=worst),
+        "screen, responses, the whole summary": partial(rx.screen, X, stack),
+        "screen, responses on 20,000 x 19": partial(rx.screen, tall, tall.T, statistic=worst),
+        "screen, weights": partial(rx.screen, X, y, weights=stack, statistic=worst),
+        "screen_candidates": partial(rx.screen_candidates, X, y, stack, statistic=worst),
+        "screen_candidates, int8": partial(rx.screen_candidates, X, y, (9 * stack).astype("int8"), statistic=worst),
+        "screen_subsets": partial(rx.screen_subsets, X, y, rx.all_subsets(P), statistic=worst),
+        "bootstrap": partial(rx.bootstrap, key, fit, worst),
+        "bootstrap, wild": partial(rx.bootstrap, key, fit, worst, method="wild"),
+        "simulate": partial(rx.simulate, key, generate, worst, n_replicates=8),
+        "calibrate": partial(rx.calibrate, key, fit),
+        "envelope": partial(rx.envelope, key, fit),
+        "map_models": partial(rx.map_models, lambda X, y: worst(rx.fit(X, y)), designs, stack),
+        "screen, logistic": partial(rx.screen, designs, stack > 1.5, family="binomial", statistic=lambda fit: fit.coef),
     }
-    kernels = KERNELS | {"hat_matrix": rx.hat_matrix}
-    for name in names or [*kernels, *engines]:
-        yield from [kernel_row(name, kernels[name], fit)] if name in kernels else engine_rows(name, engines[name])
+    kernels, fits = KERNELS | {"hat_matrix": rx.hat_matrix}, jax.tree.map(lambda a: a[None], fit)
+    for name in engines if names == ["engines"] else names or [*engines, *kernels]:
+        if name in engines:
+            yield row(name, *first_route(engines[name]), None)
+        else:
+            yield row(name, chunks.Route(lambda _, fit, name=name: kernels[name](fit)), (), fits, None, 4096)
 
 
 if __name__ == "__main__":
-    header = [
-        "models at once",
-        "temporary MB",
-        "kernels",
-        "branches",
-        "compile, s",
-        "solver calls, host transfers, loops over models",
-    ]
-    table([f"{N} x {P}, float32", *header], rows(sys.argv[1:]))
+    jax.config.update("jax_enable_x64", True)
+    library.as_accelerator = True
+    hardware.device_bytes, hardware.host_bytes = (lambda _: 3 * CARD_BYTES // 4), (lambda: HOST_BYTES)  # as JAX takes
+    header = (
+        "Models at once",
+        "Share of the card",
+        "kB moved a model",
+        "Times the input",
+        "Kernels",
+        "Waits",
+        "Open loops",
+    )
+    table([f"{N} x {P}, float64", *header], rows(sys.argv[1:]))
+    sys.exit("\n".join(faults) or None)

@@ -20,12 +20,13 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 import pytest
 
+from residax.numerics import library
 from residax.runtime.running import tuning
 
 OPTIMISED, tuning.ONE_THREAD = tuning.ONE_THREAD, tuning.BRIEF
 gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time
 jax.config.update("jax_enable_x64", True)
-pytest.register_assert_rewrite("support", "kernels")
+pytest.register_assert_rewrite("support", "kernels", "hard_models")
 
 # Tests that share compiled programs go to the same worker. The groups with most tests start first, so a slow file with
 # few tests joins one too. The other files fill the gaps at the end.
@@ -36,6 +37,19 @@ GROUPS = {
     "models": {"models", "panels"},
 }
 MAPPINGS, MOST_MAPPINGS = Path("/proc/self/maps"), 50_000
+
+
+def pytest_addoption(parser):
+    parser.addoption("--as-accelerator", action="store_true", help="take the branches that a card takes, on a CPU")
+
+
+def pytest_configure(config):
+    library.as_accelerator = config.getoption("--as-accelerator")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and not library.is_cpu(jax.default_backend()):
+        pytest.skip("it assumes a CPU")
 
 
 @pytest.hookimpl(tryfirst=True)

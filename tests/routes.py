@@ -24,6 +24,7 @@ from support import compilations
 
 import residax as rx
 from residax import reference
+from residax.core import fitting
 from residax.engines import resampling, shortcuts
 from residax.numerics import library, redoing, tall
 from residax.runtime import hardware, kernel
@@ -100,7 +101,7 @@ def with_data(fit):
 
 
 def refits(result, **shared):
-    found, data = result
+    found, data = jax.device_get(result)
     return found, [{name: a[i] for name, a in data.items()} | shared for i in range(len(data["y"]))]
 
 
@@ -124,12 +125,17 @@ def route(*settings):
 
 
 # One model, on both sides of each size at which its program changes.
-LENGTHS = N, kernel._TINY_ENTRIES // P + 1, tuning.SMALL_ENTRIES // P + 1, kernel._COPIED_BYTES // (8 * P) + 1
+LENGTHS = (
+    N,
+    kernel._TINY_ENTRIES // P + 1,
+    max(tuning.SMALL_ENTRIES, fitting.SMALL_MODEL) // P + 1,
+    kernel._COPIED_BYTES // (8 * P) + 1,
+)
 
 
 @route(*LENGTHS)
 def one_model(n):
-    for model in MODELS if n == N else [hard(trouble, n=n) for trouble in ("years", "northing")]:
+    for model in MODELS if n == N else [hard(trouble, n=n) for trouble in ("years", "northing", "off centre")]:
         yield alone(numbers(rx.fit(**model)), model)
 
 
@@ -138,7 +144,10 @@ def one_model_by_columns_in_jax_arrays():
     for model in DESIGNS:
         yield alone(numbers(rx.fit(np.asfortranarray(model["X"]), model["y"])), model)
         with jax.enable_x64(True):
-            yield alone(numbers(rx.fit(**jax.device_put(model))), model)
+            fit = rx.fit(**jax.device_put(model))
+            with jax.transfer_guard("allow"):  # `numbers` masks the status with a Python number
+                found = numbers(fit)
+        yield alone(found, model)
 
 
 @route()
@@ -365,14 +374,17 @@ def order_statistics():
     yield alone(numbers(fit), model)
 
 
-# Tables.
+# Tables, whose formulas have an intercept.
+TABLES = [model for model in DESIGNS if np.all(model["X"][:, 0] == 1)]
+
+
 def as_table(model):
     return {"y": model["y"]} | dict(zip("abc", model["X"][:, 1:].T, strict=True))
 
 
 @route("responses", "candidates", "pairs", "HC3")
 def scan(way):
-    for model in DESIGNS:
+    for model in TABLES:
         data, Y, Z = as_table(model), np.c_[model["y"], model["y"]], np.c_[model["X"][:, [-1, -1]]]
         if way == "pairs":
             table = rx.scan_pairs("~ a + b", data, responses=Y[:, :1], candidates=Z[:, :1], max_pvalue=1)
@@ -390,7 +402,7 @@ def scan(way):
 
 @route()
 def report():
-    for model in DESIGNS:
+    for model in TABLES:
         yield alone(numbers(rx.diagnose("y ~ a + b + c", as_table(model)).fit), model)
 
 

@@ -34,6 +34,8 @@ def outcome(tmp_path_factory):
         if way == "loaded from disk":
             run("compiled")
         own = {"RESIDAX_KERNEL": "jax"} if way == "without the kernel" else {}
+        if way == "as on an accelerator":  # the CPU's optimiser would take most of the time, and is no part of a card
+            own = {"XLA_FLAGS": os.environ["XLA_FLAGS"]}
         command = [sys.executable, routes.__file__, *names, *["--as-accelerator"] * (way == "as on an accelerator")]
         done = subprocess.run(command, env=settings | own, capture_output=True, timeout=1800)
         assert done.returncode == 0, done.stderr.decode()[-2000:]

@@ -11,6 +11,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from hard_models import EDGES, assert_alike, at_the_edge, model
 from scipy import special
 from support import assert_close, regression
 
@@ -20,14 +21,8 @@ from residax.numerics import distributions, library, native, ordering
 from residax.runtime import addresses
 from residax.runtime.tracing import draws, jaxprs
 
-pytestmark = pytest.mark.skipif(
-    library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library),
-    reason="the kernel is switched off, or was not built",
-)
-TROUBLES = (
-    *("none", "weights", "mask", "gaps", "infinity", "negative weight", "columns off", "aliased", "zero column"),
-    *("scales", "off centre", "odd first rows", "leverage 1", "remote row", "gross response", "exact", "few rows"),
-)
+ABSENT = library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library)
+pytestmark = [pytest.mark.cpu, pytest.mark.skipif(ABSENT, reason="the kernel is switched off, or was not built")]
 
 
 def both(function, *arguments):
@@ -39,54 +34,6 @@ def both(function, *arguments):
         assert ("custom_call @residax" in program.as_text()) == (path != "jax")
         results.append(jax.tree.map(np.asarray, program.compile()(*arguments)))
     return results
-
-
-def model(rng, n, p, dtype):
-    """A design with one to three kinds of trouble."""
-    X, y = 0.7 * (rng.normal(size=(n, p)) + rng.normal(size=(n, 1))), rng.normal(size=n)
-    X[:, 0] = 1 if rng.random() < 0.8 else X[:, 0]
-    weights, mask, columns = np.ones(n), np.ones(n, bool), np.ones(p, bool)
-    large, troubles = (1e6 if dtype == "float64" else 30), rng.choice(TROUBLES, rng.integers(1, 4), replace=False)
-    for trouble in sorted(troubles, key=TROUBLES.index, reverse=True):
-        i, j = rng.integers(n), rng.integers(p)
-        match trouble:
-            case "weights":
-                weights *= np.exp(rng.normal(size=n)) * (rng.random(n) < 0.9)
-            case "mask":
-                mask &= rng.random(n) < 0.7
-                X[~mask] = rng.choice([np.inf, np.nan, 1e30])
-            case "gaps":
-                X[i, j], y[rng.integers(n)], weights[rng.integers(n)] = np.nan, np.nan, np.nan
-            case "infinity":
-                (X[:, j], y, weights)[rng.integers(3)][i] = np.inf
-            case "negative weight":
-                weights[i] = -1
-            case "columns off":
-                columns = rng.random(p) < 0.6
-                X[:, ~columns] = np.nan
-            case "aliased":
-                X[:, j] = 2 * X[:, j - 1]
-            case "zero column":
-                X[:, j] = 0
-            case "scales":
-                X *= 2.0 ** np.round(rng.uniform(-0.5, 0.5, p) * np.finfo(dtype).maxexp)
-            case "off centre":
-                X[:, 1:] += large**0.5
-            case "odd first rows":  # the kernel takes its first guess at the means from them
-                X[:20, 0] /= large
-                X[:20, 1:] += large**0.25
-            case "leverage 1":
-                X[:, j] = np.arange(n) == i
-            case "remote row":
-                X[i, j] = large
-            case "gross response":
-                y[i] = large**2
-            case "exact":
-                y = X.sum(axis=1) if len(troubles) == 1 else np.zeros(n)
-            case "few rows":
-                mask &= np.arange(n) < rng.integers(p + 3)
-    with np.errstate(over="ignore"):
-        return X.astype(dtype), y.astype(dtype), weights.astype(dtype), mask, columns
 
 
 def solved(*arrays):
@@ -111,75 +58,44 @@ def test_random_models(n, p, dtype, count):
     assert_alike(both(jax.vmap(solved), *data), dtype)
 
 
-def at_the_edge(rng, n, p, dtype, edge):
-    """A model that one test of the easy path passes or fails by a little."""
-    X, y, near = rng.normal(size=(n, p)), rng.normal(size=n), np.exp(rng.uniform(-0.5, 0.5))
-    X[:, 0], limit, info = rng.choice([1, -0.3]), 1e-4 if dtype == "float64" else 1e-2, np.finfo(dtype)
-    match edge:
-        case "response":
-            y += X[:, 1] * near * (span.MAX_INFLATION / 2) ** 0.5
-        case "columns":
-            X[:, 2] += X[:, 1] * near * (span.MAX_INFLATION / 2) ** 0.5
-        case "gross response":
-            y[-1] = near * (n / limit) ** 0.5
-        case "remote row":
-            X[-1, 1] = near * (n / limit) ** 0.5
-        case "constant":
-            X[rng.integers(n), 0] *= 1 + info.eps * (near > 1)
-        case "noise":
-            y += near**6 / (info.eps * (32 if dtype == "float64" else 4))
-        case "scale":
-            y *= near * 2.0 ** (rng.choice([-1, 1]) * (info.maxexp / 4 + 0.5)) / n**0.5
-        case "off centre":  # the coefficients are then corrected from the raw rows
-            X[:, 1:] += 300 * near / p
-            y += X[:, 1] * near * (span.MAX_INFLATION / 2) ** 0.5
-    weights = np.exp(rng.normal(size=n) / 9) if rng.random() < 0.3 else np.ones(n)
-    return X.astype(dtype), y.astype(dtype), weights.astype(dtype), np.ones(n, bool), np.ones(p, bool)
-
-
 @pytest.mark.parametrize(("n", "p", "dtype"), [(37, 4, "float64"), (300, 13, "float64"), (45, 3, "float32")])
 def test_the_easy_path_at_the_edge_of_what_it_accepts(n, p, dtype):
     def with_path(*arrays):
         data, solution = fitting.factorise(fitting.as_data(*arrays))
         return fitting.assemble(data, solution), solution.constant_sse == 0  # the other path leaves rounding error
 
-    edges = "response", "columns", "gross response", "remote row", "constant", "noise", "scale", "off centre"
     rng = np.random.default_rng(n)
-    data = map(np.stack, zip(*(at_the_edge(rng, n, p, dtype, edge) for edge in edges for _ in range(60)), strict=True))
+    data = map(np.stack, zip(*(at_the_edge(rng, n, p, dtype, edge) for edge in EDGES for _ in range(60)), strict=True))
     (ours, easy), (theirs, _) = both(jax.vmap(with_path), *data)
-    shares = dict(zip(edges, easy.reshape(len(edges), -1).mean(axis=1), strict=True))
+    shares = dict(zip(EDGES, easy.reshape(len(EDGES), -1).mean(axis=1), strict=True))
     assert all(0 < share < 1 for share in shares.values()), shares
     assert_alike((ours, theirs), dtype)
 
 
-def assert_alike(fits, dtype):
-    for name in ("status", "mask", "rank", "aliased", "estimable", "has_intercept"):
-        np.testing.assert_array_equal(getattr(fits[0], name), getattr(fits[1], name), name)
+@pytest.mark.parametrize(
+    ("n", "p", "dtype"), [(5, 8, "float64"), (37, 4, "float64"), (1100, 13, "float64"), (45, 3, "float32")]
+)
+def test_responses_on_a_shared_design(n, p, dtype):
+    """Each design has several, so that the kernel factorises a new one after it has used the last."""
+    rng = np.random.default_rng(n)
+    X, y, *others = map(np.stack, zip(*(model(rng, n, p, dtype) for _ in range(20_000 // (n + 100))), strict=True))
+    Y = np.stack([y, np.roll(y, 1, axis=0), y + 50, np.nan_to_num(y) * 0], axis=1)
+    fits = both(jax.vmap(jax.vmap(solved, (None, 0, None, None, None))), X, Y, *others)
+    apart = jax.vmap(solved)(X.repeat(4, axis=0), Y.reshape(-1, n), *(a.repeat(4, axis=0) for a in others))
+    for fit in fits:
+        assert_alike(jax.tree.map(np.asarray, [jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), fit), apart]), dtype)
 
-    for i in np.flatnonzero(fits[1].status & rx.Status.ILL_CONDITIONED == 0):
-        ours, theirs = jax.tree.map(lambda a, i=i: a[i].astype(float), fits)
-        inverse = theirs._span.norms[:, None] * theirs._span.inverse
-        error, size = 50 * np.finfo(dtype).eps * (1 + np.linalg.norm(inverse)), np.linalg.norm(theirs._effects)
-        size += np.sqrt(theirs._sse)
-        sensitivity = 1 / np.sqrt(np.where(theirs._slack > 0, theirs._slack, 1))
-        for name, (a, b), scale in (
-            ("basis", (f._span.basis for f in (ours, theirs)), 1),
-            ("inverse", (theirs._span.norms[:, None] * ours._span.inverse, inverse), np.linalg.norm(inverse)),
-            ("norms", (f._span.norms for f in (ours, theirs)), theirs._span.norms),
-            ("leverage", (f._leverage for f in (ours, theirs)), 1),
-            ("slack", (f._slack for f in (ours, theirs)), theirs._slack * sensitivity + (theirs._slack > 1e-4)),
-            ("effects", (f._effects for f in (ours, theirs)), size),
-            (
-                "coef",
-                (np.nan_to_num(f.coef) * theirs._span.norms for f in (ours, theirs)),
-                size * (1 + np.linalg.norm(inverse)),
-            ),
-            ("constant", (f._constant for f in (ours, theirs)), np.sqrt(theirs.weights[theirs.mask > 0].sum())),
-            ("fitted", (np.nan_to_num(f.fitted * np.abs(f.weights) ** 0.5) for f in (ours, theirs)), size),
-            ("residuals", (f._pearson for f in (ours, theirs)), size),
-            ("deleted", (np.abs(f._deleted_sse) ** 0.5 for f in (ours, theirs)), 100 * size * sensitivity),
-        ):
-            assert np.all(np.abs(a - b) <= error * scale), (i, name)
+
+def test_a_response_does_not_depend_on_the_others_of_its_design():
+    X, Y = regression(n=37)[0], regression(n=37, batch=(9,))[1]
+    mapped = jax.jit(jax.vmap(lambda y: rx.fit(X, y).residuals))
+    np.testing.assert_array_equal(mapped(Y)[4:5], mapped(Y[4:5]))
+
+
+def test_the_responses_of_an_ill_conditioned_design_get_the_coefficients_of_a_single_fit():
+    X = np.arange(21.0)[:, None] ** np.arange(6)  # NIST's Wampler designs, with residuals that the span lacks
+    y = X.sum(axis=1) + 1e3 * np.pad([1, -6, 15, -20, 15, -6, 1], 7)
+    np.testing.assert_allclose(rx.fit(X, np.stack([y, y])).coef, 1, rtol=1e-10)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -18,7 +18,7 @@ import residax as rx
 from residax import reference
 from residax.numerics import library
 from residax.runtime import hardware
-from residax.runtime.running import chunks, results
+from residax.runtime.running import chunks, feeding, results
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 100])
@@ -92,7 +92,7 @@ def test_a_memory_map_is_streamed(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends itself SIGINT")
 def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
-    read, numbers, started = chunks._Job._read, itertools.count(1), []
+    read, numbers, started = feeding.Reader.read, itertools.count(1), []
 
     def interrupt_the_fifth(*arguments):
         started.append(number := next(numbers))
@@ -100,7 +100,7 @@ def test_ctrl_c_stops_the_run_and_its_threads(monkeypatch):
             os.kill(os.getpid(), signal.SIGINT)
         return read(*arguments)
 
-    monkeypatch.setattr(chunks._Job, "_read", interrupt_the_fifth)
+    monkeypatch.setattr(feeding.Reader, "read", interrupt_the_fifth)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -115,6 +115,22 @@ def test_float32(family):
     np.testing.assert_allclose(np.exp(tails), np.exp(jit(log_sf)(single[1].astype(float), *df)), rtol=2e-3)
 
 
+def test_the_fixed_numbers_of_terms_and_steps_give_every_digit():
+    """JAX's own tail, at df that no table has, on both sides of the centre and of where its fraction starts."""
+    halves = [0.05, 0.5, 1.3, 4.5, 40.7, 3e3]
+    a, b, z = (axis.ravel() for axis in np.meshgrid(halves, halves, [-6, -1, 0, 0.2, 2, 4.9, 5.5, 12]))
+    u = np.sign(z) * np.log1p(
+        np.abs(z) * np.sqrt(1 / a + 1 / b) + np.where(np.abs(z) > 4, 4 / np.where(z < 0, b, a), 0)
+    )
+    with mpmath.workdps(40):
+        given = ([mpmath.mpf(value) for value in values] for values in zip(u, a, b, strict=True))
+        exact = np.array(
+            [mpmath.betainc(b, a, 0, b / (b + a * mpmath.exp(u)), regularized=True) for u, a, b in given], float
+        )
+    np.testing.assert_allclose(np.exp(d._by_fraction(u, a, b)), exact, rtol=3e-13)
+    np.testing.assert_allclose(d._solve(np.log(exact), a, b)[exact < 0.5], u[exact < 0.5], atol=1e-13)
+
+
 def test_gradients():
     x, df1, df2 = np.array([0.3, 1.0, 9.0]), np.array([1.0, 4.0, 30.0]), np.array([5.0, 700.0, 12.0])
     slopes = jax.jit(jax.grad(lambda *args: d.f_log_sf(*args).sum(), (0, 1, 2)))(x, df1, df2)

@@ -107,6 +107,18 @@ def test_torch_memory_is_shared_and_its_dtypes_are_understood():
     assert rx.fit(design.bfloat16(), torch.tensor(y).float()).coef.dtype == torch.float32
 
 
+def test_a_jax_array_that_lies_by_columns_shares_its_programs_with_any_other():
+    """DLPack makes one of a transposed tensor."""
+
+    def by_columns(array):
+        return jax.dlpack.from_dlpack(arrays.snapshot(array.T).T)
+
+    assert by_columns(X).format.layout.major_to_minor == (1, 0)
+    for design in (jax.device_put(X, by_columns(X).device), by_columns(X)):
+        assert_close(rx.cooks_distance(rx.fit(design, y)), COOKS)
+        assert_close(rx.map_models(lambda row, design=design: row @ design, by_columns(Y)), Y @ X)
+
+
 def test_a_fit_outlives_changes_to_its_inputs_and_results():
     design, response = X.copy(), y.copy()
     fit = rx.fit(design, response)

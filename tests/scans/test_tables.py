@@ -47,8 +47,8 @@ def test_no_pair_is_lost(shares, monkeypatch):
 
 
 def test_few_other_pairs_get_an_exact_fit(monkeypatch):
-    fitted, exact = [], pairs._Search.exact
-    monkeypatch.setattr(pairs._Search, "exact", lambda *given: fitted.append(len(given[-1])) or exact(*given))
+    fitted, exact = [], pairs.Search.exact
+    monkeypatch.setattr(pairs.Search, "exact", lambda *given: fitted.append(len(given[-1].responses)) or exact(*given))
     gappy = Z.mask(np.random.default_rng(1).random(Z.shape) < 0.04)
     found = rx.scan_pairs(
         "~ age", pl.from_pandas(DATA), responses=Y[Y.columns[:4]], candidates=gappy.iloc[:, :30], max_pvalue=0.05

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from residax.core.absorbed import Factors, labelled
 from residax.core.deletion import Deletion, cancels, downdate, repair
@@ -22,6 +22,7 @@ from residax.numerics.native import with_twin
 from residax.numerics.redoing import redone
 
 _INFINITE, _MISSING = 1, 2
+SMALL_MODEL = 50_000  # entries
 
 
 def as_data(
@@ -140,7 +141,11 @@ def _of_response(parts: tuple[_Rows, Solution, Data, Array, Array]) -> tuple[_Ro
     return rows, base._replace(coef=coef, effects=effects, fitted=fitted, sse=sse, deletion=deletion)
 
 
-_solve = jax.custom_batching.custom_vmap(_on_own_design)
+@jax.custom_batching.custom_vmap
+def _solve(X: Design, *others: Array) -> tuple[_Rows, Solution]:
+    """One small model would take longer to compile for two paths than it could ever gain."""
+    is_small = not jax.export.is_symbolic_dim(X.size) and X.size <= SMALL_MODEL
+    return (_in_general if is_small else _on_own_design)(X, *others)
 
 
 @_solve.def_vmap
@@ -158,27 +163,32 @@ def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, colum
     return _Rows(mask, flag, flag), Solution(span, y, column, column, y, number, column, number, Deletion(y, y, y))
 
 
-_twinned = with_twin("residax_solve", _solve, _shape_of_solution, thresholds, smooth=_in_general)
+_general = with_twin("residax_solve", _in_general, _shape_of_solution, thresholds)
+_hopeful = with_twin("residax_solve", _solve, _shape_of_solution, thresholds, smooth=_in_general)
 
 
-def factorise(data: Data) -> tuple[Data, Solution]:
-    """The data with their rows read, and the parts of their fit."""
+def factorise(data: Data, *, hopeful: bool = False) -> tuple[Data, Solution]:
+    """The data with their rows read, and the parts of their fit.
+
+    Be `hopeful` where most models are ordinary and most of the time goes. JAX then compiles their path as well.
+    """
     if data.absorb:
         data = read_rows(data)
         return data, solve_within(data, data.absorb)
-    rows, solution = _twinned(data.X, data.y, data.weights, data.mask, data.columns)
+    rows, solution = (_hopeful if hopeful else _general)(data.X, data.y, data.weights, data.mask, data.columns)
     return _with_rows(data, *rows), solution
 
 
-def solve(data: Data) -> Fit:
+def solve(data: Data, *, hopeful: bool = False) -> Fit:
     """The general route to a `Fit`, right for any values. It reads the rows itself."""
-    return assemble(*factorise(data))
+    return assemble(*factorise(data, hopeful=hopeful))
 
 
 def attempt(data: Data) -> tuple[Fit, Flag]:
     """The fit of an ordinary model, with no branch, and whether this model is one."""
     found, verdict = draft(data)
-    return assemble(found.data, found.solution()), verdict.design & verdict.response
+    mask = lax.optimization_barrier(found.data.mask)  # XLA takes many seconds to work through a long constant
+    return assemble(found.data._replace(mask=mask), found.solution()), verdict.design & verdict.response
 
 
 def data_of(fit: AnyFit) -> Data:

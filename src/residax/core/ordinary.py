@@ -121,8 +121,8 @@ def _level_and_shifts(data: Data) -> tuple[Array, Array]:
     stride = 1 if any(map(jax.export.is_symbolic_dim, (n, p))) else max(1, n // (p + _SPARE_ROWS))
     X, y, used = (lax.slice_in_dim(values, 0, n, stride) for values in (data.X, data.y, data.mask))
     first = lax.slice(data.X, (0, 0), (n, 1), (stride, 1))[:, 0]
-    level = data.X[jnp.argmax(data.mask), 0]
-    is_level = data.columns[0] & jnp.all(~used | (first == level)) & (level != 0)
+    level = jnp.max(jnp.where(used, first, -jnp.inf))
+    is_level = data.columns[0] & jnp.all(~used | (first == level)) & (level != 0) & used.any()
     wanted = jnp.append(data.columns & (jnp.arange(p) > 0), True) & is_level
     sums = jnp.sum(jnp.where(used[:, None], jnp.concatenate([X, y[:, None]], axis=1), 0), axis=0)
     return jnp.where(is_level, level, 0), jnp.where(wanted, sums / positive(used.sum(dtype=sums.dtype)), 0)

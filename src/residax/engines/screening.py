@@ -100,7 +100,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
             processes.require_same(schedule.devices, "shared data", (shared, model))
             if model is None:
                 base, quick = screen.prepare(shared, stacks)
-                ways = routes(statistic, _separate, *quick)
+                ways = routes(statistic, _separate if quick and not tracing() else _hopeful, *quick)
             else:
                 start = Bound(_shared_start, (model,))
                 base = once(start, shared, None, brief=True) if "candidates" in stacks else None
@@ -236,6 +236,11 @@ def _subset_base(shared: Arrays, always: Array) -> Base:
 
 def _separate(shared: tuple[Arrays, Any], own: Arrays) -> Fit:
     return solve(_data(shared[0] | own))
+
+
+def _hopeful(shared: tuple[Arrays, Any], own: Arrays) -> Fit:
+    """For models that no shortcut has turned down."""
+    return solve(_data(shared[0] | own), hopeful=True)
 
 
 def _ordinary(shared: tuple[Arrays, Any], own: Arrays) -> Attempt:

@@ -75,7 +75,7 @@ def solve_glm(
     """The general route to a `GLMFit`. It reads the rows itself, and starts from `warm` if that is inside."""
     shift = jnp.zeros_like(data.y) if offset is None else offset
     checked = jnp.where(family.admits(data.y) | jnp.isnan(data.y), jnp.abs(data.y), jnp.inf) + jnp.abs(shift)
-    design = solve(lax.stop_gradient(data._replace(y=checked, weights=_as_switches(data.weights))))
+    design = solve(lax.stop_gradient(data._replace(y=checked, weights=_as_switches(data.weights))), hopeful=True)
     data = data_of(design)._replace(X=data.X, y=data.y, weights=data.weights, columns=data.columns)
     problem = Problem.of(data, shift)
     start = cold_start(family, problem)
@@ -147,7 +147,7 @@ def _as_switches(weights: PerCase) -> PerCase:
 
 
 def _last_fit(family: Family, problem: Problem, best: Optimum) -> Fit:
-    data, solution = factorise(problem.linearised(family, best.eta, best.spread))
+    data, solution = factorise(problem.linearised(family, best.eta, best.spread), hopeful=True)
     if family.name in KNOWN_DISPERSION:
         df = (data.mask.sum() - solution.span.rank).astype(data.y.dtype)
         deletion = solution.deletion._replace(deleted_sse=jnp.where(solution.deletion.slack > 0, df - 1, df))

@@ -58,7 +58,7 @@ def fit(
     >>> fit.coef.round(2)
     array([1.1, 1.1])
     """
-    return solve(as_data(X, y, weights, mask, columns, absorb))
+    return solve(as_data(X, y, weights, mask, columns, absorb), hopeful=True)
 
 
 @kernel(X=Numbers("n p"), y=Numbers("n"))

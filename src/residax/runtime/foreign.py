@@ -13,7 +13,7 @@ from residax.runtime.precision import tracing
 ALIGNMENT = 64  # XLA shares host memory that is aligned to this many bytes. On a card it must not be given any other
 _CPU, _PINNED = 1, 3  # DLPack's kinds of device that are the host's own memory
 # Each library has its own error for a tensor that it cannot hand over, and JAX for one that it cannot take.
-_REFUSALS = BufferError, RuntimeError, TypeError, ValueError
+_REFUSALS = AttributeError, BufferError, RuntimeError, TypeError, ValueError
 
 
 def is_foreign(value: object) -> bool:

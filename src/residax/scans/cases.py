@@ -14,6 +14,7 @@ from residax.engines.screening import screen
 from residax.frames.columns import library_table
 from residax.frames.formulas import callers_names
 from residax.models.least_squares import fit
+from residax.runtime.arrays import to_numpy
 from residax.runtime.running.workers import progress_bar
 from residax.scans.designs import Design
 from residax.scans.samples import Samples
@@ -87,7 +88,8 @@ def _summaries(
     totals, options = np.zeros((3, len(X))), options | {"statistic": _residuals, "dtype": "float64", "progress": False}
     with progress_bar(len(stack.columns), progress) as advance:
         for y, own in stack.slabs_with(weights, _ENTRIES_AT_ONCE):
-            squares, dfs = screen(X, design.response(y), **options | ({} if own is None else {"weights": own}))
+            found = screen(X, design.response(y), **options | ({} if own is None else {"weights": own}))
+            squares, dfs = map(to_numpy, found)
             known = squares >= 0
             totals += known.sum(axis=0), squares.sum(axis=0, where=known), np.sum(squares > limits[dfs, None], axis=0)
             advance(len(y))

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from residax.core.clusters import Groups
 from residax.diagnostics.sandwich import CLUSTERED
@@ -20,7 +21,9 @@ from residax.frames.parsing import parse
 from residax.frames.problem import Problem, named_ways, read_clusters
 from residax.frames.series import crossings
 from residax.frames.wording import listing
+from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.reading.groups import Clustering
+from residax.runtime.running.programs import once
 from residax.scans.samples import Samples
 from residax.scans.stacks import Stack
 
@@ -73,9 +76,12 @@ class Design:
         model = {"family": problem.family, "link": problem.link, "offset": self.offset} if problem.family else {}
         return {"weights": problem.weights[self.rows], "mask": self.rows >= 0, "absorb": absorb, **model}
 
-    def response(self, y: np.ndarray) -> np.ndarray:
+    def response(self, y: Any) -> Any:
         """Least squares has no offset of its own."""
-        return y if self.problem.family or self.offset is None else y - self.offset
+        if self.problem.family or self.offset is None:
+            return y
+        with arithmetic(FLOAT64):
+            return y - self.offset if isinstance(y, np.ndarray) else once(_less, y, self.offset)
 
     def groups(self, width: int) -> tuple[Groups, ...] | None:
         """As the kernels take them, for a design of `width` columns."""
@@ -102,6 +108,10 @@ class Design:
         scales = R[np.arange(len(R)), pivots]
         tested, others = X[:, pivots] / scales, np.setdiff1d(np.arange(X.shape[1]), pivots)
         return np.column_stack([X[:, others] - tested @ R[:, others], tested]), len(R)
+
+
+def _less(y: Array, offset: Array) -> Array:
+    return y - offset
 
 
 def _reduced(R: np.ndarray) -> tuple[np.ndarray, list[int]]:

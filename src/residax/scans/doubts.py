@@ -1,11 +1,17 @@
 """Where a scan's test is known to mislead, and what to use instead."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from residax.core.status import Status
 from residax.frames.wording import counted, number
+from residax.numerics.guards import only
+from residax.runtime.precision import FLOAT64, arithmetic
+from residax.runtime.running.programs import once
 from residax.scans.results import Columns
 
 _FEW_DF = 50  # with fewer, a theta for each column makes a test at 5% reject well over 6%
@@ -16,8 +22,11 @@ _SINGLE = np.finfo(np.float32).eps
 _GLANCE, _ENTRIES_AT_ONCE = 8, 2**20  # rows that rule out most responses; and entries of the others
 
 
-def count_rare_events(responses: np.ndarray, rows: np.ndarray) -> int:
+def count_rare_events(responses: Any, rows: np.ndarray) -> int:
     """How many of the (models, rows) take only two values in these `rows`, and one of them seldom."""
+    if not isinstance(responses, np.ndarray):
+        with arithmetic(FLOAT64):
+            return int(once(_count_on_device, responses, rows))
     used, total = np.flatnonzero(rows), 0
     glance = responses.T[used[:: max(len(used) // _GLANCE, 1)]]
     suspects = np.flatnonzero(~np.any((glance > np.fmin.reduce(glance)) & (glance < np.fmax.reduce(glance)), axis=0))
@@ -27,6 +36,13 @@ def count_rare_events(responses: np.ndarray, rows: np.ndarray) -> int:
         known = np.count_nonzero(y == y, axis=1)
         total += int(np.sum((low + high == known) & (np.minimum(low, high) < _RARE * known)))
     return total
+
+
+def _count_on_device(responses: Array, rows: Array) -> Array:
+    y = only(rows, responses.astype(float))
+    low, high = (jnp.sum(y == end(y, axis=1, keepdims=True), axis=1) for end in (jnp.nanmin, jnp.nanmax))
+    known = jnp.sum(~jnp.isnan(y), axis=1)
+    return jnp.sum((low + high == known) & (jnp.minimum(low, high) < _RARE * known))
 
 
 def of_rare_events(count: int, one_response: bool, *, robust: bool = False) -> str:

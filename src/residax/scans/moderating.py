@@ -14,6 +14,8 @@ from residax.diagnostics.moderation import Prior, estimate_prior
 from residax.engines.mapping import map_models
 from residax.frames.splines import bends
 from residax.frames.wording import counted
+from residax.runtime.precision import FLOAT64
+from residax.runtime.running.feeding import picked
 from residax.runtime.running.programs import Bound, for_numpy, once
 from residax.scans.results import Columns, joined
 
@@ -46,7 +48,7 @@ def count_tests(shared: dict[str, Any], k: int, slabs: Slabs, schedule: dict[str
 
     def each(function: Callable[..., Any]) -> Iterator[Any]:
         for y, weights in slabs():
-            stacks = (np.asarray(stack, float) for stack in (y, weights) if stack is not None)
+            stacks = (picked(stack, slice(None), FLOAT64) for stack in (y, weights) if stack is not None)
             yield map_models(lambda y, weights=None: once(function, common, (y, weights)), *stacks, **schedule)
 
     spreads = np.concatenate(list(each(_moment_spread)))

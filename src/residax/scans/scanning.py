@@ -29,7 +29,7 @@ from residax.scans.designs import Design
 from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events, of_rounding
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
 from residax.scans.samples import Samples
-from residax.scans.stacks import Stack, is_table
+from residax.scans.stacks import Stack, in_order, is_table
 
 _COUNTS = "poisson", "quasipoisson", "negative_binomial"
 
@@ -121,9 +121,9 @@ def scan(
         def slabs() -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
             rare.clear()
             for slab, own in stack.slabs_with(table):
-                slab = slab[:, order]
+                slab = in_order(slab, order)
                 rare.extend([count_rare_events(slab, design.in_use)] if normal and not shared_y else [])
-                yield slab, None if own is None else own[:, order]
+                yield slab, None if own is None else in_order(own, order)
                 advance(len(slab))
 
         if shared_y:

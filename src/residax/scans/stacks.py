@@ -6,16 +6,21 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax import Array
 
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
 from residax.frames.ids import is_called_id, is_declared, with_ids
 from residax.frames.matching import Labels, Side
 from residax.frames.wording import agree, listing
-from residax.runtime.arrays import cast, numeric
+from residax.runtime.arrays import cast, in_host_memory, numeric
+from residax.runtime.foreign import is_foreign
 from residax.runtime.hardware import require_memory
+from residax.runtime.meshes import is_spread
+from residax.runtime.running.programs import Bound, once
 
-_SLAB_ENTRIES = 4_000_000
+_SLAB_ENTRIES, _DEVICE_SLAB_ENTRIES = 4_000_000, 2**26
 _MOST_SLABS = 16  # of a frame, which is in memory already, and slow to cut
 
 
@@ -27,8 +32,26 @@ def _sliceable(table: Any, name: str) -> Any:
         table = table.to_memory()
     if hasattr(table, "tocsc"):
         return table.tocsc()
+    if is_foreign(table) and hasattr(table, "__dlpack__"):
+        return numeric(table, name)
     lazy = hasattr(table, "shape") and hasattr(table, "__getitem__") and not isinstance(table, np.ndarray)
-    return table if lazy else numeric(table, name)
+    return table if lazy and not isinstance(table, jax.Array) else numeric(table, name)
+
+
+def _models(table: Array, start: Array, count: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(table, start, count, axis=1).T
+
+
+def in_order(block: Any, rows: slice | np.ndarray) -> Any:
+    """A block with these rows of its table, on the device where it lies."""
+    if isinstance(block, np.ndarray):
+        return block[:, rows]
+    with jax.enable_x64(True):
+        return block if isinstance(rows, slice) and rows == slice(None) else once(_rows, block, np.r_[rows])
+
+
+def _rows(block: Array, rows: Array) -> Array:
+    return block[:, rows]
 
 
 def is_table(weights: Any) -> bool:
@@ -82,7 +105,7 @@ class Stack:
             self._skipped = self._frame.names.index(name)
             self.columns = self.columns[np.arange(self.width) != self._skipped]
 
-    def blocks(self, most: int) -> Iterator[tuple[int, np.ndarray]]:
+    def blocks(self, most: int) -> Iterator[tuple[int, Any]]:
         """The place of each block's first model, and (models, rows) its numbers. The blocks are about equal."""
         size = math.ceil(len(self.columns) / math.ceil(len(self.columns) / most))
         return ((start, self._read(start, start + size)) for start in range(0, len(self.columns), size))
@@ -90,10 +113,12 @@ class Stack:
     def slabs_with(self, weights: "Weights | None", entries: int | None = None) -> Iterator[tuple[np.ndarray, Any]]:
         """The blocks, each with the same part of a table of `weights`. By default, one that is not copied is whole."""
         most = max((entries or _SLAB_ENTRIES) // max(self.length, 1), 1)
-        if not entries and not weights:
+        if not entries and self._is_on_device():
+            most = max(_DEVICE_SLAB_ENTRIES // max(self.length, 1), 1)
+        elif not entries and not weights:
             most = self.width if self._is_one_array() else max(most, bool(self._frame) * self.width // _MOST_SLABS)
         for start, slab in self.blocks(most):
-            yield slab, weights and weights.stack._read(start, start + len(slab))[:, weights.places]
+            yield slab, weights and in_order(weights.stack._read(start, start + len(slab)), weights.places)
 
     def require_columns_of(self, weights: "Stack") -> None:
         if (shape := (weights.length, len(weights.columns))) != (wanted := (self.length, len(self.columns))):
@@ -111,12 +136,16 @@ class Stack:
             message = f"{listing(text)} of `{self.name}` {agree(text, 'is', 'are')} not numbers"
             warnings.warn(f"{agree(text, 'Column', 'Columns')} {message}, and got INVALID_INPUT.", stacklevel=3)
 
-    def _read(self, start: int, stop: int) -> np.ndarray:
+    def _read(self, start: int, stop: int) -> Any:
         stop, skipped = min(stop, len(self.columns)), self._skipped
         if skipped is None or stop <= skipped:
             return self._slab(start, stop)
         after = self._slab(max(start, skipped) + 1, stop + 1)
         return after if start >= skipped else np.concatenate([self._slab(start, skipped), after])
+
+    def _is_on_device(self) -> bool:
+        """Such a table stays there, and so its blocks are JAX arrays."""
+        return self._frame is None and not in_host_memory(self._array) and not is_spread(self._array)
 
     def _is_one_array(self) -> bool:
         """Whether it can be read where it is, as a pandas frame that was made from a float64 array can."""
@@ -128,8 +157,11 @@ class Stack:
         whole = first.base is last.base and isinstance(first.base, np.ndarray)
         return whole and first.dtype == np.float64 and first.base.size >= self.width * self.length
 
-    def _slab(self, start: int, stop: int) -> np.ndarray:
+    def _slab(self, start: int, stop: int) -> Any:
         if self._frame is None:
+            if self._is_on_device():
+                with jax.enable_x64(True):  # another library's table may be wider than JAX's mode
+                    return once(Bound(_models, (stop - start,)), self._array, np.int32(start))
             part = self._array[:, start:stop]
             part = numeric(part.toarray() if hasattr(part, "toarray") else part, self.name)
             return np.asarray(cast(part, np.float64) if np.ma.isMaskedArray(part) else part).T

@@ -3,7 +3,7 @@
 A program's fingerprint stands for our own calls by name, so it holds for one installation. Here every call is opened,
 down to JAX's primitives, and each value is named by the step that made it and the names of its operands. So the result
 changes with the arithmetic, ours or the user's, and not with a function's name or a `jit`. Two things can stand in for
-those steps, and so count too: the CPU kernel, and a user's rule for `vmap`.
+those steps, and so count too: the CPU kernel, and a rule for `vmap`, ours or the user's.
 
 Stored work is found by this name. A change to how it is made would have every user compute theirs again.
 """
@@ -26,8 +26,7 @@ from residax.runtime.tracing.narrowing import stage_as_is
 from residax.runtime.tracing.traces import DERIVATIVE_RULES, Trace
 
 _NOT_ARITHMETIC = {"sharding", "out_sharding", "weak_type", "unroll", "linear", "branches_platforms"} | DERIVATIVE_RULES
-# The first checkpoints name no kernel. This one has the arithmetic that they were computed with.
-_FIRST_KERNEL = "fe779d0da730378e7fb334091c0fe72bde4e17254efe595718f27245eec5b7df"
+_NOT_ARITHMETIC |= {"computation"}  # of a reduction, which also has that function's steps
 
 
 def identify(traced: Trace, *values: Any) -> str:
@@ -42,9 +41,9 @@ def identify(traced: Trace, *values: Any) -> str:
 
 def _of_steps(closed: ClosedJaxpr) -> list[str]:
     names, steps = [_of_function(closed)], list(jaxprs.equations(closed.jaxpr))
-    if library.source() not in ("", _FIRST_KERNEL) and any(jaxprs.is_ours(step) or twin_of(step) for step in steps):
+    if library.source() and any(jaxprs.is_ours(step) or twin_of(step) for step in steps):
         names.append(library.source())
-    if any(map(jaxprs.has_own_batching, steps)):
+    if any(jaxprs.is_ours(step) or jaxprs.has_own_batching(step) for step in steps):
         *shared, own = closed.in_avals
         mapped = jax.vmap(jaxpr_as_fun(closed), (*[None] * len(shared), 0))
         names.append(_of_function(stage_as_is(mapped, *shared, own.update(shape=(2, *own.shape)))[0]))

@@ -127,7 +127,10 @@ def largest_dependent(jaxpr: Jaxpr, sources: set[Var]) -> int:
             sizes.append(largest_dependent(called.jaxpr, inner))
             pairs = zip(results, called.jaxpr.outvars, strict=True)
             results = [result for result, atom in pairs if isinstance(atom, Var) and atom in inner]
-        else:  # in a loop or a branch, anything may come to depend on them
+        elif equation.primitive.name == "cond":
+            branches = jaxprs_in_params(equation.params)
+            sizes += [largest_dependent(inner, set(itertools.compress(inner.invars, given[1:]))) for inner in branches]
+        else:  # in a loop, anything may come to depend on them
             sizes += [largest_dependent(inner, set(inner.invars)) for inner in jaxprs_in_params(equation.params)]
         sources.update(results)
         sizes += map(_bytes, results)

@@ -1,0 +1,166 @@
+"""The search of `scan_pairs` in one block of each table. The host touches only the pairs that may pass."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from residax.core.fitting import as_data, solve
+from residax.core.model import Fit
+from residax.diagnostics.association import association
+from residax.diagnostics.correlating import Gaps, Side, least_correlations, may_pass
+from residax.diagnostics.evidence import basis
+from residax.engines.mapping import Devices, map_models, read_schedule
+from residax.engines.screening import screen
+from residax.models.least_squares import fit
+from residax.numerics import library
+from residax.runtime import placing
+from residax.runtime.arrays import finished
+from residax.runtime.precision import FLOAT64
+from residax.runtime.running.feeding import picked
+from residax.runtime.running.programs import Bound, for_numpy, once
+from residax.scans.designs import Design
+from residax.scans.results import Columns
+
+_CHUNK = 256  # models on a CPU, which makes a large product and keeps its result in cache
+_CARD_SCALE = 16  # by which a card's blocks and chunks are larger
+_MOST_ENTRIES = 2**21  # of the pairs that are fitted at a time
+_MANY_GAPS = 0.15  # as a share of a table's entries, on both sides together
+_SAMPLED = 32  # columns, whose gaps choose the program for a block
+
+
+class Responses(NamedTuple):
+    """An infinite value spoils a pair only in a row that the other column has too, so the search takes it for a gap."""
+
+    values: np.ndarray
+    sides: Side  # on the device
+    testable: np.ndarray
+    gaps: float  # as a share of the entries
+    broken: np.ndarray  # the columns that have an infinite value
+
+
+class Pairs(NamedTuple):
+    responses: np.ndarray
+    candidates: np.ndarray
+    tests: int  # the number of the block's pairs that can be tested
+
+
+class _Verdicts(NamedTuple):
+    """For each candidate."""
+
+    possible: Any  # a bit for each response
+    testable: Any
+    has_gaps: Any
+    broken: Any
+
+
+class Search(NamedTuple):
+    X: np.ndarray
+    weights: np.ndarray
+    mask: np.ndarray  # the rows that both tables have
+    rows: np.ndarray  # those that the design can use
+    basis: np.ndarray
+    least: np.ndarray  # the correlation that passes, for each number of df
+    level: float
+    devices: tuple[jax.Device, ...] | None
+
+    @staticmethod
+    def of(design: Design, level: float, devices: Devices) -> "Search":
+        X, weights, mask = design.X, design.options["weights"], design.options["mask"]
+        shared = fit(X, np.zeros(len(X)), weights=weights, mask=mask)
+        least = for_numpy(least_correlations, np.float64(level), np.arange(len(X)))
+        return Search(
+            X, weights, mask, shared.mask, basis(shared), least, level, read_schedule(None, devices, None).devices
+        )
+
+    @property
+    def scale(self) -> int:
+        """Of the blocks and chunks, beside a CPU's."""
+        return 1 if library.is_cpu((self.devices or placing.default_devices())[0].platform) else _CARD_SCALE
+
+    def responses(self, Y: np.ndarray) -> Responses:
+        infinite = np.isinf(Y) & self.rows
+        sides = self._screen(np.where(infinite, np.nan, Y), lambda fit: once(Side.of, fit, self.rows, self.basis))
+        share = np.count_nonzero(sides.gaps) / max(len(Y) * self.rows.sum(), 1)
+        return Responses(Y, jax.device_put(sides), sides.df > 0, share, np.flatnonzero(infinite.any(axis=1)))
+
+    def possible(self, ys: Responses, Z: Any) -> Pairs:
+        """The pairs that may pass. A sample of `Z` says what to allow for, and any column that needs more is redone."""
+        sample = _on_host(Z, slice(None, None, max(len(Z) // _SAMPLED, 1)))
+        share = np.count_nonzero(np.isnan(sample) & self.rows) / max(len(sample) * self.rows.sum(), 1)
+        gaps = Gaps(bool(ys.gaps), bool(share), bool(ys.gaps + share > _MANY_GAPS))
+        found = self._verdicts(ys, Z, gaps)
+        broken = np.flatnonzero(found.broken)
+        if len(again := np.flatnonzero(found.broken | (found.has_gaps & (not gaps.candidates)))):
+            rest = _on_host(Z, np.resize(again, max(len(again), _CHUNK)))  # so that one program serves
+            better = self._verdicts(ys, np.where(np.isinf(rest), np.nan, rest), gaps._replace(candidates=True))
+            found.possible[again], found.testable[again] = better.possible[: len(again)], better.testable[: len(again)]
+
+        candidates, words = np.divmod(np.flatnonzero(found.possible != 0), width := found.possible.shape[1])
+        pair, bit = np.nonzero(np.unpackbits(found.possible[candidates, words][:, None], axis=1, bitorder="little"))
+        i, j, tests = bit * width + words[pair], candidates[pair], int(found.testable.sum()) * int(ys.testable.sum())
+        if not (len(broken) or len(ys.broken)):
+            return Pairs(i, j, tests)
+        invalid = np.zeros((len(Z), len(ys.values)), bool)
+        if len(broken):
+            invalid[broken] = self._meet(_on_host(Z, broken), ys.values)
+        if len(ys.broken):
+            invalid[:, ys.broken] |= self._meet(ys.values[ys.broken], _on_host(Z, slice(None))).T
+        valid = ~invalid[j, i]
+        return Pairs(i[valid], j[valid], tests - int(invalid[found.testable][:, ys.testable].sum()))
+
+    def exact(self, Y: np.ndarray, Z: Any, pairs: Pairs) -> Iterator[Columns]:
+        """Those of these pairs that pass, each from its own fit."""
+        most, shared = max(self.scale * _MOST_ENTRIES // len(self.X), 1), (self.X, self.weights, self.mask)
+        size = self.scale * int(np.clip(2**17 // self.X.size, 1, _CHUNK))
+        fewest = size * jax.device_count() + 1  # so that one program serves
+        options: dict[str, Any] = {"chunk_size": size, "devices": self.devices, "progress": False}
+        for start in range(0, len(pairs.responses), most):
+            i, j = pairs.responses[start : start + most], pairs.candidates[start : start + most]
+            enough = np.resize(np.arange(len(i)), max(len(i), fewest))
+            found = map_models(
+                lambda y, z: once(_exact, shared, (y, z)), Y[i[enough]], _on_host(Z, j[enough]), **options
+            )
+            passed = found["pvalue"][: len(i)] <= self.level
+            yield {"response": i[passed], "candidate": j[passed]} | {k: v[: len(i)][passed] for k, v in found.items()}
+
+    def _screen(self, stack: Any, statistic: Callable[[Fit], Any], chunk_size: int | None = None) -> Any:
+        options = {"weights": self.weights, "mask": self.rows, "dtype": "float64", "chunk_size": chunk_size}
+        return screen(self.X, stack, statistic=statistic, **options, devices=self.devices, progress=False)
+
+    def _verdicts(self, ys: Responses, Z: Any, gaps: Gaps) -> _Verdicts:
+        statistic = functools.partial(once, Bound(_judge, (gaps,)), (ys.sides, self.rows, self.basis, self.least))
+        found = self._screen(Z, statistic, _CHUNK if self.scale == 1 else None)
+        return _Verdicts(*(np.require(finished(part), requirements="W") for part in found))
+
+    def _meet(self, broken: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Whether each of the `others` has a row in which each of the `broken` is infinite."""
+        meetings = (np.isinf(broken) & self.rows).astype(np.float32) @ (others == others).T.astype(np.float32)
+        return np.asarray(meetings > 0)
+
+
+def _on_host(block: Any, models: slice | np.ndarray) -> np.ndarray:
+    """A program for each number of `models` would cost more than the padding."""
+    if not isinstance(block, jax.Array):
+        return np.asarray(block[models], float)
+    numbers = np.arange(len(block))[models]
+    return finished(picked(block, np.resize(numbers, 1 << len(numbers).bit_length()), FLOAT64))[: len(numbers)]
+
+
+def _judge(shared: tuple[Side, Array, Array, Array], fit: Fit, gaps: Gaps) -> _Verdicts:
+    responses, rows, design, least = shared
+    candidate = Side.of(fit, rows, design)
+    flags = may_pass(responses, candidate, design, least, gaps)
+    # Bit k of a word is for the k-th eighth of the responses, so that no sum runs along the long axis.
+    eighths = jnp.pad(flags, (0, -len(flags) % 8)).reshape(8, -1).astype(jnp.uint8)
+    packed = functools.reduce(jnp.bitwise_or, (eighths[k] << k for k in range(8)))
+    return _Verdicts(packed, candidate.df > 0, jnp.any(rows & ~fit.mask), jnp.any(rows & jnp.isinf(fit.y)))
+
+
+def _exact(shared: tuple[Array, Array, Array], own: tuple[Array, Array]) -> dict[str, Array]:
+    (X, weights, mask), (y, z) = shared, own
+    return association(solve(as_data(jnp.concatenate([X, z[:, None]], axis=1), y, weights, mask, None)), 1)
