@@ -1,4 +1,4 @@
-// Several responses on one design, which is factorised once. It follows `_on_shared_design` in core/fitting.py.
+// Several responses on one design, which is factorised once. It follows core/sharing.py.
 #pragma once
 
 #include <algorithm>

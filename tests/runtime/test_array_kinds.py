@@ -99,6 +99,7 @@ def test_an_array_on_another_device_comes_back_to_it():
     assert rx.cooks_distance(fit).device == device
 
 
+@pytest.mark.cpu
 def test_torch_memory_is_shared_and_its_dtypes_are_understood():
     torch = pytest.importorskip("torch")
     design = torch.tensor(X, requires_grad=True)

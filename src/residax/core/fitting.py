@@ -12,12 +12,12 @@ from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.ordinary import Draft, draft
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
+from residax.core.sharing import Response, project
 from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
 from residax.core.status import Status
 from residax.core.within import solve_within
-from residax.numerics import tall
 from residax.numerics.control import by_platform, rarely
-from residax.numerics.guards import fixed_semantics, is_subnormal, positive, sqrt, tolerances
+from residax.numerics.guards import fixed_semantics, is_subnormal, sqrt, tolerances
 from residax.numerics.native import with_twin
 from residax.numerics.redoing import redone
 
@@ -100,45 +100,22 @@ def _of_draft(found: Draft) -> tuple[_Rows, Solution]:
     return _Rows(found.data.mask, jnp.array(False), jnp.array(False)), found.solution()
 
 
-def _on_own_design(X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array) -> tuple[_Rows, Solution]:
-    found, verdict = draft(as_data(X, y, weights, mask, columns))
-    return redone(~(verdict.design & verdict.response), _in_general, (X, y, weights, mask, columns), _of_draft, found)
+def _of_response(parts: tuple[_Rows, Response]) -> tuple[_Rows, Solution]:
+    return parts[0], parts[1].solution()
 
 
-def _on_shared_design(
-    X: Design, y: PerCase, weights: PerCase, mask: CaseFlags, columns: Array
-) -> tuple[_Rows, Solution]:
-    """The rows and the span do not depend on `y`, so `vmap` finds them once. A response with a gap is redone."""
-    design = as_data(X, jnp.zeros_like(X[:, 0]), weights, mask, columns)
+def _on_own_design(*arrays: Any) -> tuple[_Rows, Solution]:
+    found, verdict = draft(as_data(*arrays))
+    return redone(~(verdict.design & verdict.response), _in_general, arrays, _of_draft, found)
+
+
+def _on_shared_design(X: Design, y: PerCase, *others: Any) -> tuple[_Rows, Solution]:
+    """The rows and the span are found without `y`, so `vmap` finds them once."""
+    design = as_data(X, jnp.zeros_like(X[:, 0]), *others)
     found, verdict = draft(design)
-    rows, base = redone(~verdict.design, _in_general, design[:5], _of_draft, found)
-    v = weighted(design._replace(mask=rows.mask), y)
-    effects = tall.beside(base.span.basis.T).products(v)
-    residuals, slack = _projected(base, v, effects)[1], base.deletion.slack
-    spare = jnp.where(slack > 0, slack - tolerances(y).cancellation, 1)
-    sse, most = tall.sum_and_max(residuals**2, 1 / spare)
-    sound = base.span.converged & base.span.is_clear_of_rounding(sse, effects) & jnp.all(spare > 0)
-    sound &= most < sse  # `cancels`, in the pass that takes the sum
-    return redone(
-        ~sound,
-        _in_general,
-        (X, y, weights, mask, columns),
-        _of_response,
-        (rows, base, design._replace(y=y), effects, sse),
-    )
-
-
-def _projected(base: Solution, v: PerCase, effects: Array) -> tuple[PerCase, PerCase]:
-    fitted = tall.beside(base.span.basis.T).combined(effects)
-    return fitted, jnp.where(base.deletion.slack > 0, v - fitted, 0)
-
-
-def _of_response(parts: tuple[_Rows, Solution, Data, Array, Array]) -> tuple[_Rows, Solution]:
-    rows, base, data, effects, sse = parts
-    fitted, residuals = _projected(base, weighted(data._replace(mask=rows.mask), data.y), effects)
-    slack, coef = base.deletion.slack, base.span.inverse @ effects
-    deletion = Deletion(residuals, slack, sse - residuals**2 * (1 / positive(slack)))
-    return rows, base._replace(coef=coef, effects=effects, fitted=fitted, sse=sse, deletion=deletion)
+    rows, base = redone(~verdict.design, _in_general, (X, design.y, *others), _of_draft, found)
+    response, sound = project(design._replace(y=y, mask=rows.mask), base)
+    return redone(~sound, _in_general, (X, y, *others), _of_response, (rows, response))
 
 
 @jax.custom_batching.custom_vmap

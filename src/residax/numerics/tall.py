@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# The Gram matrix of more columns would not fit in the registers of a card's thread. And a CPU adds such terms in
-# sequence, which loses digits over many rows.
+# XLA fuses at most 96 operands and results, which the Gram matrix of more columns would exceed. And a CPU adds such
+# terms in sequence, which loses digits over many rows.
 MOST_COLUMNS, MOST_ROWS = 12, 4096
 
 
@@ -37,6 +37,7 @@ class Whole(NamedTuple):
         return v @ self.matrix
 
     def combined(self, factors: Array) -> Array:
+        """The sum of the columns, each times its factor."""
         return self.matrix @ factors
 
     def times(self, upper: Array) -> "Whole":

@@ -124,7 +124,8 @@ def _bytes_to_run(program: jax.stages.Compiled) -> int:
 
 def require_room_for(program: jax.stages.Compiled) -> None:
     """A card reports that it is out of memory. A host may promise the memory, and then kill the process."""
-    devices = getattr(program.runtime_executable(), "local_devices", list)()  # none, if compiled for an absent card
+    # A program that was compiled for an absent card has no devices.
+    devices: list[jax.Device] = getattr(program.runtime_executable(), "local_devices", list)()
     if devices and devices[0].platform == "cpu":
         advice = "Ask for a smaller result, or pass fewer rows or models at a time."
         require_memory(len(devices) * _bytes_to_run(program), "This call", advice)
