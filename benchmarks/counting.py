@@ -1,7 +1,7 @@
 """What a compiled program asks of a card, read from XLA's text of it.
 
 An ordinary model takes the cheaper side of each branch. A loop of unknown length is charged one round, so with one
-the counts are lower bounds.
+the counts are lower bounds. An update in place is charged its whole array.
 """
 
 import math

@@ -93,6 +93,10 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
         Z = jax.random.normal(key, (N, P))
         return Z.at[:, 0].set(1), Z.sum(axis=1)
 
+    def autoregression(key: jax.Array) -> tuple[Any, Any]:
+        """After a loop, XLA would lay the models out last."""
+        return X, jax.lax.scan(lambda last, shock: (last / 2 + shock,) * 2, 0.0, jax.random.normal(key, (N,)))[1]
+
     engines = {
         "screen, designs": partial(rx.screen, designs, stack, statistic=worst),
         "screen, designs, the whole summary": partial(rx.screen, designs, stack),
@@ -106,6 +110,7 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
         "bootstrap": partial(rx.bootstrap, key, fit, worst),
         "bootstrap, wild": partial(rx.bootstrap, key, fit, worst, method="wild"),
         "simulate": partial(rx.simulate, key, generate, worst, n_replicates=8),
+        "simulate, an autoregression": partial(rx.simulate, key, autoregression, worst, n_replicates=8),
         "calibrate": partial(rx.calibrate, key, fit),
         "envelope": partial(rx.envelope, key, fit),
         "map_models": partial(rx.map_models, lambda X, y: worst(rx.fit(X, y)), designs, stack),

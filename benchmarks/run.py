@@ -12,6 +12,7 @@ from pathlib import Path
 
 SCRIPTS = (
     "speed",
+    "device",
     "peers",
     "latency",
     "scaling",

@@ -54,7 +54,7 @@ def pvalue(fit):
 
 
 ENGINES = {
-    "designs": lambda: rx.screen(regression(batch=(40,))[0], Y, statistic=pvalue),
+    "designs": lambda: rx.screen(regression(batch=(40,))[0], Y - y, statistic=pvalue),
     "responses": lambda: rx.screen(X, Y, statistic=pvalue),
     "weights": lambda: rx.screen(X, y, weights=np.exp(Y / 9), statistic=pvalue),
     "candidates": lambda: rx.screen_candidates(X, y, Y, statistic=pvalue),

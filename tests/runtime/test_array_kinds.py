@@ -118,6 +118,14 @@ def test_a_jax_array_that_lies_by_columns_shares_its_programs_with_any_other():
     for design in (jax.device_put(X, by_columns(X).device), by_columns(X)):
         assert_close(rx.cooks_distance(rx.fit(design, y)), COOKS)
         assert_close(rx.map_models(lambda row, design=design: row @ design, by_columns(Y)), Y @ X)
+    for design in (by_columns(X), jax.device_put(X, by_columns(X).device)):
+        result = rx.bootstrap(jax.random.key(0), rx.fit(X, y), lambda fit, a=design: a @ fit.coef, n_resamples=2)
+        assert_close(result.estimate, reference.fit(X, y).fitted)
+
+
+def test_a_committed_key_may_be_closed_over():
+    key = jax.device_put(jax.random.key(0), jax.devices()[0])
+    assert jax.eval_shape(lambda y: rx.bootstrap(key, rx.fit(X, y), sigma, n_resamples=2), y).replicates.shape == (2,)
 
 
 def test_a_fit_outlives_changes_to_its_inputs_and_results():

@@ -14,7 +14,7 @@ import pytest
 from support import assert_close
 
 import residax as rx
-from residax.runtime import arrays
+from residax.runtime import arrays, foreign
 
 KEY, STEPS = jax.random.key(0), 10 * np.arange(50.0)
 
@@ -110,7 +110,7 @@ def test_a_tensor_on_a_device_keeps_its_digits(X, library, view, monkeypatch):
         design, y = xp.asarray(X.T.copy()).T, xp.asarray(STEPS)  # it has no negative strides
     else:
         design, y = xp.asarray(X)[view, :], xp.asarray(STEPS)[view]
-    monkeypatch.setattr(arrays, "_on_host", lambda array: isinstance(array, np.ndarray))
+    monkeypatch.setattr(foreign, "_is_on_host", lambda _: False)
     assert isinstance(arrays.accept(design, "X"), jax.Array)
     for X, response in ((design, y), (xp.asarray(design, dtype=xp.int64), xp.asarray(y, dtype=xp.int64))):
         coef = rx.fit(X, response).coef

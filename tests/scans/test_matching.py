@@ -96,6 +96,13 @@ def test_ids_from_1_are_not_matched_to_the_same_rows_numbers_from_0(rows):
             assert_close(coef(one, other)[-3:], slopes(rows))
 
 
+def test_ids_that_match_an_index_just_as_the_row_numbers_do_get_a_warning():
+    data, table = DATA.assign(id=ORDER), G.set_axis(ORDER)
+    with pytest.warns(UserWarning, match="not matched by the column 'id'"):
+        coef(data, table)
+    assert_close(coef(data, table, labels="id"), slopes())
+
+
 def test_row_numbers_that_one_table_has_as_text_are_used_with_a_warning():
     with pytest.warns(UserWarning, match="by their numbers"):
         assert_close(coef(DATA.iloc[ORDER], annotated()), slopes())

@@ -22,6 +22,7 @@ import residax as rx
 from residax.diagnostics import inference
 from residax.numerics import library
 from residax.runtime.running.streams import Stream
+from residax.runtime.tracing import identity
 from residax.studies import checkpoints, files
 
 STORED = Path(__file__).parent / "stored"
@@ -136,6 +137,8 @@ def test_work_follows_our_arithmetic_in_either_language_and_not_the_choice_of_ke
     monkeypatch.setattr(inference, "t_log_two_sided", lambda t, df: -(t**2))
     assert count() == 40
     monkeypatch.setattr(library, "source", lambda: "a corrected kernel")
+    assert count() == 40
+    monkeypatch.setattr(identity, "_BATCHED_FITS", "a corrected path for ordinary models")
     assert count() == 40
     jax.clear_caches()
 

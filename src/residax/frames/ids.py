@@ -51,13 +51,13 @@ def with_ids(data: Side, table: Side) -> tuple[Side, Side]:
         if (in_step and ours.keys == theirs.keys) or np.array_equal(ours.rows_of(theirs), usual):
             return data, table
         # Two indexes say more than a column does, but row numbers say less.
-        if not declared and (both or ours.is_column != theirs.is_column) and shared <= by_index:
-            continue
-        if not (sure or (ours.are_distinct and theirs.are_distinct)):
+        outdone = not declared and (both or ours.is_column != theirs.is_column) and shared <= by_index
+        tied = outdone and shared == by_index and ours.is_column != theirs.is_column and is_called_id(column.title)
+        if (outdone and not tied) or not (sure or (ours.are_distinct and theirs.are_distinct)):
             continue
         said = f"the column {column.title!r} of `{owner}`"
         numbered = in_step and not (declared or text) and _count_alike(ours, theirs)
-        if numbered or (not sure and _may_be_ranks(column)):
+        if tied or numbered or (not sure and _may_be_ranks(column)):
             doubts.append(f"Rows were not matched by {said}. If it holds ids, pass labels={column.title!r}.")
             continue
         if not sure:

@@ -12,14 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from residax.numerics.sums import sums
+
 # XLA fuses at most 96 operands and results, which the Gram matrix of more columns would exceed. And a CPU adds such
 # terms in sequence, which loses digits over many rows.
 MOST_COLUMNS, MOST_ROWS = 12, 4096
-
-
-def _sums(terms: Sequence[Array], axis: int = 0) -> list[Array]:
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return list(lax.reduce(list(terms), zeros, lambda a, b: list(map(lax.add, a, b)), (axis,)))
 
 
 def _total(terms: Sequence[Array]) -> Array:
@@ -46,7 +43,7 @@ class Whole(NamedTuple):
 
     def squares_and_combined(self, factors: Array) -> list[Array]:
         """Each row's sum of squares, and `combined`."""
-        return _sums([self.matrix**2, self.matrix * factors], 1)
+        return sums([self.matrix**2, self.matrix * factors])
 
     def transposed(self) -> Array:
         return self.matrix.T
@@ -58,11 +55,11 @@ class Unrolled(NamedTuple):
     def gram(self) -> Array:
         pairs, place = np.triu_indices(len(self.columns)), np.zeros((len(self.columns),) * 2, np.int32)
         place[pairs] = np.arange(len(pairs[0]))
-        sums = _sums([self.columns[i] * self.columns[j] for i, j in zip(*pairs, strict=True)])
-        return jnp.stack(sums)[np.maximum(place, place.T)]
+        found = sums([self.columns[i] * self.columns[j] for i, j in zip(*pairs, strict=True)])
+        return jnp.stack(found)[np.maximum(place, place.T)]
 
     def products(self, v: Array) -> Array:
-        return jnp.stack(_sums([column * v for column in self.columns]))
+        return jnp.stack(sums([column * v for column in self.columns]))
 
     def combined(self, factors: Array) -> Array:
         return _total([factors[j] * column for j, column in enumerate(self.columns)])

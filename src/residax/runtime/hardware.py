@@ -60,7 +60,9 @@ def chunk_size(device: jax.Device, hot: int, largest: int, read: int = 1) -> int
         memory = int(min(_CPU_CHUNK_BYTES, _working_bytes() / cpu_workers()))
         size = min(CPU_CHUNK_ENTRIES // hot, 2 * CPU_CHUNK_ENTRIES // max(read, 1), memory // room)
     else:
-        size = int(min(device_bytes(device) // room, _working_bytes() / (2 * IN_FLIGHT * 8 * max(read, 1))))
+        # Processes that share a run must agree on its chunks, whatever their hosts' memory.
+        staged = _working_bytes() / (2 * IN_FLIGHT * 8 * max(read, 1)) if jax.process_count() == 1 else math.inf
+        size = int(min(device_bytes(device) // room, staged))
     return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
 
 

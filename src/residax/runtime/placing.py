@@ -60,11 +60,11 @@ def apart(devices: Sequence[jax.Device] | None, function: Callable[..., Any], *a
     # Another default would have JAX trace everything again, so it is set only where it changes something.
     settled = home is None or (home == default_device() if own else default_devices() == (home,))
     with meshes.outside(), contextlib.nullcontext() if settled else jax.default_device(home):
-        return function(*jax.tree.map(lambda array: _within_reach(array, home), arguments))
+        return function(*jax.tree.map(lambda array: within_reach(array, home), arguments))
 
 
-def _within_reach(array: Any, device: jax.Device | None) -> Any:
-    """A stack in host memory may be too large to move whole."""
+def within_reach(array: Any, device: jax.Device | None) -> Any:
+    """An array that a program on `device` can take. One in host memory may be too large to move whole."""
     if not is_committed(array) or array.devices() == {device}:
         return array
     return np.asarray(array) if in_host_memory(array) else jax.device_put(array, device)

@@ -5,6 +5,8 @@ import hashlib
 import sys
 from importlib import resources
 from importlib.resources.abc import Traversable
+from pathlib import Path
+from types import ModuleType
 
 
 def _digest(folder: Traversable) -> str:
@@ -25,6 +27,12 @@ def _on_disk() -> str | None:
 
 
 DIGEST = _on_disk()
+
+
+def of_modules(*modules: ModuleType) -> str:
+    """The digest of their files, whatever line endings a checkout has given them."""
+    files = (resources.files(str(module.__package__)) / Path(str(module.__file__)).name for module in modules)
+    return hashlib.sha256(b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)).hexdigest()
 
 
 def is_running() -> bool:

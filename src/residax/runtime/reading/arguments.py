@@ -10,6 +10,7 @@ import numpy as np
 
 from residax.runtime.arrays import accept, fresh, is_committed, numeric
 from residax.runtime.meshes import gather
+from residax.runtime.precision import tracing
 
 Sizes = dict[str, tuple[int, str]]  # an axis's name -> its length, and the argument that set it
 
@@ -122,7 +123,7 @@ def read_key(key: Any, name: str = "The first argument") -> jax.Array:
         key = jax.random.wrap_key_data(fresh(key))
     if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(f"{name} must be one random key, such as `jax.random.key(0)`; got {key!r:.80}.")
-    if is_committed(key):  # it goes wherever the data are
+    if is_committed(key) and not tracing():  # it goes wherever the data are
         key = jax.random.wrap_key_data(
             jax.device_put(np.array(jax.random.key_data(key))), impl=jax.random.key_impl(key)
         )

@@ -114,5 +114,7 @@ def once_afresh(function: Callable[..., Any], *arguments: Any) -> Any:
     if tracing():
         return fixed_semantics(function)(*arguments)
     traced = trace(function, *arguments)
-    count, leaves = len(traced.constants), [*traced.constants, *jax.tree.leaves(arguments)]
+    device = placing.device_for(jax.tree.leaves(arguments))
+    constants = [fresh(placing.within_reach(constant, device)) for constant in traced.constants]
+    count, leaves = len(constants), [*constants, *jax.tree.leaves(arguments)]
     return traced.unflatten(_run(traced.fingerprint, lambda *a: traced(a[:count], a[count:]), leaves, False))

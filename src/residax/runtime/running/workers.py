@@ -39,6 +39,7 @@ def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> 
 def in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
     """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest."""
     queue, lock, stop, x64 = iter(starts), threading.Lock(), threading.Event(), x64_is_on()
+    device = jax.default_device.value
     errors: list[BaseException] = []
 
     def take() -> int | None:
@@ -47,7 +48,7 @@ def in_threads(process: Callable[[int], None], starts: range, workers: int) -> N
 
     def work() -> None:
         try:
-            with jax.enable_x64(x64), untrapped():  # settings belong to a thread
+            with jax.enable_x64(x64), jax.default_device(device), untrapped():  # settings belong to a thread
                 while (start := take()) is not None:
                     process(start)
         except BaseException as error:

@@ -16,8 +16,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 
-from residax.numerics import library
+from residax.core import fitting, ordinary, sharing
+from residax.numerics import library, redoing, sums, tall
 from residax.runtime.arrays import bytes_of
+from residax.runtime.cache import source
 from residax.runtime.cache.shelves import shelf
 from residax.runtime.cache.spelling import UnspeltError, spell
 from residax.runtime.tracing import jaxprs
@@ -27,6 +29,8 @@ from residax.runtime.tracing.traces import DERIVATIVE_RULES, Trace
 
 _NOT_ARITHMETIC = {"sharding", "out_sharding", "weak_type", "unroll", "linear", "branches_platforms"} | DERIVATIVE_RULES
 _NOT_ARITHMETIC |= {"computation"}  # of a reduction, which also has that function's steps
+# Under `vmap`, these take the place of the steps that one small fit has.
+_BATCHED_FITS = source.of_modules(fitting, ordinary, sharing, redoing, sums, tall)
 
 
 def identify(traced: Trace, *values: Any) -> str:
@@ -43,7 +47,9 @@ def _of_steps(closed: ClosedJaxpr) -> list[str]:
     names, steps = [_of_function(closed)], list(jaxprs.equations(closed.jaxpr))
     if library.source() and any(jaxprs.is_ours(step) or twin_of(step) for step in steps):
         names.append(library.source())
-    if any(jaxprs.is_ours(step) or jaxprs.has_own_batching(step) for step in steps):
+    if any(map(jaxprs.is_ours, steps)):
+        names.append(_BATCHED_FITS)
+    if any(map(jaxprs.has_own_batching, steps)):
         *shared, own = closed.in_avals
         mapped = jax.vmap(jaxpr_as_fun(closed), (*[None] * len(shared), 0))
         names.append(_of_function(stage_as_is(mapped, *shared, own.update(shape=(2, *own.shape)))[0]))
