@@ -10,7 +10,7 @@ from jaxtyping import Float
 from residax.core.model import Fit, beyond_constant, centred, root_weights, used, weighted
 from residax.core.shapes import Count, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Span, orthonormalize
-from residax.numerics.guards import nonzero, positive, sqrt, sum_squares, tolerances, unit_range
+from residax.numerics.guards import count, nonzero, positive, sqrt, sum_squares, tolerances, unit_range
 
 
 class Extension(NamedTuple):
@@ -37,18 +37,30 @@ def resolution(fit: Fit) -> Scalar:
 def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
     """Add `columns`, which are on the weighted scale. Those that depend on the design or each other are dropped."""
     columns = unit_range(jnp.where(jnp.isfinite(columns).all(), columns, 0))
-    new = jax.vmap(lambda column: fit._span.regress(column).residuals, 1, 1)(columns)
     floor = resolution(fit) * sqrt(sum_squares(columns))
     if columns.shape[1] == 1:  # nothing to factorise
-        length = sqrt(sum_squares(new))
-        kept = length > floor
-        basis = jnp.where(kept, new * (1 / positive(length)), 0).T
+        effects, rank, sse, basis = _with_one(fit, columns[:, 0], floor[0])
     else:
-        span = orthonormalize(new, floor)
-        basis, kept = span.basis, span.kept
-    effects, rank = basis @ fit._pearson, kept.sum(dtype=jnp.int32)
-    sse = without_noise(fit, sum_squares(fit._pearson - effects @ basis))
-    return Extension(effects, rank, sse, fit.df_resid - rank, (rank > 0) & (fit._sse > 0), basis)
+        span = orthonormalize(jax.vmap(lambda column: fit._span.regress(column).residuals, 1, 1)(columns), floor)
+        effects, rank, basis = span.basis @ fit._pearson, count(span.kept), span.basis
+        sse = sum_squares(fit._pearson - effects @ basis)
+    return Extension(effects, rank, without_noise(fit, sse), fit.df_resid - rank, (rank > 0) & (fit._sse > 0), basis)
+
+
+def _with_one(fit: Fit, column: PerCase, floor: Scalar) -> tuple[Array, Count, Scalar, Array]:
+    """A first projection leaves rounding error in the span. Taking its square off the sums spares a pass."""
+    if fit._span.absorbed:
+        rough = new = fit._span.regress(column).residuals
+        error = jnp.zeros_like(floor)
+    else:
+        rough = fit._span.regress(column, refine=False).residuals
+        inside, _, new = fit._span.regress(rough, refine=False)
+        error = sum_squares(inside)
+    length = sqrt(sum_squares(rough) - error)
+    scale = jnp.where(length > floor, 1 / positive(length), 0)
+    effect = jnp.sum(rough * fit._pearson) * scale
+    sse = sum_squares(fit._pearson - effect * scale * rough) - (effect * scale) ** 2 * error
+    return effect[None], count(length > floor), sse, (new * scale)[None]
 
 
 def without_noise(fit: Fit, sse: Array) -> Array:
