@@ -31,12 +31,13 @@ class Responses {
     };
     // A second projection removes the first one's rounding error, which matters if little of the response is left.
     T sse = split(1);
-    if (sum_of_squares(effects_, p_) > tolerances_.inflation * sse) sse = split(2);
+    const bool close = sum_of_squares(effects_, p_) > tolerances_.inflation * sse;
+    if (close) sse = split(2);
     const T share = static_cast<T>(std::max(tolerances_.cancellation, 64 * tolerances_.noise * condition_));
     if (!(sse > share * share * sum_of_squares(effects_, p_) && sse < std::numeric_limits<T>::infinity())) return false;
     if (!downdate(sse, out.deleted_sse ? out.deleted_sse : values_)) return false;
     put(sse, out.sse), copy(residuals_, n_, out.residuals), copy(effects_, p_, out.effects);
-    if (out.coef) store_coefficients(in, out.coef);
+    if (out.coef) store_coefficients(in, out.coef, close || condition_ > Model<T>::kIllConditioned);
     store_design(out);
     return true;
   }
@@ -105,8 +106,8 @@ class Responses {
     return cancelling == 0;
   }
 
-  // As in `Model`, those of an ill-conditioned design get one correction from the raw rows.
-  void store_coefficients(const Input<T>& in, T* coef) {
+  // Where they are sums that `cancel`, they get one correction from the raw rows, as in `Model`.
+  void store_coefficients(const Input<T>& in, T* coef, bool cancel) {
     const auto add = [&] {
       for (Index i = 0; i < p_; ++i) {
         double sum = 0;
@@ -116,7 +117,7 @@ class Responses {
     };
     std::fill_n(coef, p_, 0);
     add();
-    if (condition_ <= Model<T>::kIllConditioned) return;
+    if (!cancel) return;
     for (Index i = 0; i < n_; ++i) {
       const auto column = [&](Index j) { return base_.span.kept[j] ? in.X[i * p_ + j] : 0; };
       values_[i] = roots_[i] > 0 ? roots_[i] * exact_residual(in.y[i], coef, p_, column) : 0;

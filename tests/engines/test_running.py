@@ -32,6 +32,7 @@ def test_every_model_gets_its_own_result(chunk_size):
 
 
 @pytest.mark.parametrize("count", [5000, 5001])
+@pytest.mark.cpu
 def test_a_long_run_in_tiles_keeps_every_model_in_its_place(count, monkeypatch):
     tilings, tiling = [], hardware.tiling
     monkeypatch.setattr(hardware, "tiling", lambda *arguments: tilings.append(tiling(*arguments)) or tilings[-1])
@@ -43,6 +44,7 @@ def test_a_long_run_in_tiles_keeps_every_model_in_its_place(count, monkeypatch):
     np.testing.assert_array_equal(ends, stack[:, ::999])
 
 
+@pytest.mark.cpu
 def test_one_trace_a_call_and_one_program_whatever_the_number_of_chunks():
     traces = []
 
@@ -67,6 +69,7 @@ def test_a_batch_of_fits_and_of_keys_are_stacks():
     assert_close(rx.map_models(jax.random.uniform, keys, chunk_size=2), jax.vmap(jax.random.uniform)(keys))
 
 
+@pytest.mark.cpu
 def test_a_large_batch_goes_through_chunks_by_itself(monkeypatch):
     X, y = regression(batch=(3, 5))
     whole = rx.influence(rx.fit(X, y))
@@ -118,6 +121,7 @@ def test_progress_is_shown_only_when_asked_for_or_watched(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.cpu
 def test_an_accelerator_gets_far_larger_chunks_that_still_fit():
     class Card:
         platform = "gpu"
@@ -159,6 +163,7 @@ def test_an_unaligned_stack_and_one_that_is_never_read():
     np.testing.assert_array_equal(ends, stack[:, ::19_999])
 
 
+@pytest.mark.cpu
 def test_the_kernel_starts_no_threads_beside_an_engines_own(monkeypatch):
     claims, occupying = [], library.occupying
     monkeypatch.setattr(library, "occupying", lambda count: claims.append(count) or occupying(count))

@@ -224,6 +224,7 @@ def test_only_xlas_false_alarm_is_held_back(capfd):
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="counts Linux's memory mappings")
+@pytest.mark.cpu
 def test_a_program_that_leaves_the_shelf_gives_its_memory_back(monkeypatch):
     def mappings():
         with open("/proc/self/maps") as file:
@@ -239,6 +240,7 @@ def test_a_program_that_leaves_the_shelf_gives_its_memory_back(monkeypatch):
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="counts Linux's memory mappings")
+@pytest.mark.cpu
 def test_the_shelves_of_all_settings_together_leave_mappings_to_spare(tmp_path):
     script = """
 import jax, numpy as np, residax as rx
@@ -258,6 +260,7 @@ print(two > one, max(map(fit, range(12, 20))) < two + 4 * (two - one))
     assert run(script, "off") == ["True True"]
 
 
+@pytest.mark.cpu
 def test_a_result_too_large_for_the_machine_is_refused(monkeypatch):
     fit = rx.fit(np.ones((20_000, 1)), np.arange(20_000.0))
     monkeypatch.setattr(hardware, "host_bytes", lambda: 2**30)

@@ -90,6 +90,7 @@ def test_a_workers_share_of_the_cores(setting, cores, threads, root, monkeypatch
     assert (hardware.cores(), hardware.cpu_workers()) == (cores, threads)
 
 
+@pytest.mark.cpu
 def test_a_worker_with_one_core_starts_no_thread_and_keeps_off_xlas_pool(root, monkeypatch):
     def threaded(settings):
         return dict(settings).get("xla_cpu_multi_thread_eigen", True)
@@ -110,6 +111,7 @@ def doubled():
     return rx.map_models(lambda row: 2 * row, ROWS, chunk_size=1, devices=jax.devices("cpu")[:1])
 
 
+@pytest.mark.cpu
 def test_the_chunks_of_all_threads_fit_in_a_containers_memory(root, monkeypatch):
     def size():
         return hardware.chunk_size(jax.devices("cpu")[0], 100, 10_000)
@@ -121,6 +123,7 @@ def test_the_chunks_of_all_threads_fit_in_a_containers_memory(root, monkeypatch)
     assert size() == 24
 
 
+@pytest.mark.cpu
 def test_fewer_threads_run_when_single_models_fill_the_memory(root, monkeypatch):
     with patch.object(hardware, "chunks_at_once", wraps=hardware.chunks_at_once) as asked:
         doubled()

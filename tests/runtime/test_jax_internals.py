@@ -105,9 +105,8 @@ def test_narrowing_takes_no_array_of_the_users_for_a_copy(tmp_path):
     assert not narrowing.copies(jax.make_jaxpr(lambda: (function(), jax.jit(function)()))())
 
 
+@pytest.mark.cpu
 def test_addresses_keep_their_memory_alive_for_as_long_as_xla_holds_them():
-    if jax.default_backend() != "cpu":
-        pytest.skip("addresses are for the CPU")
     results, stacks = [np.zeros(4)], [np.zeros(4)]
     alive = [weakref.ref(array) for array in (*results, *stacks)]
     places = jax.device_put(addresses.of_results(results, stacks))  # a running chunk holds this, and nothing else

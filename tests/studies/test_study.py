@@ -145,6 +145,7 @@ def test_a_jitted_trial_takes_sizes_and_sees_the_present_settings():
     assert_allclose(run(trial, {"n": [2]})["mean"], before + 1)
 
 
+@pytest.mark.cpu
 def test_lapack_never_runs_beside_itself(monkeypatch):
     def trial(key, solve):
         z = jax.random.normal(key, (2, 2))

@@ -21,7 +21,9 @@ class Response(NamedTuple):
 
     def solution(self) -> Solution:
         base, (fitted, residuals) = self.base, _split(self.data, self.base, self.effects)
-        slack, coef = base.deletion.slack, base.span.inverse @ self.effects
+        # The coefficients magnify the projection's error, so they get what the residuals have in the span.
+        coef = base.span.inverse @ (self.effects + tall.beside(base.span.basis.T).products(residuals))
+        slack = base.deletion.slack
         deletion = Deletion(residuals, slack, self.sse - residuals**2 * (1 / positive(slack)))
         return base._replace(coef=coef, effects=self.effects, fitted=fitted, sse=self.sse, deletion=deletion)
 
