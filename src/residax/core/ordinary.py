@@ -50,10 +50,8 @@ class Draft(NamedTuple):
             coef = _times(effects, span.inverse.T)
         else:  # long sums lose more, and coefficients magnify that. So they get what the residuals have in the span
             coef = span.inverse @ (effects + span.basis @ residuals)
-        fitted, deletion = (
-            _scaled(self.data, self.roots, self.data.y) - residuals,
-            downdate(leverage, residuals, self.sse),
-        )
+        fitted = _scaled(self.data, self.roots, self.data.y) - residuals
+        deletion = downdate(leverage, residuals, self.sse)
         return Solution(span, leverage, coef, effects, fitted, self.sse, self.constant, self.constant_sse, deletion)
 
 

@@ -46,7 +46,8 @@ def map_models(
         stacks: arrays, or pytrees of arrays such as a batched `Fit`, with the models on the first axis.
             Memory maps, and h5py and zarr arrays, are read a chunk at a time.
         chunk_size: models in each chunk. By default, what suits the device.
-        devices: the JAX devices to share the models between. By default all, in every process of `jax.distributed`.
+        devices: the JAX devices to share the models between. By default the one that the stacks were put on, or else
+            `jax.default_device`, or else all, in every process of `jax.distributed`.
         progress: whether to show a bar. By default, after two seconds if a terminal or notebook is watching.
 
     >>> X, Y = np.ones((3, 4, 1)), np.arange(12.0).reshape(3, 4)
@@ -65,9 +66,8 @@ def map_models(
     chosen = not tracing() and (dtype != FLOAT32 or any(leaf.dtype == FLOAT32 for leaf in leaves))
     with arithmetic(dtype) if chosen else contextlib.nullcontext():
         route = Route(lambda _, own: keep_order(function(*own)))
-        return deliver(
-            placing.apart(schedule.devices, lambda arrays: launch([route], (), arrays, schedule), arrays), kind
-        )
+        results = placing.apart(schedule.devices, lambda arrays: launch([route], (), arrays, schedule), arrays)
+        return deliver(results, kind)
 
 
 def _is_list(node: object) -> bool:

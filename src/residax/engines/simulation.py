@@ -75,9 +75,8 @@ def simulate(
 
     def run(*shared: PyTree) -> Any:
         processes.require_same(schedule.devices, "keys or `args`", shared)
-        return launch(
-            [general] if tracing() or placing.has_kernel() else [ordinary, general], shared, numbers, schedule
-        )
+        ways = [general] if tracing() or placing.has_kernel() else [ordinary, general]
+        return launch(ways, shared, numbers, schedule)
 
     with arithmetic(working):
         arrays = jax.tree.map(lambda value: _read_argument(value, working), tuple(args))

@@ -78,9 +78,8 @@ def _step(
     fitted, taken = attempt_reweighted(span, data) if plain else (reweighted(span, data, ~old.done), jnp.array(True))
     step = fitted - gap
     size = largest(jnp.abs(step) / _yardstick(family, problem, eta))
-    fails = functools.partial(
-        _fails, family, problem, Start(eta, spread, inside & (size > tol.eps**0.25)), step, old.done
-    )
+    here = Start(eta, spread, inside & (size > tol.eps**0.25))
+    fails = functools.partial(_fails, family, problem, here, step, old.done)
     length = jnp.ones_like(size) if plain else _length(fails, size)
     taken &= ~fails(length, branch=False) if plain else True
     eta = jnp.where(length > 0, eta + length * step, eta)

@@ -124,9 +124,8 @@ def read_key(key: Any, name: str = "The first argument") -> jax.Array:
     if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(f"{name} must be one random key, such as `jax.random.key(0)`; got {key!r:.80}.")
     if is_committed(key) and not tracing():  # it goes wherever the data are
-        key = jax.random.wrap_key_data(
-            jax.device_put(np.array(jax.random.key_data(key))), impl=jax.random.key_impl(key)
-        )
+        words = jax.device_put(np.array(jax.random.key_data(key)))
+        key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
     if "threefry" in str(jax.random.key_impl(key)):
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")

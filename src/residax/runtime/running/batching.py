@@ -117,10 +117,8 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
 
     def build() -> jax.stages.Compiled:
         given: list[Any] = [variable.aval for variable in traced.jaxpr.invars]
-        shared, taken = (
-            given[: -len(chunk.intake)],
-            [k for k in chunk.taken(given[-len(chunk.intake) :]) if k is not None],
-        )
+        shared, own = given[: -len(chunk.intake)], given[-len(chunk.intake) :]
+        taken = [kind for kind in chunk.taken(own) if kind is not None]
         if chunk.stored:
             shared.append(jax.ShapeDtypeStruct((chunk.stored, 2), np.uint32))
             taken.append(addresses.ROW)
