@@ -292,5 +292,5 @@ for setting, obstacle in (
         "jax (the kernel could not be loaded: too new",
         "portable (RESIDAX_KERNEL=portable",
     )
-    said = re.findall("CPU kernel: (.*)", run.stdout)
+    said = re.findall("CPU kernel: +(.*)", run.stdout)
     assert len(said) == len(reasons) and all(map(str.startswith, said, reasons)), run.stdout + run.stderr

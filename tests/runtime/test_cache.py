@@ -45,6 +45,7 @@ SCRIPT = """
 import functools, sys, jax, numpy as np, residax as rx
 from residax.runtime.tracing import deferral
 events, traces, call = [], [], deferral.residax_call
+assert deferral.NOTES.works()
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **k: events.append(event))
 deferral.traced_call = jax.jit(functools.wraps(call)(lambda *given: traces.append(1) or call(*given)), static_argnums=0)
 X, Y = rx.add_intercept(np.sin(np.arange(20.0))), np.cos(np.arange(80.0)).reshape(4, 20)
@@ -141,7 +142,7 @@ def test_the_key_follows_the_settings_the_flags_and_the_source(monkeypatch, tmp_
         found.add(spelling.surroundings())
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     found.add(spelling.surroundings())
-    monkeypatch.setattr(spelling, "_installation", spelling._installation.__wrapped__)
+    monkeypatch.setattr(spelling, "installation", spelling.installation.__wrapped__)
     monkeypatch.setattr(source.resources, "files", lambda _: tmp_path)
     (tmp_path / "core").mkdir()
     for name, text in (("span.py", "a"), ("span.py", "b"), ("kernel.so", "c")):
@@ -295,7 +296,7 @@ def test_an_upgrade_after_the_import_files_no_program_under_the_wrong_code(tmp_p
     def files(script):
         env = os.environ | {"RESIDAX_CACHE": str(cache), "PYTHONPATH": paths, "RESIDAX_KERNEL": "jax"}
         subprocess.run([sys.executable, "-S", "-c", start + script], env=env, check=True, timeout=300)
-        return len(list(cache.iterdir()))
+        return sum(path.stat().st_size > 64 for path in cache.iterdir())  # the rest note that a check has passed
 
     stored = files(f"{call.format(1)}{upgrade}{late}; {call.format(2)}")
     each = files(call.format(2)) - stored

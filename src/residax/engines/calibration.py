@@ -15,6 +15,7 @@ from residax.engines import intervals
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import draw_rows, each_model, resample, source_of
 from residax.numerics.guards import largest, only, positive
+from residax.numerics.internals import is_tracer
 from residax.runtime.precision import tracing
 from residax.runtime.reading.arguments import Share, read_key
 from residax.runtime.reading.fits import require_kind
@@ -29,7 +30,7 @@ def read_rate(rate: Any, name: str, replicates: int) -> Any:
     rate = Share().read(rate, name, {}, ())
     if rate.ndim:
         raise ValueError(f"`{name}` must be one number; got shape {rate.shape}.")
-    if not isinstance(rate, jax.core.Tracer):
+    if not is_tracer(rate):
         needed = math.ceil(1 / min(float(rate), 1 - float(rate)) - 1 - 1e-6)
         if replicates < needed:
             raise ValueError(f"{name}={rate} needs at least {needed} replicates, and better ten times as many.")

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
@@ -17,6 +16,7 @@ from residax.diagnostics.summary import summarize
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.routes import Statistic, read_function
 from residax.models.least_squares import fit, ordinary_fit
+from residax.numerics.internals import TRACES, jaxpr_as_fun
 from residax.runtime import placing
 from residax.runtime.arrays import Kind, cast, fresh, numeric
 from residax.runtime.kernel import deliver
@@ -103,9 +103,13 @@ def _generated(generate: Callable[..., Any], shared: tuple[Array, Any], number: 
     key, args = shared
     # JAX must see new views of the NumPy arrays that come back, or it may use a float32 copy that it made earlier.
     made, shapes = stage(lambda key: jax.tree.map(fresh, generate(key, *args)), key)
-    if not jaxprs.readers(made.jaxpr, made.jaxpr.invars[0]):
-        warn_caller("`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
-    data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(jax.random.fold_in(key, number)))
+    key = jax.random.fold_in(key, number)
+    if TRACES.works():
+        if not jaxprs.readers(made.jaxpr, made.jaxpr.invars[0]):
+            warn_caller("`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
+        data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(key))
+    else:
+        data = jax.tree.map(fresh, generate(key, *args))
     if not isinstance(data, AnyFit) and not (isinstance(data, tuple | list) and len(data) == 2):
         raise TypeError(f"`generate` must return (X, y), or a Fit; got {jax.tree.structure(data)}.")
     return data

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import jax
 
+from residax.numerics.internals import PRIMITIVES
+
 _CHOICES = ("", "auto", "jax", "portable", "avx2")
 _BUILDS = {"avx512": "AVX-512", "avx2": "AVX2 and FMA"}
 _lock = threading.Lock()
@@ -58,6 +60,8 @@ def choice() -> Choice:
 def _load() -> Choice:
     if requested() == "jax":
         return Choice(None, "jax", "RESIDAX_KERNEL=jax asks for it")
+    if not PRIMITIVES.works():
+        return Choice(None, "jax", "this JAX does not allow our own primitives")
     if not _file("portable").is_file():
         return Choice(None, "jax", "the kernel was not built; install a C++ compiler, then install residax again")
     try:

@@ -4,25 +4,20 @@ On a card, one reduction of many operands compiles only if the axis that it sums
 the models last wherever a loop has made the terms, and then run out of shared memory.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.experimental.layout import Layout, with_layout_constraint
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
-_sums = Primitive("residax_sums")
-_sums.multiple_results = True
+from residax.numerics import internals, primitives
+from residax.numerics.internals import LAYOUTS, PRIMITIVES
 
 
 def sums(terms: Sequence[Array]) -> list[Array]:
     """Of each of some arrays of one shape, along its last axis. It has no derivative."""
-    return list(_sums.bind(*terms))
+    return list(_sums.bind(*terms)) if PRIMITIVES.works() else _apart(*terms)
 
 
 def _apart(*terms: Array) -> list[Array]:
@@ -35,24 +30,28 @@ def _at_once(*terms: Array) -> list[Array]:
 
 
 def _by_rows(*terms: Array) -> list[Array]:
-    return _at_once(*with_layout_constraint(terms, Layout(tuple(range(terms[0].ndim)))))
+    if not LAYOUTS.works():
+        return _apart(*terms)
+    return _at_once(*internals.with_layout_constraint(terms, internals.Layout(tuple(range(terms[0].ndim)))))
 
 
-def _lower(function: Any, context: mlir.LoweringRuleContext, *terms: Any) -> Any:
-    """An exported program may not hold a layout."""
-    return mlir.lower_fun(_apart if context.module_context.lowering_parameters.for_export else function)(
-        context, *terms
-    )
+@LAYOUTS.check
+def _can_be_asked_for() -> bool:
+    layout, kind = internals.Layout((1, 0)), jax.ShapeDtypeStruct((2, 3), np.float32)
+    jax.eval_shape(lambda x: internals.with_layout_constraint(x, layout), kind)
+    asked = internals.Format(layout, jax.sharding.SingleDeviceSharding(jax.local_devices()[0])).layout
+    return bool(tuple(asked.major_to_minor) == (1, 0) and not asked.tiling)
 
 
 def _in_batch(terms: Sequence[Array], places: Sequence[int | None]) -> tuple[list[Array], list[int]]:
-    fronted = (a[None] if at is None else jnp.moveaxis(a, at, 0) for a, at in zip(terms, places, strict=True))
-    return sums(jnp.broadcast_arrays(*fronted)), [0] * len(terms)
+    return sums(jnp.broadcast_arrays(*primitives.in_front(terms, places))), [0] * len(terms)
 
 
-_sums.def_impl(_apart)
-_sums.def_abstract_eval(lambda *terms: jax.make_jaxpr(_apart)(*terms).out_avals)
-batching.primitive_batchers[_sums] = _in_batch
-mlir.register_lowering(_sums, mlir.lower_fun(_apart))
-mlir.register_lowering(_sums, functools.partial(_lower, _at_once), platform="cpu")
-mlir.register_lowering(_sums, functools.partial(_lower, _by_rows), platform="cuda")
+_sums = primitives.define(
+    "residax_sums",
+    types=lambda *terms: jax.make_jaxpr(_apart)(*terms).out_avals,
+    eagerly=_apart,
+    in_batch=_in_batch,
+    portable=_apart,
+    special={"cpu": _at_once, "cuda": _by_rows},
+)

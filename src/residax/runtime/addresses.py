@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
 
+from residax.numerics.internals import JaxprEqn
 from residax.numerics.native import with_twin
 from residax.runtime.arrays import snapshot
 

@@ -13,10 +13,10 @@ from typing import Any, TypeGuard
 import array_api_compat as compat
 import jax
 import numpy as np
-from jax.experimental.layout import Format, Layout
 from jax.typing import DTypeLike
 
 from residax.numerics import library
+from residax.numerics.internals import LAYOUTS, Format, Layout, is_tracer
 from residax.runtime import hardware
 from residax.runtime.foreign import ALIGNMENT, is_foreign, shared_with, taken
 from residax.runtime.stored import OnDisk
@@ -66,7 +66,7 @@ def is_committed(value: object) -> TypeGuard[jax.Array]:
 
 
 def _is_concrete(value: object) -> TypeGuard[jax.Array]:
-    return isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)
+    return isinstance(value, jax.Array) and not is_tracer(value)
 
 
 def in_host_memory(array: Any) -> bool:
@@ -101,15 +101,19 @@ def fresh(array: Any) -> Any:
     """
     if isinstance(array, np.ndarray):
         return array.view()
-    if _is_concrete(array) and array.ndim > 1 and _is_permuted(array):
+    if _is_concrete(array) and array.ndim > 1 and _may_be_permuted(array):
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            if not LAYOUTS.works():
+                return jax.device_put(np.ascontiguousarray(array), array.sharding if array.committed else None)
             return jax.device_put(array, Format(Layout(tuple(range(array.ndim))), array.sharding))
     return array
 
 
-def _is_permuted(array: Any) -> bool:
+def _may_be_permuted(array: Any) -> bool:
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) or array.sharding.num_devices > 1:
         return False
+    if LAYOUTS.fault():  # DLPack gives a committed array
+        return bool(array.committed)
     layout = array.format.layout
     return bool(layout and not layout.tiling and list(layout.major_to_minor) != sorted(layout.major_to_minor))
 

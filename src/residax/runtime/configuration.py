@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 import jax
 
-from residax.numerics import library
+from residax.numerics import internals, library
 from residax.runtime import hardware
 from residax.runtime.cache import disk
 from residax.runtime.precision import x64_is_on
@@ -16,7 +16,7 @@ def show_config() -> None:
 
     The kernel is "avx512", "avx2" or "portable" if the compiled one is in use, and "jax" if not. To force one of the
     last three, set the environment variable `RESIDAX_KERNEL` before the first fit. `RESIDAX_CACHE` names another
-    folder for compiled programs, or is "off".
+    folder for compiled programs, or is "off". The last lines list any shortcut that this version of JAX does not allow.
     """
     kernel, devices = library.choice(), jax.devices()
     lines = {
@@ -27,4 +27,6 @@ def show_config() -> None:
         "CPU kernel": f"{kernel.name} ({kernel.reason})",
         "cache": disk.state(),
     }
-    print("\n".join(f"{name + ':':12}{text}" for name, text in lines.items()))
+    off = [f"{trick.name} ({trick.fault()}), so {trick.instead}" for trick in internals.TRICKS if trick.fault()]
+    shown = [*lines.items(), *(("switched off", text) for text in off or ["nothing"])]
+    print("\n".join(f"{name + ':':14}{text}" for name, text in shown))

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
+from residax.numerics.internals import is_tracer
+
 
 def is_spread(array: object) -> bool:
     """Whether an array belongs to a mesh or lies on several devices."""
-    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+    if not isinstance(array, jax.Array) or is_tracer(array):
         return False
     return len(array.sharding.device_set) > 1 or bool(jax.typeof(array).sharding.mesh.explicit_axes)
 

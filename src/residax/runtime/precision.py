@@ -2,14 +2,17 @@
 
 import contextlib
 import contextvars
+import inspect
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
+
+from residax.numerics.internals import TRACE_STATE, apart, trace_state
 
 FLOAT32, FLOAT64 = np.dtype("float32"), np.dtype("float64")
 
@@ -21,13 +24,27 @@ _INSIDE_ADVICE = (
 _chosen = contextvars.ContextVar("chosen", default=False)
 _warned = False
 
-with jax.core.eval_context():  # residax may be imported inside a transformation
-    _EAGER = get_opaque_trace_state()
+with TRACE_STATE.trying():
+    _EAGER = apart(trace_state)  # residax may be imported inside a transformation
 
 
 def tracing() -> bool:
     """Whether we are inside jit, vmap, grad or the like, even if no argument is a tracer."""
-    return get_opaque_trace_state() != _EAGER
+    return bool(trace_state() != _EAGER) if TRACE_STATE.works() else _is_called_by_jax()
+
+
+def _is_called_by_jax() -> bool:
+    """JAX calls a function only to transform it, or else for the leaves of a pytree."""
+    modules = (str(frame.f_globals.get("__name__")) for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    return any(name.startswith("jax.") and "tree" not in name for name in modules)
+
+
+@TRACE_STATE.check
+def _tells_a_transformation() -> bool:
+    states = [trace_state()]
+    jax.eval_shape(lambda: states.append(trace_state()))
+    jax.vmap(lambda _: states.append(trace_state()))(np.zeros(1, np.float32))
+    return [state == _EAGER for state in states] == [True, False, False]
 
 
 def x64_is_on() -> bool:

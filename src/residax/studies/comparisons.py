@@ -6,8 +6,8 @@ takes in every entry of its comparisons needs only a look at what they compare. 
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, Var
 
+from residax.numerics.internals import JaxprEqn, Literal, Var
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.traces import Trace
 from residax.studies import taints

@@ -18,7 +18,7 @@ from residax.runtime.arrays import fresh
 from residax.runtime.running.streams import NUMBER
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.randomness import warn_caller
-from residax.runtime.tracing.traces import Trace, trace
+from residax.runtime.tracing.traces import Opaque, Trace, trace
 from residax.studies.comparisons import watching_comparisons
 from residax.studies.grids import Grid, describe
 
@@ -90,6 +90,8 @@ class Trial:
             return error
         if fixed.floats and any("Tracer" in name for name in traced.shapes):
             return ValueError("A traced number was written into the name of a measure.")
+        if isinstance(traced, Opaque):  # so no comparison can be watched
+            return trace(lambda *a: (measures := replicate(*a), jnp.zeros(len(measures), bool)), *traced.arguments)
         (folding,) = jaxprs.readers(traced.jaxpr, traced.jaxpr.invars[0])
         if not jaxprs.readers(traced.jaxpr, folding.outvars[0]):
             warn_caller("`trial` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")

@@ -13,9 +13,10 @@ from typing import Any, TypeVar
 
 import jax
 
+from residax.numerics import internals
 from residax.runtime import hardware
 from residax.runtime.cache import disk, executables, source
-from residax.runtime.cache.spelling import UnspeltError, spell, surroundings
+from residax.runtime.cache.spelling import UnspeltError, installation, spell, surroundings
 
 T = TypeVar("T")
 
@@ -60,6 +61,19 @@ def _make_room() -> None:
             gc.collect()
 
 
+def _remembered(trick: str, check: Callable[[], bool]) -> bool:
+    """Only a pass is kept, so that a passing trouble switches nothing off for good."""
+    name = hashlib.sha256(f"{installation()}{trick}".encode(errors="replace")).hexdigest()
+    if disk.read(name) is not None:
+        return True
+    if (passed := check()) and source.is_running():
+        disk.write(name, b"")
+    return passed
+
+
+internals.remembered = _remembered
+
+
 @jax.tree_util.register_static
 class Shelf:
     """For one combination of JAX's settings. It holds neither users' functions nor their arrays."""
@@ -73,7 +87,7 @@ class Shelf:
 
         def make() -> jax.stages.Compiled:
             _make_room()
-            program = self._stored(key, build, executables)
+            program = self._stored(key, build, executables) if disk.folder() and internals.STORING.works() else build()
             hardware.require_room_for(program)
             return program
 

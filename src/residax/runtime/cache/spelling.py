@@ -18,11 +18,11 @@ import jax
 import jaxlib
 import numpy as np
 import scipy
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.sharding import Mesh, NamedSharding
 from jax.tree_util import PyTreeDef
 
-from residax.numerics import library
+from residax.numerics import internals, library
+from residax.numerics.internals import ClosedJaxpr, Jaxpr, Primitive
 from residax.runtime import hardware
 from residax.runtime.arrays import digest
 from residax.runtime.cache import source
@@ -30,6 +30,9 @@ from residax.runtime.cache import source
 _VERSIONED = "residax", "jax", "jaxlib", "numpy", "ml_dtypes", "builtins", "collections"
 _PLAIN = type(None), bool, int, float, complex, str, bytes, range, slice, np.dtype, enum.Enum
 _ABOUT_THE_PROCESSOR = "vendor_id", "cpu family", "model", "model name", "flags", "Features", "CPU part"
+
+
+_is_jaxs = functools.cache(internals.is_jaxs)  # another library's primitive can change its meaning and keep its name
 
 
 class UnspeltError(Exception):
@@ -95,25 +98,19 @@ def _refuse(value: object) -> Any:
     raise UnspeltError(type(value).__name__)
 
 
-@functools.cache
-def _is_jaxs(primitive: Primitive) -> bool:
-    """Another library's primitive can change its meaning and keep its name."""
-    modules = (module for name, module in list(sys.modules.items()) if name.startswith("jax._src."))
-    return any(value is primitive for module in modules for value in list(vars(module).values()))
-
-
 def surroundings() -> str:
     """All that a program depends on, but for its own function and arguments."""
     devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.devices()]
     settings = sorted(jax.config.values.items()), jax.sharding.get_abstract_mesh(), os.environ.get("XLA_FLAGS")
     kernel = library.choice().name, library.as_accelerator
-    return spell((_installation(), kernel, devices, hardware.cores(), os.cpu_count(), settings))
+    return spell((installation(), kernel, devices, hardware.cores(), os.cpu_count(), settings))
 
 
 @functools.cache
-def _installation() -> str:
+def installation() -> str:
+    """The code that is running, and on what."""
     versions = sys.version, *(module.__version__ for module in (jax, jaxlib, np, scipy))
-    return spell((versions, _processor(), source.DIGEST))
+    return spell((versions, _processor(), source.DIGEST, internals.lost))
 
 
 def _processor() -> list[str]:

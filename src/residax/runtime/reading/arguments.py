@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from residax.numerics.internals import is_tracer
 from residax.runtime.arrays import accept, fresh, is_committed, numeric
 from residax.runtime.meshes import gather
 from residax.runtime.precision import tracing
@@ -111,7 +112,7 @@ class Positions(Numbers):
             )
         n = sizes["n"][0]
         # In a batch, a bad position is one model's trouble and gives NaN.
-        if array.ndim == 1 and not isinstance(array, jax.core.Tracer) and not 0 <= array.min() <= array.max() < n:
+        if array.ndim == 1 and not is_tracer(array) and not 0 <= array.min() <= array.max() < n:
             raise ValueError(f"`{name}` must be positions from 0 to {n - 1}; got {array.min()} to {array.max()}.")
         return array
 
@@ -142,7 +143,7 @@ class Key(Numbers):
 
     def convert(self, value: Any, name: str) -> Any:
         words = jax.random.key_data(read_key(value, f"`{name}`"))
-        return words if isinstance(words, jax.core.Tracer) else np.asarray(words)
+        return words if is_tracer(words) else np.asarray(words)
 
 
 def as_key(words: jax.Array | None) -> jax.Array:
@@ -159,7 +160,7 @@ class Share(Numbers):
 
     def convert(self, value: Any, name: str) -> Any:
         array = numeric(value, name)
-        if not isinstance(array, jax.core.Tracer):
+        if not is_tracer(array):
             host = np.asarray(array)
             if not np.all((host > 0) & ((host <= 1) if self.one_allowed else (host < 1))):
                 raise ValueError(f"`{name}` must lie between 0 and 1, such as 0.05 or 0.95; got {value}.")

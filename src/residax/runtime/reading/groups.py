@@ -13,6 +13,7 @@ import numpy as np
 from residax.core.absorbed import Factor, Factors
 from residax.core.clusters import Groups, size_classes
 from residax.core.model import Fit
+from residax.numerics.internals import is_tracer
 from residax.numerics.ordering import group_numbers
 from residax.runtime.arrays import accept
 from residax.runtime.meshes import on_any_mesh
@@ -131,7 +132,7 @@ class _Factors(Numbers):
         if isinstance(value, str):
             raise TypeError(f"`{name}` takes the labels themselves, such as `data[{value!r}]`, and not their name.")
         array = _accept(value, name)
-        if not isinstance(array, jax.core.Tracer):
+        if not is_tracer(array):
             return _codes(array)
         return on_any_mesh(_traced_codes, array, models=array, batch_axes=array.ndim - 1)
 
@@ -164,7 +165,7 @@ def largest_first(factors: Factors) -> Factors:
     """Raises if the others have too many levels."""
     first, *others = sorted(factors, key=lambda factor: -factor.size)
     if (levels := sum(factor.size for factor in others)) > MOST_LEVELS:
-        if any(isinstance(factor.codes, jax.core.Tracer) for factor in others):
+        if any(is_tracer(factor.codes) for factor in others):
             raise TypeError(
                 f"Traced labels cannot be counted, so the smaller factors to absorb might have {levels:,} levels, and "
                 f"{MOST_LEVELS:,} is the limit. Close over them, in place of passing them through the transformation."
@@ -205,7 +206,7 @@ class Clustering(_Factors):
     def check(self, array: Factors, name: str, fit: Fit) -> None:
         # In a batch, or when traced, a missing label is one model's trouble and gives NaN.
         for codes in (factor.codes for factor in array):
-            known = isinstance(codes, np.ndarray) and not isinstance(fit.mask, jax.core.Tracer)
+            known = isinstance(codes, np.ndarray) and not is_tracer(fit.mask)
             single = known and codes.ndim == fit.mask.ndim == 1
             if single and len(rows := np.flatnonzero((codes < 0) & np.asarray(fit.mask))):
                 raise ValueError(
@@ -223,7 +224,7 @@ class CountedClustering(Clustering):
 
     def read(self, value: Any, name: str, sizes: Sizes, batch: tuple[int, ...]) -> tuple[Groups, ...]:
         (groups,), number = super().read(value, name, sizes, batch), value[1]
-        traced = isinstance(groups.codes, jax.core.Tracer)
+        traced = is_tracer(groups.codes)
         if number is None and traced:
             raise TypeError("The labels are traced, so they cannot be counted. Pass `n_groups=`, or close over them.")
         size = groups.size if number is None else whole(number, "n_groups", 2 if traced else groups.size)

@@ -90,7 +90,7 @@ def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: 
 
 def _of_one(traced: Trace, chunk: Chunk, constants: list[Any], shared: list[Any], own: list[Any]) -> list[Any]:
     given, first = iter(own), len(traced.needs.read) - len(chunk.intake)
-    kinds: list[Any] = [variable.aval for variable in traced.jaxpr.invars[-len(chunk.intake) :]]
+    kinds = traced.kinds[-len(chunk.intake) :]
     stacks = [
         next(given) if way else jax.lax.full(k.shape, 0, k.dtype) for way, k in zip(chunk.intake, kinds, strict=True)
     ]
@@ -116,7 +116,7 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
     homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
 
     def build() -> jax.stages.Compiled:
-        given: list[Any] = [variable.aval for variable in traced.jaxpr.invars]
+        constants, given = traced.kinds[: len(homes)], traced.kinds[len(homes) :]
         shared, own = given[: -len(chunk.intake)], given[-len(chunk.intake) :]
         taken = [kind for kind in chunk.taken(own) if kind is not None]
         if chunk.stored:
@@ -138,7 +138,7 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
             return jax.ShapeDtypeStruct((*models, *kind.shape), dtype, sharding=sharding)
 
         lowered = jax.jit(function, out_shardings=whole if gathered else split).lower(
-            [shape(variable.aval, home) for variable, home in zip(traced.jaxpr.constvars, homes, strict=True)],
+            list(map(shape, constants, homes)),
             [shape(kind, whole) for kind in shared],
             [shape(kind, split, chunk.size) for kind in taken],
         )

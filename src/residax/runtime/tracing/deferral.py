@@ -11,11 +11,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive, get_opaque_trace_state
+import numpy as np
 from jax.tree_util import PyTreeDef
 
 from residax.numerics.guards import fixed_semantics
+from residax.numerics.internals import NOTES, Primitive, ShapedArray, jaxpr_as_fun, trace_state
 from residax.runtime.cache.shelves import shelf
 
 
@@ -46,16 +46,27 @@ class _Note(Primitive):
         return jax.tree.leaves(traced_call(call.function, *call.arguments.unflatten(leaves)))
 
 
-_note = _Note("residax_note")
-_note.def_abstract_eval(lambda *_, call: call.results)
+with NOTES.trying():
+    _note = _Note("residax_note")
+    _note.def_abstract_eval(lambda *_, call: call.results)
+
+
+@NOTES.check
+def _becomes_the_real_call() -> bool:
+    kind = ShapedArray((), np.dtype("float32"))
+    noted = _Call(jax.lax.neg, jax.tree.structure((0,)), (kind,))
+    closed = jax.make_jaxpr(lambda x: Primitive.bind(_note, x, call=noted))(kind)
+    return "residax_note" in str(closed) and " neg " in str(jax.make_jaxpr(jaxpr_as_fun(closed))(kind))
 
 
 def noting(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, for `jax.make_jaxpr` to trace."""
+    if not NOTES.works():
+        return function
 
     @functools.wraps(function)
     def at_the_top(*arguments: Any) -> Any:
-        token = _top.set((get_opaque_trace_state(), shelf()))
+        token = _top.set((trace_state(), shelf()))
         try:
             return function(*arguments)
         finally:
@@ -67,7 +78,7 @@ def noting(function: Callable[..., Any]) -> Callable[..., Any]:
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call one of our functions while tracing."""
     top = _top.get()
-    if top is None or top[0] != get_opaque_trace_state() or top[1] is not shelf():
+    if top is None or top[0] != trace_state() or top[1] is not shelf():
         return traced_call(function, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
     given = tuple(map(jax.typeof, leaves))

@@ -14,18 +14,28 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
 
 from residax.core import fitting, ordinary, sharing
 from residax.numerics import library, redoing, sums, tall
+from residax.numerics.internals import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    is_partitionable,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from residax.runtime.arrays import bytes_of
 from residax.runtime.cache import source
 from residax.runtime.cache.shelves import shelf
 from residax.runtime.cache.spelling import UnspeltError, spell
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.draws import twin_of
+from residax.runtime.tracing.fingerprints import DERIVATIVE_RULES
 from residax.runtime.tracing.narrowing import stage_as_is
-from residax.runtime.tracing.traces import DERIVATIVE_RULES, Trace
+from residax.runtime.tracing.traces import Opaque, Trace
 
 _NOT_ARITHMETIC = {"sharding", "out_sharding", "weak_type", "unroll", "linear", "branches_platforms"} | DERIVATIVE_RULES
 _NOT_ARITHMETIC |= {"computation"}  # of a reduction, which also has that function's steps
@@ -38,6 +48,8 @@ def identify(traced: Trace, *values: Any) -> str:
 
     Raises `UnspeltError` if the trace does not show all that it computes, as when it calls back into Python.
     """
+    if isinstance(traced, Opaque):
+        raise UnspeltError(f"jax {jax.__version__}")
     steps = shelf().fact(("identity", traced.fingerprint), lambda: _of_steps(traced.whole))
     given = [*traced.constants, *values]
     return _hash(*steps, *(value if isinstance(value, str) else _of_array(value) for value in given))
@@ -96,8 +108,7 @@ def _of_step(equation: JaxprEqn, operands: list[str]) -> list[str]:
         raise UnspeltError(primitive.name)
     words = [f"{k}={_of_setting(v)}" for k, v in sorted(settings.items()) if v is not None and k not in _NOT_ARITHMETIC]
     if primitive.name.startswith("random_"):
-        with equation.ctx.manager:  # the settings under which it was traced
-            words.append(f"partitionable={jax.threefry_partitionable.value}")
+        words.append(f"partitionable={is_partitionable(equation)}")
     step = _hash(spell(primitive), *words, *operands)
     return [f"{step}:{k}:{_of_type(variable.aval)}" for k, variable in enumerate(equation.outvars)]
 

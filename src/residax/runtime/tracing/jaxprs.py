@@ -1,6 +1,6 @@
 """Read and rewrite a jaxpr. Only this file knows how JAX writes down the call of a jitted function.
 
-`tests/runtime/test_jax_internals.py` fails if that changes.
+The check of `TRACES` fails if that changes.
 """
 
 import functools
@@ -10,9 +10,17 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 
+from residax.numerics.internals import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    ShapedArray,
+    Var,
+    jaxprs_in_params,
+)
 from residax.numerics.native import DEFINITIONS
 
 Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
@@ -145,6 +153,10 @@ def _bytes(variable: Any) -> int:
 def calls_lapack(jaxpr: Jaxpr) -> bool:
     """Whether the user's code has one of the factorisations behind `jnp.linalg`. Ours has none."""
     return any(equation.primitive in _LAPACK for equation in equations(jaxpr))
+
+
+def knows_lapack() -> bool:
+    return calls_lapack(jax.make_jaxpr(jax.lax.linalg.cholesky)(jax.ShapeDtypeStruct((1, 1), "float32")).jaxpr)
 
 
 def constants(closed: ClosedJaxpr) -> Iterator[Any]:

@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
+from residax.numerics.internals import TRACES, ClosedJaxpr, is_tracer
 from residax.runtime.arrays import digest
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.reach import Reach
@@ -71,6 +71,8 @@ def _state(generator: Any) -> object:
 
 def _numbers(closed: ClosedJaxpr) -> Hashable:
     """The constants of a trace, and the positions that it slices at. A callback is new each time, and left out."""
+    if not TRACES.works():
+        return None
     settings = (value for equation in jaxprs.equations(closed.jaxpr) for value in equation.params.values())
     positions = (value for value in settings if type(value) is tuple and all(type(item) is int for item in value))
     known = (value for value in jaxprs.constants(closed) if _is_readable(value))
@@ -79,7 +81,7 @@ def _numbers(closed: ClosedJaxpr) -> Hashable:
 
 def _is_readable(value: object) -> bool:
     if isinstance(value, jax.Array):
-        return not isinstance(value, jax.core.Tracer) and value.is_fully_addressable
+        return not is_tracer(value) and value.is_fully_addressable
     return isinstance(value, np.ndarray | np.generic | int | float | complex)
 
 

@@ -1,4 +1,4 @@
-"""Trace a user's function afresh, and tell whether two traces compute the same thing.
+"""Trace a user's function afresh.
 
 A function can read anything: a dict, a module, an array that was changed in place. Only running it shows what it does
 now. So an engine traces it on every call, looks the program up by that trace, and passes its constants as arguments.
@@ -6,25 +6,36 @@ now. So an engine traces it on every call, looks the program up by that trace, a
 
 import dataclasses
 import functools
-import hashlib
 import math
-import weakref
-from collections.abc import Callable, Hashable, Sequence
+import re
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, subjaxprs
-from jax.interpreters import partial_eval as pe
 from jaxtyping import PyTree
 
+from residax.numerics.guards import fixed_semantics
+from residax.numerics.internals import (
+    PRUNING,
+    TRACES,
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    ShapedArray,
+    Var,
+    dce_jaxpr,
+    is_partitionable,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from residax.runtime import addresses
-from residax.runtime.arrays import digest, snapshot
+from residax.runtime.arrays import snapshot
 from residax.runtime.cache.shelves import shelf
-from residax.runtime.cache.spelling import spell
-from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing import fingerprints, jaxprs
 from residax.runtime.tracing.deferral import noting
 from residax.runtime.tracing.draws import with_its_twin
+from residax.runtime.tracing.fingerprints import Fingerprint
 from residax.runtime.tracing.narrowing import stage, stage_as_is
 from residax.runtime.tracing.randomness import Watch
 
@@ -34,27 +45,6 @@ _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-# Each trace makes these anew. They matter only to derivatives, and a finished trace is never differentiated.
-DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
-# For a program that calls back into Python, or that has a user's array inside it. This cannot be spelt.
-_NOT_FOR_THE_DISK = object()
-
-
-class Fingerprint:
-    """Equal for two jaxprs that do the same arithmetic."""
-
-    def __init__(self, parts: tuple[Hashable, ...]) -> None:
-        self._parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Fingerprint) and self._parts == other._parts)
-
-    @functools.cached_property
-    def spelling(self) -> str:
-        return hashlib.sha256(spell(self._parts).encode(errors="replace")).hexdigest()
 
 
 class Needs(NamedTuple):
@@ -83,18 +73,21 @@ class Trace:
         leaves: list[Any] = function(*constants, *jax.tree.leaves(arguments))
         return leaves
 
+    @property
+    def kinds(self) -> list[Any]:
+        """Of the constants, and then of the arguments' leaves."""
+        return [variable.aval for variable in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+
     @functools.cached_property
     def whole(self) -> ClosedJaxpr:
         """With our own calls traced, and the constants as its first arguments."""
         count, jaxpr = len(self.jaxpr.constvars), jaxprs.rewritten(self.jaxpr, _detached)
-        kinds = (variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars))
-        return stage_as_is(lambda *a: jaxpr_as_fun(ClosedJaxpr(jaxpr, a[:count]))(*a[count:]), *kinds)[0]
+        return stage_as_is(lambda *a: jaxpr_as_fun(ClosedJaxpr(jaxpr, a[:count]))(*a[count:]), *self.kinds)[0]
 
     @functools.cached_property
     def _live(self) -> Jaxpr:
         """The same without what no result needs, which then costs no time to batch either."""
-        whole = self.whole.jaxpr
-        return pe.dce_jaxpr(whole, [True] * len(whole.outvars), instantiate=True)[0]
+        return _pruned(self.whole.jaxpr) if PRUNING.works() else self.whole.jaxpr
 
     @functools.cached_property
     def needs(self) -> Needs:
@@ -122,10 +115,43 @@ class Trace:
         closed, shapes = stage_as_is(jax.jit(function), *(variable.aval for variable in variables))
         step = closed.eqns[0].replace(invars=list(variables))
         jaxpr = self.jaxpr.replace(eqns=[*self.jaxpr.eqns, step], outvars=[*self.jaxpr.outvars, *step.outvars])
-        return Trace(jaxpr, self.constants, (self.shapes, shapes), Fingerprint((self.fingerprint, _fingerprint(jaxpr))))
+        fingerprint = Fingerprint((self.fingerprint, fingerprints.of_jaxpr(jaxpr)))
+        return Trace(jaxpr, self.constants, (self.shapes, shapes), fingerprint)
 
     def unflatten(self, leaves: list[Any]) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class Opaque(Trace):
+    """Where this JAX's traces cannot be read. The function is called again for each program, which is never reused."""
+
+    jaxpr: Any
+    function: Callable[..., Any]
+    arguments: PyTree  # their shapes
+
+    def __call__(self, constants: Sequence[Any], *arguments: Any, by_address: Sequence[int] = ()) -> list[Any]:
+        given = jax.tree.unflatten(jax.tree.structure(self.arguments), jax.tree.leaves(arguments))
+        return jax.tree.leaves(fixed_semantics(self.function)(*given))
+
+    @property
+    def kinds(self) -> list[Any]:
+        return jax.tree.leaves(self.arguments)
+
+    @functools.cached_property
+    def needs(self) -> Needs:
+        """The text of a trace still shows its shapes."""
+        shapes = re.findall(r":[a-z]+\d*\[([\d,]+)\]", str(self.jaxpr))
+        largest = max([1, *(kind.size for kind in self.kinds), *(math.prod(map(int, s.split(","))) for s in shapes)])
+        return Needs((True,) * len(self.kinds), (), largest, largest, lapack=True)
+
+    def own_bytes(self, stacks: int) -> int:
+        return 8 * self.needs.largest
+
+
+def _pruned(jaxpr: Jaxpr) -> Jaxpr:
+    live: Jaxpr = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    return live
 
 
 def _by_address(jaxpr: Jaxpr, place: int) -> Jaxpr | None:
@@ -146,7 +172,8 @@ def _copied(constants: Sequence[Any]) -> list[Any]:
 
 def _largest_made(jaxpr: Jaxpr) -> int:
     made = (variable for step in jaxpr.eqns for variable in step.outvars)
-    return max([1, *map(_size, made), *map(_largest_made, subjaxprs(jaxpr))])
+    inner = (called for step in jaxpr.eqns for called in jaxprs_in_params(step.params))
+    return max([1, *map(_size, made), *map(_largest_made, inner)])
 
 
 def _size(variable: Any) -> int:
@@ -166,51 +193,40 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
             "on its arguments. The error above shows the line."
         ) from error
     watch.check(lambda: (closed, stage_as_is(noting(function), *shapes)[0]))
+    if not TRACES.works():
+        return Opaque(closed, [], result, Fingerprint((object(),)), function, shapes)
     # While JAX's own form of a NumPy array is alive, the user's later calls would get it too. So it is not passed on.
-    constants, fixed = _copied(closed.consts), list(jaxprs.fixed(closed.jaxpr))
-    # A helper's fingerprint is remembered, while an array deep inside it can still be changed in place.
-    fingerprint = Fingerprint((_fingerprint(closed.jaxpr), *(digest(a) for a in fixed if isinstance(a, np.ndarray))))
-    if closed.effects or any(np.size(constant) > 1 for constant in fixed):
-        fingerprint = Fingerprint((fingerprint, _NOT_FOR_THE_DISK))
-    return Trace(closed.jaxpr, constants, result, fingerprint)
+    return Trace(closed.jaxpr, _copied(closed.consts), result, fingerprints.of_function(closed))
 
 
-_known: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+@TRACES.check
+def _can_be_read() -> bool:
+    """On a function with an array, a jitted helper, a rule for derivatives and a loop."""
+
+    def staged(number: float) -> ClosedJaxpr:
+        inner = jax.jit(lambda x: jax.lax.map(lambda entry: jax.lax.mul(entry, np.float32(number)), x))
+        return stage_as_is(lambda x: inner(smooth(jax.lax.add(x, np.ones(2, np.float32)))), kind)[0]
+
+    kind, smooth = jax.ShapeDtypeStruct((2,), np.float32), jax.custom_jvp(jax.lax.neg)
+    smooth.defjvps(lambda tangent, *_: -tangent)
+    first, same, other = map(staged, (3, 3, 5))
+    _, ruled, call = first.jaxpr.eqns
+    copy = jaxprs.rewritten(first.jaxpr, lambda equation: equation.replace())
+    again = stage_as_is(jaxpr_as_fun(ClosedJaxpr(copy, first.consts)), kind)[0]
+    return (
+        fingerprints.of_function(first) == fingerprints.of_function(same) != fingerprints.of_function(other)
+        and [float(np.max(value)) for value in jaxprs.constants(again)] == [1, 3]
+        and isinstance(call, JaxprEqn)
+        and isinstance(call.invars[0], Var)
+        and isinstance(call.invars[0].aval, ShapedArray)
+        and jaxprs.readers(first.jaxpr, ruled.outvars[0]) == [call]
+        and None not in (jaxprs.callee(call), jaxprs.body(ruled), is_partitionable(call))
+        and not (jaxprs.is_ours(call) or jaxprs.is_jaxs(call))
+        and jaxprs.knows_lapack()
+    )
 
 
-def _fingerprint(jaxpr: Jaxpr) -> Fingerprint:
-    if jaxpr in _known:
-        return _known[jaxpr]
-    made = (variable for equation in jaxpr.eqns for variable in equation.outvars)
-    variables = [*jaxpr.constvars, *jaxpr.invars, *made]
-    numbers = {variable: number for number, variable in enumerate(variables)}
-
-    def operands(atoms: Any) -> Hashable:
-        return tuple((a.aval, digest(a.val)) if isinstance(a, Literal) else numbers[a] for a in atoms)
-
-    def step(equation: JaxprEqn) -> Hashable:
-        settings = tuple((k, _setting(v)) for k, v in equation.params.items() if k not in DERIVATIVE_RULES)
-        return equation.primitive, operands(equation.invars), settings, equation.ctx
-
-    types = tuple(variable.aval for variable in variables)
-    parts = len(jaxpr.constvars), types, tuple(map(step, jaxpr.eqns)), operands(jaxpr.outvars)
-    return _known.setdefault(jaxpr, Fingerprint(parts))
-
-
-def _setting(value: Any) -> Any:
-    """A parameter of a primitive, by value where it has one. Whatever we cannot compare equals nothing."""
-    if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(digest, value.consts))
-    if isinstance(value, Jaxpr):
-        return _fingerprint(value)
-    if isinstance(value, tuple | list):
-        distinct = {id(item): item for item in value}  # a call has one equal setting for each of many arguments
-        found = {identity: _setting(item) for identity, item in distinct.items()}
-        return tuple(found[id(item)] for item in value)
-    if isinstance(value, np.ndarray | np.generic | jax.Array | float):
-        return digest(value)
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return type(value), value
+@PRUNING.check
+def _drops_what_is_unread() -> bool:
+    closed = stage_as_is(lambda x: (jax.lax.neg(x), jax.lax.sin(x))[0], np.float32(0))[0]
+    return [step.primitive.name for step in _pruned(closed.jaxpr).eqns] == ["neg"]
