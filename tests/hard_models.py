@@ -94,11 +94,31 @@ def at_the_edge(rng, n, p, dtype, edge):
     return X.astype(dtype), y.astype(dtype), weights.astype(dtype), np.ones(n, bool), np.ones(p, bool)
 
 
+def assert_totalled(fits, dtype):
+    """Each fit's totals are those of its own cases."""
+    h, e, slack, left = (a.astype(float) for a in (fits._leverage, fits._pearson, fits._slack, fits._deleted_sse))
+    d, totals, rtol = e / np.where(slack > 0, slack, 1), fits._totals, 100 * np.finfo(dtype).eps
+    for found, expected in (
+        (totals.press, (d * d).sum(1)),
+        (totals.most_movement, (d * d * h).max(1)),
+        (totals.most_movement, (d * d * h)[np.arange(len(d)), totals.most_influential]),
+        (totals.most_taken, (e * d).max(1)),
+        (totals.least_left + fits._sse, left.min(1) + fits._sse),
+        (totals.most_leverage, h.max(1)),
+        (totals.least_slack, slack.min(1)),
+        (totals.least_positive_slack, np.where(slack > 0, slack, 1).min(1)),
+    ):
+        np.testing.assert_allclose(found, expected, rtol, np.finfo(dtype).tiny / rtol)
+
+
 def assert_alike(fits, dtype):
     for name in ("status", "mask", "rank", "aliased", "estimable", "has_intercept"):
         np.testing.assert_array_equal(getattr(fits[0], name), getattr(fits[1], name), name)
 
-    for i in np.flatnonzero(fits[1].status & rx.Status.ILL_CONDITIONED == 0):
+    sound = np.flatnonzero(fits[1].status & rx.Status.ILL_CONDITIONED == 0)
+    for fit in fits:
+        assert_totalled(jax.tree.map(lambda a: a[sound], fit), dtype)
+    for i in sound:
         ours, theirs = jax.tree.map(lambda a, i=i: a[i].astype(float), fits)
         inverse = theirs._span.norms[:, None] * theirs._span.inverse
         error, size = 50 * np.finfo(dtype).eps * (1 + np.linalg.norm(inverse)), np.linalg.norm(theirs._effects)

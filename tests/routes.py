@@ -84,6 +84,18 @@ WEIGHTS = np.random.default_rng(0).lognormal(size=(6, N)) * (np.arange(N) != np.
 WEIGHTS[0], WEIGHTS[1, 30] = 1, 1e6  # no shortcut trusts the second
 
 
+TOTALS = "press", "most_movement", "most_taken", "least_left", "most_leverage"
+
+
+def totals(fit):
+    """From the reference's refits."""
+    h, e, d = (f(fit) for f in (reference.leverage, reference.pearson_residuals, reference.deleted_residuals))
+    left = reference.deleted_sigma(fit) ** 2 * (fit.df_resid - ~np.isnan(d))
+    most = (np.nanmax(values, initial=0) for values in (d * d * h, e * d))
+    least = np.nanmin(left) if fit.sigma > 0 else 0
+    return dict(zip(TOTALS, (np.nansum(d * d), *most, least, np.nanmax(h)), strict=True))
+
+
 def numbers(fit, package=rx):
     found = {name: getattr(fit, name) for name in ("coef", "stderr", "rank", "nobs")}
     found["status"] = fit.status & ~int(rx.Status.ILL_CONDITIONED)  # which the reference never sets
@@ -91,6 +103,8 @@ def numbers(fit, package=rx):
     if fit.y.shape[-1] <= 2 * N:  # the reference refits for each case
         found |= {"leverage": package.leverage(fit), "studentized": package.studentized_residuals(fit)}
         found |= {"dfbetas": package.dfbetas(fit), "pvalue": package.coefficient_table(fit).pvalue}
+        if not hasattr(fit, "family"):
+            found |= {name: getattr(fit._totals, name) for name in TOTALS} if package is rx else totals(fit)
     return found
 
 

@@ -7,6 +7,7 @@
 #include <limits>
 #include <memory>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "batch.h"
@@ -14,11 +15,13 @@
 #include "model.h"
 #include "projection.h"
 #include "pulls.h"
+#include "respond.h"
 #include "responses.h"
 #include "reweighting.h"
 #include "sort.h"
 #include "tails.h"
 #include "threads.h"
+#include "totals.h"
 
 namespace residax {
 
@@ -39,10 +42,12 @@ void each_model(const Call& call, const Batch& batch, Index n, Index p, bool sha
   share(alone ? 1 : std::min(batch.count, batch.count * work / kWorkPerThread), [&](const auto& next) {
     Model<T> model(n, p, tolerances, alone);
     Responses<T> responses(n, p, tolerances);
+    Lender<T> lender(n, tolerances.noise);
     for (Index first = next() * run; first < batch.count; first = next() * run) {
       for (Index m = first; m < std::min(first + run, batch.count); ++m) {
         const Output<T> own = out.of_model(m, n, p);
-        if (!shared || !responses.attempt(model, input(m), own)) model.solve(input(m), own);
+        if (shared && responses.attempt(model, input(m), own)) continue;
+        lender.with_totals(own, [&](const Output<T>& lent) { model.solve(input(m), lent); });
       }
     }
   });
@@ -53,6 +58,19 @@ SpanOutput<T> span_output(Results& out, const Batch& batch, Index n, Index p) {
   return {batch.write<T>(out["basis"], p * n),    batch.write<T>(out["inverse"], p * p),
           batch.write<T>(out["norms"], p),        batch.write<bool>(out["kept"], p),
           batch.write<bool>(out["estimable"], p), batch.write<bool>(out["converged"], 1)};
+}
+
+template <class T>
+TotalsOutput<T> totals_output(Results& out, const Batch& batch) {
+  const auto number = [&](std::string_view name) { return batch.write<T>(out[name], 1); };
+  return {number("press"),
+          number("most_movement"),
+          number("most_taken"),
+          number("least_left"),
+          number("most_leverage"),
+          number("least_slack"),
+          number("least_positive_slack"),
+          batch.write<std::int32_t>(out["most_influential"], 1)};
 }
 
 template <class T>
@@ -72,6 +90,7 @@ Output<T> solution_output(Results& out, const Batch& batch, Index n, Index p) {
   to.residuals = batch.write<T>(out["residuals"], n);
   to.slack = batch.write<T>(out["slack"], n);
   to.deleted_sse = batch.write<T>(out["deleted_sse"], n);
+  to.totals = totals_output<T>(out, batch);
   return to;
 }
 
@@ -147,6 +166,64 @@ void regress(Call& call) {
                                        after(effects, m * p), after(fitted, m * n), after(residuals, m * n));
     };
     shared ? in_blocks<3>(first, end, split) : in_blocks<1>(first, end, split);
+  });
+}
+
+template <class T>
+void respond(Call& call) {
+  const Buffers& in = call.in;
+  require(in.size() == 4 && in[2].dimensions().size() >= 2);
+  const Batch batch(in, in[2].dimensions().size() - 2);
+  const Index n = in[2].dimensions().back(), p = in[2].dimensions().last(2).front();
+  const bool shared = in[1].size_bytes() + in[2].size_bytes() + in[3].size_bytes() == n * (p + 2) * sizeof(T);
+  const typename Responder<T>::Output out{batch.write<T>(call.out["effects"], p), batch.write<T>(call.out["fitted"], n),
+                                          batch.write<T>(call.out["residuals"], n), batch.write<T>(call.out["sse"], 1),
+                                          totals_output<T>(call.out, batch)};
+  const auto noise = call.setting<double>("noise");
+  in_runs(batch.count, 2 * n * (p + 4), [&](Index first, Index end) {
+    Responder<T> responder(n, p, noise);
+    const auto take = [&](auto group, Index m) {
+      if (m == first || !shared) {
+        responder.set_design(batch.read<T>(in[1], n, m), batch.read<T>(in[2], p * n, m), batch.read<T>(in[3], n, m));
+      }
+      responder.template respond<group>(m, [&](Index k) { return batch.find<T>(in[0], n, k); }, out);
+    };
+    shared ? in_blocks<3>(first, end, take) : in_blocks<1>(first, end, take);
+  });
+}
+
+template <class T>
+void total_up(Call& call) {
+  const Batch batch = call.batch(2, 1);
+  const Index n = call.length(1);
+  T* sse = batch.write<T>(call.out["sse"], 1);
+  const TotalsOutput<T> out = totals_output<T>(call.out, batch);
+  const auto noise = call.setting<double>("noise");
+  in_runs(batch.count, 16 * n, [&, &in = call.in](Index first, Index end) {
+    for (Index m = first; m < end; ++m) {
+      const T *e = batch.read<T>(in[0], n, m), *h = batch.read<T>(in[1], n, m);
+      put(total_model(n, noise, out.of_model(m), [=](auto get) { return std::pair(get(e), get(h)); }), sse, m);
+    }
+  });
+}
+
+template <class T>
+void append(Call& call) {
+  const Batch batch = call.batch(4, 1);
+  const Index n = call.length(1);
+  T *effects = batch.write<T>(call.out["effect"], 1), *sse = batch.write<T>(call.out["sse"], 1);
+  const TotalsOutput<T> out = totals_output<T>(call.out, batch);
+  const auto noise = call.setting<double>("noise");
+  in_runs(batch.count, 20 * n, [&, &in = call.in](Index first, Index end) {
+    for (Index m = first; m < end; ++m) {
+      const T *rest = batch.read<T>(in[0], n, m), *e = batch.read<T>(in[2], n, m), *h = batch.read<T>(in[3], n, m);
+      const T scale = *batch.read<T>(in[1], 1, m), effect = dot(rest, e, n) * scale;
+      const auto updated = [=](auto get) {
+        const Vector<T> added = get(rest) * scale;
+        return std::pair(get(e) - effect * added, get(h) + added * added);
+      };
+      put(effect, effects, m), put(total_model(n, noise, out.of_model(m), updated), sse, m);
+    }
   });
 }
 
@@ -249,11 +326,14 @@ inline void store(Call& call) {
   std::uint32_t* rows = batch.write<std::uint32_t>(call.out.only(), 1);
   for (Index m = 0; m < batch.count; ++m) rows[m] = *batch.read<std::uint32_t>(in[0], 1, m);
   const Index parts = static_cast<Index>(in.size()) - 2;
+  bool in_a_row = in[1].element_count() == 2 * (in.size() - 2);
+  for (Index m = 0; m < batch.count; ++m) in_a_row &= rows[m] == rows[0] + m;
   for (Index k = 0; k < parts; ++k) {
     const Index bytes = batch.bytes_for_each(in[k + 2]);
-    for (Index m = 0; bytes && m < batch.count; ++m) {
+    const Index run = in_a_row && static_cast<Index>(in[k + 2].size_bytes()) == batch.count * bytes ? batch.count : 1;
+    for (Index m = 0; bytes && m < batch.count; m += run) {
       char* result = at_address<char>(batch.read<std::uint32_t>(in[1], 2 * parts, m) + 2 * k);
-      std::memcpy(result + rows[m] * bytes, batch.read<char>(in[k + 2], bytes, m), bytes);
+      std::memcpy(result + rows[m] * bytes, batch.read<char>(in[k + 2], bytes, m), run * bytes);
     }
   }
 }

@@ -1,6 +1,7 @@
 // Vectors as wide as the instructions that this copy of the library is compiled for, and memory to hold them.
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <cstdlib>
@@ -48,6 +49,23 @@ T total(Vector<T> vector) {
   T sum = half[0];
   for (int i = 1; i < kLanes<T> / 2; ++i) sum += half[i];
   return sum;
+}
+
+template <class V>
+V larger(V a, V b) {
+  return a > b ? a : b;
+}
+
+template <class V>
+V smaller(V a, V b) {
+  return a < b ? a : b;
+}
+
+template <class T>
+T largest(Vector<T> vector) {
+  T found = vector[0];
+  for (int lane = 1; lane < kLanes<T>; ++lane) found = larger(vector[lane], found);
+  return found;
 }
 
 // What a comparison of vectors gives.
@@ -100,6 +118,37 @@ Vector<T> read(const T* from) {
 template <class T>
 void write(Vector<T> vector, T* to) {
   std::memcpy(to, &vector, sizeof(vector));
+}
+
+// Calls `f(get)` for each vector of the rows in [i, end). `get(array)` reads one, with `fill` past the end.
+template <class T, class F>
+[[gnu::always_inline, gnu::flatten]] inline void in_vectors(Index i, Index end, const F& f) {
+  for (; i + kLanes<T> <= end; i += kLanes<T>) f([i](const T* array, T = 0) { return read(array + i); });
+  if (i == end) return;
+  f([i, end](const T* array, T fill = 0) {
+    Vector<T> vector;
+    for (int lane = 0; lane < kLanes<T>; ++lane) vector[lane] = i + lane < end ? array[i + lane] : fill;
+    return vector;
+  });
+}
+
+constexpr Index kShortSum = 1024;  // rows that stay in cache, and whose sum loses little
+
+// A sum waits for its last term, so this keeps four going.
+template <class T>
+T dot(const T* a, const T* b, Index n) {
+  constexpr Index kStep = 4 * kLanes<T>;
+  double sum = 0;
+  for (Index i = 0; i < n;) {
+    const Index end = std::min(i + kShortSum, n);
+    Vector<T> parts[4]{};
+    for (; i + kStep <= end; i += kStep) {
+      for (int k = 0; k < 4; ++k) parts[k] += read(a + i + k * kLanes<T>) * read(b + i + k * kLanes<T>);
+    }
+    in_vectors<T>(i, end, [&](auto get) { parts[0] += get(a) * get(b); });
+    sum += total<T>(parts[0] + parts[1] + (parts[2] + parts[3])), i = end;
+  }
+  return static_cast<T>(sum);
 }
 
 constexpr Index divide_up(Index a, Index b) { return (a + b - 1) / b; }

@@ -9,6 +9,8 @@
 
 #include "model.h"
 #include "projection.h"
+#include "respond.h"
+#include "totals.h"
 
 namespace residax {
 
@@ -16,26 +18,30 @@ template <class T>
 class Responses {
  public:
   Responses(Index n, Index p, const Tolerances& tolerances)
-      : n_(n), p_(p), tolerances_(tolerances), projection_(n, p) {}
+      : n_(n), p_(p), tolerances_(tolerances), projection_(n, p), totals_(n, tolerances.noise) {}
 
   // False if the response has a gap or is delicate, and so needs a fit of its own.
   bool attempt(Model<T>& model, const Input<T>& in, const Output<T>& out) {
     if (identity(in) != identity(design_)) factorise(model, in);
     if (!*base_.span.converged) return false;
-    if (!plain_) weigh(in.y);
+    if (!plain_) Responder<T>::weigh(roots_, in.y, n_, values_);
     const auto split = [&](int rounds) {
-      projection_.template split<1>(base_.span.basis, plain_ ? in.y : values_, rounds, effects_, out.fitted,
-                                    residuals_);
+      projection_.template split<1>(base_.span.basis, plain_ ? in.y : values_, rounds, effects_, out.fitted, residuals_,
+                                    in.y + n_);
       for (Index i : settled_) residuals_[i] = 0;
-      return sum_of_squares(residuals_, n_);
+      return totals_.store(residuals_, out.totals);
     };
     // A second projection removes the first one's rounding error, which matters if little of the response is left.
-    T sse = split(1);
-    const bool close = sum_of_squares(effects_, p_) > tolerances_.inflation * sse;
-    if (close) sse = split(2);
+    auto found = split(1);
+    const T explained = dot(effects_, effects_, p_);
+    const bool close = explained > tolerances_.inflation * found.sse;
+    if (close) found = split(2);
+    const T sse = found.sse;
     const T share = static_cast<T>(std::max(tolerances_.cancellation, 64 * tolerances_.noise * condition_));
-    if (!(sse > share * share * sum_of_squares(effects_, p_) && sse < std::numeric_limits<T>::infinity())) return false;
-    if (!downdate(sse, out.deleted_sse ? out.deleted_sse : values_)) return false;
+    if (!(sse > share * share * explained && sse < std::numeric_limits<T>::infinity())) return false;
+    const bool clear =
+        (sse - found.most_taken) * totals_.design().least_positive_slack() > tolerances_.cancellation * sse;
+    if ((out.deleted_sse || !clear) && !downdate(sse, out.deleted_sse ? out.deleted_sse : values_)) return false;
     put(sse, out.sse), copy(residuals_, n_, out.residuals), copy(effects_, p_, out.effects);
     if (out.coef) store_coefficients(in, out.coef, close || condition_ > Model<T>::kIllConditioned);
     store_design(out);
@@ -48,24 +54,6 @@ class Responses {
   template <class Value>
   static void copy(const Value* from, Index count, Value* out) {
     if (out) std::copy_n(from, count, out);
-  }
-
-  static T sum_of_squares(const T* values, Index count) {
-    double sum = 0;
-    Index i = 0;
-    while (i + kLanes<T> <= count) {  // in blocks, whose sums lose little
-      Vector<T> part{};
-      for (const Index end = std::min(count, i + 1024); i + kLanes<T> <= end; i += kLanes<T>) {
-        part += read(values + i) * read(values + i);
-      }
-      sum += total<T>(part);
-    }
-    for (; i < count; ++i) sum += values[i] * values[i];
-    return static_cast<T>(sum);
-  }
-
-  void weigh(const T* y) {
-    for (Index i = 0; i < n_; ++i) values_[i] = roots_[i] > 0 ? roots_[i] * y[i] : 0;
   }
 
   void allocate() {
@@ -92,6 +80,7 @@ class Responses {
       per_slack_[i] = 1 / positive(base_.slack[i]);
       if (base_.slack[i] == 0) settled_.push_back(i);
     }
+    totals_.set_design(base_.leverage, base_.slack);
     plain_ = std::count(roots_, roots_ + n_, 1) == n_;
   }
 
@@ -139,6 +128,7 @@ class Responses {
   const Index n_, p_;
   const Tolerances tolerances_;
   Projection<T> projection_;
+  SharedTotals<T> totals_;
   Input<T> design_{};
   Output<T> base_{};  // what all its responses share
   T condition_ = 0;

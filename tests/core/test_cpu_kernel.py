@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from operator import attrgetter
 from pathlib import Path
 from unittest import mock
 
@@ -16,12 +17,13 @@ from scipy import special
 from support import assert_close, regression
 
 import residax as rx
-from residax.core import fitting, projection, reweighting, span
+from residax.core import fitting, projection, reweighting, span, totals
 from residax.numerics import distributions, library, native, ordering
 from residax.runtime import addresses
 from residax.runtime.tracing import draws, jaxprs
 
 ABSENT = library.requested() == "jax" or (not os.environ.get("CI") and not library.choice().library)
+TOTALS = [f"_totals.{name}" for name in ("press", "most_influential", "least_left", "least_slack")]
 pytestmark = [pytest.mark.cpu, pytest.mark.skipif(ABSENT, reason="the kernel is switched off, or was not built")]
 
 
@@ -115,6 +117,34 @@ def test_projections_and_sweeps(n, p, dtype):
 
     for ours, theirs in zip(*map(jax.tree.leaves, both(results, bases, vectors, Z.mT @ Z, floor)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("n", "p"), [(7, 3), (50, 9), (2501, 4)])
+def test_totals_of_responses_and_added_columns(n, p, dtype):
+    """One design has weights, a row not in use and a case of leverage 1. The last model's cases all tie."""
+    rng = np.random.default_rng(0)
+    roots, Z = np.r_[np.ones((1, n)), rng.uniform(1, 2, (6, n))], rng.normal(size=(7, n, p))
+    roots[1, 2], Z[1, :, 0] = 0, np.arange(n) == 4
+    bases, vectors = np.linalg.qr(roots[..., None] * Z)[0].mT, rng.normal(size=(7, n))
+    h, vectors[-1] = np.round((bases**2).sum(1), 12), 0
+    given = [a.astype(dtype) for a in (vectors, roots, bases, h)]
+
+    def results(vectors, roots, bases, h):
+        gap = vectors.at[:, 2].set(np.nan)
+        shared = jax.vmap(totals.respond, (0, None, None, None))
+        own = jax.vmap(totals.respond)(vectors, roots, bases, h)
+        return (
+            own,
+            shared(vectors, roots[0], bases[0], h[0]),
+            shared(gap, roots[1], bases[1], h[1]),
+            shared(gap, roots[1], bases[1], h[1])[1].sse,
+            jax.vmap(totals.downdated)(own[0].residuals, h),
+            jax.vmap(totals.append, (0, None, 0, None))(vectors[::-1], np.array(0.5 / n, dtype), vectors, h[0]),
+        )
+
+    for ours, theirs in zip(*map(jax.tree.leaves, both(results, *given)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=200 * np.finfo(dtype).eps * max(1, abs(theirs).max()))
 
 
 def test_a_result_that_a_handler_does_not_know_is_an_error():
@@ -246,14 +276,17 @@ def test_what_nobody_reads_is_not_written():
     X, y = regression(n=37, batch=(5,))
     program = jax.jit(lambda X, y: rx.cooks_distance(rx.fit(X, y))).lower(X, y).as_text()
     assert "residax_solve" in program and "tensor<5x4x37xf64>" not in program
+    program = jax.jit(lambda X, y: rx.summarize(rx.fit(X, y))["press"]).lower(X, y).as_text()
+    (call,) = re.findall(r"custom_call @residax_solve.*-> (.*)", program)
+    assert "37xf64" not in call
 
 
-@pytest.mark.parametrize("field", ["coef", "stderr", "fitted", "has_intercept", "rank", "nobs", "_leverage"])
+@pytest.mark.parametrize("field", ["coef", "stderr", "fitted", "has_intercept", "rank", "nobs", "_leverage", *TOTALS])
 def test_a_field_is_the_same_when_it_alone_is_read(field):
     rng = np.random.default_rng(0)
     data = list(map(np.stack, zip(*(model(rng, 37, 4, "float64") for _ in range(100)), strict=True)))
-    alone = jax.jit(jax.vmap(lambda *arrays: getattr(solved(*arrays), field)))(*data)
-    np.testing.assert_allclose(alone, getattr(jax.jit(jax.vmap(solved))(*data), field), rtol=1e-13)
+    alone = jax.jit(jax.vmap(lambda *arrays: attrgetter(field)(solved(*arrays))))(*data)
+    np.testing.assert_allclose(alone, attrgetter(field)(jax.jit(jax.vmap(solved))(*data)), rtol=1e-13)
 
 
 def test_an_exported_program_needs_no_kernel():

@@ -52,6 +52,8 @@ def test_results_open_whole(fresh, source):
     for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm", "bootstrap"}:
         assert_close(stored[name], fresh[name])
     assert_close(rx.influence(stored["fit"]), fresh["influence"])
+    for name in stored.keys() & {"fit", "panel", "glm"}:
+        assert_close(rx.summarize(stored[name]), rx.summarize(fresh[name]))
     assert_close(stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(fresh["bootstrap"].replicates, 0.1, 0))
     for name in stored.keys() & {"report", "formula report"}:
         assert_close(stored[name].coefficients["stderr"], fresh[name].coefficients["stderr"])
@@ -82,6 +84,15 @@ def test_a_coefficient_table_of_format_1_gains_what_its_fields_decide(fresh):
     restored = records.restore("CoefficientTable", 1, old)
     assert restored.df is None
     assert_close(restored.replace(df=table.df), table)
+
+
+@pytest.mark.parametrize("library", ["numpy", "jax.numpy", "torch"])
+def test_a_batch_of_format_7_gains_its_totals(library):
+    xp, (X, y) = pytest.importorskip(library), savings()
+    fits = rx.fit(xp.asarray(X), xp.asarray(np.stack([y, np.where(y > 15, np.nan, y)])))
+    restored = records.restore("Fit", 7, {name: value for name, value in vars(fits).items() if name != "_totals"})
+    assert type(restored._totals.press) is type(fits._totals.press)
+    assert_close(*(jax.tree.map(np.asarray, fit._totals) for fit in (restored, fits)))
 
 
 def test_a_later_format_is_refused():

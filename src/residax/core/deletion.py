@@ -34,9 +34,9 @@ def cancels(leverage: PerCase, residuals: PerCase, sse: Scalar) -> CaseFlags:
     return leverage + residuals**2 * (1 / positive(sse)) > 1 - tolerances(sse).cancellation
 
 
-def none_cancels(slack: PerCase, deleted_sse: PerCase, sse: Scalar) -> Flag:
+def none_cancels(least_slack: Scalar, least_left: Scalar, sse: Scalar) -> Flag:
     """A bound on `cancels` for every case at once, from two minima that statistics often need anyway."""
-    return jnp.min(slack) * jnp.maximum(jnp.min(deleted_sse), 0) > tolerances(sse).cancellation * sse
+    return least_slack * jnp.maximum(least_left, 0) > tolerances(sse).cancellation * sse
 
 
 def repair(span: Span, y: PerCase, deletion: Deletion, pending: CaseFlags) -> Deletion:

@@ -37,18 +37,24 @@ def resolution(fit: Fit) -> Scalar:
 def extend(fit: Fit, columns: Float[Array, "n k"]) -> Extension:
     """Add `columns`, which are on the weighted scale. Those that depend on the design or each other are dropped."""
     columns = unit_range(jnp.where(jnp.isfinite(columns).all(), columns, 0))
+    if columns.shape[1] == 1:
+        return extend_by_one(fit, columns[:, 0])
     floor = resolution(fit) * sqrt(sum_squares(columns))
-    if columns.shape[1] == 1:  # nothing to factorise
-        effects, rank, sse, basis = _with_one(fit, columns[:, 0], floor[0])
-    else:
-        span = orthonormalize(jax.vmap(lambda column: fit._span.regress(column).residuals, 1, 1)(columns), floor)
-        effects, rank, basis = span.basis @ fit._pearson, count(span.kept), span.basis
-        sse = sum_squares(fit._pearson - effects @ basis)
+    span = orthonormalize(jax.vmap(lambda column: fit._span.regress(column).residuals, 1, 1)(columns), floor)
+    effects = span.basis @ fit._pearson
+    return _extension(fit, effects, count(span.kept), sum_squares(fit._pearson - effects @ span.basis), span.basis)
+
+
+def _extension(fit: Fit, effects: Array, rank: Count, sse: Scalar, basis: Array) -> Extension:
     return Extension(effects, rank, without_noise(fit, sse), fit.df_resid - rank, (rank > 0) & (fit._sse > 0), basis)
 
 
-def _with_one(fit: Fit, column: PerCase, floor: Scalar) -> tuple[Array, Count, Scalar, Array]:
-    """A first projection leaves rounding error in the span. Taking its square off the sums spares a pass."""
+def extend_by_one(fit: Fit, column: PerCase) -> Extension:
+    """For a column within [-1, 1]. There is nothing to factorise.
+
+    A first projection leaves rounding error in the span. Taking its square off the sums spares a pass.
+    """
+    floor = resolution(fit) * sqrt(sum_squares(column))
     if fit._span.absorbed:
         rough = new = fit._span.regress(column).residuals
         error = jnp.zeros_like(floor)
@@ -60,7 +66,7 @@ def _with_one(fit: Fit, column: PerCase, floor: Scalar) -> tuple[Array, Count, S
     scale = jnp.where(length > floor, 1 / positive(length), 0)
     effect = jnp.sum(rough * fit._pearson) * scale
     sse = sum_squares(fit._pearson - effect * scale * rough) - (effect * scale) ** 2 * error
-    return effect[None], count(length > floor), sse, (new * scale)[None]
+    return _extension(fit, effect[None], count(length > floor), sse, (new * scale)[None])
 
 
 def without_noise(fit: Fit, sse: Array) -> Array:

@@ -1,5 +1,7 @@
 """From data to a `Fit`: the one place where weights, masks and missing values are interpreted."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,7 @@ from residax.core.shapes import CaseFlags, Design, Flag, PerCase
 from residax.core.sharing import Response, project
 from residax.core.span import leverage_of, orthonormalize, shape_of_span, thresholds
 from residax.core.status import Status
+from residax.core.totals import Totals
 from residax.core.within import solve_within
 from residax.numerics.control import by_platform, rarely
 from residax.numerics.guards import fixed_semantics, is_subnormal, sqrt, tolerances
@@ -136,12 +139,19 @@ def _solve_batch(_: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]
 def _shape_of_solution(X: Design, y: PerCase, _: PerCase, mask: CaseFlags, columns: Array) -> Any:
     span, flag = shape_of_span(X), jax.ShapeDtypeStruct((), bool)
     number: Any = jax.ShapeDtypeStruct((), y.dtype)
-    column = span.norms
-    return _Rows(mask, flag, flag), Solution(span, y, column, column, y, number, column, number, Deletion(y, y, y))
+    column, deletion = span.norms, Deletion(y, y, y)
+    solution = Solution(span, y, column, column, y, number, column, number, deletion, Totals.like(y))
+    return _Rows(mask, flag, flag), solution
 
 
-_general = with_twin("residax_solve", _in_general, _shape_of_solution, thresholds)
-_hopeful = with_twin("residax_solve", _solve, _shape_of_solution, thresholds, smooth=_in_general)
+def _with_totals(function: Callable[..., tuple[_Rows, Solution]], *arrays: Array) -> tuple[_Rows, Solution]:
+    rows, solution = function(*arrays)
+    return rows, solution._replace(totals=solution.totalled())
+
+
+_slow, _quick = (functools.partial(_with_totals, function) for function in (_in_general, _solve))
+_general = with_twin("residax_solve", _slow, _shape_of_solution, thresholds)
+_hopeful = with_twin("residax_solve", _quick, _shape_of_solution, thresholds, smooth=_slow)
 
 
 def factorise(data: Data, *, hopeful: bool = False) -> tuple[Data, Solution]:

@@ -1,8 +1,9 @@
 """The `Fit`, and its assembly from the parts that a factorisation or an engine's shortcut provides."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from residax.core.absorbed import Factors
@@ -12,6 +13,7 @@ from residax.core.records import Record
 from residax.core.shapes import AnyArray, CaseFlags, ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar
 from residax.core.span import Span
 from residax.core.status import Status, as_status
+from residax.core.totals import Totals
 from residax.numerics.guards import count, nonzero, norm, only, positive, sqrt, sum_squares, tolerances
 
 _MAX_ERROR = 2e-4  # an estimated relative error beyond which three digits are in doubt
@@ -62,6 +64,15 @@ class Fit(Record):
     _pearson: AnyArray
     _sse: AnyArray
     _deleted_sse: AnyArray
+    _totals: Totals
+
+    @classmethod
+    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
+        if version > 7:
+            return fields
+        with np.errstate(all="ignore"):
+            totals = Totals.of(*(fields[name] for name in ("_leverage", "_pearson", "_slack", "_deleted_sse")))
+        return fields | {"_totals": totals}
 
 
 class Data(NamedTuple):
@@ -93,6 +104,7 @@ class Solution(NamedTuple):
     constant: PerColumn  # the effects of a constant response
     constant_sse: Scalar
     deletion: Deletion
+    totals: Totals | None = None  # if they were taken on the way
 
     @staticmethod
     def of(span: Span, leverage: PerCase, response: Regression, constant: Regression) -> "Solution":
@@ -104,7 +116,10 @@ class Solution(NamedTuple):
     def repaired(self, deletion: Deletion) -> "Solution":
         """With these deletions, and leverages that are exactly 1 where they say so."""
         leverage = jnp.where(deletion.slack == 0, 1, jnp.minimum(self.leverage, 1))
-        return self._replace(leverage=leverage, deletion=deletion)
+        return self._replace(leverage=leverage, deletion=deletion, totals=None)
+
+    def totalled(self) -> Totals:
+        return self.totals or Totals.of(self.leverage, *self.deletion)
 
 
 def root_weights(data: Data | Fit) -> PerCase:
@@ -147,8 +162,8 @@ def explained_squares(
 
 def assemble(data: Data, solution: Solution) -> Fit:
     """Derive every field. `jit` drops those that a statistic does not read, with all that only they need."""
-    span, leverage, coef, effects, fitted, sse, constant, constant_sse, deletion = solution
-    tol, root = tolerances(sse), root_weights(data)
+    span, leverage, coef, effects, fitted, sse, constant, constant_sse, deletion, _ = solution
+    tol, root, totals = tolerances(sse), root_weights(data), solution.totalled()
     nobs, rank = count(data.mask), span.rank
     df = nobs - rank
     size = span.size_of_terms(effects, fitted)
@@ -163,14 +178,13 @@ def assemble(data: Data, solution: Solution) -> Fit:
     explained = jnp.where((rank > has_intercept) & (sqrt(explained) > tol.noise * size), explained, 0)
 
     aliased = data.columns & ~span.kept & (nobs > 0)
-    least_slack = jnp.min(deletion.slack)  # rows not in use have 1
     amplification = jnp.maximum(
-        span.condition / sqrt(jnp.min(positive(deletion.slack))), jnp.where(sse > 0, size / positive(sqrt(sse)), 0)
+        span.condition / sqrt(totals.least_positive_slack), jnp.where(sse > 0, size / positive(sqrt(sse)), 0)
     )
     flags = {
         Status.MISSING_ROWS: data.missing,
         Status.ALIASED: aliased.any(),
-        Status.UNIT_LEVERAGE: least_slack == 0,
+        Status.UNIT_LEVERAGE: totals.least_slack == 0,
         Status.PERFECT_FIT: (sse == 0) & (nobs > 0) & representable,
         Status.TOO_FEW_CASES: (df < 2) & ~data.invalid,
         Status.ILL_CONDITIONED: ~span.converged | ~representable | (amplification * tol.eps > _MAX_ERROR),
@@ -202,4 +216,5 @@ def assemble(data: Data, solution: Solution) -> Fit:
         _pearson=deletion.residuals,
         _sse=sse,
         _deleted_sse=deletion.deleted_sse,
+        _totals=totals,
     )

@@ -39,6 +39,9 @@ def _split(basis: Array, v: Array, refine: bool) -> Regression:
     return regress(project, v, refine=refine)
 
 
+split_once = functools.partial(_split, refine=False)  # with no twin
+
+
 def _shapes(basis: Array, v: Array) -> Regression:
     effects: Any = jax.ShapeDtypeStruct(basis.shape[:1], v.dtype)
     return Regression(effects, v, v)

@@ -29,9 +29,10 @@ from residax.core.model import Fit
 from residax.core.projection import pulled
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
+from residax.core.totals import least_slack
 from residax.models.responses import unit_deviances, variances
 from residax.numerics.distributions import t_critical, t_log_two_sided
-from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, norm, only, positive, sqrt, tolerances
+from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, norm, only, positive, sqrt
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Share
 
@@ -56,8 +57,7 @@ def deletable(fit: Fit) -> CaseFlags:
 
 def prediction_errors(fit: Fit) -> PerCase:
     """e / (1 - h), and 0 where that is undefined."""
-    # There e is 0, and any other slack is above this floor. With a `where`, a CPU would store the array for each sum.
-    return fit._pearson * (1 / jnp.maximum(fit._slack, tolerances(fit._slack).noise ** 2))
+    return fit._pearson * (1 / jnp.maximum(fit._slack, least_slack(fit._slack.dtype)))
 
 
 def pulls(fit: Fit) -> Design:
@@ -149,7 +149,7 @@ def studentized_residuals(fit: AnyFit) -> PerCase:
 
 def largest_studentized(fit: Fit) -> Scalar:
     """The largest |t|, with one root and one division: the case that takes most from the SSE also leaves least."""
-    taken, left = jnp.max(fit._pearson * prediction_errors(fit)), jnp.min(fit._deleted_sse)
+    taken, left = fit._totals.most_taken, fit._totals.least_left
     t = jnp.where(left > 0, sqrt(taken / positive(left) * (fit.df_resid - 1)), jnp.inf)
     return only((fit._sse > 0) & (fit.df_resid > 1), t)
 
@@ -176,13 +176,13 @@ def cooks_distance(fit: Fit) -> PerCase:
 
 def largest_cooks_distance(fit: Fit) -> Scalar:
     """A case whose distance is undefined moves nothing, so it need not be picked out."""
-    return _in_cook_units(fit, jnp.max(_movement(fit)))
+    return _in_cook_units(fit, fit._totals.most_movement)
 
 
 def most_influential(fit: Fit) -> Array:
     """The case that has it, or -1."""
-    movement = _movement(fit)
-    return jnp.where((fit._sse > 0) & (fit.rank > 0), first(predictable(fit) & (movement == jnp.max(movement))), -1)
+    case = jnp.where(fit._totals.most_movement > 0, fit._totals.most_influential, first(predictable(fit)))
+    return jnp.where((fit._sse > 0) & (fit.rank > 0), case, -1)
 
 
 def _movement(fit: Fit) -> PerCase:

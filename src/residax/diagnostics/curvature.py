@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from residax.core.extension import centred_fitted, centred_if_possible, extend, kept_columns, resolution, without_noise
+from residax.core.extension import (
+    centred_fitted,
+    centred_if_possible,
+    extend,
+    extend_by_one,
+    kept_columns,
+    resolution,
+    without_noise,
+)
 from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, root_weights, weighted
 from residax.core.shapes import PerCase, Scalar
@@ -56,7 +64,12 @@ def tukey_test(fit: Fit) -> HypothesisTest:
 
     NaN if their square is in the model already, as in a one-way layout. R: `car::residualPlots`.
     """
-    t = _t_of_square(fit, centred_fitted(fit))
+    return nonadditivity(fit, unit_range(centred_fitted(fit)))
+
+
+def nonadditivity(fit: Fit, u: PerCase) -> HypothesisTest:
+    """From the fitted values, centred and within [-1, 1]."""
+    t = added_t(extend_by_one(fit, u**2 * unit_range(root_weights(fit))))
     size = jnp.where(jnp.isfinite(t), jnp.abs(t), 0)
     return result(t, fit.df_resid - 1, jnp.where(jnp.isinf(t), -jnp.inf, math.log(2) + log_ndtr(-size)))
 

@@ -12,11 +12,11 @@ from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
 from residax.core.shapes import Count, Scalar
-from residax.diagnostics.cases import prediction_errors, variance
+from residax.diagnostics.cases import variance
 from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
 from residax.models.responses import log_likelihood
 from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
-from residax.numerics.guards import only, positive, sum_squares
+from residax.numerics.guards import only, positive
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Share
 
@@ -135,7 +135,7 @@ def goodness_of_fit(fit: AnyFit) -> GoodnessOfFit:
 
 
 def _press(fit: Fit) -> Scalar:
-    return only((fit.nobs > 0) & (jnp.min(fit._slack) > 0), sum_squares(prediction_errors(fit)))
+    return only((fit.nobs > 0) & (fit._totals.least_slack > 0), fit._totals.press)
 
 
 def _goodness_of_glm(fit: GLMFit) -> GoodnessOfFit:

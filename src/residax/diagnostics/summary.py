@@ -3,17 +3,18 @@
 import jax.numpy as jnp
 from jax import Array
 
+from residax.core.extension import centred_fitted
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
-from residax.diagnostics.curvature import tukey_test
+from residax.diagnostics.curvature import nonadditivity
 from residax.diagnostics.generalized import OVERDISPERSIBLE, dispersion_test, link_test
 from residax.diagnostics.inference import goodness_of_fit
 from residax.diagnostics.normality import normality_test
-from residax.diagnostics.variance import breusch_pagan
+from residax.diagnostics.variance import against_one
 from residax.models.families import Family
 from residax.numerics.distributions import t_log_two_sided
-from residax.numerics.guards import largest
+from residax.numerics.guards import largest, only, unit_range
 from residax.runtime.kernel import kernel
 
 
@@ -44,9 +45,10 @@ def summarize(fit: AnyFit) -> dict[str, Array]:
         }
     else:
         t, scale, press = cases.largest_studentized(fit), {"sigma": fit.sigma}, {"press": goodness.press}
+        fitted = unit_range(centred_fitted(fit))
         tests = {
-            "variance_pvalue": breusch_pagan(fit).pvalue,
-            "tukey_pvalue": tukey_test(fit).pvalue,
+            "variance_pvalue": against_one(fit, fitted).pvalue,
+            "tukey_pvalue": nonadditivity(fit, fitted).pvalue,
             "normality_pvalue": normality_test(fit).pvalue,
         }
     return {
@@ -58,7 +60,7 @@ def summarize(fit: AnyFit) -> dict[str, Array]:
         "aic": goodness.aic,
         "bic": goodness.bic,
         **press,
-        "max_leverage": largest(cases.leverage(last)),
+        "max_leverage": only(last.nobs > 0, last._totals.most_leverage),
         "max_cooks_distance": cases.largest_cooks_distance(last),
         "max_cooks_case": cases.most_influential(last),
         "max_abs_studentized": t,

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from residax.core.extension import auxiliary_span, centred_fitted, fitted_with_ties, kept_columns, resolution
 from residax.core.fitting import on_rows
 from residax.core.model import Fit, centred, used
-from residax.core.shapes import CaseFlags, PerCase
+from residax.core.shapes import CaseFlags, Count, Flag, PerCase, Scalar
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
 from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order
@@ -31,16 +31,26 @@ def breusch_pagan(fit: Fit, z: Float[Array, "n k"] | None = None, *, studentize:
     >>> print(rx.breusch_pagan(savings).pvalue.round(3))
     0.132
     """
-    n = positive(fit.nobs).astype(fit.y.dtype)
-    excess = used(fit, fit._pearson**2 * (n / positive(fit._sse)) - 1)
-    if z is None:  # one column needs no factorisation
-        u = unit_range(centred_fitted(fit))
-        direction = used(fit, u - u.sum() / n)
-        df, finite = count(sum_squares(direction) > resolution(fit) ** 2 * sum_squares(u)), jnp.array(True)
-        explained = (direction @ excess) ** 2 / positive(sum_squares(direction))
-    else:
-        span, finite = auxiliary_span(fit, z)
-        df, explained = jnp.maximum(span.rank - 1, 0), sum_squares((span.basis @ excess)[1:])
+    if z is None:
+        return against_one(fit, unit_range(centred_fitted(fit)), studentize)
+    span, finite = auxiliary_span(fit, z)
+    explained = sum_squares((span.basis @ _excess(fit))[1:])
+    return _score_test(fit, explained, jnp.maximum(span.rank - 1, 0), finite, studentize)
+
+
+def against_one(fit: Fit, u: PerCase, studentize: bool = False) -> HypothesisTest:
+    """For one column within [-1, 1], which needs no factorisation."""
+    direction = used(fit, u - u.sum() / positive(fit.nobs).astype(u.dtype))
+    df = count(sum_squares(direction) > resolution(fit) ** 2 * sum_squares(u))
+    return _score_test(fit, (direction @ _excess(fit)) ** 2 / positive(sum_squares(direction)), df, True, studentize)
+
+
+def _excess(fit: Fit) -> PerCase:
+    return used(fit, fit._pearson**2 * (positive(fit.nobs).astype(fit.y.dtype) / positive(fit._sse)) - 1)
+
+
+def _score_test(fit: Fit, explained: Scalar, df: Count, finite: Flag | bool, studentize: bool) -> HypothesisTest:
+    n, excess = positive(fit.nobs).astype(fit.y.dtype), _excess(fit)
     spread = sum_squares(excess) / n if studentize else 2
     defined = finite & (df > 0) & (fit._sse > 0) & (fit.df_resid > 1) & (spread > tolerances(n).eps)
     if studentize:  # with a column for every case, R^2 is 1 whatever the data

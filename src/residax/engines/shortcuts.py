@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from residax.core.deletion import none_cancels
+from residax.core.deletion import downdate, none_cancels
 from residax.core.fitting import data_of
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, used, weighted
 from residax.core.projection import Regression, regress
 from residax.core.reweighting import sweep_weighted
-from residax.core.shapes import CaseFlags, ColumnFlags, Flag, PerCase, Square
+from residax.core.shapes import ColumnFlags, Flag, PerCase, Scalar, Square
 from residax.core.span import MAX_INFLATION, Span, orthonormalize, sweep
+from residax.core.totals import Totalled, append, downdated, respond
 from residax.numerics.guards import norm, positive, sum_squares, tolerances
 from residax.numerics.ordering import tally
 from residax.runtime.precision import tracing
@@ -31,6 +32,7 @@ class Base(NamedTuple):
     """The fit that the models share, and what each would otherwise work out from it."""
 
     fit: Fit
+    roots: PerCase  # of its weights
     response: Regression  # as its span splits them
     constant: Regression
     coordinates: Square  # of the weighted columns in the basis: R
@@ -47,7 +49,8 @@ class Base(NamedTuple):
         pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
         fitted = weighted(fit, fit.y) - fit._pearson if fit._span.absorbed else fit._effects @ basis
         response = Regression(fit._effects, fitted, fit._pearson)
-        return Base(fit, response, fit._span.regress(root_weights(fit)), coordinates, exact, pairs)
+        roots = root_weights(fit)
+        return Base(fit, roots, response, fit._span.regress(roots), coordinates, exact, pairs)
 
     @property
     def orthogonal(self) -> bool:
@@ -89,19 +92,29 @@ class _Draft(NamedTuple):
     sound: Flag
 
 
-def _attempt(base: Fit, data: Data, draft: _Draft, settled: CaseFlags | int = 0) -> Attempt:
-    """`settled` marks the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
+def _attempt(base: Fit, data: Data, draft: _Draft) -> Attempt:
+    return _checked(base, data, draft, downdated(draft.response.residuals, draft.leverage))
+
+
+def _checked(base: Fit, data: Data, draft: _Draft, totalled: Totalled, least_slack: Scalar | None = None) -> Attempt:
+    """`least_slack` may leave out the cases whose leverage is known to be exactly 1, and their residual exactly 0."""
+    sse, totals = totalled
     solution = Solution.of(draft.span, draft.leverage, draft.response, draft.constant)
+    deletion = downdate(draft.leverage, draft.response.residuals, sse)
     sound = draft.sound & base._span.converged
-    sound &= base._span.is_clear_of_rounding(solution.sse, _projection(base, draft.response))
-    sound &= none_cancels(solution.deletion.slack + settled, solution.deletion.deleted_sse, solution.sse)
-    return assemble(data, solution), sound
+    sound &= base._span.is_clear_of_rounding(sse, _projection(base, draft.response))
+    sound &= none_cancels(totals.least_slack if least_slack is None else least_slack, totals.least_left, sse)
+    return assemble(data, solution._replace(sse=sse, deletion=deletion, totals=totals)), sound
 
 
-def _split(base: Fit, values: PerCase) -> Regression:
+def _split(base: Base, values: PerCase) -> tuple[Regression, Totalled]:
     """Project a vector of raw values, leaving exactly nothing at leverage 1."""
-    split = base._span.regress(weighted(base, values), refine=False)
-    return split._replace(residuals=jnp.where(base._slack > 0, split.residuals, 0))
+    span, leverage = base.fit._span, base.fit._leverage
+    if not span.absorbed:
+        return respond(values, base.roots, span.basis, leverage)
+    values = weighted(base.fit, values)
+    split, totalled = respond(span.absorbed.residuals(values), jnp.ones_like(values), span.basis, leverage)
+    return split._replace(fitted=values - split.residuals), totalled
 
 
 def _draft(base: Base) -> _Draft:
@@ -110,14 +123,24 @@ def _draft(base: Base) -> _Draft:
 
 def with_response(base: Base, y: PerCase) -> Attempt:
     """The same rows and design under another response: one projection."""
-    draft = _draft(base)._replace(response=_split(base.fit, y))
-    return _attempt(base.fit, data_of(base.fit)._replace(y=y), draft, base.fit._slack == 0)
+    (response, (sse, totals)), design = _split(base, y), base.fit._totals
+    slacks = {"least_slack": design.least_slack, "least_positive_slack": design.least_positive_slack}
+    totalled = Totalled(sse, totals.replace(most_leverage=design.most_leverage, **slacks))
+    data, draft = data_of(base.fit)._replace(y=y), _draft(base)._replace(response=response)
+    return _checked(base.fit, data, draft, totalled, design.least_positive_slack)
 
 
 def with_candidate(base: Base, candidate: PerCase) -> Attempt:
     """The design with one more column."""
-    draft = _appended(base.fit, _draft(base), _split(base.fit, candidate))
-    return _attempt(base.fit, data_of(base.fit).widened(candidate), draft, base.fit._slack == 0)
+    (split, (left, _)), design = _split(base, candidate), base.fit._totals
+    # The design's cases of leverage 1 are left out, so that the least slack shows whether there is a new one.
+    counted = jnp.where(base.fit._slack > 0, base.fit._leverage, 0)
+    draft, (sse, others) = _appended(base.fit, _draft(base), split, left, counted)
+    totals = others.replace(
+        most_leverage=jnp.maximum(others.most_leverage, design.most_leverage),
+        least_slack=jnp.minimum(others.least_slack, design.least_slack),
+    )
+    return _checked(base.fit, data_of(base.fit).widened(candidate), draft, Totalled(sse, totals), others.least_slack)
 
 
 def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
@@ -126,14 +149,17 @@ def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
     data = data._replace(mask=data.mask & ~gaps, missing=data.missing | gaps.any())
     present = data.mask.astype(candidate.dtype)
     draft, split = _reweighted(base, data.y, present, lambda values, _: values * present)
-    draft = _appended(base.fit, draft, split(weighted(data, candidate), False))
-    return _attempt(base.fit, data.widened(candidate), draft)
+    column = split(weighted(data, candidate), False)
+    appended = _appended(base.fit, draft, column, sum_squares(column.residuals), draft.leverage)
+    return _checked(base.fit, data.widened(candidate), *appended)
 
 
-def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
-    """A rank-one update, given how the draft's span splits the new column."""
-    old, left = draft.span, sum_squares(split.residuals)
-    length = jnp.sqrt(positive(left))
+def _appended(base: Fit, draft: _Draft, split: Regression, left: Scalar, counted: PerCase) -> tuple[_Draft, Totalled]:
+    """A rank-one update, given how the draft's span splits the new column, and the sum of squares that is `left`.
+
+    The totals start from the `counted` leverages.
+    """
+    old, length = draft.span, jnp.sqrt(positive(left))
     new = split.residuals * (1 / length)
     last_column = jnp.append(-old.inverse @ split.effects, 1) / length
     span = old.replace(
@@ -144,13 +170,14 @@ def _appended(base: Fit, draft: _Draft, split: Regression) -> _Draft:
         estimable=jnp.append(old.estimable, True),
     )
 
-    def update(before: Regression) -> Regression:
-        effect = jnp.sum(new * before.residuals)
+    def update(before: Regression, effect: Scalar) -> Regression:
         residuals = before.residuals - effect * new
         return Regression(jnp.append(before.effects, effect), before.fitted + effect * new, residuals)
 
     sound = draft.sound & base._span.is_clear_of_rounding(left, _projection(base, split))
-    return _Draft(span, draft.leverage + new**2, update(draft.response), update(draft.constant), sound)
+    effect, totalled = append(split.residuals, 1 / length, draft.response.residuals, counted)
+    constant = update(draft.constant, jnp.sum(new * draft.constant.residuals))
+    return _Draft(span, draft.leverage + new**2, update(draft.response, effect), constant, sound), totalled
 
 
 def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
@@ -182,7 +209,7 @@ def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
 
 def with_weights(base: Base, data: Data) -> Attempt:
     """The same design with a response, weights and rows of its own. The rows are among those of the base."""
-    scale = root_weights(data) / positive(root_weights(base.fit))
+    scale = root_weights(data) / positive(base.roots)
     draft, _ = _reweighted(base, used(data, data.y), scale**2, lambda values, power: values * scale**power)
     return _attempt(base.fit, data, draft)
 
@@ -219,6 +246,6 @@ def _reweighted(
         effects, fitted, residuals = regress(project, v, refine=refine)
         return Regression(effects, own(fitted, 1), own(residuals, 1))
 
-    response, constant = split(weighted(base.fit, y), False), split(root_weights(base.fit), True)
+    response, constant = split(weighted(base.fit, y), False), split(base.roots, True)
     sound = swept.accurate & jnp.all(swept.kept == full.kept) & (base.fit.nobs > 0)
     return _Draft(span, own(base.leverage(rotation), 2), response, constant, sound), split

@@ -151,7 +151,8 @@ def _last_fit(family: Family, problem: Problem, best: Optimum) -> Fit:
     if family.name in KNOWN_DISPERSION:
         df = (data.mask.sum() - solution.span.rank).astype(data.y.dtype)
         deletion = solution.deletion._replace(deleted_sse=jnp.where(solution.deletion.slack > 0, df - 1, df))
-        solution = solution._replace(sse=jnp.maximum(df, 1), deletion=deletion)
+        totals = solution.totalled().replace(least_left=jnp.min(deletion.deleted_sse))
+        solution = solution._replace(sse=jnp.maximum(df, 1), deletion=deletion, totals=totals)
     return assemble(data, solution)
 
 

@@ -1,4 +1,4 @@
-"""Let a chunk's program read designs and write results where NumPy has them.
+"""Let a chunk's program read models and write results where NumPy has them.
 
 XLA copies a NumPy array unless it is aligned to 64 bytes, which large ones never are, and it writes only to memory of
 its own. Those copies take as long as the fits. So on one CPU device, the program gets addresses in their place.
@@ -18,11 +18,12 @@ from residax.numerics.native import with_twin
 from residax.runtime.arrays import snapshot
 
 ADDRESS, ROW = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.uint32)
+_READERS = "residax_solve", "residax_respond"
 
 
 def takes_one(equation: JaxprEqn, place: int) -> bool:
     """Whether this operand of a primitive may be an address."""
-    return equation.primitive.name == "residax_solve" and place == 0 and equation.params["axes"] == 0
+    return equation.primitive.name in _READERS and place == 0 and equation.params["axes"] == 0
 
 
 def is_readable(stack: object, dtype: np.dtype) -> bool:

@@ -216,6 +216,7 @@ def _can_be_read() -> bool:
     return (
         fingerprints.of_function(first) == fingerprints.of_function(same) != fingerprints.of_function(other)
         and [float(np.max(value)) for value in jaxprs.constants(again)] == [1, 3]
+        and isinstance(copy, Jaxpr)
         and isinstance(call, JaxprEqn)
         and isinstance(call.invars[0], Var)
         and isinstance(call.invars[0].aval, ShapedArray)
