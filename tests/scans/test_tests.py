@@ -1,6 +1,5 @@
 """Moderated and likelihood tests, contrasts, weights and groups, against their definitions and against limma."""
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,8 +8,8 @@ from support import assert_close
 
 import residax as rx
 from residax import reference
-from residax.diagnostics.moderation import estimate_prior
 from residax.reference._moderation import moderated
+from residax.scans.priors import estimate_prior
 
 N, M = 12, 40
 ROW, COLUMN = np.arange(1, N + 1)[:, None], np.arange(1, M + 1)
@@ -25,7 +24,7 @@ def test_the_shrinkage_equals_the_reference(spread):
     rng = np.random.default_rng(1)
     df, trend = rng.integers(0, 9, 200), rx.add_intercept(rng.normal(size=200))
     variances = np.exp(spread * rng.normal(size=200) + trend[:, 1]) * np.r_[[0] * 5, 1e-14, [1] * 194]
-    prior = jax.jit(estimate_prior)(variances * df, df, trend)
+    prior = estimate_prior(variances * df, df, trend)
     assert np.isinf(prior.df) == (spread == 0)
     for ours, expected in zip(
         (prior.squeeze(variances * df, df), prior.df_of(df)), moderated(variances, df, trend), strict=True

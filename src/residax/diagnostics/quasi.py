@@ -15,7 +15,7 @@ from residax.core.shapes import Design, PerCase, Scalar
 from residax.core.span import orthonormalize
 from residax.core.status import Status, as_status
 from residax.diagnostics.association import robust_pvalue
-from residax.diagnostics.moderation import estimate_prior
+from residax.diagnostics.moderation import Prior
 from residax.models.counts import EXACT, Counts
 from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import argmax, count, norm, only, positive, sqrt
@@ -113,26 +113,22 @@ def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> di
     }
 
 
-def moderated_tests(found: dict[str, Array], trend: Array, spread: Scalar, k: int) -> dict[str, Array]:
-    """From the `deviances` of all the models. Each one's deviance over its df is squeezed toward a `trend`."""
-    usable = jnp.where(jnp.isnan(found["drop"][:, 0]), 0, found["deviance"][:, 0])
-    prior = estimate_prior(usable, found["df"][:, 0], trend)
-    prior = prior._replace(variance=prior.variance[:, None])
+def moderated_test(found: dict[str, Array], prior: Prior, spread: Scalar, k: int) -> dict[str, Array]:
+    """From a model's `deviances`. Its deviance over its df is squeezed toward the `prior`."""
     # Counts vary at least as much as Poisson ones do, although small ones have a deviance that is below its df.
-    scale = jnp.maximum(prior.squeeze(found["deviance"], found["df"]), 1 / (1 + spread * found["mean"][:, None]))
-    f = only((found["rank"] > 0) & (found["mean"][:, None] > 0), found["drop"] / positive(found["rank"]) / scale)
+    scale = jnp.maximum(prior.squeeze(found["deviance"], found["df"]), 1 / (1 + spread * found["mean"]))
+    f = only((found["rank"] > 0) & (found["mean"] > 0), found["drop"] / positive(found["rank"]) / scale)
     tails = f_log_sf(f, found["rank"], prior.df_of(found["df"]))
-    others, known = jnp.nan_to_num(jnp.exp(tails[:, 1:]), nan=1), ~jnp.isnan(tails[:, 0])
-    worst = jnp.take_along_axis(found["cases"], others.argmax(axis=1)[:, None], axis=1)[:, 0]
+    others, known = jnp.nan_to_num(jnp.exp(tails[1:]), nan=1), ~jnp.isnan(tails[0])
     return {
         "coef": found["coef"],
-        "stderr": found["reach"] * sqrt(scale[:, 0]),
-        "statistic": only(known, found["sign"] * sqrt(f[:, 0])) if k == 1 else f[:, 0],
-        "pvalue": jnp.exp(tails[:, 0]),
+        "stderr": found["reach"] * sqrt(scale[0]),
+        "statistic": only(known, found["sign"] * sqrt(f[0])) if k == 1 else f[0],
+        "pvalue": jnp.exp(tails[0]),
         "robust_pvalue": found["robust_pvalue"],
-        "deleted_pvalue": only(known, others.max(axis=1)),
-        "deleted_case": jnp.where(known, worst, -1),
+        "deleted_pvalue": only(known, others.max()),
+        "deleted_case": jnp.where(known, found["cases"][others.argmax()], -1),
         "nobs": found["nobs"],
         "status": found["status"],
-        "log_pvalue": tails[:, 0],
+        "log_pvalue": tails[0],
     }

@@ -23,7 +23,6 @@ from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, in_groups, jackknife, resample, source_of
 from residax.engines.routes import Statistic, read_function
 from residax.models.responses import require_distribution
-from residax.numerics.guards import count, only
 from residax.runtime.arrays import Kind, accept, to_numpy
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing, working_dtype
@@ -69,13 +68,13 @@ class Bootstrap(Record):
         share = Share().read(level, "level", {}, ())
         parts = jax.tree.map(lambda a: accept(a, "result"), (self.estimate, self.replicates, self.acceleration))
         with arithmetic(working_dtype(jax.tree.leaves(parts[2]))):
-            both = once(Bound(_limits, (method, self.status.ndim - 1)), parts, share)
+            both = intervals.where_they_lie(Bound(_limits, (method, self.status.ndim - 1)), parts, share)
             return deliver(both, Kind.of([self.status]))
 
 
 def _limits(parts: tuple[Any, Any, Any], level: Array, method: str, batch_axes: int) -> tuple[Any, Any]:
     def limits(estimate: Array, replicates: Array, skew: Array) -> Array:
-        replicates = jnp.moveaxis(replicates, batch_axes, 0)
+        replicates = intervals.library_of(replicates).moveaxis(replicates, batch_axes, 0)
         return intervals.limits(estimate.astype(skew.dtype), replicates.astype(skew.dtype), skew, level, method)
 
     both = jax.tree.map(limits, *parts)
@@ -142,7 +141,8 @@ def bootstrap(
         most = possible if tracing() else max(int(units), 1)
         deleted = jackknife(source, observed, min(most, _JACKKNIFE_FITS), schedule._replace(progress=False))
         estimate = once_afresh(lambda fit: jax.tree.map(jnp.asarray, statistic(fit)), fit)
-        result = once(_summarize, fit, units, estimate, replicates, deleted[0])
+        summarize = Bound(_summarize, (fit.y.dtype,))
+        result = intervals.where_they_lie(summarize, (fit.rank, units, estimate), (replicates, deleted[0]))
         return result.replace(replicates=replicates[0], status=replicates[1])
 
     result = each_model(run, fit, key, schedule)
@@ -207,23 +207,21 @@ def _warn_of_blind_spots(status: Any, method: str, lost: int) -> None:
         )
 
 
-def _summarize(
-    fit: AnyFit, units: Array, estimate: PyTree, resampled: tuple[Any, Array, Array], deleted: PyTree
-) -> Bootstrap:
-    replicates, _, ranks = resampled
-    replicates = jax.tree.map(lambda a: a.astype(fit.y.dtype), replicates)
+def _summarize(original: tuple[Array, Array, PyTree], refits: tuple[Any, PyTree], dtype: np.dtype) -> Bootstrap:
+    (rank, units, estimate), ((replicates, _, ranks), deleted) = original, refits
+    replicates, xp = jax.tree.map(lambda a: a.astype(dtype), replicates), intervals.library_of(ranks)
 
     def acceleration(values: Array) -> Array:
-        real = jnp.arange(len(values)) < units  # when traced, there may be more fits than cases or groups in use
-        return intervals.acceleration(only(real, values.T.astype(fit.y.dtype)).T)
+        real = xp.arange(len(values)) < units  # when traced, there may be more fits than cases or groups in use
+        return intervals.acceleration(xp.where(real, values.T.astype(dtype), np.nan).T)
 
     return Bootstrap(
         estimate=estimate,
         replicates=None,
         status=ranks[:0],
         standard_error=jax.tree.map(intervals.standard_error, replicates),
-        bias=jax.tree.map(lambda a, e: intervals.mean_and_deviations(a)[0] - e.astype(a.dtype), replicates, estimate),
-        n_valid=jax.tree.map(lambda a: count(~jnp.isnan(a), 0), replicates),
+        bias=jax.tree.map(lambda a, e: intervals.mean_and_deviations(a)[0] - e.astype(dtype), replicates, estimate),
+        n_valid=jax.tree.map(lambda a: intervals.number_of(~xp.isnan(a)), replicates),
         acceleration=jax.tree.map(acceleration, deleted),
-        n_rank_lost=count(ranks < fit.rank),
+        n_rank_lost=intervals.number_of(ranks < rank),
     )

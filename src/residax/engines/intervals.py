@@ -1,55 +1,106 @@
-"""Moments and quantiles of bootstrap replicates, which lie along the first axis. NaN is left out."""
+"""Moments and quantiles of bootstrap replicates, which lie along the first axis. NaN is left out.
+
+These take NumPy's arrays as well as JAX's, since a program would depend on the number of replicates.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtr, ndtri
+import jax.scipy.special
+import numpy as np
+import scipy
 
-from residax.numerics.guards import count, only, positive, tolerances
+from residax.numerics.guards import tolerances
 from residax.numerics.ordering import sort
+from residax.runtime.arrays import finished, in_host_memory
+from residax.runtime.precision import tracing
+from residax.runtime.running.programs import once
 
 
-def mean_and_deviations(values: Array) -> tuple[Array, Array, Array]:
+def where_they_lie(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that is made of these with NumPy, if the arguments are on the host."""
+    if tracing() or not all(map(in_host_memory, jax.tree.leaves(arguments))):
+        return once(function, *arguments)
+    with np.errstate(all="ignore"):
+        return jax.tree.map(np.asarray, function(*jax.tree.map(finished, arguments)))
+
+
+def library_of(values: Any) -> Any:
+    return jnp if isinstance(values, jax.Array) else np
+
+
+def number_of(flags: Any) -> Any:
+    return flags.sum(0, dtype=np.int32)
+
+
+def _total(values: Any) -> Any:
+    """NumPy adds rows in sequence, which in float32 would lose digits."""
+    return values.sum(0) if isinstance(values, jax.Array) else values.sum(0, dtype=float).astype(values.dtype)
+
+
+def _over(values: Any, divisor: Any) -> Any:
+    """NaN where the divisor is not positive, with finite gradients."""
+    xp = library_of(values)
+    return xp.where(divisor > 0, values / xp.where(divisor > 0, divisor, 1).astype(values.dtype), np.nan)
+
+
+def mean_and_deviations(values: Any) -> tuple[Any, Any, Any]:
     """The mean, the deviations from it with 0 for NaN, and the number of values."""
-    valid = ~jnp.isnan(values)
-    number = count(valid, 0)
-    mean = only(number > 0, jnp.where(valid, values, 0).sum(0) / positive(number))
-    return mean, jnp.where(valid, values - mean, 0), number
+    xp = library_of(values)
+    valid = ~xp.isnan(values)
+    mean = _over(_total(xp.where(valid, values, 0)), number_of(valid))
+    return mean, xp.where(valid, values - mean, 0), number_of(valid)
 
 
-def standard_error(replicates: Array) -> Array:
+def standard_error(replicates: Any) -> Any:
     _, deviations, number = mean_and_deviations(replicates)
-    return only(number > 1, jnp.sqrt(jnp.sum(deviations**2, 0) / positive(number - 1)))
+    return library_of(replicates).sqrt(_over(_total(deviations**2), number - 1))
 
 
-def acceleration(jackknife: Array) -> Array:
+def acceleration(jackknife: Any) -> Any:
     """A sixth of the skewness of the empirical influence values."""
-    influence = -mean_and_deviations(jackknife)[1]
-    influence /= positive(jnp.abs(influence).max(0))
-    return jnp.sum(influence**3, 0) / (6 * positive(jnp.sum(influence**2, 0)) ** 1.5)
+    xp, influence = library_of(jackknife), -mean_and_deviations(jackknife)[1]
+    most = xp.abs(influence).max(0)
+    influence = influence / xp.where(most > 0, most, 1)
+    squares = influence**2
+    return _total(squares * influence) / (6 * xp.where(most > 0, _total(squares), 1) ** 1.5)
 
 
-def quantiles(values: Array, shares: Array) -> Array:
+def quantiles(values: Any, shares: Any) -> Any:
     """Linear between order statistics. `shares` has a first axis of its own, and may differ between entries."""
-    ascending = jax.vmap(sort, 1, 1)(values.reshape(len(values), -1)).reshape(values.shape)
-    number = count(~jnp.isnan(values), 0)
+    return _of_ascending(_ascending(values), shares)
+
+
+def _ascending(values: Any) -> Any:
+    if not isinstance(values, jax.Array):
+        return np.sort(values, axis=0)
+    return jax.vmap(sort, 1, 1)(values.reshape(len(values), -1)).reshape(values.shape)
+
+
+def _of_ascending(values: Any, shares: Any) -> Any:
+    xp = library_of(values)
     shares = shares.reshape(shares.shape + (1,) * (values.ndim - shares.ndim))
-    place = jnp.nan_to_num(shares) * jnp.maximum(number - 1, 0)
-    below, above = (jnp.take_along_axis(ascending, f(place).astype(jnp.int32), 0) for f in (jnp.floor, jnp.ceil))
-    return only(~jnp.isnan(shares), jnp.where(below == above, below, below + (above - below) * (place % 1)))
+    place = xp.nan_to_num(shares) * xp.maximum(number_of(~xp.isnan(values)) - 1, 0).astype(shares.dtype)
+    below, above = (xp.take_along_axis(values, f(place).astype(np.int32), 0) for f in (xp.floor, xp.ceil))
+    return xp.where(xp.isnan(shares), np.nan, xp.where(below == above, below, below + (above - below) * (place % 1)))
 
 
-def limits(estimate: Array, replicates: Array, skew: Array, level: Array, method: str) -> Array:
+def limits(estimate: Any, replicates: Any, skew: Any, level: Any, method: str) -> Any:
     """The lower and upper limits, stacked."""
-    shares = jnp.stack([1 - level, 1 + level]).astype(replicates.dtype) / 2
+    xp, ascending = library_of(replicates), _ascending(replicates)
+    shares = xp.stack([1 - level, 1 + level]).astype(replicates.dtype) / 2
     if method == "percentile":
-        return quantiles(replicates, shares)
+        return _of_ascending(ascending, shares)
     if method == "basic":
-        return 2 * estimate - quantiles(replicates, shares)[::-1]
+        return 2 * estimate - _of_ascending(ascending, shares)[::-1]
     # A tie counts half. Equal values come by different sums, so whatever is within rounding of the estimate is one.
-    eps, spread = tolerances(estimate).eps, jnp.ptp(quantiles(replicates, jnp.array([0.05, 0.95], shares.dtype)), 0)
-    margin = jnp.nan_to_num(16 * eps * jnp.abs(estimate) + eps**0.5 * spread, posinf=0)
-    below = (count(replicates < estimate - margin, 0) + count(replicates <= estimate + margin, 0)).astype(shares.dtype)
-    bias = ndtri(below / (2 * count(~jnp.isnan(replicates), 0)))
-    z = bias + ndtri(shares).reshape(2, *(1,) * estimate.ndim)
-    return quantiles(replicates, only(jnp.isfinite(bias) & (skew * z < 1), ndtr(bias + z / (1 - skew * z))))
+    eps, spread = tolerances(estimate).eps, xp.ptp(_of_ascending(ascending, xp.array([0.05, 0.95], shares.dtype)), 0)
+    margin = xp.nan_to_num(16 * eps * xp.abs(estimate) + eps**0.5 * spread, posinf=0)
+    below = number_of(replicates < estimate - margin) + number_of(replicates <= estimate + margin)
+    special = jax.scipy.special if xp is jnp else scipy.special
+    bias = special.ndtri(_over(below.astype(shares.dtype), 2 * number_of(~xp.isnan(replicates))))
+    z = bias + special.ndtri(shares).reshape(2, *(1,) * estimate.ndim)
+    shares = xp.where(xp.isfinite(bias) & (skew * z < 1), special.ndtr(bias + z / (1 - skew * z)), np.nan)
+    return _of_ascending(ascending, shares)

@@ -14,9 +14,6 @@ from residax.runtime import cgroups
 CPU_CHUNK_ENTRIES = 256_000  # the few arrays of this size that a chunk touches stay in cache
 BUSY_ENTRIES = 2**24  # with fewer in its arrays, a card spends longer on starting each step than on the step
 IN_FLIGHT = 2  # chunks on an accelerator: one is sent while the other runs
-_TILE_ENTRIES = 24_000
-_MAX_TILES = 32
-_TURNS = 3  # chunks for each core, so that all finish at about the same time
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
 _CPU_CHUNK_BYTES = 2**30
@@ -70,20 +67,6 @@ def has_room(device: jax.Device, program: jax.stages.Compiled) -> bool:
     """Whether an accelerator holds the chunks that are in flight. A statistic may need more than its arrays show."""
     needs = program.memory_analysis()
     return not needs or needs.argument_size_in_bytes + IN_FLIGHT * _bytes_to_run(program) <= device_bytes(device)
-
-
-def tiling(size: int, count: int, hot: int, moved: int) -> tuple[int, int]:
-    """Models for each tile and tiles for each chunk, in place of a CPU's chunks of `size` out of `count` models.
-
-    A call from the host costs as much as a light chunk's arithmetic, and a core's own cache holds far less than a
-    chunk. So a run takes larger chunks a small tile at a time, unless copying the `moved` entries of each
-    model's input and results would cost more than that gains.
-    """
-    tile = min(size, max(1, _TILE_ENTRIES // hot))
-    tiles = min(_MAX_TILES, max(count // (_TURNS * cores() * tile), size // tile))
-    if moved > 2 * hot or tiles < 2:
-        return size, 1
-    return tile, math.ceil(count / (tile * math.ceil(count / (tile * tiles))))  # so that the last chunk is nearly full
 
 
 def can_keep(device: jax.Device, size: int) -> bool:

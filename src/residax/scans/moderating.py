@@ -4,19 +4,18 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from residax.core.padding import pad
 from residax.diagnostics import quasi
-from residax.diagnostics.moderation import Prior, estimate_prior
+from residax.diagnostics.moderation import Prior
 from residax.engines.mapping import map_models
 from residax.frames.splines import bends
 from residax.frames.wording import counted
 from residax.runtime.precision import FLOAT64
 from residax.runtime.running.feeding import picked
 from residax.runtime.running.programs import Bound, for_numpy, once
+from residax.scans.priors import estimate_prior
 from residax.scans.results import Columns, joined
 
 Slabs = Callable[[], Iterator[tuple[np.ndarray, np.ndarray | None]]]  # of responses, with their own weights if any
@@ -38,7 +37,7 @@ def prior_of(found: Columns) -> Prior:
     """From each least-squares fit's `sigma` and `df`."""
     sse = np.nan_to_num(found["sigma"].astype(float)) ** 2 * found["df"]
     _require_enough(sse > 0)
-    prior = for_numpy(estimate_prior, pad(sse), pad(found["df"]), pad(np.ones((len(sse), 1))))
+    prior = estimate_prior(sse, found["df"], np.ones((len(sse), 1)))
     return Prior(prior.variance[0], *prior[1:])
 
 
@@ -56,8 +55,14 @@ def count_tests(shared: dict[str, Any], k: int, slabs: Slabs, schedule: dict[str
     common = common._replace(spread=np.maximum(np.nanmedian(spreads), _LEAST_SPREAD))
     found = joined(each(Bound(_deviances, (k,))))
     trend = _trend(found["mean"], found["deviance"][:, 0] > 0)
-    tests = for_numpy(Bound(_tests, (k,)), jax.tree.map(pad, (found, trend)), common.spread)
-    return {name: np.array(values[: len(trend)]) for name, values in tests.items()}
+    settled = np.where(np.isnan(found["drop"][:, 0]), 0, found["deviance"][:, 0])
+    prior = estimate_prior(settled, found["df"][:, 0], trend)
+
+    def test(found: dict[str, Array], variance: Array) -> dict[str, Array]:
+        tested: dict[str, Array] = once(Bound(_test, (k,)), (prior._replace(variance=variance), common.spread), found)
+        return tested
+
+    return joined([map_models(test, found, prior.variance, **schedule)])
 
 
 def _trend(means: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -79,5 +84,5 @@ def _deviances(shared: quasi.Shared, own: tuple[Array, Array | None], k: int) ->
     return quasi.deviances(shared, *own, k)
 
 
-def _tests(found: tuple[dict[str, Array], Array], spread: Array, k: int) -> dict[str, Array]:
-    return quasi.moderated_tests(*found, spread, k)
+def _test(shared: tuple[Prior, Array], found: dict[str, Array], k: int) -> dict[str, Array]:
+    return quasi.moderated_test(found, *shared, k)

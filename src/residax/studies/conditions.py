@@ -53,9 +53,17 @@ class Run:
 
     def begin(self) -> None:
         """Do one chunk, unless some of the work is stored already."""
-        folder = self._plan.folder
-        if not (folder and self._identity and next(folder.pieces(self._identity, 0, self._plan.n_replicates), None)):
-            self._compute(min(self._stream.chunk.size, self._plan.n_replicates))
+        if self._is_new():
+            self._compute(min(self._stream.stride, self._plan.n_replicates))
+
+    def prepare(self) -> None:
+        """Have its program compiled while another condition runs."""
+        if self._is_new():
+            self._stream.prepare()
+
+    def _is_new(self) -> bool:
+        folder, total = self._plan.folder, self._plan.n_replicates
+        return not (folder and self._identity and next(folder.pieces(self._identity, 0, total), None))
 
     def finish(self) -> Outcome:
         folder, total = self._plan.folder, self._plan.n_replicates

@@ -97,11 +97,16 @@ def _outcomes(trial: Trial, grid: Grid, plan: Plan) -> list[Outcome]:
         hardware.require_memory(8 * setup.traced.needs.largest, what, "Make that condition smaller.")
         return setup
 
-    first = Run(grid.condition(0), checked(0), plan)
-    first.begin()
+    run, outcomes = Run(grid.condition(0), checked(0), plan), []
+    run.begin()
     for row in range(1, grid.size):
         checked(row)
-    return [first.finish(), *(Run(grid.condition(row), checked(row), plan).finish() for row in range(1, grid.size))]
+    for row in range(1, grid.size):
+        following = Run(grid.condition(row), checked(row), plan)
+        following.prepare()
+        outcomes.append(run.finish())
+        run = following
+    return [*outcomes, run.finish()]
 
 
 def _check_measures(setup: Setup, grid: Grid, plan: Plan) -> None:

@@ -59,6 +59,10 @@ def _seal(name: str, packed: bytes) -> bytes:
     return hashlib.sha256(name.encode() + packed).digest()
 
 
+def has(name: str) -> bool:
+    return (path := folder()) is not None and os.path.exists(path / f"{name}.program")
+
+
 def read(name: str) -> bytes | None:
     """What was written under this hexadecimal name, if it is there and whole."""
     with contextlib.suppress(OSError):

@@ -19,6 +19,7 @@ from residax.runtime.cache import disk, executables, source
 from residax.runtime.cache.spelling import UnspeltError, installation, spell, surroundings
 
 T = TypeVar("T")
+Build = Callable[[], jax.stages.Compiled]
 
 MOST_PROGRAMS, _MOST_FACTS = 400, 4096  # on one shelf
 # A program takes up to some hundreds of the memory mappings that Linux allows a process, and XLA crashes when they run
@@ -41,6 +42,9 @@ class _Recent:
             if len(self._values) > self._most:
                 self._values.popitem(last=False)
         return value
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._values
 
     def halve(self) -> bool:
         """Drop the half that has gone unused for longest, and say whether there were any."""
@@ -80,11 +84,33 @@ class Shelf:
 
     def __init__(self) -> None:
         self._programs, self._facts = _Recent(MOST_PROGRAMS), _Recent(_MOST_FACTS)
+        self._coming: dict[Hashable, threading.Thread] = {}
         _programs_of_all.add(self._programs)
 
-    def program(self, key: Hashable, build: Callable[[], jax.stages.Compiled]) -> jax.stages.Compiled:
+    def program(self, key: Hashable, build: Build) -> jax.stages.Compiled:
         """Raises `MemoryError` for one that this machine could not run."""
+        if self._coming and (thread := self._coming.pop(key, None)):
+            thread.join()
+        return self._program(key, build)
 
+    def ahead(self, key: Hashable, lower: Callable[[], Build]) -> None:
+        """Trace here, since JAX's settings belong to a thread, and compile in another. Errors wait for `program`."""
+        if key in self._programs or key in self._coming or jax.process_count() > 1 or hardware.cores() == 1:
+            return
+        if (name := self._name(key)) and disk.has(name):
+            return
+        build, x64 = lower(), jax.enable_x64.value
+
+        def compile_it() -> None:
+            with contextlib.suppress(Exception), jax.enable_x64(x64):
+                self._program(key, build)
+
+        thread = threading.Thread(target=compile_it, name="residax")
+        with contextlib.suppress(RuntimeError):  # Python is ending, or the system allows no more
+            thread.start()
+            self._coming[key] = thread
+
+    def _program(self, key: Hashable, build: Build) -> jax.stages.Compiled:
         def make() -> jax.stages.Compiled:
             _make_room()
             program = self._stored(key, build, executables) if disk.folder() and internals.STORING.works() else build()

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from residax.runtime import addresses
 from residax.runtime.arrays import fresh
-from residax.runtime.cache.shelves import shelf
+from residax.runtime.cache.shelves import Build, shelf
 from residax.runtime.meshes import is_spread
 from residax.runtime.running import tuning
 from residax.runtime.tracing.traces import Trace
@@ -66,11 +66,15 @@ class Chunk(NamedTuple):
 
     place: Placement
     size: int  # in models, which the devices share equally
-    tiles: int  # the number of steps in which a device takes its share
+    tiles: int  # that it has room for. If there are several, it runs those that are filled, in turn
     busy: bool  # each core has a chunk of its own
     intake: tuple[Literal["values", "address"] | None, ...]  # what it takes of each stack
     stored: int  # the number of results, from the first, that it writes to their places and does not return
     sent: tuple[np.dtype | None, ...] = ()  # for each stack, a narrower type that it travels in
+
+    @property
+    def tile(self) -> int:
+        return self.size // self.tiles
 
     def taken(self, kinds: list[Any]) -> list[jax.ShapeDtypeStruct | None]:
         """What the program takes for one model's part of each stack, which the trace has in these `kinds`."""
@@ -82,10 +86,19 @@ class Chunk(NamedTuple):
         return [one(*each) for each in itertools.zip_longest(kinds, self.intake, self.sent)]
 
 
-def _in_tiles(function: Callable[..., Any], tiles: int, constants: Any, shared: PyTree, own: Any) -> Any:
-    own = jax.tree.map(lambda a: a.reshape(tiles, len(a) // tiles, *a.shape[1:]), own)
-    results = jax.lax.scan(lambda _, tile: (None, function(constants, shared, tile)), None, own, tiles)[1]
-    return jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), results)
+def _in_tiles(function: Callable[..., Any], chunk: Chunk, constants: Any, shared: PyTree, own: Any) -> Any:
+    *stacks, filled = own
+    stacks, function = [a.reshape(chunk.tiles, chunk.tile, *a.shape[1:]) for a in stacks], jax.jit(function)
+
+    def tile(number: Any) -> list[Any]:
+        return [jax.lax.dynamic_index_in_dim(a, number, keepdims=False, allow_negative_indices=False) for a in stacks]
+
+    def step(number: Any, results: list[Any]) -> list[Any]:
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0, allow_negative_indices=False)
+        return list(map(put, results, function(constants, shared, tile(number))))
+
+    empty = [jax.lax.full((chunk.tiles, *a.shape), 0, a.dtype) for a in function.eval_shape(constants, shared, tile(0))]
+    return [jax.lax.collapse(a, 0, 2) for a in jax.lax.fori_loop(np.int32(0), filled, step, empty)]
 
 
 def _of_one(traced: Trace, chunk: Chunk, constants: list[Any], shared: list[Any], own: list[Any]) -> list[Any]:
@@ -109,13 +122,24 @@ def _of_one(traced: Trace, chunk: Chunk, constants: list[Any], shared: list[Any]
 def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
     """It takes the leaves of the constants, of what the models share, and of the stacks in the intake.
 
-    If it stores results, their addresses come last among what is shared, and each model's row last among the stacks.
+    If it stores results, their addresses come last among what is shared, and each model's row after the stacks.
+    If it has tiles, the number that are filled comes after that.
     """
+    key, lower = _recipe(traced, chunk)
+    return shelf().program(key, lambda: lower()())
+
+
+def compile_ahead(traced: Trace, chunk: Chunk) -> None:
+    """Let XLA work on it in another thread, until `compile_chunk` asks for it."""
+    shelf().ahead(*_recipe(traced, chunk))
+
+
+def _recipe(traced: Trace, chunk: Chunk) -> tuple[Hashable, Callable[[], Build]]:
     place, (whole, split) = chunk.place, chunk.place
     settings = tuning.for_chunks(traced.needs.largest, chunk.busy, traced.needs.lapack)
     homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
 
-    def build() -> jax.stages.Compiled:
+    def lower() -> Build:
         constants, given = traced.kinds[: len(homes)], traced.kinds[len(homes) :]
         shared, own = given[: -len(chunk.intake)], given[-len(chunk.intake) :]
         taken = [kind for kind in chunk.taken(own) if kind is not None]
@@ -124,9 +148,9 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
             taken.append(addresses.ROW)
 
         function: Callable[..., Any] = functools.partial(_of_one, traced, chunk)
-        function = jax.vmap(function, in_axes=(None, None, 0), axis_size=chunk.size // place.shares // chunk.tiles)
+        function = jax.vmap(function, in_axes=(None, None, 0), axis_size=chunk.tile // place.shares)
         if chunk.tiles > 1:
-            function = functools.partial(_in_tiles, function, chunk.tiles)
+            function = functools.partial(_in_tiles, function, chunk)
         if place.shares > 1:  # each device loops and branches for its own models, with no communication
             specs = whole.spec, whole.spec, split.spec
             function = jax.shard_map(function, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
@@ -140,8 +164,8 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
         lowered = jax.jit(function, out_shardings=whole if gathered else split).lower(
             list(map(shape, constants, homes)),
             [shape(kind, whole) for kind in shared],
-            [shape(kind, split, chunk.size) for kind in taken],
+            [shape(kind, split, chunk.size) for kind in taken] + [shape(np.int32(0), whole)] * (chunk.tiles > 1),
         )
-        return lowered.compile(tuning.options(place.device.platform, *tuning.GENERAL, *settings))
+        return functools.partial(lowered.compile, tuning.options(place.device.platform, *tuning.GENERAL, *settings))
 
-    return shelf().program((traced.fingerprint, homes, chunk, settings), build)
+    return (traced.fingerprint, homes, chunk, settings), lower

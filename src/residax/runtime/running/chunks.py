@@ -1,6 +1,7 @@
 """Run a function over many models, a chunk at a time, on every core or device.
 
-One program is compiled for the chunk's shape. Inputs are read, and results put in place, chunk by chunk.
+One program is compiled for the chunk's shape, which `ladder.py` picks. Inputs are read, and results put in place,
+chunk by chunk.
 """
 
 import math
@@ -15,7 +16,7 @@ from residax.numerics import library
 from residax.runtime import addresses, hardware, placing
 from residax.runtime.arrays import finished, in_host_memory
 from residax.runtime.meshes import is_spread
-from residax.runtime.running import processes
+from residax.runtime.running import ladder, processes
 from residax.runtime.running.batching import Chunk, Placement
 from residax.runtime.running.feeding import Reader, Source
 from residax.runtime.running.layout import Layout
@@ -100,16 +101,17 @@ class _Job:
         rounded = count if pending is None else 8 ** math.ceil(math.log(count + 1, 8))
         if pending is None and not hardware.can_keep(self.devices[0], size_of(shapes, count)):
             require_room(shapes, count)
-        layout = Layout(self.place, self.chunk_size, self.stacks, self.one)
+        layout = Layout(self.place, self.chunk_size, self.stacks, self.one, 0 if pending is None else self.count)
         chunk, program = layout.compiled(traced, route.entries, shapes, count, rounded)
         if pending is None:
-            self.results = self._results(shapes, chunk, alone=chunk.size == count and not route.shortcut)
-        reader = Reader(self._sources(chunk), self.place, chunk.size, reusing=isinstance(self.results, OnHost))
+            self.results = self._results(shapes, chunk, alone=chunk.tile == chunk.size == count and not route.shortcut)
+        reader = Reader(self._sources(chunk), chunk, reusing=isinstance(self.results, OnHost))
         places = [addresses.of_results(self.results.leaves(), self.stacks)] if chunk.stored else []
         constants, shared = map(self.place.replicate, (traced.constants, jax.tree.leaves(self.shared) + places))
+        stride = chunk.tile * ladder.tiles_to_fill(chunk.tile, chunk.tiles, count, traced.needs.largest)
 
         def process(start: int) -> None:
-            length = min(chunk.size, count - start)
+            length = min(stride, count - start)
             rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
             leaves = program(constants, shared, reader.read(rows, length))
             trusted = finished(leaves.pop())[:length] if route.shortcut else True
@@ -118,9 +120,9 @@ class _Job:
             else:
                 self.results.put(rows, length, leaves)
             self.done[rows] = trusted
-            advance(int(self.done[rows].sum()))
+            advance(int(np.count_nonzero(self.done[rows])))
 
-        share_out(process, range(0, count, chunk.size), program, chunk, traced)
+        share_out(process, range(0, count, stride), program, chunk, traced)
         return self.done
 
     def _agreed(self, result: PyTree) -> list[jax.ShapeDtypeStruct]:

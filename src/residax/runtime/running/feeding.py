@@ -1,5 +1,6 @@
 """One chunk of each stack, from wherever that lies to where the chunk runs."""
 
+import math
 import threading
 from typing import Any
 
@@ -9,11 +10,9 @@ from jax import Array
 
 from residax.numerics import library
 from residax.runtime.arrays import allocate, cast, fresh, is_shareable
-from residax.runtime.running.batching import Placement
+from residax.runtime.running.batching import Chunk
 from residax.runtime.running.programs import Bound, once
 from residax.runtime.running.results import Rows
-
-_STAGED_BYTES = 2**17
 
 Source = tuple[Any, jax.ShapeDtypeStruct]  # a stack, and the type in which a model's part of it is sent
 
@@ -38,28 +37,40 @@ def _gathered(stack: Array, rows: Array, dtype: Any) -> Array:
 class Reader:
     """With `reusing`, nothing refers to a chunk's input once its results have been put away."""
 
-    def __init__(self, sources: list[Source], place: Placement, size: int, *, reusing: bool) -> None:
-        self._sources, self._place, self._size, self._reusing = sources, place, size, reusing
+    def __init__(self, sources: list[Source], chunk: Chunk, *, reusing: bool) -> None:
+        self._sources, self._chunk, self._reusing = sources, chunk, reusing
         self._buffers = threading.local()  # a thread's last chunk is finished before it reads the next
 
     def read(self, rows: Rows, length: int) -> list[Any]:
-        if length < self._size:  # repeat the last model, so that the program's shape never changes
-            rows = np.pad(np.r_[rows], (0, self._size - length), mode="edge")
-        return [self._part(str(number), *source, rows) for number, source in enumerate(self._sources)]
+        """The last model is repeated to fill its tile, so that the program's shape never changes."""
+        parts = [self._part(str(number), *source, rows, length) for number, source in enumerate(self._sources)]
+        return [*parts, np.int32(math.ceil(length / self._chunk.tile))] if self._chunk.tiles > 1 else parts
 
-    def _part(self, name: str, stack: Any, one: jax.ShapeDtypeStruct, rows: Rows) -> Any:
-        place = self._place
+    def _part(self, name: str, stack: Any, one: jax.ShapeDtypeStruct, rows: Rows, length: int) -> Any:
+        place, size = self._chunk.place, self._chunk.size
+        on_cpu = library.is_cpu(place.device.platform)
+        if on_cpu and place.whole.mesh.size == 1 and not isinstance(stack, jax.Array):
+            return self._on_host(name, stack, one, rows, length)
+        rows = np.pad(np.r_[rows], (0, size - length), mode="edge") if length < size else rows
         if place.whole.mesh.size > 1:
             numbers = np.r_[rows]  # a process reads only what its own devices need
-            return place.spread((self._size, *one.shape), lambda at: picked(stack, numbers[at], one.dtype))
-        part = picked(stack, rows, one.dtype)
-        if not (isinstance(part, np.ndarray) and library.is_cpu(place.device.platform)):
-            return jax.device_put(fresh(part), place.split)  # which returns at once, while an earlier chunk still runs
-        if is_shareable(part) or part.nbytes < _STAGED_BYTES or not self._reusing:
-            return part
-        # XLA would copy it into new memory each time, and fault that in page by page.
-        buffers = vars(self._buffers)
+            return place.spread((size, *one.shape), lambda at: picked(stack, numbers[at], one.dtype))
+        # This returns at once, while an earlier chunk still runs.
+        return jax.device_put(fresh(picked(stack, rows, one.dtype)), place.split)
+
+    def _on_host(self, name: str, stack: Any, one: jax.ShapeDtypeStruct, rows: Rows, length: int) -> np.ndarray:
+        """The tiles that are not filled may hold anything."""
+        size, padding = self._chunk.size, -length % self._chunk.tile
+        if isinstance(rows, slice) and isinstance(stack, np.ndarray) and not (padding or np.ma.isMaskedArray(stack)):
+            view = stack[rows.start : rows.start + size]
+            if len(view) == size and view.dtype == one.dtype and is_shareable(view):
+                return view
+        # XLA would copy the part into new memory each time, and fault that in page by page.
+        buffers = vars(self._buffers) if self._reusing else {}
         if name not in buffers:
-            buffers[name] = allocate(part.shape, part.dtype)
-        buffers[name][...] = part
-        return fresh(buffers[name])
+            buffers[name] = allocate((size, *one.shape), one.dtype)
+        buffer: np.ndarray = buffers[name]
+        buffer[:length] = picked(stack, rows, one.dtype)
+        if padding:
+            buffer[length : length + padding] = buffer[length - 1]
+        return buffer.view()

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from residax.numerics import library
 from residax.runtime import addresses, hardware
+from residax.runtime.running import ladder, tuning
 from residax.runtime.running.batching import Chunk, Placement, compile_chunk
 from residax.runtime.running.results import size_of
 from residax.runtime.tracing.traces import Trace
@@ -20,12 +21,13 @@ class Layout(NamedTuple):
     chunk_size: int | None  # the user's
     stacks: PyTree  # None if they are made a chunk at a time, and the results are taken away likewise
     one: PyTree  # the type of one model's part of each
+    leftover_of: int = 0  # the number of models of a run, if these are the ones that a shortcut turned down
 
     def compiled(
         self, traced: Trace, entries: int | None, shapes: list[jax.ShapeDtypeStruct], count: int, rounded: int
     ) -> tuple[Chunk, jax.stages.Compiled]:
         """For `count` models, taken as `rounded` many, that each work on `entries` and give results of `shapes`."""
-        chunk, shares = self._chunk(traced, entries, shapes, count, rounded), self.place.shares
+        chunk, shares = self.chunk(traced, entries, shapes, count, rounded), self.place.shares
         program = compile_chunk(traced, chunk)
         is_free = self.chunk_size is None and not self._on_cpu
         while is_free and chunk.size > shares and not hardware.has_room(self.place.device, program):
@@ -37,7 +39,7 @@ class Layout(NamedTuple):
     def _on_cpu(self) -> bool:
         return library.is_cpu(self.place.device.platform)
 
-    def _chunk(
+    def chunk(
         self, traced: Trace, entries: int | None, shapes: list[jax.ShapeDtypeStruct], count: int, rounded: int
     ) -> Chunk:
         stacks, one, needs = jax.tree.leaves(self.stacks), jax.tree.leaves(self.one), traced.needs
@@ -46,17 +48,22 @@ class Layout(NamedTuple):
             where = direct and place in needs.addressable and addresses.is_readable(stack, kind.dtype)
             intake.append("address" if where else "values" if needs.read[place] else None)
         read = sum(kind.size for kind, way in zip(one, intake, strict=True) if way == "values")
-        shares = self.place.shares
+        shares, device, tiles = self.place.shares, self.place.device, 1
+        each = math.ceil(rounded / shares)
         if self.chunk_size is not None:
-            size, tiles = math.ceil(min(self.chunk_size, rounded) / shares), 1
+            size = min(math.ceil(self.chunk_size / shares), each)
         elif self._on_cpu:
             hot, written = entries or needs.made, 0 if direct else sum(shape.size for shape in shapes)
-            size = min(hardware.chunk_size(self.place.device, hot, needs.largest, read), math.ceil(rounded / shares))
-            size, tiles = hardware.tiling(size, rounded // shares, hot, read + 2 * written)
+            most = hardware.chunk_size(device, hot, needs.largest, read)
+            if self.place.whole.mesh.size == 1:
+                kind = {"shared": entries is not None, "leftover": self.leftover_of > 0}
+                size, tiles = ladder.tiling(most, self.leftover_of or rounded, hot, read + 2 * written, **kind)
+            else:
+                size = ladder.fitting(most, each, most // 4)
         else:
             own = math.ceil(traced.own_bytes(len(one)) / 8)
-            most = shares * hardware.chunk_size(self.place.device, own, own, shares * read)
-            size, tiles = math.ceil(rounded / math.ceil(rounded / most) / shares), 1  # so that the last is nearly full
+            most = hardware.chunk_size(device, own, own, shares * read)
+            size = ladder.fitting(most, each, hardware.BUSY_ENTRIES // (4 * own))
         size *= shares * tiles
         if not self._on_cpu:
             sent = (
@@ -64,7 +71,7 @@ class Layout(NamedTuple):
                 for stack, kind, way in zip(stacks, one, intake, strict=False)
             )
             return Chunk(self.place, size, tiles, False, tuple(intake), 0, tuple(sent))
-        busy = math.ceil(count / size) * shares >= hardware.cores()
+        busy = needs.largest <= tuning.SMALL_ENTRIES or math.ceil(count * tiles / size) * shares >= hardware.cores()
         return Chunk(self.place, size, tiles, busy, tuple(intake), len(shapes) if direct else 0)
 
     def _is_direct(self, shapes: list[jax.ShapeDtypeStruct], models: int) -> bool:

@@ -1,9 +1,9 @@
 """Run a trace on numbered replicates, and hand on each chunk's results without keeping them."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from residax.numerics import library
 from residax.runtime import hardware, placing
 from residax.runtime.arrays import finished
-from residax.runtime.running.batching import Placement
+from residax.runtime.running.batching import Chunk, Placement, compile_ahead
 from residax.runtime.running.chunks import Schedule
 from residax.runtime.running.feeding import Reader
 from residax.runtime.running.layout import Layout
@@ -26,11 +26,11 @@ _LEAST_CHUNKS = 16
 
 
 def _most_at_once(traced: Trace, place: Placement, total: int) -> int:
-    """A power of two, which lets most other totals use the program too."""
-    if library.is_cpu(place.device.platform):
-        return int(2 ** math.floor(math.log2(max(total / max(_LEAST_CHUNKS, 2 * hardware.cores()), 1))))
-    busy = place.shares * 8 * hardware.BUSY_ENTRIES / traced.own_bytes(1)
-    return int(2 ** math.ceil(math.log2(max(total / _LEAST_CHUNKS, min(total, busy), 1))))
+    """The number of replicates for which the chunk's size is chosen."""
+    if not library.is_cpu(place.device.platform):
+        busy = place.shares * 8 * hardware.BUSY_ENTRIES // traced.own_bytes(1)
+        return max(total // _LEAST_CHUNKS, min(total, busy), 1)
+    return math.ceil(total / (2 if place.whole.mesh.size == 1 else _LEAST_CHUNKS))
 
 
 class Stream:
@@ -39,28 +39,42 @@ class Stream:
     def __init__(self, traced: Trace, shared: PyTree, total: int, schedule: Schedule) -> None:
         place = Placement.on(schedule.devices or placing.default_devices()).suited_to(traced)
         most = total if schedule.chunk_size else _most_at_once(traced, place, total)
-        layout, self._traced = Layout(place, schedule.chunk_size, None, NUMBER), traced
-        self.chunk, self._program = layout.compiled(traced, None, jax.tree.leaves(traced.shapes), total, most)
-        self._given = place.replicate(traced.constants), place.replicate(jax.tree.leaves(shared))
+        self._layout = Layout(place, schedule.chunk_size, None, NUMBER)
+        self._job = traced, None, jax.tree.leaves(traced.shapes), total, most
+        self._traced, self._shared, self._total = traced, shared, total
+
+    def prepare(self) -> None:
+        """Start to compile, and return."""
+        compile_ahead(self._traced, self._layout.chunk(*self._job))
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[Chunk, jax.stages.Compiled]:
+        return self._layout.compiled(*self._job)
+
+    @property
+    def stride(self) -> int:
+        """The replicates in each call."""
+        chunk = self._compiled[0]
+        calls = max(_LEAST_CHUNKS, 2 * hardware.cores())
+        return chunk.tile * min(chunk.tiles, max(self._total // (calls * chunk.tile), 1))
 
     def run(self, start: int, stop: int, take: Callable[[list[np.ndarray]], None]) -> None:
         """`take` gets the leaves of each chunk's results, in order and from one thread at a time."""
-        size, lock, following = self.chunk.size, threading.Lock(), start
+        (chunk, program), stride, lock, following = self._compiled, self.stride, threading.Lock(), start
+        given = [chunk.place.replicate(arrays) for arrays in (self._traced.constants, jax.tree.leaves(self._shared))]
         waiting: dict[int, list[np.ndarray]] = {}
 
         def process(first: int) -> None:
             nonlocal following
-            leaves = [finished(leaf)[: stop - first] for leaf in self._program(*self._given, self._own(first, stop))]
+            numbers = np.arange(first, min(first + stride, stop), dtype=NUMBER.dtype)
+            reader = Reader([(numbers, NUMBER)] if chunk.intake[0] else [], chunk, reusing=False)
+            leaves = program(*given, reader.read(slice(0, len(numbers)), len(numbers)))
+            # A view of a few filled tiles would keep the others alive.
+            parts = [finished(leaf)[: len(numbers)].copy() for leaf in leaves]
             with lock:
-                waiting[first] = leaves
+                waiting[first] = parts
                 while following in waiting:
                     take(waiting.pop(following))
-                    following += size
+                    following += stride
 
-        share_out(process, range(start, stop, size), self._program, self.chunk, self._traced)
-
-    def _own(self, first: int, stop: int) -> list[Any]:
-        """The last replicate is repeated to fill a chunk, so that the program's shape never changes."""
-        numbers = np.minimum(np.arange(first, first + self.chunk.size), stop - 1).astype(NUMBER.dtype)
-        sources = [(numbers, NUMBER)] if self.chunk.intake[0] else []
-        return Reader(sources, self.chunk.place, len(numbers), reusing=False).read(slice(0, len(numbers)), len(numbers))
+        share_out(process, range(start, stop, stride), program, chunk, self._traced)

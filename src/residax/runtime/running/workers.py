@@ -31,7 +31,7 @@ def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> 
         if traced.needs.lapack:
             return 1
         # XLA hardly threads such small work by itself.
-        room = hardware.chunks_at_once(program, chunk.size // chunk.tiles * traced.needs.largest)
+        room = hardware.chunks_at_once(program, chunk.tile * traced.needs.largest)
         return int(min(hardware.cpu_workers(whole.mesh.size), room))
     return hardware.IN_FLIGHT
 

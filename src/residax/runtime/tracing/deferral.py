@@ -86,8 +86,16 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
         return traced_call(function, *arguments)
 
     def find() -> tuple[tuple[ShapedArray, ...], PyTreeDef]:
-        shapes, layout = jax.tree.flatten(traced_call.eval_shape(function, *arguments))
+        # JAX sets the mesh, even an empty one, when it makes the real call. That then finds this trace.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            shapes, layout = jax.tree.flatten(traced_call.eval_shape(function, *arguments))
         return tuple(ShapedArray(s.shape, s.dtype, weak_type=s.weak_type) for s in shapes), layout
 
     results, layout = top[1].fact((function, structure, given), find)
-    return layout.unflatten(Primitive.bind(_note, *leaves, call=_Call(function, structure, results)))
+    return layout.unflatten(Primitive.bind(_note, *map(_as_argument, leaves), call=_Call(function, structure, results)))
+
+
+def _as_argument(leaf: Any) -> Any:
+    """JAX writes a single number into a trace, and so into its program. An array of one stays an argument."""
+    is_number = isinstance(leaf, np.ndarray | np.generic) and not leaf.ndim
+    return jax.lax.squeeze(np.array([leaf]), (0,)) if is_number else leaf
