@@ -8,6 +8,7 @@ from support import assert_close, regression, savings
 
 import residax as rx
 from residax import reference
+from residax.diagnostics import wild
 
 X, Y = regression(n=40)
 FIT = rx.fit(X, Y)
@@ -107,6 +108,26 @@ def test_a_wild_test_with_no_groups(absorb):
     assert 1 / 30 < test.pvalue < 1
 
 
+@pytest.mark.parametrize("crossed", [False, True])
+@pytest.mark.parametrize(("gain", "resamples"), [(100, 29), (1, 30), (1, 9), (0, 31)])
+def test_each_way_of_a_wild_test_through_absorbed_effects(gain, resamples, crossed, monkeypatch):
+    """All levels as columns; the years alone, with a table of the groups or without; and none.
+
+    Each has its own number of resamples, and so its own program.
+    """
+    monkeypatch.setattr(wild, "_DENSE_GAIN", gain)
+    rng, rows = np.random.default_rng(0), np.arange(120)
+    absorb, groups = {"firm": rows // 4, "year": rng.integers(3, size=120)}, (rows + 2 * crossed) % 120 // 12
+    given = rng.normal(size=(120, 3)), np.where(rows == 5, np.nan, rng.normal(size=120))
+    options = {"weights": rng.lognormal(size=120), "absorb": absorb}
+    fit, expected = rx.fit(*given, **options), reference.fit(*given, **options)
+    for hypothesis in np.eye(3)[[[0, 1], [1, 2], [0, 2]]]:
+        asked = {"groups": groups, "n_resamples": resamples}
+        assert_close(
+            rx.wild_test(KEY, fit, hypothesis, **asked), reference.wild_test(KEY, expected, hypothesis, **asked)
+        )
+
+
 def test_the_wild_test_keeps_its_level_where_the_wald_test_does_not(optimised):
     groups = np.repeat(np.arange(8), 5)
 
@@ -117,8 +138,10 @@ def test_the_wild_test_keeps_its_level_where_the_wald_test_does_not(optimised):
         wald = rx.wald_test(fit, [0, 1], value=1, covariance="CR1", groups=groups)
         return wald.pvalue, rx.wild_test(signs, fit, [0, 1], value=1, groups=groups, n_resamples=199).pvalue
 
-    wald, wild = np.mean(np.array(rx.map_models(pvalues, jax.random.split(jax.random.key(0), 3000))) <= 0.05, axis=1)
-    assert 0.04 < wild < 0.085 and wald > 0.1
+    wald, by_signs = np.mean(
+        np.array(rx.map_models(pvalues, jax.random.split(jax.random.key(0), 3000))) <= 0.05, axis=1
+    )
+    assert 0.04 < by_signs < 0.085 and wald > 0.1
 
 
 @pytest.mark.parametrize(

@@ -14,19 +14,23 @@ import numpy as np
 from jax import Array, lax
 
 from residax.core.absorbed import Factor
-from residax.core.clusters import Groups
+from residax.core.clusters import Groups, is_nested
 from residax.core.model import Fit
 from residax.core.shapes import PerCase
 from residax.diagnostics.clustered import informative
 from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.restrictions import HYPOTHESIS, Restrictions
-from residax.numerics.guards import count, only, tolerances
+from residax.numerics.control import rarely
+from residax.numerics.guards import count, inverse_sqrt, only, positive, tolerances
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Key, as_key, integer
 from residax.runtime.reading.groups import Clustering
 
 _WEBB = np.sqrt([0.5, 1, 1.5])
 _ENTRIES_AT_ONCE = 2**21
+_DENSE_GAIN = 16  # a matrix product takes so many entries in the time that a sum over groups takes one row
+
+Explain = Callable[[Array], Array]
 
 
 @kernel(key=Key(), **HYPOTHESIS, groups=Clustering("n"), n_resamples=integer(1))
@@ -73,25 +77,48 @@ def wild_test(
     return observed.replace(pvalue=pvalue, log_pvalue=jnp.log(pvalue))
 
 
-def _explained(fit: Fit, groups: Factor, u: Array, e: PerCase, resamples: int) -> tuple[Callable[[Array], Array], int]:
-    """From the multipliers to (G, k) what a refit takes out of each group's score; and the entries that this needs."""
-    Q, absorbed, (n, k), G = fit._span.basis.T, fit._span.absorbed, u.shape, groups.size
-    effects, shares = groups.totals(Q * e[:, None]), lax.map(lambda column: groups.totals(Q * column[:, None]), u.T)
+def _explained(fit: Fit, groups: Factor, u: Array, e: PerCase, resamples: int) -> tuple[Explain, int]:
+    """From the multipliers to (G, k) what a refit takes out of each group's score; and the entries that this needs.
 
-    def by_columns(multipliers: Array) -> Array:
-        return (shares @ (multipliers @ effects)).T
+    For each basis vector of the span, it is enough to know each group's products with the residuals and with `u`.
+    """
+    absorbed, (n, k), G = fit._span.absorbed, u.shape, groups.size
+    vectors, most = jnp.concatenate([e[None], u.T]), _DENSE_GAIN * n // G
 
+    def products(Q: Array) -> Array:
+        return lax.map(lambda vector: groups.totals(Q * vector[:, None]), vectors)
+
+    def through(*tables: Array) -> tuple[Explain, int]:
+        table = jnp.concatenate(tables, axis=2)
+        return lambda multipliers: (table[1:] @ (multipliers @ table[0])).T, G * k * k
+
+    own = [products(fit._span.basis.T)]
     if not absorbed:
-        return by_columns, G * k * k
+        return through(*own)
+    first, root, m = absorbed.factors[0], absorbed.root, len(absorbed.inverse)
+    if 0 < m <= most:
+        blocks = lax.map(lambda block: products(absorbed.basis(block) * root[:, None]), absorbed.blocks())
+        own.append(jnp.moveaxis(blocks, 0, 2).reshape(k + 1, G, -1))
+    if first.size + m <= most:
+        cells = Factor(
+            jnp.where((root > 0) & (groups.codes >= 0), groups.codes * first.size + first.codes, -1), G * first.size
+        )
+        sums = cells.totals((vectors * root).T).T.reshape(k + 1, G, -1)
+        return through(*own, sums * inverse_sqrt(absorbed.totals))
 
-    def by_effects(multipliers: Array) -> Array:
+    def by_rows(multipliers: Array) -> Array:
         errors = multipliers[groups.codes] * e
-        return groups.totals(u * (errors - absorbed.residuals(errors))[:, None])
+        if m > most:
+            return groups.totals(u * (errors - absorbed.residuals(errors))[:, None])
+        means = first.totals(errors * root) / positive(absorbed.totals)
+        return groups.totals(u * (root * means[first.codes])[:, None])
 
-    if resamples < G:
-        return lambda multipliers: by_columns(multipliers) + by_effects(multipliers), n * k
-    table = _mapped(by_effects, jnp.eye(G, dtype=e.dtype), n * k)
-    return lambda multipliers: by_columns(multipliers) + jnp.tensordot(multipliers, table, 1), G * k * k
+    # The residuals sum to 0 in each level, and still do if all its rows get one multiplier.
+    needed, (explain, entries) = (m > most) | ~is_nested(first, groups, root > 0), through(*own)
+    if min(resamples, most) < G:
+        return lambda v: explain(v) + rarely(needed, lambda: by_rows(v), jnp.zeros((G, k), e.dtype)), n * k
+    table = rarely(needed, lambda: _mapped(by_rows, jnp.eye(G, dtype=e.dtype), n * k), jnp.zeros((G, G, k), e.dtype))
+    return lambda v: explain(v) + jnp.tensordot(v, table, 1), entries
 
 
 def _mapped(function: Callable[[Array], Array], values: Array, entries: int) -> Array:
