@@ -290,9 +290,11 @@ void tails(Call& call) {
   const Batch batch = call.batch(3, 0);
   T* out = batch.write<T>(call.out.only(), 1);
   in_runs(batch.count, 4000, [&](Index first, Index end) {
+    double a = 0, b = 0, peak = 0;
     for (Index i = first; i < end; ++i) {
       const auto given = [&](int k) { return *batch.read<T>(call.in[k], 1, i); };
-      out[i] = static_cast<T>(log_tail(given(0), given(1), given(2)));
+      if (i == first || given(1) != a || given(2) != b) a = given(1), b = given(2), peak = log_peak(a, b);
+      out[i] = static_cast<T>(log_tail(given(0), a, b, peak));
     }
   });
 }

@@ -21,14 +21,7 @@ class Reweighting {
     for (Index start = 0; start < n_; start += kTile) add_tile(basis, roots, values, start);
     solve();
     if (kept) std::copy_n(passes_.kept.begin(), p_, kept);
-    for (Index start = 0; fitted && start < n_; start += kTile) {
-      const Index end = std::min(start + kTile, n_);
-      std::fill(fitted + start, fitted + end, 0);
-      for (Index j = 0; j < p_; ++j) {
-        const T slope = slopes_[j], *column = basis + j * n_;
-        for (Index i = start; i < end; ++i) fitted[i] += slope * column[i];
-      }
-    }
+    if (fitted) combine(basis, fitted);
   }
 
  private:
@@ -43,15 +36,37 @@ class Reweighting {
   }
 
   void add_tile(const T* basis, const T* roots, const T* values, Index start) {
+    const Index n = n_, p = p_;  // members would be read again after each store
     tile_.reshape(std::min(kTile, n_ - start), p_ + 1);
     for (Index s = 0, row = start; s < tile_.count(); ++s, row += kRows) {
       const Cell root = cell_at(roots, row);
-      for (Index j = 0; j <= p_; ++j) {
-        const Cell x = cell_at(j < p_ ? basis + j * n_ : values, row);
-        tile_[s][j] = {x.low * root.low, x.high * root.high};
+      const auto weighed = [root](Cell x) { return Cell{x.low * root.low, x.high * root.high}; };
+      Cell* cells = tile_[s];
+      if (row + kRows <= n) {
+        for (Index j = 0; j < p; ++j) cells[j] = weighed(Strips<T>::cell_at(basis + j * n + row, 0));
+      } else {
+        for (Index j = 0; j < p; ++j) cells[j] = weighed(cell_at(basis + j * n, row));
       }
+      cells[p] = weighed(cell_at(values, row));
     }
     tile_.add_products({0, tile_.count()}, {0, p_ + 1}, {0, p_ + 1}, sums_.data());
+  }
+
+  void combine(const T* basis, T* fitted) const {
+    const Index n = n_, p = p_;
+    const T* slopes = slopes_.data();
+    in_blocks<8>(0, n / kLanes<T>, [=](auto width, Index vector) {
+      const Index i = vector * kLanes<T>;
+      Vector<T> sum[8]{};
+      for (Index j = 0; j < p; ++j) {
+        for (int k = 0; k < width; ++k) sum[k] += slopes[j] * read(basis + j * n + i + k * kLanes<T>);
+      }
+      for (int k = 0; k < width; ++k) write(sum[k], fitted + i + k * kLanes<T>);
+    });
+    for (Index i = n - n % kLanes<T>; i < n; ++i) {
+      fitted[i] = 0;
+      for (Index j = 0; j < p; ++j) fitted[i] += slopes[j] * basis[j * n + i];
+    }
   }
 
   void solve() {

@@ -93,7 +93,7 @@ def test_a_model_is_not_charged_for_what_all_share(compiled, monkeypatch):
 def test_a_chunk_shrinks_until_its_program_fits(compiled, monkeypatch):
     monkeypatch.setattr(hardware, "has_room", lambda *_: compiled[-1][0].size < 8)
     assert_close(rx.map_models(jnp.sum, Y), Y.sum(axis=1))
-    assert [chunk.size for chunk, _ in compiled] == [40, 10, 3]
+    assert [chunk.size for chunk, _ in compiled] == [64, 16, 4]
 
 
 def test_room_is_judged_by_what_the_program_needs(monkeypatch):

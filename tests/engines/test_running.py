@@ -18,7 +18,7 @@ import residax as rx
 from residax import reference
 from residax.numerics import library
 from residax.runtime import hardware
-from residax.runtime.running import chunks, feeding, results
+from residax.runtime.running import chunks, feeding, ladder, results
 
 
 @pytest.mark.parametrize("chunk_size", [1, 4, 100])
@@ -34,8 +34,8 @@ def test_every_model_gets_its_own_result(chunk_size):
 @pytest.mark.parametrize("count", [5000, 5001])
 @pytest.mark.cpu
 def test_a_long_run_in_tiles_keeps_every_model_in_its_place(count, monkeypatch):
-    tilings, tiling = [], hardware.tiling
-    monkeypatch.setattr(hardware, "tiling", lambda *arguments: tilings.append(tiling(*arguments)) or tilings[-1])
+    tilings, tiling = [], ladder.tiling
+    monkeypatch.setattr(ladder, "tiling", lambda *a, **k: tilings.append(tiling(*a, **k)) or tilings[-1])
     monkeypatch.setattr(hardware, "cores", lambda: 2)
     stack = np.random.default_rng(0).normal(size=(count, 1000))
     sums, ends = rx.map_models(lambda row: (row[::-1].sum(), row[::999]), stack, devices=jax.devices("cpu")[:1])

@@ -50,7 +50,11 @@ def _exp(eta: Array) -> Array:
 
 
 def _logit(eta: Array) -> Chances:
-    return Chances(jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta), jax.nn.sigmoid(-eta), jax.nn.sigmoid(eta))
+    up = eta > 0
+    odds = jnp.exp(jnp.where(up, -eta, eta))  # of the less likely outcome. One exponential serves both
+    more = 1 / (1 + odds)
+    rise, fall = jnp.where(up, odds * more, more), jnp.where(up, more, odds * more)
+    return Chances(jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta), rise, fall)
 
 
 def _probit(eta: Array) -> Chances:

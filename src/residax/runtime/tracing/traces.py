@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ from residax.numerics.internals import (
 from residax.runtime import addresses
 from residax.runtime.arrays import snapshot
 from residax.runtime.cache.shelves import shelf
+from residax.runtime.precision import x64_is_on
 from residax.runtime.tracing import fingerprints, jaxprs
 from residax.runtime.tracing.deferral import noting
 from residax.runtime.tracing.draws import with_its_twin
@@ -182,7 +183,8 @@ def _size(variable: Any) -> int:
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
     """Run `function` on the shapes of `arguments`. Our own calls are only noted, so this takes a millisecond."""
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), arguments)
+    settings = x64_is_on(), jax.sharding.get_abstract_mesh()
+    shapes = jax.tree.map(lambda leaf: _kind(leaf.shape, leaf.dtype, *settings), arguments)
     watch = Watch(function)
     try:
         closed, result = stage(noting(function), *shapes)
@@ -197,6 +199,12 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
         return Opaque(closed, [], result, Fingerprint((object(),)), function, shapes)
     # While JAX's own form of a NumPy array is alive, the user's later calls would get it too. So it is not passed on.
     return Trace(closed.jaxpr, _copied(closed.consts), result, fingerprints.of_function(closed))
+
+
+@functools.lru_cache(4096)
+def _kind(shape: tuple[int, ...], dtype: Any, *settings: Hashable) -> Any:
+    """JAX would work this out twice for each of a fit's many arrays, in a quarter of the time of a trace."""
+    return jax.typeof(jax.ShapeDtypeStruct(shape, dtype))
 
 
 @TRACES.check
