@@ -11,7 +11,7 @@ from measuring import empty_cache, in_new_process, table
 _DATA = """
 import json, resource, time
 import numpy as np, pandas as pd
-rng = np.random.default_rng(0)
+rng = np.random.default_rng({seed})
 data = pd.DataFrame(rng.normal(size=({rows}, 6)), columns=list("yabcde"))
 data = data.assign(firm=np.arange({rows}) // 10, year=np.arange({rows}) % 10).sample(frac=0.9, random_state=0)
 """
@@ -34,18 +34,20 @@ _WARM_PEER = 'import pyfixest as pf; pf.feols("Y ~ X1 | f1 + f2", pf.get_data(),
 
 
 def runs(rows: int, imports: str, work: str, times: int) -> list[tuple[float, float, list[float]]]:
+    """Each has new data. The last has the same for every package."""
+    scripts = (_DATA.format(rows=rows, seed=seed) + imports + _TIMED.format(work) for seed in reversed(range(times)))
     with empty_cache():
-        return [in_new_process(_DATA.format(rows=rows) + imports + _TIMED.format(work)) for _ in range(times)]
+        return list(map(in_new_process, scripts))
 
 
 def rows() -> Iterator[list[str]]:
     for name, work, size in (*(("`fit` and CR1", _FIT, 10**k) for k in (5, 6, 7)), ("`diagnose`", _REPORT, 10**6)):
         first, *later = runs(size, "import residax as rx", work, 3 if work is _FIT and size < 10**7 else 2)
-        seconds, memory, errors = min(later)
+        seconds, memory, _ = min(later)
         peer = ["-"] * 2
         if work is _FIT:
-            theirs, their_memory, expected = min(runs(size, _WARM_PEER, _PEER, len(later)))
-            np.testing.assert_allclose(errors, expected, rtol=1e-4)
+            theirs, their_memory, _ = min(peers := runs(size, _WARM_PEER, _PEER, len(later)))
+            np.testing.assert_allclose(later[-1][2], peers[-1][2], rtol=1e-4)
             peer = [f"{theirs / seconds:.1f}", f"{their_memory:.2f}"]
         yield [
             f"{name}, {size * 9 // 10:,} rows",

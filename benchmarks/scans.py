@@ -11,7 +11,7 @@ from measuring import medians, peak_bytes, table
 import residax as rx
 from residax.diagnostics.association import association
 
-RNG, SAMPLES, FEW = np.random.default_rng(0), [f"s{i}" for i in range(500)], 200
+RNG, SAMPLES, FEW = np.random.default_rng(), [f"s{i}" for i in range(500)], 200
 DATA = pd.DataFrame(
     {"age": RNG.normal(size=500), "site": RNG.choice(list("abc"), 500), "x": RNG.normal(size=500)}, SAMPLES
 )

@@ -1,18 +1,17 @@
 """residax beside vectorised NumPy: python speed.py [--dtype float32] [--plot FILE] [KERNEL ...]
 
 A kernel is a value of RESIDAX_KERNEL; by default "auto" and "jax". Each workload gets a new process, so that its first
-call pays for everything but the imports. A second process finds the programs on disk.
+call pays for everything but the imports. A second process finds the programs on disk. Every run has new data.
 """
 
 import argparse
 import json
 import os
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from measuring import empty_cache, in_new_process, medians, seconds, table
+from measuring import empty_cache, in_new_process, seconds, table
 from threadpoolctl import threadpool_limits
 from workloads import WORKLOADS
 
@@ -30,11 +29,12 @@ def measure(name: str, dtype: str) -> str:
             tolerance = 1e-7 if dtype == "float64" else 1e-2
             np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance * np.abs(theirs).max())
 
-    def one_thread() -> Any:
+    def on_new_data() -> tuple[float, float]:
+        new = WORKLOADS[name](dtype)
         with threadpool_limits(1):
-            return work.numpy()
+            return seconds(new.ours), seconds(new.numpy)
 
-    ours, numpy = medians(work.ours, one_thread, rounds=5)
+    ours, numpy = np.median([on_new_data() for _ in range(5)], axis=0)
     numpy = min(numpy, np.median([seconds(work.numpy) for _ in range(3)]))  # last, since idle BLAS threads spin
     return json.dumps([first, ours, numpy, work.models])
 

@@ -10,7 +10,7 @@ from rivals import case_statistics, chunked, extremes, factorise, summary_of
 
 import residax as rx
 
-RNG = np.random.default_rng(0)
+RNG = np.random.default_rng()  # on the same data, a program that depends on them would not show
 N, P = 500, 10
 SUMMARY = ("max_cooks_distance", "press", "outlier_pvalue", "variance_pvalue", "tukey_pvalue", "normality_pvalue")
 
@@ -41,6 +41,18 @@ def our_extremes(fit: rx.Fit) -> tuple[Any, ...]:
     return tuple(map(rx.summarize(fit).get, ("max_cooks_distance", "max_abs_studentized", "press")))
 
 
+def new_key() -> jax.Array:
+    return jax.random.key(RNG.integers(2**31))
+
+
+_OWN_JIT = jax.jit(jax.vmap(lambda X, y: our_extremes(rx.fit(X, y))))
+_OWN_JIT_OF_RESPONSES = jax.jit(jax.vmap(lambda X, y: our_extremes(rx.fit(X, y)), (None, 0)))
+
+
+def on_device(*arrays: np.ndarray) -> tuple[jax.Array, ...]:
+    return jax.block_until_ready(jax.device_put(arrays))
+
+
 def numpy_stack(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     return chunked(lambda models: case_statistics(X[models], y[models]), len(X), max(1, 100_000 // X[0].size))
 
@@ -51,7 +63,7 @@ def numpy_extremes(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def stack(shape: tuple[int, int, int], dtype: str) -> Workload:
     X, y = regression(shape, dtype)
-    ours = partial(rx.map_models, our_case_statistics, *jax.device_put((X, y)))
+    ours = partial(rx.map_models, our_case_statistics, *on_device(X, y))
     return Workload(ours, partial(numpy_stack, X, y), len(X))
 
 
@@ -59,7 +71,7 @@ def designs(own_jit: bool, dtype: str, count: int = 2000) -> Workload:
     X, y = regression((count, N, P), dtype)
     ours = partial(rx.screen, X, y, statistic=our_extremes)
     if own_jit:
-        ours = partial(jax.jit(jax.vmap(lambda X, y: our_extremes(rx.fit(X, y)))), *jax.device_put((X, y)))
+        ours = partial(_OWN_JIT, *on_device(X, y))
     return Workload(ours, lambda: chunked(lambda models: numpy_extremes(X[models], y[models]), count, 20), count)
 
 
@@ -73,14 +85,15 @@ def plain(dtype: str, count: int = 2000) -> Workload:
     return Workload(lambda: (rx.cooks_distance(rx.fit(X, y)),), lambda: chunked(cooks, count, 20), count)
 
 
-def responses(dtype: str, count: int = 50_000) -> Workload:
+def responses(dtype: str, count: int = 50_000, own_jit: bool = False) -> Workload:
     (X, y), Y = regression((N, P), dtype), RNG.standard_normal((count, N), dtype)
 
     def numpy() -> Any:
         h, _, Q, _ = factorise(X, y)
         return chunked(lambda models: extremes(h, Y[models] - Y[models] @ Q @ Q.T, P), count, 200)
 
-    return Workload(partial(rx.screen, *jax.device_put((X, Y)), statistic=our_extremes), numpy, count)
+    ours = _OWN_JIT_OF_RESPONSES if own_jit else partial(rx.screen, statistic=our_extremes)
+    return Workload(partial(ours, *on_device(X, Y)), numpy, count)
 
 
 def summary(dtype: str, count: int = 50_000) -> Workload:
@@ -106,7 +119,7 @@ def candidates(dtype: str, count: int = 50_000) -> Workload:
 
         return chunked(add, count, 200)
 
-    return Workload(partial(rx.screen_candidates, *jax.device_put((X, y, Z)), statistic=our_extremes), numpy, count)
+    return Workload(partial(rx.screen_candidates, *on_device(X, y, Z), statistic=our_extremes), numpy, count)
 
 
 def gappy_candidates(dtype: str, count: int = 10_000) -> Workload:
@@ -143,7 +156,7 @@ def resamples(dtype: str, count: int = 10_000) -> Workload:
         return chunked(lambda models: numpy_extremes(X[rows[models]], y[rows[models]]), count, 50)
 
     def ours() -> Any:
-        return rx.bootstrap(jax.random.key(0), rx.fit(X, y), our_extremes, n_resamples=count).replicates
+        return rx.bootstrap(new_key(), rx.fit(X, y), our_extremes, n_resamples=count).replicates
 
     return Workload(ours, numpy, count, random=True)
 
@@ -158,7 +171,7 @@ def simulation(dtype: str, count: int = 20_000, shape: tuple[int, int] = (100, 5
         y, X[..., 0] = X[..., 0].copy(), 1
         return numpy_extremes(X, y)
 
-    ours = partial(rx.simulate, jax.random.key(0), generate, our_extremes, n_replicates=count, dtype=dtype)
+    ours = partial(rx.simulate, new_key(), generate, our_extremes, n_replicates=count, dtype=dtype)
     return Workload(ours, partial(chunked, draw, count, 200), count, random=True)
 
 
@@ -172,6 +185,7 @@ STACKS = {
 WORKLOADS: dict[str, Callable[[str], Workload]] = {
     "default `screen`, 50,000 responses": summary,
     "`screen`, 50,000 responses": responses,
+    "your own `jit(vmap(...))`, 10,000 responses": partial(responses, count=10_000, own_jit=True),
     "`screen`, 2,000 designs": partial(designs, False),
     "your own `jit(vmap(...))`, 2,000 designs": partial(designs, True),
     "`cooks_distance(fit(X, y))`, 2,000 designs": plain,

@@ -82,7 +82,7 @@ def in_the_source():
 @pytest.mark.cpu
 def test_every_route_in_the_source_is_in_the_table(outcome):
     wanted, found = set(in_the_source()), outcome("compiled")
-    assert {"residax_solve", "residax.engines.screening._new_response", "residax.runtime.kernel._compute"} <= wanted
+    assert {"residax_solve", "residax.engines.screening._new_response", "residax.runtime.kernel._in_chunks"} <= wanted
     wanted |= {"values", "address", "tiles True", "tiles False", "stored True", "stored False"}
     if found["kernel"] == "jax" and not os.environ.get("CI"):
         pytest.skip("the kernel was not built")

@@ -87,7 +87,7 @@ def test_a_model_is_not_charged_for_what_all_share(compiled, monkeypatch):
     small_card(monkeypatch, 2**27)
     design = regression(n=2000, p=19)[0]
     rx.screen(design, np.random.default_rng(0).normal(size=(500, 2000)), statistic=sigma)
-    assert [chunk.size for chunk, _ in compiled] == [250]
+    assert [chunk.size for chunk, _ in compiled] == [256]
 
 
 def test_a_chunk_shrinks_until_its_program_fits(compiled, monkeypatch):
