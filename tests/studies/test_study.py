@@ -154,7 +154,7 @@ def test_lapack_never_runs_beside_itself(monkeypatch):
     seen, real = [], workers.in_threads
     monkeypatch.setattr(hardware, "cpu_workers", lambda devices=1: 3)
     monkeypatch.setattr(workers, "in_threads", lambda *given: (seen.append(given[-1]), real(*given)))
-    run(trial, {"solve": [False, True]}, devices=jax.devices("cpu")[:1])
+    run(trial, {"solve": [False, True]}, 1000, devices=jax.devices("cpu")[:1])
     assert seen[1:] == [3, 1]
 
 

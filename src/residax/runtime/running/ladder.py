@@ -36,9 +36,10 @@ def tiling(most: int, count: int, hot: int, moved: int, *, shared: bool, leftove
 def tiles_to_fill(tile: int, tiles: int, count: int, largest: int) -> int:
     """In each call: enough to be worth its cost, for models with `largest` entries, and the same number in the last."""
     total = math.ceil(count / tile)
-    wanted = max(total // (_TURNS * hardware.cores()), hardware.CPU_CHUNK_ENTRIES // (tile * largest), 1)
+    wanted = max(math.ceil(total / (_TURNS * hardware.cores())), hardware.CPU_CHUNK_ENTRIES // (tile * largest))
     filled = math.ceil(total / math.ceil(total / min(wanted, tiles)))
-    return filled - filled % 8 if filled >= 32 else filled
+    aligned = filled + -filled % (8 // math.gcd(tile, 8))  # a multiple of 8 models, which XLA can read in place
+    return aligned if aligned <= min(tiles, 1.25 * filled) else filled
 
 
 def fitting(most: int, count: int, spare: int) -> int:
