@@ -111,22 +111,10 @@ def count(flags: Array, axis: int | None = None) -> Array:
     return jnp.sum(flags, axis=axis, dtype=jnp.uint16 if few else jnp.int32).astype(jnp.int32)
 
 
-@jax.custom_jvp
 def largest(values: Array) -> Array:
-    """The largest of some values that are never negative, ignoring NaN; NaN if there is no other.
-
-    Such floats are in the order of their bits, and a CPU finds the largest integer faster.
-    """
-    bits = bits_of(values)
-    wrap = 2 ** jnp.finfo(values.dtype).nmant - 1  # takes infinity to the largest integer, and so NaN below zero
-    return lax.bitcast_convert_type(jnp.max((bits & jnp.iinfo(bits.dtype).max) + wrap) - wrap, values.dtype)
-
-
-@largest.defjvp
-@fixed_semantics
-def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    top = largest(*primals)
-    return top, jnp.sum(jnp.where(primals[0] == top, tangents[0], 0)) / positive(count(primals[0] == top))
+    """The largest of some values that are never negative, ignoring NaN; NaN if there is no other."""
+    top = jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values))
+    return only(top > -jnp.inf, top)
 
 
 def argmax(values: Array) -> Array:
