@@ -175,7 +175,7 @@ def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
         if shared["absorb"]:
             return None, []
         (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0), brief=True)
-        return base, [(_orthogonal_columns if base.orthogonal else _new_columns, n + p * p)]
+        return base, [(_new_columns, n + p * p)]
 
     return _Screen({"X": X, "y": y, "columns": columns}, "columns", prepare)
 
@@ -279,8 +279,4 @@ def _new_gappy_candidate(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
 
 
 def _new_columns(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_columns(shared[1], own["columns"], orthogonal=False)
-
-
-def _orthogonal_columns(shared: tuple[Arrays, Base], own: Arrays) -> Attempt:
-    return shortcuts.with_columns(shared[1], own["columns"], orthogonal=True)
+    return shortcuts.with_columns(shared[1], own["columns"])

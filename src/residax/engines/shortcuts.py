@@ -17,11 +17,10 @@ from residax.core.model import Data, Fit, Solution, assemble, root_weights, used
 from residax.core.projection import Regression, regress
 from residax.core.reweighting import sweep_weighted
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Scalar, Square
-from residax.core.span import MAX_INFLATION, Span, orthonormalize, sweep
+from residax.core.span import Span, orthonormalize
 from residax.core.totals import Totalled, append, downdated, respond
 from residax.numerics.guards import norm, positive, sum_squares, tolerances
 from residax.numerics.ordering import tally
-from residax.runtime.precision import tracing
 
 _MAX_PAIR_ENTRIES = 4_000_000
 
@@ -51,14 +50,6 @@ class Base(NamedTuple):
         response = Regression(fit._effects, fitted, fit._pearson)
         roots = root_weights(fit)
         return Base(fit, roots, response, fit._span.regress(roots), coordinates, exact, pairs)
-
-    @property
-    def orthogonal(self) -> bool:
-        """Whether the columns are nearly so. The choice is made on the host, and is no if the values are traced."""
-        if tracing():
-            return False
-        scaled = np.asarray(self.fit._span.norms)[:, None] * np.asarray(self.fit._span.inverse)
-        return bool(np.max(np.sum(scaled**2, axis=1)) < MAX_INFLATION)
 
     def gram(self, weights: PerCase) -> Square:
         """Q' diag(weights) Q."""
@@ -180,18 +171,11 @@ def _appended(base: Fit, draft: _Draft, split: Regression, left: Scalar, counted
     return _Draft(span, draft.leverage + new**2, update(draft.response, effect), constant, sound), totalled
 
 
-def with_columns(base: Base, columns: ColumnFlags, orthogonal: bool) -> Attempt:
-    """Some of the columns: the factorisation of p by p coordinates in place of n by p data.
-
-    If the design is nearly `orthogonal`, so is every subset, and one pass over a shared Gram matrix does for each.
-    """
+def with_columns(base: Base, columns: ColumnFlags) -> Attempt:
+    """Some of the columns: the factorisation of p by p coordinates in place of n by p data."""
     full, R = base.fit._span, base.coordinates
     floor = jnp.where(columns, 0, jnp.inf).astype(R.dtype)
-    if orthogonal:
-        swept = sweep(R.T @ R, floor)
-        small = Span(swept.inverse.T @ R.T, swept.inverse, full.norms, swept.kept, swept.kept, swept.accurate)
-    else:
-        small = orthonormalize(jnp.where(columns, R, 0), floor)
+    small = orthonormalize(jnp.where(columns, R, 0), floor)
     span = small.replace(basis=small.basis @ full.basis)
 
     def restrict(whole: Regression) -> Regression:
