@@ -39,7 +39,8 @@ def _by_rows(*terms: Array) -> list[Array]:
 def _can_be_asked_for() -> bool:
     layout, kind = internals.Layout((1, 0)), jax.ShapeDtypeStruct((2, 3), np.float32)
     jax.eval_shape(lambda x: internals.with_layout_constraint(x, layout), kind)
-    asked = internals.Format(layout, jax.sharding.SingleDeviceSharding(jax.local_devices()[0])).layout
+    home = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.local_devices()[:1]), ("any",)), jax.P())
+    asked = internals.Format(layout, home).layout
     return bool(tuple(asked.major_to_minor) == (1, 0) and not asked.tiling)
 
 
