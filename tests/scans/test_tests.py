@@ -32,6 +32,18 @@ def test_the_shrinkage_equals_the_reference(spread):
         assert_close(ours, expected)
 
 
+def test_a_response_whose_squares_overflow_has_no_moderated_test():
+    table = rx.scan("~ x + g", DATA, responses=np.c_[1e200 * Y[:, 0], Y], term="x", test="moderated")
+    assert table.iloc[0][["stderr", "statistic", "pvalue", "qvalue", "deleted_pvalue"]].isna().all()
+    assert table["status"].iloc[0] & rx.Status.ILL_CONDITIONED
+    assert_close(
+        *(
+            t["qvalue"].to_numpy()
+            for t in (table[1:], rx.scan("~ x + g", DATA, responses=Y, term="x", test="moderated"))
+        )
+    )
+
+
 def test_limma_values():
     """eBayes(lmFit(t(Y), X, weights = t(W)))$p.value[1:3, 2], and the F test of both levels in complete data."""
     table = rx.scan("~ x + g", DATA, responses=Y, weights=W, term="x", test="moderated")

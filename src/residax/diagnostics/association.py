@@ -12,7 +12,7 @@ from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of
 from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
 from residax.core.model import Fit, used
-from residax.core.shapes import Scalar
+from residax.core.shapes import Flag, Scalar
 from residax.core.span import sweep
 from residax.diagnostics.anova import likelihood_ratio
 from residax.diagnostics.cases import prediction_errors, variance
@@ -44,7 +44,8 @@ def association(
     if not isinstance(fit, GLMFit):
         f, log_pvalue, cases, others = _of_least_squares(fit, k, prior)
         if prior is not None:
-            stderr = only(fit._span.kept[-1], sqrt(prior.squeeze(fit._sse, fit.df_resid)) * norm(fit._span.inverse[-1]))
+            sigma = sqrt(prior.squeeze(fit._sse, fit.df_resid))
+            stderr = only(fit._span.kept[-1] & _is_in_range(fit), sigma * norm(fit._span.inverse[-1]))
     else:
         f, log_pvalue, cases, others = (_of_likelihoods if likelihood else _of_glm)(fit, k)
     if k == 1 and not (likelihood and isinstance(fit, GLMFit)):
@@ -99,6 +100,11 @@ def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None) -> Sca
     return jnp.exp(f_log_sf(f, rank, dispersion_df(fit)))
 
 
+def _is_in_range(fit: Fit) -> Flag:
+    """A fit whose squares overflow has 0 for their sum, which a prior would take for a perfect fit."""
+    return ((fit.df_resid == 0) | ~jnp.isnan(fit.sigma)) & jnp.isfinite(sum_squares(fit._effects))
+
+
 def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> Tested:
     """Deleting a case costs the residuals a degree of freedom, or the term one, or else takes another column along."""
     (q, effects, rank), df = term_of(fit, k), fit.df_resid
@@ -107,7 +113,7 @@ def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> Tested:
         f, spread, deleted, dfs = classical_f(fit, k), variance(fit), _deleted_f(fit, q, effects, rank), [df, df - 1]
     else:
         spread, dfs = prior.squeeze(fit._sse, df), [prior.df_of(df), prior.df_of(df - 1)]
-        testable = (rank > 0) & ((fit._sse > 0) | (without_noise(fit, explained) > 0))
+        testable = (rank > 0) & _is_in_range(fit) & ((fit._sse > 0) | (without_noise(fit, explained) > 0))
         f = only(testable, explained / positive(rank) / spread)
         left = prior.squeeze(jnp.maximum(fit._deleted_sse, 0), jnp.maximum(df - 1, 0))
         deleted = _deleted_squares(fit, q, effects) / positive(rank) / left
