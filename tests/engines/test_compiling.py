@@ -59,6 +59,19 @@ def test_tiles_that_are_not_filled_change_nothing(count, memory):
     np.testing.assert_array_equal(rx.map_models(lambda row: -row, memory(stack)), -stack)
 
 
+@pytest.mark.parametrize("count", [5, 8, 3000])
+def test_results_that_numpy_has_no_type_for(count):
+    def function(number):
+        return jax.random.fold_in(KEY, number), jax.grad(lambda pair: pair[0] * pair[1], allow_int=True)((2.0, number))
+
+    numbers = jax.numpy.arange(count)
+    (keys, (slopes, nothing)), expected = rx.map_models(function, numbers), jax.vmap(function)(numbers)
+    np.testing.assert_array_equal(jax.random.key_data(keys), jax.random.key_data(expected[0]))
+    np.testing.assert_array_equal(slopes, numbers)
+    assert (nothing.shape, nothing.dtype) == ((count,), jax.dtypes.float0)
+    assert rx.map_models(lambda number: function(number)[1], np.arange(count))[1].shape == (count,)
+
+
 def test_a_chunk_with_no_tiles_has_few_sizes_and_little_padding():
     sizes = {count: ladder.fitting(3000, count, 50) for count in range(1, 50_000, 7)}
     assert set(sizes.values()) == {1, 16, 64, 256, 1024, 3000}

@@ -194,6 +194,8 @@ def digest(array: Any) -> Hashable:
 def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Uninitialised host memory that XLA can share. NumPy asks for huge pages, which fault in far faster than XLA's."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if not size:  # the gradient of a whole number has no bytes to view
+        return np.empty(shape, dtype)
     raw = np.empty(size + ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -145,7 +145,9 @@ class _Job:
 
     def _results(self, shapes: list[jax.ShapeDtypeStruct], chunk: Chunk, alone: bool) -> OnHost | OnDevice:
         stay = (alone and not chunk.stored) or hardware.can_keep(self.devices[0], size_of(shapes, self.count))
-        return OnDevice(self.count) if stay and self.place.whole.mesh.size == 1 else OnHost(shapes, self.count)
+        has_keys = any(jax.dtypes.issubdtype(shape.dtype, jax.dtypes.extended) for shape in shapes)  # not for NumPy
+        is_local = self.place.whole.mesh.size == 1
+        return OnDevice(self.count) if has_keys or (stay and is_local) else OnHost(shapes, self.count)
 
 
 def _own_dtype(stack: Any) -> Any:
