@@ -11,7 +11,7 @@ from support import assert_close
 import residax as rx
 from residax import reference
 from residax.advice import panels
-from residax.advice.models import fit_model
+from residax.advice.fitting import fit_model
 from residax.frames.formulas import from_formula
 
 

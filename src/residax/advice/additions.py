@@ -8,17 +8,17 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice import dependence, likelihoods, residuals
+from residax.advice import dependence, residuals
 from residax.advice.estimates import fixed_effects
+from residax.advice.fitting import fit_model
 from residax.advice.memory import remembered
-from residax.advice.models import Model, fit_model
+from residax.advice.models import Model, needs
 from residax.advice.scale import suits_logarithm
 from residax.advice.thresholds import SERIAL
 from residax.core.generalized import working
-from residax.diagnostics.evidence import Evidence, basis, without_effects
+from residax.diagnostics.evidence import Evidence, basis
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.splines import bends
-from residax.runtime.running.programs import for_numpy
 
 SPLINE_DF = 4  # three knots, which is the textbooks' default
 _MOST_TRIED = 36  # curves, and interactions
@@ -89,16 +89,22 @@ def candidates(model: Model) -> list[Addition]:
     clearest = sorted(main, key=lambda k: np.nan_to_num(model.columns.pvalues[main[k]], nan=1).min())
     crossed = (tuple(sorted((a, b))) for i, b in enumerate(clearest) for a in clearest[:i])
     pairs = list(itertools.islice(crossed, _MOST_TRIED))
-    rivals = 2 * (len(pairs) + bool(model.glm))
-    link = [Addition("link", (), rivals)] if model.glm else []
-    return [*curves, *(Addition("interaction", pair, rivals) for pair in pairs), *link]
+    others = [*(Addition("interaction", pair) for pair in pairs), *filter(None, [_link(model)])]
+    return [*curves, *(addition._replace(rivals=2 * len(others)) for addition in others)]
+
+
+@needs("family")
+def _link(_: Model) -> Addition:
+    return Addition("link", ())
 
 
 def _values(model: Model, column: int) -> np.ndarray:
     """From -1 to 1 at most, and centred where that leaves the model as it is."""
-    fit, rows, shifted = model.fit, working(model.fit).mask, column == residuals.FITTED and model.glm
-    raw = fit.X[:, column] if column != residuals.FITTED else fit.linear_predictor if model.glm else fit.fitted
-    centre = raw[rows].mean() if fit.has_intercept and not (shifted and fit.offset[rows].any()) else 0
+    fit, rows = model.fit, working(model.fit).mask
+    raw, offset = (fit.X[:, column], None)
+    if column == residuals.FITTED:
+        raw, offset = model.predictor, model.problem.estimator.offset(fit)
+    centre = raw[rows].mean() if fit.has_intercept and (offset is None or not offset[rows].any()) else 0
     return np.where(rows, raw - centre, 0) / (np.abs(raw[rows] - centre).max() or 1)
 
 
@@ -135,7 +141,7 @@ def _test(model: Model, columns: np.ndarray) -> Test | None:
     """The F test on the last weighted fit, which for a GLM is a score test. None if the columns add nothing."""
     last, Q = working(model.fit), _basis(model)
     Z = columns[:, last.mask] * np.sqrt(last.weights[last.mask])
-    new = np.array([_without_effects(model, z) for z in Z]) if model.problem.names.absorbed else Z
+    new = model.without_effects(Z)
     new = new - new @ Q.T @ Q
     new -= new @ Q.T @ Q
     _, sizes, directions = np.linalg.svd(new, full_matrices=False)
@@ -147,16 +153,10 @@ def _test(model: Model, columns: np.ndarray) -> Test | None:
         return None
     directions *= np.sign(directions[:1] @ new[0]) or 1
     effects = directions @ e
-    unit = likelihoods.dispersion(model, float(np.sum((e - effects @ directions) ** 2)) / df)
+    unit = model.dispersion(float(np.sum((e - effects @ directions) ** 2)) / df)
     f = min(effects @ effects / k / unit, 1e32)
     p = special.chdtrc(k, k * f) if unit == 1 else special.fdtrc(k, df, f)
     return Test(f, k, df, p, k * f / (k * f + df), effects, directions)
-
-
-def _without_effects(model: Model, z: np.ndarray) -> np.ndarray:
-    whole = np.zeros(len(model.wide.y))
-    whole[model.wide.mask] = z
-    return np.asarray(for_numpy(without_effects, model.wide, whole)[model.wide.mask])
 
 
 @remembered
@@ -199,9 +199,10 @@ def robust_test(model: Model, found: Test) -> Evidence:
     return found._replace(f=f, df_resid=df, pvalue=special.fdtrc(found.df, df, f)).evidence
 
 
+@needs("family")
 def refit_test(model: Model, addition: Addition, df: int) -> Evidence:
     """Of a GLM's real drop in deviance. A score test rejects too often where events are rare."""
     X = np.column_stack([model.problem.X, columns_of(model, addition)[:df].T])
     larger = fit_model(dataclasses.replace(model.problem, X=X), model.mask, model)
-    drop = max(likelihoods.drop_in_deviance(model, larger), 0) if larger.fit.status == model.fit.status else np.nan
+    drop = max(larger.gain_over(model), 0) if larger.fit.status == model.fit.status else np.nan
     return Evidence(drop, df, special.chdtrc(df, drop))

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from residax.advice.estimates import in_curves, lost, pvalues, slopes, stderr
-from residax.advice.models import Model, without
+from residax.advice.fitting import without
+from residax.advice.models import Model
 from residax.advice.thresholds import LEVEL, NO_HINT, SHIFT, SIGNIFICANT
 from residax.frames.naming import Names
 from residax.frames.wording import agree, case_list, listing, number

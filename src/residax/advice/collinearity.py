@@ -8,7 +8,8 @@ from scipy import special
 
 from residax.advice.estimates import are_nuisance, fixed_effects, lost, slopes
 from residax.advice.findings import Fault
-from residax.advice.models import Model, fit_model
+from residax.advice.fitting import fit_model
+from residax.advice.models import Model
 from residax.advice.thresholds import INFLATION, NOTHING_LEFT, STRICT
 from residax.core.generalized import working
 from residax.core.status import Status
@@ -70,7 +71,7 @@ def _of_dropped(model: Model, dropped: list[str], affected: np.ndarray) -> Fault
 def nearly_absorbed(model: Model) -> Fault | None:
     """A column that fixed effects explain but for its rounding, as firms and years do an age in float32."""
     problem, names, fit = model.problem, model.problem.names, model.fit
-    unit = np.sqrt(fit.dispersion) if model.glm else fit.sigma
+    unit = model.scale
     if not (names.absorbed or fixed_effects(names)) or not unit > 0:
         return None
     # A variable leaves little of its own square or interaction, and centring would undo that.

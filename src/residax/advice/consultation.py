@@ -15,10 +15,11 @@ import numpy as np
 
 from residax.advice import collinearity, data, dependence, family, influence, mean, outliers, panels, scale, variance
 from residax.advice.findings import Fault
+from residax.advice.fitting import is_large, sample, without
 from residax.advice.focus import Focus
 from residax.advice.likelihoods import DECISIVE
 from residax.advice.memory import remembered
-from residax.advice.models import Model, is_large, sample, without
+from residax.advice.models import Model
 from residax.advice.plans import Plan, changes_of, rows_of, unless_it_fails
 from residax.advice.thresholds import DOUBLE, LARGE_SHARE, ONE_CASE
 from residax.core.generalized import working
@@ -66,7 +67,7 @@ def _errors_first(model: Model, shaped: Plan) -> Plan | None:
     if errors is None or np.mean(np.isin(errors.rows, lasting)) <= 0.5:
         return None
     cleaned = Plan(model).then(errors)
-    if cleaned is None or outliers.spread(model) <= DOUBLE * outliers.spread(cleaned.model):
+    if cleaned is None or model.spread[0] <= DOUBLE * cleaned.model.spread[0]:
         return None
     # If others take their place, they were only the end of a long tail.
     return None if np.isin(outliers.outliers(cleaned.model).rows, outliers.outliers(model).rows).any() else cleaned
@@ -113,12 +114,13 @@ def _reshape(model: Model, focus: Focus | None, rescale: bool, *, new_terms: boo
         changed = rescale and family.two_values(model) and plan.then(family.logistic(plan.model))
         return mended(changed) if changed else plan
     as_it_is = mended(plan)
-    if model.glm or not rescale or not (as_it_is.steps or _has_symptoms(model)):
+    steps = list(filter(None, (family.for_response(plan.model), scale.other_scale(plan.model)))) if rescale else []
+    if not steps or not (as_it_is.steps or _has_symptoms(model)):
         return as_it_is
 
     # A change that spares the mean some other change need only do as well.
     needed = 0 if len(as_it_is.steps) > len(plan.steps) else max(DECISIVE, LARGE_SHARE * model.fit.nobs)
-    for step in filter(None, (family.for_response(plan.model), scale.other_scale(plan.model))):
+    for step in steps:
         if changed := plan.then(step):
             # Whole numbers that never reach 0 may be measurements, unless they vary just as counts do.
             measured = step is family.POISSON and model.fit.y[model.fit.mask].min() > 0

@@ -72,7 +72,7 @@ def _unusable(model: Model, status: Status) -> Fault | None:
             f"There are too few cases to check the model: {fit.nobs} for {counted(fit.rank, 'coefficient')}, "
             f"where the diagnostics need {fit.rank + 2}. Use fewer terms or more cases."
         )
-    elif np.ptp(fit.y[fit.mask]) == 0 and (model.glm or Status.PERFECT_FIT in status):
+    elif np.ptp(fit.y[fit.mask]) == 0 and (model.offers("family") or Status.PERFECT_FIT in status):
         message = f"The response {response} is constant, so there is nothing to explain."
     elif Status.PERFECT_FIT in status and Status.SEPARATION not in status:
         message = (

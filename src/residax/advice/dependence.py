@@ -9,9 +9,8 @@ from residax.advice import residuals
 from residax.advice.estimates import slopes
 from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
-from residax.advice.likelihoods import of_squares
 from residax.advice.memory import remembered
-from residax.advice.models import Model
+from residax.advice.models import Model, of_squares
 from residax.advice.structure import Labels, is_sorted, label_columns, time_index
 from residax.advice.thresholds import (
     BULK,

@@ -6,13 +6,12 @@ import numpy as np
 from scipy import special
 
 from residax.advice.findings import Fault, Kind, Step
-from residax.advice.models import Model
+from residax.advice.models import GeneralizedModel, Model, needs
 from residax.advice.thresholds import LEVEL, SMALL_SHARE, TENTH
-from residax.core.generalized import KNOWN_DISPERSION
 from residax.core.status import Status
 from residax.diagnostics.evidence import Evidence
 from residax.frames.wording import agree, case_list, listing, number, pvalue
-from residax.models.families import DEFAULT_LINKS
+from residax.models.families import DEFAULT_LINKS, KNOWN_DISPERSION
 
 SUBJECT = "family"
 POISSON = Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
@@ -27,8 +26,9 @@ def is_two_valued(model: Model) -> bool:
     return bool(low + high == len(y) and (min(low, high) >= 3 or (y.min(), y.max()) == (0, 1)))
 
 
+@needs("linear")
 def is_linear_probability(model: Model) -> bool:
-    return not model.glm and is_two_valued(model)
+    return is_two_valued(model)
 
 
 def is_whole(values: np.ndarray, tolerance: float = 0) -> bool:
@@ -56,6 +56,7 @@ def logistic(model: Model) -> Step:
     return Step("family", "fit a logistic model", changes | {"family": "binomial"}, ("family",), SUBJECT)
 
 
+@needs("linear")
 def for_response(model: Model) -> Step | None:
     """The family that the values of a least-squares response suggest. It must still fit better."""
     y, weights = model.fit.y[model.fit.mask], model.fit.weights[model.fit.mask]
@@ -99,8 +100,9 @@ def dispersion(model: Model) -> Fault | None:
     return None if model.problem.covariance else wrong_variance(model)
 
 
-def wrong_variance(model: Model) -> Fault | None:
-    if model.glm is None or model.glm.overdispersion is None or model.problem.is_binary:
+@needs("family")
+def wrong_variance(model: GeneralizedModel) -> Fault | None:
+    if model.glm.overdispersion is None or model.problem.is_binary:
         return None
     ratio = float(model.glm.dispersion)
     z, _, p = model.glm.overdispersion if ratio > 1 else underdispersion_test(model)
@@ -113,9 +115,8 @@ def wrong_variance(model: Model) -> Fault | None:
     )
 
 
-def underdispersion_test(model: Model) -> Evidence:
+def underdispersion_test(model: GeneralizedModel) -> Evidence:
     """Pearson's statistic against a chi-square of the same mean and variance, which small counts make larger."""
-    assert model.glm is not None
     fit, rows = model.fit, model.cases.leverage > 0
     mean, weights, df = fit.fitted[rows], fit.weights[rows], rows.sum() - model.cases.leverage.sum()
     unit = mean * (1 - mean) if fit.family == "binomial" else mean

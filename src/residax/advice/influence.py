@@ -9,7 +9,8 @@ from residax.advice import panels
 from residax.advice.changes import largest_change, overturned
 from residax.advice.estimates import in_curves, padded_groups, slopes
 from residax.advice.findings import Fault
-from residax.advice.models import Model, without
+from residax.advice.fitting import without
+from residax.advice.models import Model
 from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, HIGH_LEVERAGE, LARGE_SHIFT, LEVEL, STRICT, TENTH
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.groups import group_influence
@@ -20,24 +21,9 @@ _MOST_TRIED = 3
 _LARGEST_GROUP = 20
 
 
-def _of_the_columns(model: Model) -> tuple[np.ndarray, int]:
-    """The leverages and the rank, less those of absorbed effects."""
-    if not model.problem.names.absorbed:
-        return model.cases.leverage, int(model.fit.rank)
-    return np.sum(basis(model.fit) ** 2, axis=0), int(np.count_nonzero(~np.isnan(model.fit.coef)))
-
-
-def distances(model: Model) -> np.ndarray:
-    """Cook's, for the coefficients that the reader sees. Among thousands of absorbed ones, none would be large."""
-    if not model.problem.names.absorbed:
-        return np.asarray(model.cases.cooks)
-    h, rank = _of_the_columns(model)
-    return np.asarray(model.cases.standardized**2 * h / np.maximum(rank * model.cases.slack, np.finfo(float).tiny))
-
-
 def without_the_loudest(model: Model) -> Model:
     """Without the most influential case, if it is worth a look. What that case alone shows is no fault of the model."""
-    cooks = np.nan_to_num(distances(model))
+    cooks = np.nan_to_num(model.distances())
     return without(model, [cooks.argmax()]) if cooks.max() > COOK and not model.problem.counts_cases else model
 
 
@@ -105,25 +91,24 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
     """A large Cook's distance counts if this design rarely gives one, or if a remote case decides a conclusion."""
     if model.problem.counts_cases:  # deleting a row takes many cases of one outcome, which always matters
         return None
-    cooks, remote, found = distances(model), _remote(model), {}
+    cooks, remote, found = model.distances(), _remote(model), {}
     # A good case has a large distance too, if bad ones have pulled the fit away from it.
-    large = (cooks > COOK) & ~(distances(without(model, outliers)) <= COOK)
+    large = (cooks > COOK) & ~(without(model, outliers).distances() <= COOK)
     large[excused] = False
     for row in sorted(np.flatnonzero(large), key=lambda row: -cooks[row])[:_MOST_TRIED]:
         if (surprising := _chance_of_cook(model, cooks[row]) < LEVEL / 2) or remote[row]:
             rest = without(model, [row])
             (shift, effect), reversal = largest_change(model, rest), overturned(model, rest)
             # A GLM's distances are one-step ones, and their chance is rough, so the refit must bear them out.
-            if reversal or (surprising and (1 < shift < np.inf or not model.glm)):
+            if reversal or (surprising and (1 < shift < np.inf or model.offers("linear"))):
                 found[row] = effect + reversal
     if not (rows := list(found)):
         return None
     names, worst = model.problem.names, rows[0]
-    scope = " for the slopes" if names.absorbed else ""
     return Fault(
         "influence",
         f"{case_list(names, rows)} {agree(rows, 'is influential (', 'are influential (worst: ')}Cook's distance "
-        f"{number(cooks[worst], 2)}{scope}, leverage {number(model.cases.leverage[worst], 2)}). "
+        f"{number(cooks[worst], 2)}{model.scope}, leverage {number(model.cases.leverage[worst], 2)}). "
         f"Without {agree(rows, 'it', names.case(worst))}, {found[worst]}.",
         "Check the values, and report the fit both ways.",
         rows,
@@ -140,7 +125,7 @@ def _remote(model: Model) -> np.ndarray:
 
 def _chance_of_cook(model: Model, distance: float) -> float:
     """A Bonferroni bound on the chance that any case of this design has so large a Cook's distance."""
-    fit, (h, rank), slack = model.fit, _of_the_columns(model), model.cases.slack
+    fit, (h, rank), slack = model.fit, model.of_the_columns(), model.cases.slack
     rows = (h > 0) & (slack > 0)
     needed = distance * rank * slack[rows] / h[rows]  # the squared standardized residual
     needed = needed[needed < fit.df_resid]
@@ -149,7 +134,7 @@ def _chance_of_cook(model: Model, distance: float) -> float:
 
 def _may_matter(model: Model, codes: np.ndarray) -> bool:
     """To first order, which holds while no group has much leverage. The exact changes take long in a large panel."""
-    rows, unit = codes >= 0, np.sqrt(model.fit.dispersion) if model.glm else model.fit.sigma
+    rows, unit = codes >= 0, model.scale
     Q = basis(model.fit)[:, rows]
     moves = np.sum([np.bincount(codes[rows], q * model.cases.pearson[rows]) ** 2 for q in Q], axis=0)
     return bool(np.bincount(codes[rows], np.sum(Q**2, axis=0)).max() > TENTH or moves.max() > (TENTH * unit) ** 2)

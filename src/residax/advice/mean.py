@@ -8,11 +8,12 @@ import numpy as np
 from residax.advice import additions, dependence, outliers, residuals
 from residax.advice.additions import SPLINE_DF, Addition, Test
 from residax.advice.findings import Fault, Step
+from residax.advice.fitting import is_large, sample, without
 from residax.advice.focus import Focus
 from residax.advice.influence import without_the_loudest
-from residax.advice.likelihoods import DECISIVE, drop_in_deviance
+from residax.advice.likelihoods import DECISIVE
 from residax.advice.memory import remembered
-from residax.advice.models import Model, is_large, sample, without
+from residax.advice.models import Model, needs
 from residax.advice.plans import Plan, unless_it_fails
 from residax.advice.scale import is_logarithm
 from residax.advice.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
@@ -46,13 +47,22 @@ def _holds(model: Model, addition: Addition, level: float) -> bool:
         return False
     found = additions.test(model, addition)
     assert found is not None
-    uneven = not model.glm and residuals.tests(model).spreads[0].corrected < NO_HINT
-    hint = uneven or model.problem.covariance or dependence.groups(model) or dependence.serial_correlation(model)
+    hint = (
+        _is_uneven(model)
+        or model.problem.covariance
+        or dependence.groups(model)
+        or dependence.serial_correlation(model)
+    )
     return bool(
         additions.robust_test(model, found).pvalue < (level if hint else SIGNIFICANT)
         and _outlasts_odd_cases(model, addition)
-        and (not model.glm or additions.refit_test(model, addition, found.df).pvalue < level)
+        and ((refit := additions.refit_test(model, addition, found.df)) is None or refit.pvalue < level)
     )
+
+
+@needs("linear")
+def _is_uneven(model: Model) -> bool:
+    return residuals.tests(model).spreads[0].corrected < NO_HINT
 
 
 def _outlasts_odd_cases(model: Model, addition: Addition) -> bool:
@@ -80,7 +90,7 @@ def fault(model: Model) -> Fault | None:
 
 def _describe(model: Model, addition: Addition, found: Test) -> Fault:
     names = [model.problem.names.term(k).name for k in addition.terms]
-    statistic = f"{'score ' if model.glm else ''}{'t' if found.df == 1 else 'F'} = {number(found.evidence.statistic)}"
+    statistic = f"{model.test_name}{'t' if found.df == 1 else 'F'} = {number(found.evidence.statistic)}"
     evidence = f"{statistic}, {pvalue(found.pvalue)}" if found.share < 1 - 1e-12 else "an exact fit"
     size = f"would explain {percent(found.share)} of the residual variance ({evidence})."
     if addition.form == "link":
@@ -133,7 +143,7 @@ def _best(plan: Plan, steps: list[Step]) -> Plan | None:
     gains = {}
     for place, step in enumerate(steps):
         if (changed := plan.then(step)) and changed.model.fit.status == plan.model.fit.status:
-            gain, size = drop_in_deviance(plan.model, changed.model), changed.model.fit.rank - plan.model.fit.rank
+            gain, size = changed.model.gain_over(plan.model), changed.model.fit.rank - plan.model.fit.rank
             if gain > DECISIVE:
                 gains[gain - size * np.log(plan.model.fit.nobs), -place] = changed
     return gains[max(gains)] if gains else None

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice import dependence, family, likelihoods, residuals, variance
+from residax.advice import dependence, family, residuals, variance
 from residax.advice.changes import largest_change
 from residax.advice.estimates import are_nuisance, stderr
 from residax.advice.family import is_linear_probability, is_two_valued
 from residax.advice.findings import Fault, Step
+from residax.advice.fitting import is_large, without
 from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
 from residax.advice.memory import remembered
-from residax.advice.models import Model, errors_from, is_large, units_of, without
+from residax.advice.models import GeneralizedModel, Model, needs
 from residax.advice.plans import Plan
 from residax.advice.thresholds import (
     ALIKE,
@@ -71,30 +72,46 @@ def _suspects(model: Model) -> Outliers:
     """A masked group goes first, since it can pull the fit away from good cases. A gross case then hides the next."""
     if model.problem.counts_cases or is_linear_probability(model):
         return Outliers()
-    units = units_of(model.problem)  # the search for groups needs every column, so a panel has none
-    group = _masked_in_glm(model) if model.glm else masked_group(model.fit, model.cases) if units is None else Masked()
+    return _of_glm(model) if isinstance(model, GeneralizedModel) else _of_least_squares(model)
+
+
+def _of_least_squares(model: Model) -> Outliers:
+    if model.units is None:
+        return _named(model, *_one_by_one(model, masked_group(model.fit, model.cases), np.arange(len(model.mask)))[:2])
+    # The search for groups needs every column. A gross case makes its firm's other rows look far out too.
+    return _named(model, *_one_by_one(model, Masked(), model.units)[:2])
+
+
+def _of_glm(model: GeneralizedModel) -> Outliers:
+    """With a known dispersion, a gross case makes any other look far out too."""
+    group, found, rest = _one_by_one(model, _masked_in_glm(model), np.zeros(len(model.mask), int), 2 * _ROUNDS)
+    if len(found) > len(group.rows) + 1:
+        found = found[np.isin(found, group.rows) | ~(rest.surprises(found) < _critical(rest))]
+    if not group.apart and np.sum(zeros := model.fit.y[found] == 0) > 2:  # a matter for question 1
+        return Outliers(found[~zeros])
+    return _named(model, group, found)
+
+
+def _one_by_one(
+    model: Model, group: Masked, sets: np.ndarray, rounds: int = _ROUNDS
+) -> tuple[Masked, np.ndarray, Model]:
+    """The group if it stands, all the suspects, and the others' model. A round takes only the worst of each set."""
     if not group.apart and model.problem.covariance:  # errors that go together make groups of their own
         group = Masked()
     found, rest = group.rows, without(model, group.rows)
-    for _ in range(0 if is_two_valued(model) else 1 if is_large(model) else 2 * _ROUNDS if model.glm else _ROUNDS):
-        rows = np.flatnonzero(rest.cases.outlier_pvalues < ONE_CASE)
+    for _ in range(0 if is_two_valued(model) else 1 if is_large(model) else rounds):
+        rows, worst = np.flatnonzero(rest.cases.outlier_pvalues < ONE_CASE), np.zeros(sets.max() + 1)
         sizes = np.abs(rest.cases.studentized[rows])
-        if model.glm and len(rows):  # with a known dispersion, a gross case makes others look far out too
-            gross = sizes >= ALIKE * sizes.max()
-            rows, sizes = rows[gross], sizes[gross]
-        if units is not None:  # so does one in a firm, for the firm's other rows
-            worst = np.zeros(units.max() + 1)
-            np.maximum.at(worst, units[rows], sizes)
-            gross = sizes >= ALIKE * worst[units[rows]]
-            rows, sizes = rows[gross], sizes[gross]
-        if not len(rows) or rest.fit.df_resid - len(rows) < 1:
+        np.maximum.at(worst, sets[rows], sizes)
+        gross = sizes >= ALIKE * worst[sets[rows]]
+        if not gross.any() or rest.fit.df_resid - gross.sum() < 1:
             break
-        found = np.append(found, rows[np.argsort(-sizes)])
+        found = np.append(found, rows[gross][np.argsort(-sizes[gross])])
         rest = without(model, found)
-    if rest.glm and len(found) > len(group.rows) + 1:
-        found = found[np.isin(found, group.rows) | ~(rest.glm.surprise[found] < _critical(rest))]
-    if model.glm and not group.apart and np.sum(zeros := model.fit.y[found] == 0) > 2:  # a matter for question 1
-        return Outliers(found[~zeros])
+    return group, found, rest
+
+
+def _named(model: Model, group: Masked, found: np.ndarray) -> Outliers:
     hidden = len(group.rows) > 1 and not np.all(model.cases.outlier_pvalues[group.rows] < ONE_CASE)
     remote = group.apart or (len(group.rows) > 1 and np.isin(group.rows, group.remote).all())
     remote = remote or np.any(model.cases.leverage[found] > HIGH_LEVERAGE)
@@ -105,13 +122,12 @@ def _critical(model: Model, level: float = ONE_CASE) -> float:
     return float(-special.stdtrit(max(model.fit.df_resid, 1), level / 2 / max(model.fit.nobs, 1)))
 
 
-def _masked_in_glm(model: Model) -> Masked:
+def _masked_in_glm(model: GeneralizedModel) -> Masked:
     """Least squares on the scale of the link suggests a group, and the model's own deviance judges it."""
-    assert model.glm is not None
     for start, remote in suspects_of(model.fit, model.cases, None if model.problem.is_binary else model.glm.linked):
         rows = start
         for _ in range(_ROUNDS):  # take back whichever the rest can predict
-            if len(rows) < 2 or (rest := without(model, rows)).glm is None or rest.fit.status != model.fit.status:
+            if len(rows) < 2 or (rest := without(model, rows)).fit.status != model.fit.status:
                 break
             sizes = np.nan_to_num(rest.glm.surprise[rows], nan=np.inf) / np.sqrt(_excess(rest))
             if np.all(far := sizes > (-special.ndtri(ONE_CASE / 2) if remote else _critical(rest))):
@@ -125,10 +141,9 @@ def _masked_in_glm(model: Model) -> Masked:
     return Masked()
 
 
-def _excess(model: Model) -> float:
+def _excess(model: GeneralizedModel) -> float:
     """By how much a GLM's responses vary more than the fit takes them to."""
-    assert model.glm is not None
-    return likelihoods.dispersion(model, float(model.glm.dispersion)) / float(model.fit.dispersion)
+    return model.dispersion(float(model.glm.dispersion)) / float(model.fit.dispersion)
 
 
 @remembered
@@ -139,7 +154,7 @@ def outliers(model: Model) -> Outliers:
         return found
     sizes, limit, alone = _distances(rest, rows), _critical(rest), model.cases.outlier_pvalues[rows] < ONE_CASE
     # With few cases for each coefficient, some half of them always agree closely.
-    lasting = alone | (not found.masked or (is_roomy(model.fit) and _robust_fit_rejects(model, rest, rows)))
+    lasting = alone | (not found.masked or (is_roomy(model.fit) and not _robust_fit_keeps(model, rest, rows)))
     if dependence.serial_correlation(rest) or dependence.groups(rest):  # such errors make groups of their own
         lasting &= alone | (sizes > DOUBLE * limit)
     # The other cases must show the spread, or a gross error would explain itself.
@@ -172,40 +187,31 @@ def errors(model: Model, *, added: bool = False) -> Step | None:
             return None
         rows = rows[sizes >= ranked[gaps[-1]]]
         rest = without(model, rows)
-    if not (_matter(model, rest, DOUBLE * SHIFT if added else SHIFT) and _robust_fit_rejects(model, rest, rows)):
+    if not _matter(model, rest, DOUBLE * SHIFT if added else SHIFT) or _robust_fit_keeps(model, rest, rows):
         return None
     proviso = f"if {agree(rows, 'it proves', 'they prove')} to be wrong or of another kind"
     words = f"leave out {case_list(model.problem.names, np.sort(rows), 'case')}, {proviso}"
     return Step("cases", words, {}, ("outlier", "influence", "leverage"), rows=rows)
 
 
-def _weighted_errors(rest: Model, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(errors_from(rest, rows) * np.sqrt(rest.fit.weights[rows]))
-
-
 def _distances(rest: Model, rows: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):  # the others may fit exactly
-        sizes = rest.glm.surprise[rows] if rest.glm else np.abs(_weighted_errors(rest, rows)) / rest.fit.sigma
+        sizes = rest.surprises(rows)
     return np.where(np.isnan(sizes), np.inf, sizes)
-
-
-def spread(model: Model) -> float:
-    return float(np.sqrt(model.fit.deviance) if model.glm else model.fit.sigma)
 
 
 def _matter(model: Model, rest: Model, shift: float = SHIFT) -> bool:
     with np.errstate(divide="ignore", invalid="ignore"):
         shifts = np.abs(rest.fit.coef - model.fit.coef) / np.fmax(model.fit.stderr, stderr(rest))
     moved = np.nan_to_num(shifts[~are_nuisance(model.problem.names)]).max(initial=0)
-    return bool(moved >= shift or spread(rest) <= (1 - TENTH) * spread(model))
+    return bool(moved >= shift or rest.spread[0] <= (1 - TENTH) * model.spread[0])
 
 
-def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
-    """Whether the MM estimator, started from the other cases' fit, rejects most of them."""
-    if model.glm:  # there is no such fit, and the model's own deviance has judged them
-        return True
+@needs("linear")
+def _robust_fit_keeps(model: Model, rest: Model, rows: np.ndarray) -> bool:
+    """Whether the MM estimator, started from the other cases' fit, keeps most of them."""
     used = np.flatnonzero(model.fit.mask)
-    e, Q = _weighted_errors(rest, used), basis(model.fit)[:, used]
+    e, Q = rest.errors(used) * np.sqrt(rest.fit.weights[used]), basis(model.fit)[:, used]
 
     def surplus(log_scale: float) -> float:
         u = np.minimum((e / (RESISTANT * np.exp(log_scale))) ** 2, 1)
@@ -213,7 +219,7 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
 
     low, high = np.log(np.abs(e).max()) - 60, np.log(np.abs(e).max()) + 10
     if surplus(low) <= 0:  # most cases fit exactly
-        return True
+        return False
     while high - low > 1e-3:  # importing scipy.optimize would add a twentieth to a script's time
         middle = (low + high) / 2
         low, high = (middle, high) if surplus(middle) > 0 else (low, middle)
@@ -223,7 +229,7 @@ def _robust_fit_rejects(model: Model, rest: Model, rows: np.ndarray) -> bool:
 
     for _ in range(0 if is_large(model) else 20):
         e = residuals.reweighted(e, Q, bisquare(e))
-    return bool(np.median(bisquare(e)[np.isin(used, rows)]) < REJECTED)
+    return not np.median(bisquare(e)[np.isin(used, rows)]) < REJECTED
 
 
 def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
@@ -239,8 +245,7 @@ def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
     else:
         size = f"studentized residual {number(t)}" if np.isfinite(t) else "the other cases fit exactly"
         evidence = f"{agree(rows, 'an outlier (', 'outliers (worst: ')}{allowing}{size}, Bonferroni {pvalue(p)})"
-    name = "deviance" if model.glm else "sigma"
-    before, after = (number(getattr(one.fit, name)) for one in (model, rest))
+    before, after = (number(one.spread[1]) for one in (model, rest))
     change = "hardly changes" if before == after else f"goes from {before} to {after}"
     them = agree(rows, "it", "them")
     if _matter(model, rest):
@@ -250,7 +255,7 @@ def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
     return Fault(
         "outlier",
         f"{case_list(names, rows)} {agree(rows, 'is', 'are')} {evidence}. Without {them}, "
-        f"{'the ' if model.glm else ''}{name} {change} and {largest_change(model, rest)[1]}.",
+        f"{model.spread_name} {change} and {largest_change(model, rest)[1]}.",
         advice,
         rows,
     )

@@ -8,9 +8,10 @@ from residax.advice.changes import code
 from residax.advice.estimates import fixed_effects, padded_groups, slopes, stderr
 from residax.advice.findings import Fault
 from residax.advice.memory import remembered
-from residax.advice.models import Model
+from residax.advice.models import Model, needs
 from residax.advice.thresholds import FEW_GROUPS, FEWEST_GROUPS, WORTH_ABSORBING
 from residax.core.generalized import working
+from residax.diagnostics.evidence import leverage_of_effects
 from residax.diagnostics.groups import group_influence
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import Term
@@ -35,7 +36,7 @@ def _alone(model: Model) -> dict[str, np.ndarray]:
 
 def idle(model: Model) -> np.ndarray:
     """The rows that the fixed effects alone fit. They have leverage 1, and no say in any other coefficient."""
-    rows = np.zeros(len(model.mask), bool) if model.settled is None else model.settled.copy()
+    rows = leverage_of_effects(model.fit) == 1
     rows[np.concatenate([np.empty(0, int), *_alone(model).values()])] = True
     return rows
 
@@ -53,7 +54,7 @@ def faults(model: Model) -> Iterator[Fault]:
         effect = f"so {agree(rows, 'it says', 'they say')} nothing of the slopes"
         text = f"{cause}The fixed effects fit {counted(len(rows), 'row')} exactly, {effect}."
         yield Fault("leverage", text, subject="alone")
-    yield from _of_dummies(model)
+    yield from filter(None, [_of_dummies(model)])
     if model.fit.df_resid >= 2 and model.problem.covariance:
         yield from _of_missing_errors(model)
     if model.fit.df_resid >= 2 and model.problem.groupings and (few := min(numbers_of_groups(model))) < FEWEST_GROUPS:
@@ -65,18 +66,20 @@ def faults(model: Model) -> Iterator[Fault]:
         )
 
 
-def _of_dummies(model: Model) -> Iterator[Fault]:
+@needs("linear")
+def _of_dummies(model: Model) -> Fault | None:
     problem, names = model.problem, model.problem.names
     terms = names.by_number
     # An interaction would keep its column for each level, so absorbing its factor gains little.
     crossed = {name for k in fixed_effects(names) if len(terms[k].parts) > 1 for name in terms[k].variables}
     wide = {k: term for k, term in terms.items() if term.size >= WORTH_ABSORBING and crossed.isdisjoint(term.variables)}
-    if wide and len(wide) < len(terms) and not model.glm:
+    if wide and len(wide) < len(terms):
         rest, moved = [term.text for k, term in terms.items() if k not in wide], [term.text for term in wide.values()]
         sizes = listing([f"{term.name} has {term.size:,} levels" for term in wide.values()])
         refit = code(names, np.empty(0, int), {"formula": problem.formula(terms=rest, absorb=moved)})
         advice = f"Absorbing them gives the same slopes far sooner: {refit}"
-        yield Fault("data", f"{sizes}, and each gets a column.", advice, subject="dummies")
+        return Fault("data", f"{sizes}, and each gets a column.", advice, subject="dummies")
+    return None
 
 
 def _of_missing_errors(model: Model) -> Iterator[Fault]:
@@ -110,7 +113,7 @@ def caution(model: Model) -> str:
     if model.problem.covariance not in CLUSTERED or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
         return ""
     doubt = f"With {counted(few, 'group')}, the p-values are rough."
-    if model.glm:
+    if not model.offers("linear"):
         return f'{doubt} "CR3" errors give the most cautious ones.'
     which = ", on those groups alone" if len(model.problem.groupings) > 1 else ""
     return f"{doubt} Confirm one that matters with rx.wild_test(key, report.fit, hypothesis, groups=...){which}."

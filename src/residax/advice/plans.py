@@ -8,7 +8,8 @@ import numpy as np
 
 from residax.advice import likelihoods
 from residax.advice.findings import Step
-from residax.advice.models import Model, fit_model, without
+from residax.advice.fitting import fit_model, without
+from residax.advice.models import Model
 from residax.advice.revision import revise
 from residax.core.status import Status
 
@@ -42,7 +43,7 @@ class Plan(NamedTuple):
         rows = np.flatnonzero(used & ~rest.mask)
         slopes = sum(np.log(step.slope(rest.fit.y[used])).sum() for step in self.steps if step.slope)
         size = rest.fit.rank + (rest.problem.family not in ("binomial", "poisson")) + self.has("link")
-        fitness = likelihoods.of_model(rest) + likelihoods.of_cases_left_out(rest, rows, apart) + 2 * slopes
+        fitness = rest.fitness() + likelihoods.of_cases_left_out(rest, rows, apart) + 2 * slopes
         return float(fitness - size * math.log(used.sum()))
 
     def has(self, subject: str) -> bool:

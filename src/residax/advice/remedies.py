@@ -14,8 +14,9 @@ from residax.advice.changes import code, effect, shielded
 from residax.advice.consultation import consult, faults
 from residax.advice.data import NO_INTERCEPT
 from residax.advice.findings import Fault, Finding, Kind, RemedyKind, Step
+from residax.advice.fitting import is_large
 from residax.advice.focus import Focus
-from residax.advice.models import Model, is_large
+from residax.advice.models import Model
 from residax.advice.plans import Plan, changes_of, rows_of, unless_it_fails
 from residax.advice.thresholds import MOST_FINDINGS
 from residax.frames.wording import agree, listing
@@ -91,7 +92,7 @@ def _helpful(model: Model, before: Model | None, focus: Focus | None, found: lis
 def _plans(model: Model, focus: Focus | None) -> Iterator[Plan]:
     answers, start = consult(model, focus), Plan(model)
     yield from answers.endings
-    if answers.shaped.has(scale.SUBJECT) or (answers.shaped.has(family.SUBJECT) and not model.glm):
+    if answers.shaped.has(scale.SUBJECT) or (answers.shaped.has(family.SUBJECT) and model.offers("linear")):
         yield consult(model, focus, rescale=False).endings[0]
     elif answers.shaped.has(family.SUBJECT) and (fault := family.dispersion(model)):
         yield from filter(None, map(start.then, family.other_variances(model, fault)))

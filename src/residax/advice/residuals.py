@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from residax.advice.estimates import slopes
+from residax.advice.fitting import is_large, sample
 from residax.advice.memory import remembered
-from residax.advice.models import Model, is_large, sample
+from residax.advice.models import Model
 from residax.core.generalized import working
 from residax.core.padding import pad
 from residax.diagnostics.evidence import Evidence, residual_evidence
@@ -47,12 +48,7 @@ def reweighted(e: np.ndarray, Q: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def along(model: Model, column: int, bent: bool = False) -> np.ndarray:
     """A column or the fitted values, centred, from -1 to 1 at most, and 0 in rows not in use."""
     fit, rows = model.fit, working(model.fit).mask
-    if column == FITTED and model.problem.names.absorbed:
-        values = fit.fitted[rows]
-    elif column == FITTED:  # summed column by column, so that equal rows tie
-        values = sum(x[rows] * b for x, b in zip(fit.X.T, fit.coef, strict=True) if np.isfinite(b)) + np.zeros(1)
-    else:
-        values = fit.X[rows, column]
+    values = model.tied_predictor(rows) if column == FITTED else fit.X[rows, column]
     z = np.zeros(len(rows))
     if len(values) and np.ptp(values) > 0:
         values = (values - values.mean()) / np.ptp(values)
@@ -61,8 +57,7 @@ def along(model: Model, column: int, bent: bool = False) -> np.ndarray:
 
 
 def name_of(model: Model, column: int) -> str:
-    fitted = "the linear predictor" if model.glm else "the fitted values"
-    return fitted if column == FITTED else model.problem.names.columns[column]
+    return model.predictor_name if column == FITTED else model.problem.names.columns[column]
 
 
 def quoted(model: Model, test: Evidence) -> str:

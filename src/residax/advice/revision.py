@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from residax.advice.models import Model, fit_model
+from residax.advice.fitting import fit_model
+from residax.advice.models import Model
 from residax.advice.weighting import with_empirical_weights
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.formulas import from_formula

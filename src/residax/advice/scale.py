@@ -7,7 +7,7 @@ import numpy as np
 
 from residax.advice.family import is_whole
 from residax.advice.findings import Step
-from residax.advice.models import Model
+from residax.advice.models import Model, needs
 from residax.advice.thresholds import DOUBLE
 
 SUBJECT = "response"
@@ -22,6 +22,7 @@ def is_logarithm(text: str) -> bool:
     return text.partition("(")[0].removeprefix("np.") in ("log", "log2", "log10", "log1p") and "(" in text
 
 
+@needs("linear")
 def other_scale(model: Model) -> Step | None:
     problem, used = model.problem, model.fit.mask
     response, name = problem.origin.response, problem.names.response

@@ -5,13 +5,13 @@ import numpy as np
 from residax.advice import residuals
 from residax.advice.estimates import slopes
 from residax.advice.findings import Fault, Step
-from residax.advice.models import Model
+from residax.advice.models import Model, needs
 from residax.advice.thresholds import DOUBLE, LEVEL, SHAPE, STRICT, TENTH
-from residax.core.generalized import KNOWN_DISPERSION
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT
 from residax.frames.naming import shorten
 from residax.frames.wording import number, percent
+from residax.models.families import KNOWN_DISPERSION
 
 ROBUST = Step("errors", "use standard errors that allow for unequal variances", {"covariance": "HC3"}, ("variance",))
 WEIGHTS = Step("weights", "weight the cases by their estimated variances", {"weights": "empirical"}, ("variance",))
@@ -78,10 +78,11 @@ def _log_slope(z: np.ndarray, e: np.ndarray) -> float:
     return slope
 
 
+@needs("linear")
 def weights_pay(model: Model) -> bool:
     """Whether weights would be worth as much as twice the data. Estimating them has risks that HC3 errors have not."""
     spread = next(spread for spread in residuals.tests(model).spreads if not spread.bent)
-    if model.glm or model.problem.estimated or spread.corrected >= LEVEL:
+    if model.problem.estimated or spread.corrected >= LEVEL:
         return False
     variances = modelled(model, residuals.along(model, spread.column))[model.fit.mask]
     return bool(variances.mean() * np.mean(1 / variances) > DOUBLE)
@@ -89,7 +90,7 @@ def weights_pay(model: Model) -> bool:
 
 def not_normal(model: Model) -> Fault | None:
     """Light tails do no harm."""
-    if model.problem.family not in (None, "gaussian") or not (test := residuals.tests(model).normality).pvalue < LEVEL:
+    if not model.problem.is_normal or not (test := residuals.tests(model).normality).pvalue < LEVEL:
         return None
     r = residuals.standardized(model)[1]
     z = (r - r.mean()) / r.std()

@@ -7,7 +7,8 @@ import numpy as np
 
 from residax.advice import likelihoods, residuals
 from residax.advice.estimates import slopes
-from residax.advice.models import Model, fit_model
+from residax.advice.fitting import fit_model
+from residax.advice.models import Model
 from residax.core.padding import pad
 from residax.diagnostics.transforms import empirical_weights
 from residax.frames.problem import Problem
@@ -58,7 +59,7 @@ def with_empirical_weights(model: Model) -> Problem:
                 problem, weights=weights, source=problem.origin, estimated=True, variance=tuple(found)
             )
             charge = likelihoods.DECISIVE * (place > 0) + 2 * z.shape[1]
-            choices.append((likelihoods.of_model(fit_model(changed, model.mask, model)) - charge, changed))
+            choices.append((fit_model(changed, model.mask, model).fitness() - charge, changed))
     if not choices:
         raise ValueError("The residuals are too few, or all zero, so no weights can be estimated from them.")
     return max(choices, key=lambda choice: choice[0])[1]

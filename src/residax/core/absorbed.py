@@ -16,7 +16,7 @@ from jax import Array
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, CaseFlags, PerCase
 from residax.numerics.control import repeat
-from residax.numerics.guards import positive, sum_squares
+from residax.numerics.guards import norm, positive, sum_squares
 
 _ENTRIES_AT_ONCE = 2**22
 _FEWEST_COLUMNS = 4
@@ -75,6 +75,12 @@ class Absorbed(Record):
     slack: AnyArray  # 1 - leverage; exactly 0 in a row that the effects alone fit
     condition: AnyArray
 
+    ties = 4  # times as many deletions can cancel, since effects tie rows together, as the two of a firm are
+
+    @property
+    def first_leverage(self) -> Array:
+        return self.root**2 / positive(self.totals)[self.factors[0].codes]
+
     def means(self, values: Array) -> Array:
         return self.factors[0].totals(values * self.root[:, None] ** 2) * (1 / positive(self.totals))[:, None]
 
@@ -101,6 +107,19 @@ class Absorbed(Record):
     def residuals(self, v: PerCase) -> PerCase:
         """The same for one vector on the weighted scale."""
         return self.without(jnp.where(self.root > 0, v / positive(self.root), 0)[:, None])[:, 0] * self.root
+
+    def split(self, v: PerCase) -> tuple[PerCase, PerCase]:
+        """The effects' part of such a vector, and the rest."""
+        rest = self.residuals(v)
+        return v - rest, rest
+
+    def size_of_terms(self, v: PerCase) -> Array:
+        return 2 * norm(v)
+
+    def vectors(self) -> Array:
+        """(2, n) of the span, at unit length: those of the `probes`."""
+        vectors = self.probes().at(self.factors).T * self.root
+        return vectors / positive(norm(vectors, 1))[:, None]
 
     def effects(self, values: Array) -> Effects:
         others = self._others(self.within(self.within(values)))
@@ -135,3 +154,27 @@ class Absorbed(Record):
             return none
         blocks = self.blocks()
         return repeat(len(blocks), lambda i, total: total + sum_squares(self.basis(blocks[i], at), 1), none)
+
+
+class NoEffects:
+    """Takes nothing out, so that one formula serves fits with and without absorbed effects."""
+
+    factors: Factors = ()
+    rank = leverage = first_leverage = condition = 0
+    slack = ties = 1
+
+    def without(self, values: Array) -> Array:
+        return values
+
+    residuals = without
+
+    def split(self, v: PerCase) -> tuple[int, PerCase]:
+        return 0, v
+
+    def fitted(self, v: PerCase) -> int:
+        return 0
+
+    size_of_terms = fitted
+
+    def vectors(self) -> tuple[()]:
+        return ()

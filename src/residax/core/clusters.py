@@ -64,6 +64,11 @@ def is_nested(inner: Factor, outer: Factor, rows: CaseFlags) -> Flag:
     return jnp.all(~rows | (holder[inner.codes] == outer.codes))
 
 
+def splits_a_level(fit: Fit, groups: Factor) -> Flag:
+    """Whether some level of the largest absorbed factor has rows in several groups."""
+    return jnp.array([~is_nested(first, groups, fit.mask) for first in absorbed_factors(fit)[:1]], bool).any()
+
+
 class Deletions(NamedTuple):
     changes: Array  # (G, p) b - b(g), in the basis
     lost: Array  # (G, k) the directions that the other groups cannot estimate

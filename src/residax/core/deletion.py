@@ -57,9 +57,9 @@ def repair(span: Span, y: PerCase, deletion: Deletion, pending: CaseFlags) -> De
 
 
 def most_repairs(span: Span) -> int:
-    """The leverages that `cancels` tests add up to at most p + 1. Effects can tie rows, as the two of a firm are."""
+    """The leverages that `cancels` tests add up to at most p + 1."""
     p, n = span.basis.shape
-    return min(n, math.ceil((p + 1) / (1 - tolerances(span.basis).cancellation)) * (4 if span.absorbed else 1))
+    return min(n, math.ceil((p + 1) / (1 - tolerances(span.basis).cancellation)) * span.fixed.ties)
 
 
 def _delete(span: Span, y: PerCase, residuals: PerCase, case: Array) -> tuple[Scalar, Scalar, Scalar]:

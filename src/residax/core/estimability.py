@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.extension import resolution
-from residax.core.fitting import data_of
 from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit, used, weighted
 from residax.core.shapes import Design, Square
@@ -21,8 +20,7 @@ def keeps_dependencies(fit: Fit, rows: Array, X: Design, reach: Array) -> Array:
 def _columns(fit: AnyFit) -> Design:
     """As they were factorised: without any absorbed effects."""
     last = working(fit)
-    X = used(last, jnp.where(data_of(fit).columns, fit.X, 0))
-    return last._span.absorbed.without(X) if last._span.absorbed else X
+    return last._span.fixed.without(used(last, jnp.where(fit._columns, fit.X, 0)))
 
 
 def are_estimable(fit: AnyFit, contrasts: Array) -> Array:

@@ -76,8 +76,7 @@ def without_noise(fit: Fit, sse: Array) -> Array:
 
 def size_of_response(fit: Fit) -> Scalar:
     """What the rounding error of the residuals is relative to."""
-    v = weighted(fit, fit.y) if fit._span.absorbed else fit._pearson
-    return fit._span.size_of_terms(fit._effects, v) + sqrt(fit._sse)
+    return fit._span.size_of_terms(fit._effects, weighted(fit, fit.y)) + sqrt(fit._sse)
 
 
 def centred_if_possible(fit: Fit, values: Array) -> Array:
@@ -103,10 +102,8 @@ def centred_fitted(fit: Fit) -> PerCase:
 def fitted_with_ties(fit: Fit) -> PerCase:
     """The fitted values, for putting rows in order. Summed row by row, so that rounding splits no tie."""
     values = jnp.sum(kept_columns(fit) * kept_coefficients(fit), axis=1)
-    if absorbed := fit._span.absorbed:
-        values += absorbed.fitted(used(fit, fit.y - values))
-    varies = (centred_fitted(fit) if absorbed else centred_effects(fit)).any()
-    return jnp.where(varies, values, values[jnp.argmax(fit.mask)])
+    values += fit._span.fixed.fitted(used(fit, fit.y - values))
+    return jnp.where(centred_fitted(fit).any(), values, values[jnp.argmax(fit.mask)])
 
 
 def auxiliary_span(fit: Fit, z: Float[Array, "n k"]) -> tuple[Span, Flag]:

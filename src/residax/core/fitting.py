@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from residax.core.absorbed import Factors, labelled
 from residax.core.deletion import Deletion, cancels, downdate, repair
-from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
+from residax.core.generalized import AnyFit, absorbed_factors
 from residax.core.model import Data, Fit, Solution, assemble, root_weights, weighted
 from residax.core.ordinary import Draft, draft
 from residax.core.shapes import CaseFlags, Design, Flag, PerCase
@@ -181,8 +181,7 @@ def attempt(data: Data) -> tuple[Fit, Flag]:
 def data_of(fit: AnyFit) -> Data:
     """The input that gives `fit`, to be changed and solved again."""
     missing, invalid = (fit.status & int(flag) > 0 for flag in (Status.MISSING_ROWS, Status.INVALID_INPUT))
-    columns = fit._columns if isinstance(fit, GLMFit) else fit._span.kept | fit.aliased
-    return Data(fit.X, fit.y, fit.weights, fit.mask, columns, missing, invalid, absorbed_factors(fit))
+    return Data(fit.X, fit.y, fit.weights, fit.mask, fit._columns, missing, invalid, absorbed_factors(fit))
 
 
 def on_rows(fit: Fit, mask: CaseFlags) -> Fit:

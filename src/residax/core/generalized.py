@@ -1,22 +1,13 @@
 """The `GLMFit`, and the weighted least-squares fit that it ends in."""
 
 import dataclasses
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
-
-import jax.numpy as jnp
+from typing import TypeAlias
 
 from residax.core.absorbed import Factors
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.shapes import AnyArray
 from residax.core.status import Status
-
-R = TypeVar("R")
-
-KNOWN_DISPERSION = ("binomial", "poisson", "negative_binomial")
 
 
 class GLMFit(Record):
@@ -76,37 +67,13 @@ def working(fit: AnyFit) -> Fit:
     estimate counts as switched off. So the least-squares formulas give the one-step diagnostics as they stand.
     On the boundary it has no rows at all.
     """
-    return fit._working.replace(X=fit.X) if isinstance(fit, GLMFit) else fit
-
-
-def on_working_fit(function: Callable[..., R]) -> Callable[..., R]:
-    """Let a function of a least-squares fit take a GLM too."""
-
-    @functools.wraps(function)
-    def of_any_fit(fit: AnyFit, *args: Any, **kwargs: Any) -> R:
-        return function(working(fit), *args, **kwargs)
-
-    signature = inspect.signature(function)
-    first, *others = signature.parameters.values()
-    vars(of_any_fit)["__signature__"] = signature.replace(parameters=[first.replace(annotation=AnyFit), *others])
-    return of_any_fit
+    return fit._working.replace(X=fit.X)
 
 
 def absorbed_factors(fit: AnyFit) -> Factors:
     """With the largest first; none in a fit that absorbs nothing."""
-    return fit._span.absorbed.factors if isinstance(fit, Fit) and fit._span.absorbed else ()
-
-
-def knows_dispersion(fit: AnyFit) -> bool:
-    return isinstance(fit, GLMFit) and fit.family in KNOWN_DISPERSION
+    return fit._working._span.fixed.factors
 
 
 def on_boundary(fit: AnyFit) -> AnyArray:
     return fit.status & int(Status.BOUNDARY) > 0
-
-
-def dispersion_df(fit: AnyFit) -> AnyArray:
-    """The degrees of freedom of the estimated dispersion; infinite if it is known, which makes a t normal."""
-    if knows_dispersion(fit):
-        return jnp.full_like(fit.y, jnp.inf, shape=())
-    return jnp.where(on_boundary(fit), fit.df_resid, fit._working.df_resid) if isinstance(fit, GLMFit) else fit.df_resid

@@ -66,6 +66,15 @@ class Fit(Record):
     _deleted_sse: AnyArray
     _totals: Totals
 
+    @property
+    def _working(self) -> "Fit":
+        return self
+
+    @property
+    def _columns(self) -> AnyArray:
+        """Those that are switched on."""
+        return self._span.kept | self.aliased
+
     @classmethod
     def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
         if version > 7:

@@ -1,20 +1,24 @@
 """Pad a model's rows and columns to one of a few sizes, so that different data sets share compiled programs."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
 
-from residax.core.generalized import AnyFit, GLMFit
+from residax.core.generalized import AnyFit
+from residax.core.records import Record
 
 F = TypeVar("F", bound=AnyFit)
 
+# By the names of the fields, in a fit and in the records that it holds.
 _PER_CASE = {
     **dict.fromkeys(("X", "y", "fitted", "residuals", "linear_predictor"), np.nan),
-    **dict.fromkeys(("weights", "_slack"), 1),
-    **dict.fromkeys(("mask", "offset", "_leverage", "_pearson", "_deleted_sse"), 0),
+    **dict.fromkeys(("weights", "_slack", "slack"), 1),
+    **dict.fromkeys(("mask", "offset", "_leverage", "_pearson", "_deleted_sse", "root", "leverage"), 0),
+    "codes": -1,
 }
-_PER_ABSORBED_CASE = {"root": 0, "leverage": 0, "slack": 1}
+_PER_COLUMN = "X", "coef", "stderr", "aliased", "estimable", "_columns", "_effects", "_constant", "norms", "kept"
 
 
 def padded_length(n: int) -> int:
@@ -41,18 +45,19 @@ def pad(array: np.ndarray, fill: float = 0) -> np.ndarray:
     return np.concatenate([array, extra])
 
 
-def _map_cases(fit: Any, change: Callable[[Any, Any], np.ndarray]) -> Any:
-    present = {name: fill for name, fill in _PER_CASE.items() if getattr(fit, name, None) is not None}
-    changes: dict[str, Any] = {name: change(getattr(fit, name), fill) for name, fill in present.items()}
-    if isinstance(fit, GLMFit):
-        return fit.replace(**changes, _working=_map_cases(fit._working, change))
-    if absorbed := fit._span.absorbed:
-        absorbed = absorbed.replace(
-            factors=tuple(factor.replace(codes=change(factor.codes, -1)) for factor in absorbed.factors),
-            **{name: change(getattr(absorbed, name), fill) for name, fill in _PER_ABSORBED_CASE.items()},
-        )
-    basis = np.ascontiguousarray(change(fit._span.basis.T, 0).T)
-    return fit.replace(**changes, _span=fit._span.replace(basis=basis, absorbed=absorbed))
+def _changed(record: Any, changes: Mapping[str, Callable[[Any], Any]]) -> Any:
+    def inside(value: Any) -> Any:
+        if isinstance(value, Record):
+            return _changed(value, changes)
+        return tuple(map(inside, value)) if isinstance(value, tuple) else value
+
+    present = ((name, value) for name, value in vars(record).items() if value is not None)
+    return record.replace(**{name: changes.get(name, inside)(value) for name, value in present})
+
+
+def _map_cases(fit: F, change: Callable[..., np.ndarray]) -> F:
+    changes = {name: functools.partial(change, fill=fill) for name, fill in _PER_CASE.items()}
+    return _changed(fit, {**changes, "basis": lambda basis: np.ascontiguousarray(change(basis.T, 0).T)})
 
 
 def pad_fit(fit: F) -> F:
@@ -62,14 +67,10 @@ def pad_fit(fit: F) -> F:
 
 def take_rows(fit: F, rows: np.ndarray | slice) -> F:
     """Some rows of a fit of NumPy arrays. Nothing is refitted."""
-    return _map_cases(fit, lambda array, _: array[rows])
+    return _map_cases(fit, lambda array, fill: array[rows])
 
 
 def take_columns(fit: Any, p: int) -> Any:
     """A fit of NumPy arrays without the columns from `p` on, which must be switched off."""
-    names = "X", "coef", "stderr", "aliased", "estimable", "_columns", "_effects", "_constant"
-    changes = {name: value[..., :p] for name in names if (value := getattr(fit, name, None)) is not None}
-    if isinstance(fit, GLMFit):
-        return fit.replace(**changes, _working=take_columns(fit._working, p))
-    span = {name: value[:p] for name, value in vars(fit._span).items() if getattr(value, "ndim", 0)}
-    return fit.replace(**changes, _span=fit._span.replace(**span | {"inverse": span["inverse"][:, :p]}))
+    span = {"basis": lambda Q: Q[:p], "inverse": lambda R: R[:p, :p], "absorbed": lambda effects: effects}
+    return _changed(fit, dict.fromkeys(_PER_COLUMN, lambda values: values[..., :p]) | span)

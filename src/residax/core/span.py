@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from residax.core.absorbed import Absorbed
+from residax.core.absorbed import Absorbed, NoEffects
 from residax.core.projection import Regression, split
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, Flag, PerCase, PerColumn, Scalar, Square
@@ -40,21 +40,24 @@ class Span(Record):
     absorbed: Absorbed | None = None
 
     @property
+    def fixed(self) -> Absorbed | NoEffects:
+        return self.absorbed or NoEffects()
+
+    @property
     def rank(self) -> Array:
-        return count(self.kept) + self.absorbed.rank if self.absorbed else count(self.kept)
+        return count(self.kept) + self.fixed.rank
 
     @property
     def condition(self) -> Scalar:
         """The condition number of the kept columns at unit length, within a factor of p."""
         own = jnp.linalg.norm(self.norms[:, None] * self.inverse)
-        return lax.stop_gradient(own + jnp.nan_to_num(self.absorbed.condition) if self.absorbed else own)
+        return lax.stop_gradient(own + jnp.fmax(self.fixed.condition, 0))
 
     def regress(self, v: Array, *, refine: bool = True) -> Regression:
         """Split `v` into its projection on the span and the rest."""
-        if not self.absorbed:
-            return split(self.basis, v, refine)
-        effects, _, residuals = split(self.basis, self.absorbed.residuals(v), refine)
-        return Regression(effects, v - residuals, residuals)
+        taken, rest = self.fixed.split(v)
+        effects, fitted, residuals = split(self.basis, rest, refine)
+        return Regression(effects, fitted + taken, residuals)
 
     def coordinates(self, rows: Array) -> Array:
         """(m, p) new rows of the design, in the basis. The dropped columns are ignored."""
@@ -77,7 +80,7 @@ class Span(Record):
     def size_of_terms(self, effects: PerColumn, v: PerCase) -> Scalar:
         """The summed norms of the terms that make up the projection of `v`. Rounding error is relative to this."""
         size = jnp.sum(jnp.abs(self.inverse @ effects) * self.norms + jnp.abs(effects))
-        return lax.stop_gradient(size + 2 * norm(v) if self.absorbed else size)
+        return lax.stop_gradient(size + self.fixed.size_of_terms(v))
 
 
 def leverage_of(span: Span) -> PerCase:

@@ -10,15 +10,17 @@ from jax import Array
 
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of, solve
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, knows_dispersion, working
+from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import Flag
 from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
 from residax.diagnostics.hypothesis import HypothesisTest, f_ratio, f_test
+from residax.models.estimators import Needs, dispersion_df, estimator_of, is_linear
+from residax.models.families import Family
 from residax.models.responses import log_likelihood
-from residax.numerics.guards import count, norm, only, positive, sum_squares
+from residax.numerics.guards import count, only, positive, sum_squares
 from residax.runtime.arrays import to_numpy
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing
@@ -40,7 +42,7 @@ def membership(terms: tuple[int, ...]) -> np.ndarray:
     return np.arange(1, max(terms) + 1)[:, None] == np.array(terms)
 
 
-@kernel(terms=TERMS)
+@kernel(Needs(linear="`compare` on two nested fits"), terms=TERMS)
 def anova(fit: Fit, terms: tuple[int, ...]) -> Anova:
     """What each term adds to those numbered before it (type I sums of squares). R: `anova`.
 
@@ -66,11 +68,8 @@ def same_data(reduced: AnyFit, full: AnyFit) -> Flag:
 
 
 def _spans(full: Fit, reduced: Fit) -> Flag:
-    basis = reduced._span.basis
-    if absorbed := reduced._span.absorbed:
-        probes = absorbed.probes().at(absorbed.factors).T * absorbed.root
-        basis = jnp.concatenate([basis, probes / positive(norm(probes, 1))[:, None]])
-    basis = jax.vmap(full._span.absorbed.residuals)(basis) if full._span.absorbed else basis
+    basis = jnp.vstack([reduced._span.basis, *reduced._span.fixed.vectors()])
+    basis = jax.vmap(full._span.fixed.residuals)(basis)
     outside = basis - (basis @ full._span.basis.T) @ full._span.basis
     lengths = outside**2 @ jnp.ones_like(full.y)  # a plain sum would fuse with the products, and repeat the first
     return jnp.all(lengths <= (16 * (resolution(reduced) + resolution(full))) ** 2)
@@ -113,17 +112,15 @@ def _obstacles(reduced: AnyFit, full: AnyFit) -> dict[str, Any]:
 
 @kernel()
 def _compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
-    kinds = [
-        f"{fit.family} with the {fit.link} link" if isinstance(fit, GLMFit) else "least squares"
-        for fit in (reduced, full)
-    ]
-    if kinds[0] != kinds[1]:
+    names = [estimator_of(fit).name for fit in (reduced, full)]
+    if names[0] != names[1]:
         raise TypeError(
-            f"Nested models must be of one kind; got {kinds[0]} and {kinds[1]}. See `goodness_of_fit`'s AIC."
+            f"Nested models must be of one kind; got {names[0]} and {names[1]}. See `goodness_of_fit`'s AIC."
         )
-    if isinstance(reduced, GLMFit) and isinstance(full, GLMFit):
-        return _compare_deviances(reduced, full)
-    reduced, full = working(reduced), working(full)
+    return (_compare_squares if is_linear(full, "`compare`") else _compare_deviances)(reduced, full)  # type: ignore[arg-type]
+
+
+def _compare_squares(reduced: Fit, full: Fit) -> HypothesisTest:
     nested = same_data(reduced, full) & _spans(full, reduced)
     df, gain = full.rank - reduced.rank, sum_squares(reduced._pearson - full._pearson)
     return f_test(f_ratio(nested & (reduced._sse > 0), gain, df, full._sse, full.df_resid), df, full.df_resid)
@@ -142,5 +139,5 @@ def likelihood_ratio(reduced: GLMFit, full: GLMFit, nested: Flag | bool = True) 
     if full.family == "negative_binomial":  # each has its own theta
         drop = 2 * (log_likelihood(full) - log_likelihood(reduced))
     defined = nested & ~jnp.isnan(drop) & (reduced.dispersion > 0)
-    df = full.df_resid if knows_dispersion(full) else dispersion_df(full)
+    df = full.df_resid if Family.of(full).knows_dispersion else dispersion_df(full)
     return deviance_test(full, defined, drop, full.rank - reduced.rank, jnp.nan_to_num(full.dispersion) * df, df)

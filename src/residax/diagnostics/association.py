@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.core.cases import prediction_errors, variance
 from residax.core.clusters import Groups
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, used
 from residax.core.shapes import Flag, Scalar
 from residax.core.span import sweep
 from residax.diagnostics.anova import likelihood_ratio
-from residax.diagnostics.cases import prediction_errors, variance
 from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.moderation import Prior
 from residax.diagnostics.restrictions import Restrictions
+from residax.models.estimators import dispersion_df, glm_estimator, is_linear, refit
 from residax.models.families import Family, spread_of
-from residax.models.generalized import refit, solve_glm
 from residax.models.responses import unit_deviances
 from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import argmax, count, first, norm, only, positive, sqrt, sum_squares
@@ -41,15 +41,16 @@ def association(
     A GLM may have its `likelihood` ratio instead, and least squares a `prior` for its variance.
     """
     stderr = fit.stderr[-1]
-    if not isinstance(fit, GLMFit):
+    if is_linear(fit, "`scan`"):
         f, log_pvalue, cases, others = _of_least_squares(fit, k, prior)
         if prior is not None:
             sigma = sqrt(prior.squeeze(fit._sse, fit.df_resid))
             stderr = only(fit._span.kept[-1] & _is_in_range(fit), sigma * norm(fit._span.inverse[-1]))
+    elif likelihood:
+        return row_of(fit, k, stderr, _of_likelihoods(fit, k), groups)
     else:
-        f, log_pvalue, cases, others = (_of_likelihoods if likelihood else _of_glm)(fit, k)
-    if k == 1 and not (likelihood and isinstance(fit, GLMFit)):
-        f = only(~jnp.isnan(f), fit.coef[-1] / positive(stderr))
+        f, log_pvalue, cases, others = _of_glm(fit, k)
+    f = only(~jnp.isnan(f), fit.coef[-1] / positive(stderr)) if k == 1 else f
     return row_of(fit, k, stderr, (f, log_pvalue, cases, others), groups)
 
 
@@ -144,14 +145,14 @@ def _of_glm(fit: GLMFit, k: int) -> Tested:
 
 def _of_likelihoods(fit: GLMFit, k: int) -> Tested:
     """The statistic is the drop in deviance over the dispersion for each df, or for one column its signed root."""
-    family, data = Family.of(fit), data_of(fit)
+    estimator, family, data = glm_estimator(fit), Family.of(fit), data_of(fit)
     columns = data.columns & (jnp.arange(len(data.columns)) < len(data.columns) - k)
-    reduced = solve_glm(family, data._replace(columns=columns), fit.offset)
+    reduced = estimator.fit(data._replace(columns=columns), fit.offset)
     test = likelihood_ratio(reduced, fit)
 
     def pvalue_without(case: Array) -> Scalar:
         def one(columns: Array) -> GLMFit:
-            return solve_glm(family, data._replace(mask=_without(fit, case), columns=columns), fit.offset)
+            return estimator.fit(data._replace(mask=_without(fit, case), columns=columns), fit.offset)
 
         both = lax.map(one, jnp.stack([columns, data.columns]))
         return likelihood_ratio(*(jax.tree.map(operator.itemgetter(place), both) for place in range(2))).pvalue

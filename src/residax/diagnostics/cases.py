@@ -15,64 +15,16 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from residax.core.extension import resolution
-from residax.core.generalized import (
-    AnyFit,
-    GLMFit,
-    absorbed_factors,
-    dispersion_df,
-    on_boundary,
-    on_working_fit,
-    working,
-)
+from residax.core.cases import deletable, predictable, prediction_errors, pulls, scalable, variance
+from residax.core.generalized import AnyFit, absorbed_factors, working
 from residax.core.model import Fit
-from residax.core.projection import pulled
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, Design, PerCase, Scalar
-from residax.core.totals import least_slack
-from residax.models.responses import unit_deviances, variances
+from residax.core.shapes import Design, PerCase, Scalar
+from residax.models.estimators import Needs, dispersion_df, estimator_of
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, norm, only, positive, sqrt
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Share
-
-
-def variance(fit: Fit) -> Scalar:
-    """s^2, or 1 where it is zero or undefined."""
-    return positive(fit._sse) / positive(fit.df_resid)
-
-
-def predictable(fit: Fit) -> CaseFlags:
-    """The cases that the others can predict: in use, and of leverage below 1."""
-    return fit.mask & (fit._slack > 0)
-
-
-def scalable(fit: Fit) -> CaseFlags:
-    return predictable(fit) & (fit._sse > 0)
-
-
-def deletable(fit: Fit) -> CaseFlags:
-    return scalable(fit) & (fit.df_resid > 1)
-
-
-def prediction_errors(fit: Fit) -> PerCase:
-    """e / (1 - h), and 0 where that is undefined."""
-    return fit._pearson * (1 / jnp.maximum(fit._slack, least_slack(fit._slack.dtype)))
-
-
-def pulls(fit: Fit) -> Design:
-    """X (X'X)^-1: how far each coefficient follows each response."""
-    return pulled(fit._span.basis, fit._span.inverse)
-
-
-def resting_on_a_case(fit: Fit, following: Array | None = None, directions: Array | None = None) -> Array:
-    """The coefficients that follow a case of leverage 1, whose residual says nothing of its variance.
-
-    Or the same for other `directions` in the basis, which have the pulls `following`.
-    """
-    lengths = norm(fit._span.inverse if directions is None else directions, 1)
-    follows = jnp.abs(pulls(fit) if following is None else following) > resolution(fit) * lengths
-    return jnp.any(follows & (fit._slack == 0)[:, None], axis=0)
 
 
 def _deleted_variance(fit: Fit) -> PerCase:
@@ -89,32 +41,24 @@ def _over_deleted_sigma(fit: Fit, values: PerCase) -> PerCase:
 
 
 @kernel()
-@on_working_fit
-def leverage(fit: Fit) -> PerCase:
+def leverage(fit: AnyFit) -> PerCase:
     """h, the diagonal of the hat matrix: how far a case is from the others in its predictors. R: `hatvalues`.
 
     >>> rx.leverage(rx.fit(rx.add_intercept([0, 1, 2, 9]), [1, 3, 2, 5])).round(2)
     array([0.43, 0.33, 0.27, 0.97])
     """
+    fit = working(fit)
     return only(fit.mask, fit._leverage)
 
 
 def _as_response(fit: AnyFit, values: PerCase) -> PerCase:
-    """With the sign of y - fitted. Under the inverse link, the working residuals have the other."""
-    return -values if isinstance(fit, GLMFit) and fit.link == "inverse" else values
-
-
-def _signed_root(fit: GLMFit, squares: PerCase) -> PerCase:
-    return jnp.where(fit.residuals < 0, -1, 1) * sqrt(squares)
+    return estimator_of(fit).family.as_response(values)
 
 
 @kernel()
 def pearson_residuals(fit: AnyFit) -> PerCase:
     """e = sqrt(w) (y - fitted), in a GLM over the root of the variance function. R: `residuals(type = "pearson")`."""
-    if not isinstance(fit, GLMFit):
-        return only(fit.mask, fit._pearson)
-    direct = jnp.nan_to_num(fit.residuals) * inverse_sqrt(variances(fit))
-    return only(~jnp.isnan(fit.fitted), jnp.where(on_boundary(fit), direct, _as_response(fit, working(fit)._pearson)))
+    return estimator_of(fit).pearson_residuals(fit)
 
 
 @kernel()
@@ -127,8 +71,7 @@ def semistudentized_residuals(fit: AnyFit) -> PerCase:
 @kernel()
 def standardized_residuals(fit: AnyFit) -> PerCase:
     """r = e / (s sqrt(1 - h)), also called internally studentized. A GLM has d in place of e. R: `rstandard`."""
-    last = working(fit)
-    e = _signed_root(fit, unit_deviances(fit)) if isinstance(fit, GLMFit) else last._pearson
+    last, e = working(fit), estimator_of(fit).deviance_residuals(fit)
     return only(scalable(last), e * inverse_sqrt(last._slack) * inverse_sqrt(variance(last)))
 
 
@@ -139,11 +82,7 @@ def studentized_residuals(fit: AnyFit) -> PerCase:
     It is infinite for a case whose deletion leaves an exact fit. In a GLM, (t s(i))^2 = d^2 + h e^2 / (1 - h), which is
     about the drop in deviance on deleting the case.
     """
-    last = working(fit)
-    if isinstance(fit, GLMFit):
-        shift = _signed_root(fit, unit_deviances(fit) + last._leverage * last._pearson * prediction_errors(last))
-    else:
-        shift = last._pearson * inverse_sqrt(last._slack)
+    last, shift = working(fit), estimator_of(fit).deletion_residuals(fit)
     return only(deletable(last), _over_deleted_sigma(last, shift))
 
 
@@ -161,16 +100,16 @@ def deleted_residuals(fit: AnyFit) -> PerCase:
 
 
 @kernel()
-@on_working_fit
-def deleted_sigma(fit: Fit) -> PerCase:
+def deleted_sigma(fit: AnyFit) -> PerCase:
     """s(i): sigma of the fit without each case. R: `lm.influence()$sigma`."""
+    fit = working(fit)
     return only(fit.mask & (fit._sse > 0) & (fit.df_resid > (fit._slack > 0)), sqrt(_deleted_variance(fit)))
 
 
 @kernel()
-@on_working_fit
-def cooks_distance(fit: Fit) -> PerCase:
+def cooks_distance(fit: AnyFit) -> PerCase:
     """r^2 h / (p (1 - h)): how far deleting a case moves all the fitted values. R: `cooks.distance`."""
+    fit = working(fit)
     return only(predictable(fit), _in_cook_units(fit, _movement(fit)))
 
 
@@ -203,28 +142,28 @@ def dffits(fit: AnyFit) -> PerCase:
 
 
 @kernel()
-@on_working_fit
-def covratio(fit: Fit) -> PerCase:
+def covratio(fit: AnyFit) -> PerCase:
     """(s(i) / s)^(2p) / (1 - h): the factor by which deletion changes the determinant of the covariance.
 
     R: `covratio`.
     """
+    fit = working(fit)
     most = len(fit.coef) + sum(factor.size for factor in absorbed_factors(fit))
     ratio = integer_power(_deleted_variance(fit) * (1 / variance(fit)), fit.rank, most)
     return only(deletable(fit), ratio * (1 / positive(fit._slack)))
 
 
 @kernel()
-@on_working_fit
-def dfbeta(fit: Fit) -> Design:
+def dfbeta(fit: AnyFit) -> Design:
     """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
+    fit = working(fit)
     return only(predictable(fit)[:, None] & fit._span.kept, pulls(fit) * prediction_errors(fit)[:, None])
 
 
 @kernel()
-@on_working_fit
-def dfbetas(fit: Fit) -> Design:
+def dfbetas(fit: AnyFit) -> Design:
     """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
+    fit = working(fit)
     per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
     per_column = 1 / positive(norm(fit._span.inverse, 1))
     return only(deletable(fit)[:, None] & fit._span.kept, pulls(fit) * per_column * per_case[:, None])
@@ -271,17 +210,21 @@ def influence(fit: AnyFit) -> Influence:
 
 
 @kernel()
-@on_working_fit
-def hat_matrix(fit: Fit) -> Float[Array, "n n"]:
+def hat_matrix(fit: AnyFit) -> Float[Array, "n n"]:
     """(n, n) the projection on the weighted design. It is the only n by n array in the library."""
-    H, identity = fit._span.basis.T @ fit._span.basis, jnp.eye(len(fit.y), dtype=fit.y.dtype)
-    if absorbed := fit._span.absorbed:
-        H -= jax.vmap(absorbed.residuals)(identity)
-    H = jnp.where(identity > 0, fit._leverage, H)
+    fit = working(fit)
+    span, identity = fit._span, jnp.eye(len(fit.y), dtype=fit.y.dtype)
+    H = jnp.where(identity > 0, fit._leverage, span.basis.T @ span.basis - jax.vmap(span.fixed.residuals)(identity))
     return only(fit.mask[:, None] & fit.mask, H)
 
 
-@kernel(X_new=Numbers("m p"))
+@kernel(
+    Needs(
+        linear="`predict`, which marks extrapolations",
+        columns="a new row needs its levels too. `report.predict` takes a frame that has them",
+    ),
+    X_new=Numbers("m p"),
+)
 def leverage_at(fit: Fit, X_new: Float[Array, "m p"]) -> Float[Array, " m"]:
     """(m) x' (X'WX)^-1 x for each new row: the leverage of a case of weight 1 at that point.
 

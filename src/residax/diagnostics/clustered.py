@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from residax.core.absorbed import Factor, labelled
-from residax.core.clusters import Groups, deletions, is_nested, width_of, work_of
+from residax.core.clusters import Groups, deletions, is_nested, splits_a_level, width_of, work_of
 from residax.core.fitting import data_of, solve
+from residax.core.generalized import absorbed_factors
 from residax.core.model import Fit
 from residax.core.shapes import CaseFlags, Count, Scalar
 from residax.numerics.control import rarely
@@ -63,18 +64,17 @@ def clustered_terms(
 
 def _inflation(fit: Fit, ways: tuple[Groups, ...]) -> Scalar:
     """CR1's (n - 1) / (n - p), on the rows that say something. Effects nested in the groups count as one."""
-    absorbed, rows = fit._span.absorbed, fit.mask
+    rows = fit.mask & (fit._span.fixed.slack > 0)
     for groups in ways:
         rows &= informative(fit, groups)[groups.codes]
-    rows &= absorbed.slack > 0 if absorbed else True
-    df = fit.df_resid + (_nested_effects(fit, ways, rows) if absorbed else 0)
+    df = fit.df_resid + _nested_effects(fit, ways, rows)
     return (count(rows) - 1).astype(fit.y.dtype) / positive(df)
 
 
 def _nested_effects(fit: Fit, ways: tuple[Groups, ...], rows: CaseFlags) -> Count:
     """Their rank less one: at least that of any nested factor, and all that the other factors cannot account for."""
-    absorbed = fit._span.absorbed
-    assert absorbed is not None
+    if not (absorbed := fit._span.absorbed):
+        return jnp.int32(0)
     levels = jnp.stack([count(factor.counts(rows) > 0) - 1 for factor in absorbed.factors])
     nested = jnp.stack([jnp.stack([is_nested(f, groups, rows) for groups in ways]).any() for f in absorbed.factors])
     rank = absorbed.rank - count(fit.mask & ~rows)
@@ -85,17 +85,13 @@ def _nested_effects(fit: Fit, ways: tuple[Groups, ...], rows: CaseFlags) -> Coun
 def resting_on_a_group(fit: Fit, groups: Groups, contrasts: Array) -> Array:
     """The contrasts that cannot be estimated without some one group, whose residuals say nothing of their variance."""
     fit, contrasts = lax.stop_gradient((fit, contrasts))
-    absorbed, own, split = fit._span.absorbed, fit._leverage, jnp.array(False)
-    if absorbed:
-        first = absorbed.factors[0]
-        own = own - absorbed.root**2 / positive(absorbed.totals)[first.codes]
-        split = ~is_nested(first, groups, fit.mask)
+    own, split = fit._leverage - fit._span.fixed.first_leverage, splits_a_level(fit, groups)
 
     def lost() -> Array:
         checked = fit
-        if absorbed and not is_quick_to_delete(fit, groups):
+        if not is_quick_to_delete(fit, groups):
             # What rests on one group without the smaller factors does so with them too, and is nearly all that does.
-            checked = solve(data_of(fit)._replace(columns=fit._span.kept, absorb=absorbed.factors[:1]))
+            checked = solve(data_of(fit)._replace(columns=fit._span.kept, absorb=absorbed_factors(fit)[:1]))
         return deletions(checked, groups, contrasts @ checked._span.inverse).lost.any(axis=0)
 
     # A group holds a whole direction only if its leverages, beyond those of its own levels, add up to 1.

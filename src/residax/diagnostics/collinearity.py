@@ -6,12 +6,13 @@ import numpy as np
 from jax import Array
 
 from residax.core.extension import kept_columns, resolution
-from residax.core.generalized import AnyFit, on_working_fit
+from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit, centred, root_weights, weighted
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate
 from residax.diagnostics.anova import membership
+from residax.models.estimators import Needs
 from residax.numerics.guards import count, inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.svd import right_singular
 from residax.runtime.kernel import kernel
@@ -39,8 +40,7 @@ def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
 
 
 @kernel()
-@on_working_fit
-def vif(fit: Fit) -> PerColumn:
+def vif(fit: AnyFit) -> PerColumn:
     """(p) variance inflation factors, 1 / (1 - R^2) of each column on the others and a constant. R: `car::vif`.
 
     Infinite for every column in an exact dependency. NaN for a constant column, for columns that add up to the
@@ -49,6 +49,7 @@ def vif(fit: Fit) -> PerColumn:
     >>> rx.vif(savings).round(1)
     array([nan, 5.9, 6.6, 2.9, 1.1])
     """
+    fit = working(fit)
     factor, defined = _inflation_factor(fit)
     return only(defined, jnp.where(fit.estimable, sum_squares(factor, 1), jnp.inf))
 
@@ -62,12 +63,12 @@ class GVIF(Record):
 
 
 @kernel(terms=TERMS)
-@on_working_fit
-def gvif(fit: Fit, terms: tuple[int, ...]) -> GVIF:
+def gvif(fit: AnyFit, terms: tuple[int, ...]) -> GVIF:
     """Fox and Monette's generalised VIF, which does not depend on how a factor is coded. R: `car::vif`.
 
     `terms` is as in `anova`. A term is infinite or NaN if the `vif` of any of its columns is.
     """
+    fit = working(fit)
     factor, defined = _inflation_factor(fit)
     members = membership(terms) & (fit._span.kept | fit.aliased)
     sound, R = defined & fit.estimable, correlations(fit)
@@ -107,7 +108,7 @@ class ConditionIndices(Record):
     proportions: Array
 
 
-@kernel()
+@kernel(Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"))
 def condition_indices(fit: Fit) -> ConditionIndices:
     """Condition indices of the design with its columns at unit length, not centred, and with the intercept.
 
@@ -122,7 +123,7 @@ def condition_indices(fit: Fit) -> ConditionIndices:
     return ConditionIndices(only(present, indices), only(present[:, None] & kept, parts / positive(parts.sum(0))))
 
 
-@kernel()
+@kernel(Needs(linear="`vif` or `gvif`"))
 def correlations(fit: Fit) -> Square:
     """(p, p) weighted correlations of the columns; NaN for a constant, or one switched off. R: `cov.wt`."""
     deviations, lengths, varies = _deviations(fit)

@@ -16,12 +16,13 @@ from residax.core.extension import (
     resolution,
     without_noise,
 )
-from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit, root_weights, weighted
 from residax.core.shapes import PerCase, Scalar
 from residax.core.span import orthonormalize
 from residax.diagnostics.deviance import test_of_square
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
+from residax.models.estimators import Needs, is_linear
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import count, positive, sum_squares, unit_range
 from residax.numerics.ordering import group_numbers, group_sums
@@ -46,7 +47,7 @@ def curvature_test(fit: AnyFit, u: PerCase | None = None) -> HypothesisTest:
     >>> rx.curvature_test(savings).pvalue.round(2)
     array([ nan, 0.33, 0.29, 0.36, 0.21])
     """
-    if isinstance(fit, GLMFit):
+    if not is_linear(fit, "`curvature_test`"):
         last = working(fit)
         if u is not None:
             return test_of_square(fit, centred_if_possible(last, u))
@@ -58,7 +59,7 @@ def curvature_test(fit: AnyFit, u: PerCase | None = None) -> HypothesisTest:
     return result(t, fit.df_resid - 1, t_log_two_sided(t, fit.df_resid - 1))
 
 
-@kernel()
+@kernel(Needs(linear="`link_test`"))
 def tukey_test(fit: Fit) -> HypothesisTest:
     """Tukey's test for nonadditivity: the t of the squared fitted values, referred to the normal distribution.
 
@@ -74,7 +75,7 @@ def nonadditivity(fit: Fit, u: PerCase) -> HypothesisTest:
     return result(t, fit.df_resid - 1, jnp.where(jnp.isinf(t), -jnp.inf, math.log(2) + log_ndtr(-size)))
 
 
-@kernel()
+@kernel(Needs(linear="`link_test`"))
 def reset_test(fit: Fit) -> FTest:
     """Ramsey's RESET: the F test of the squares and cubes of the fitted values. R: `lmtest::resettest`.
 
@@ -84,7 +85,13 @@ def reset_test(fit: Fit) -> FTest:
     return added_f_test(extend(fit, weighted(fit, jnp.stack([u**2, u**3], axis=1))))
 
 
-@kernel(groups=Labels("n"))
+@kernel(
+    Needs(
+        linear="`compare` on two nested fits",
+        columns="it needs the dummies. Absorb the groups too in a second fit, and use `compare`",
+    ),
+    groups=Labels("n"),
+)
 def lack_of_fit_test(fit: Fit, groups: Array) -> FTest:
     """The pure-error F test: the model against one that also has a mean for each group of replicates.
 

@@ -5,21 +5,21 @@ from jax import Array, lax
 
 from residax.core.extension import extend
 from residax.core.fitting import factorise
-from residax.core.generalized import GLMFit, knows_dispersion, working
+from residax.core.generalized import GLMFit, working
 from residax.core.model import weighted
 from residax.core.shapes import Flag, PerCase, Scalar
 from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
+from residax.models.estimators import glm_estimator
 from residax.models.families import Family, spread_of
-from residax.models.generalized import problem_of
 from residax.models.objective import Search, Start
-from residax.models.optimum import optimum
+from residax.models.responses import problem_of
 from residax.numerics.guards import count, only, unit_range
 
 
 def deviance_test(fit: GLMFit, defined: Flag, drop: Scalar, df: Array, sse: Scalar, df_resid: Array) -> HypothesisTest:
     """`sse` and `df_resid` are Pearson's, of the larger model."""
     drop = jnp.where(defined & (drop > 0), drop, 0)
-    if knows_dispersion(fit):
+    if Family.of(fit).knows_dispersion:
         return chi2_test(only(defined & (df > 0), drop), df)
     return f_test(f_ratio(defined, drop, df, sse, df_resid), df, df_resid)
 
@@ -34,7 +34,7 @@ def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
     new = extend(last, weighted(last, column)[:, None]).defined
     problem = problem._replace(data=problem.data.widened(column, new))
     start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
-    best = optimum(family, Search(), problem, problem.plain()._span, start)
+    best = glm_estimator(fit).optimum(Search(), problem, problem.plain()._span, start)
     problem = problem.on(best.rows)
     solution = factorise(problem.linearised(family, best.eta, best.spread))[1]
     drop, df = fit.deviance - problem.deviance(family, best.eta, best.spread), count(best.rows) - solution.span.rank

@@ -14,6 +14,7 @@ from residax.core.records import Record
 from residax.core.search import Method, Rows, search
 from residax.core.shapes import ColumnFlags, Flag, PerCase, Scalar, Square
 from residax.core.span import orthonormalize
+from residax.models.estimators import Needs
 from residax.numerics.distributions import chi2_isf, chi2_log_sf
 from residax.numerics.guards import count, norm, only, positive, sqrt, tolerances
 from residax.runtime.kernel import kernel
@@ -64,7 +65,7 @@ def _measured(fit: Fit) -> ColumnFlags:
     return jnp.any(rows & (low < X) & (high > X), axis=0)
 
 
-@kernel(key=Key())
+@kernel(Needs(linear="`cooks_distance` and `outlier_test`"), key=Key())
 def robust_distances(fit: Fit, *, key: Array | None = None) -> RobustDistances:
     """Mahalanobis distances from the bulk of the predictors, which remote cases cannot hide as they do leverage.
 

@@ -12,13 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from residax.core.cases import predictable
 from residax.core.extension import kept_columns
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, used
 from residax.diagnostics import cases, collinearity, normality, sandwich
 from residax.diagnostics.generalized import OVERDISPERSIBLE, overdispersion
 from residax.diagnostics.hypothesis import HypothesisTest
 from residax.models import responses
+from residax.models.estimators import dispersion_df, is_linear
 from residax.models.families import Family, spread_of
 from residax.numerics.distributions import f_log_sf, t_log_two_sided
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares
@@ -37,7 +39,8 @@ class Evidence(NamedTuple):
 class Cases(NamedTuple):
     leverage: Any
     slack: Any  # 1 - h to full relative accuracy, and 1 in rows not in use
-    pearson: Any
+    pearson: Any  # of the working fit, and 0 in rows not in use
+    pearson_residuals: Any
     studentized: Any
     outlier_pvalues: Any
     standardized: Any
@@ -66,9 +69,9 @@ def fit_evidence(fit: AnyFit) -> tuple[Cases, Columns, Generalized | None]:
     deletion = cases.standardized_residuals(fit), cases.cooks_distance(fit), cases.dfbetas(fit)
     pvalues = jnp.exp(t_log_two_sided(only(fit.stderr > 0, fit.coef / positive(fit.stderr)), df))
     return (
-        Cases(last._leverage, last._slack, last._pearson, t, corrected, *deletion),
+        Cases(last._leverage, last._slack, last._pearson, cases.pearson_residuals(fit), t, corrected, *deletion),
         Columns(pvalues, jnp.sqrt(jnp.diagonal(sandwich.robust_covariance(fit))), collinearity.vif(fit)),
-        _generalized(fit) if isinstance(fit, GLMFit) else None,
+        None if is_linear(fit, "`diagnose`") else _generalized(fit),
     )
 
 
@@ -97,7 +100,7 @@ def residual_evidence(fit: Fit, directions: Array, order: Array, worth: Array) -
         order: the rows, with those in use first.
         worth: how many independent cases the residuals are worth.
     """
-    rows = cases.predictable(fit)
+    rows = predictable(fit)
     r, n = jnp.where(rows, fit._pearson * inverse_sqrt(fit._slack), 0), count(rows)
     shape = normality.normality_test(fit.replace(mask=rows, nobs=n, _pearson=r), jnp.minimum(worth, n))
     z = jnp.where(rows, r - r.sum() / positive(n), 0)
@@ -174,18 +177,16 @@ def basis(fit: AnyFit) -> Any:
 
 
 def leverage_of_effects(fit: AnyFit) -> Any:
-    """(n) the part of the leverage that absorbed effects have, which is exactly 1 or less; None without any."""
-    absorbed = working(fit)._span.absorbed
-    return absorbed and np.where(absorbed.slack == 0, 1, np.minimum(absorbed.leverage, np.nextafter(1, 0)))
+    """(n) the part of the leverage that absorbed effects have, which is exactly 1 or less."""
+    fixed = fit._working._span.fixed
+    return np.where(fixed.slack == 0, 1, np.minimum(fixed.leverage, np.nextafter(1, 0))) + np.zeros(len(fit.y))
 
 
 def without_effects(fit: Fit, v: Array) -> Array:
     """What absorbed effects leave of a vector on the weighted scale."""
-    assert fit._span.absorbed is not None
-    return fit._span.absorbed.residuals(v)
+    return fit._span.fixed.residuals(v)
 
 
-def absorbed_effects(fit: Fit) -> Array:
+def absorbed_effects(fit: Fit) -> Any:
     """(n) their sum in each row, whether or not it is in use. A level with no row in use has none."""
-    assert fit._span.absorbed is not None
-    return fit._span.absorbed.fitted(used(fit, fit.y - kept_columns(fit) @ jnp.nan_to_num(fit.coef)))
+    return fit._span.fixed.fitted(used(fit, fit.y - kept_columns(fit) @ jnp.nan_to_num(fit.coef)))

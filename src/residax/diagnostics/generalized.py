@@ -15,6 +15,7 @@ from residax.core.shapes import PerCase
 from residax.diagnostics.deviance import test_of_square
 from residax.diagnostics.hypothesis import HypothesisTest, result
 from residax.models import responses
+from residax.models.estimators import Needs, estimator_of
 from residax.models.families import Family
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt
 from residax.numerics.ordering import sort
@@ -24,14 +25,13 @@ from residax.runtime.reading.arguments import Key, Numbers, as_key, integer
 OVERDISPERSIBLE = ("binomial", "poisson")
 
 
-@kernel()
+@kernel(Needs(family="`pearson_residuals`"))
 def deviance_residuals(fit: GLMFit) -> PerCase:
     """d, the signed root of each case's share of the deviance. R: `residuals(type = "deviance")`."""
-    size = sqrt(responses.unit_deviances(fit))
-    return only(~jnp.isnan(fit.fitted), jnp.where(fit.residuals < 0, -size, size))
+    return only(~jnp.isnan(fit.fitted), estimator_of(fit).deviance_residuals(fit))
 
 
-@kernel(key=Key())
+@kernel(Needs(family="`studentized_residuals`", distribution="`deviance_residuals`"), key=Key())
 def quantile_residuals(key: Array, fit: GLMFit) -> PerCase:
     """Residuals that are standard normal if the model is right, even for a 0/1 response or small counts.
 
@@ -41,13 +41,12 @@ def quantile_residuals(key: Array, fit: GLMFit) -> PerCase:
 
     Reference: Dunn and Smyth (1996), Journal of Computational and Graphical Statistics 5.
     """
-    responses.require_distribution(fit, "A quantile residual", "`deviance_residuals`")
     # The same 23 bits in either dtype, strictly between 0 and 1, and handed to the rows in use in order.
     draws = (jax.random.bits(as_key(key), fit.y.shape, "uint32") >> 9).astype(fit.y.dtype)
     return responses.normal_scores(fit, (draws[jnp.maximum(jnp.cumsum(fit.mask) - 1, 0)] + 0.5) / 2**23)
 
 
-@kernel()
+@kernel(Needs(family="`breusch_pagan`"))
 def dispersion_test(fit: GLMFit) -> HypothesisTest:
     """The one-sided score test that counts or proportions vary more than a Poisson or binomial model allows.
 
@@ -80,7 +79,7 @@ def overdispersion(fit: GLMFit, are_trials: Array | bool) -> HypothesisTest:
     return result(only((variance.sum() > 0) & (last.df_resid > 0), z), fit.nobs, log_ndtr(-z))
 
 
-@kernel()
+@kernel(Needs(family="`tukey_test`"))
 def link_test(fit: GLMFit) -> HypothesisTest:
     """The drop in deviance on adding the square of the linear predictor, which a wrong link or a missing term causes.
 
@@ -116,7 +115,7 @@ class BinnedResiduals(Record):
     count: Array
 
 
-@kernel(u=Numbers("n"), bins=integer(1))
+@kernel(Needs(family="`marginal_model`"), u=Numbers("n"), bins=integer(1))
 def binned_residuals(fit: GLMFit, u: PerCase | None = None, *, bins: int | None = None) -> BinnedResiduals:
     """Mean residuals in bins of `u`, by default the fitted values. They show a trend that 0/1 residuals hide.
 

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.absorbed import labelled
+from residax.core.cases import variance
 from residax.core.clusters import Groups, deletions
-from residax.core.generalized import AnyFit, on_working_fit
-from residax.core.model import Fit
+from residax.core.generalized import AnyFit, working
 from residax.core.records import Record
-from residax.diagnostics.cases import variance
 from residax.diagnostics.clustered import require_deletable
 from residax.numerics.guards import only, positive, sum_squares
 from residax.runtime.kernel import kernel
@@ -48,8 +47,8 @@ def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) ->
 
 
 @kernel(groups=CountedClustering("n"))
-@on_working_fit
-def _group_influence(fit: Fit, groups: tuple[Groups]) -> GroupInfluence:
+def _group_influence(fit: AnyFit, groups: tuple[Groups]) -> GroupInfluence:
+    fit = working(fit)
     require_deletable(fit, groups[0], "`group_influence`")
     found, totals = deletions(fit, groups[0], fit._span.inverse), groups[0].totals
     present = (groups[0].counts(fit.mask) > 0) & jnp.all(~fit.mask | labelled(groups))

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.core.cases import variance
 from residax.core.clusters import Groups
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
 from residax.core.shapes import Count, Scalar
-from residax.diagnostics.cases import variance
 from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
+from residax.models.estimators import dispersion_df, is_linear
 from residax.models.responses import log_likelihood
 from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
 from residax.numerics.guards import only, positive
@@ -114,7 +115,7 @@ def goodness_of_fit(fit: AnyFit) -> GoodnessOfFit:
     df over the dispersion, with a chi-square test if that is known. Theta and an estimated dispersion count as
     parameters. The quasi families have no likelihood, so their AIC and BIC are NaN.
     """
-    if isinstance(fit, GLMFit):
+    if not is_linear(fit, "`goodness_of_fit`"):
         return _goodness_of_glm(fit)
     n, df_model = positive(fit.nobs).astype(fit.y.dtype), fit.rank - fit.has_intercept
     inflation = (n - fit.has_intercept) / positive(fit.df_resid)

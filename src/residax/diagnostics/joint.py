@@ -5,14 +5,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
+from residax.core.cases import prediction_errors, scalable, variance
 from residax.core.extension import kept_coefficients, resolution
 from residax.core.fitting import on_rows
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase
 from residax.core.span import orthonormalize
-from residax.diagnostics.cases import prediction_errors, scalable, variance
 from residax.diagnostics.hypothesis import f_ratio, f_test
+from residax.models.estimators import Needs
 from residax.numerics.control import unfold
 from residax.numerics.guards import argmax, only, positive, sum_squares
 from residax.runtime.kernel import kernel
@@ -50,7 +51,7 @@ def _through_dummies(fit: Fit, cases: Array) -> tuple[Array, Array]:
     return sum_squares((dummies - new) @ shifts), jnp.log(positive(jnp.diagonal(span.inverse)))
 
 
-@kernel(cases=Positions("k"))
+@kernel(Needs(linear="`group_influence`, or `screen` with a stack of masks for exact refits"), cases=Positions("k"))
 def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
     """The exact effect of deleting `cases` together. Repeats, and cases not in use, make no difference.
 
@@ -92,7 +93,12 @@ class InfluentialSet(Record):
     stderr: Array
 
 
-@kernel(column=integer(0, below="p"), size=integer(1, below="n"), direction=one_of(1, -1))
+@kernel(
+    Needs(linear="`group_influence`, or `screen` with a stack of masks for exact refits"),
+    column=integer(0, below="p"),
+    size=integer(1, below="n"),
+    direction=one_of(1, -1),
+)
 def influential_set(fit: Fit, column: int, size: int, direction: int) -> InfluentialSet:
     """The `size` cases whose deletion moves a coefficient most, up (`direction` +1) or down (-1).
 
@@ -115,7 +121,7 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Influen
     return InfluentialSet(cases[:-1], only(found, coef[1:]), only(found, stderr[1:]))
 
 
-@kernel()
+@kernel(Needs(linear="`cooks_distance` and `outlier_test`"))
 def hadi(fit: Fit) -> PerCase:
     """Hadi's measure, h / (1 - h) + p d^2 / ((1 - h) (1 - d^2)) with d^2 = e^2 / SSE.
 
@@ -129,7 +135,12 @@ def hadi(fit: Fit) -> PerCase:
     return only(scalable(fit), potential + residual)
 
 
-@kernel()
+@kernel(
+    Needs(
+        linear="`cooks_distance` and `outlier_test`",
+        columns="it needs the dummies. Use `cooks_distance` and `group_influence`",
+    )
+)
 def pena(fit: Fit) -> PerCase:
     """Pena's measure: how far each case's fitted value moves as every case in turn is deleted.
 

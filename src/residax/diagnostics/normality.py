@@ -14,6 +14,7 @@ from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.diagnostics.cases import studentized_residuals
 from residax.diagnostics.hypothesis import HypothesisTest, result
+from residax.models.estimators import Needs
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import order, sort
 from residax.runtime.kernel import kernel
@@ -48,7 +49,7 @@ def normal_quantiles(rank: Array, n: Array, a: Array | float) -> Array:
     return jnp.where(mirrored < rank, -lower, lower)
 
 
-@kernel()
+@kernel(Needs(linear="`quantile_residuals`, which are normal if the model is right"))
 def shapiro_wilk(fit: Fit) -> HypothesisTest:
     """Shapiro and Wilk's W, by Royston's algorithm (1995, Applied Statistics 44). R: `shapiro.test`.
 
@@ -93,7 +94,7 @@ def _shapiro_weights(rank: PerCase, n: Scalar) -> PerCase:
     return ends + middle * sqrt(1 - sum_squares(ends)) * inverse_sqrt(sum_squares(middle))
 
 
-@kernel()
+@kernel(Needs(linear="`quantile_residuals`, which are normal if the model is right"))
 def anderson_darling(fit: Fit) -> HypothesisTest:
     """The Anderson-Darling test with estimated mean and variance; NaN below 8 cases. R: `nortest::ad.test`.
 
@@ -140,7 +141,7 @@ def normality_test(fit: Fit, worth: Array | None = None) -> HypothesisTest:
     return chosen
 
 
-@kernel()
+@kernel(Needs(linear="`quantile_residuals`, which are normal if the model is right"))
 def jarque_bera(fit: Fit) -> HypothesisTest:
     """n (skewness^2 / 6 + excess kurtosis^2 / 24), on 2 df. It rejects too rarely below a few hundred cases."""
     z, n, defined = _scores(fit)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.extension import kept_coefficients, kept_columns
-from residax.core.generalized import on_working_fit
-from residax.core.model import Fit, centred
+from residax.core.generalized import AnyFit, working
+from residax.core.model import centred
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, Design, PerCase
 from residax.core.span import orthonormalize
@@ -28,12 +28,12 @@ class AddedVariable(Record):
 
 
 @kernel()
-@on_working_fit
-def added_variable(fit: Fit) -> AddedVariable:
+def added_variable(fit: AnyFit) -> AddedVariable:
     """Points whose slope through the origin is each coefficient, and whose residuals are the model's Pearson residuals.
 
     For a GLM, the response and the weights are those of its last weighted fit. R: `car::avPlots`.
     """
+    fit = working(fit)
     length = positive(norm(fit._span.inverse, 1))[:, None]
     directions = fit._span.inverse / length
     unique, effects = directions @ fit._span.basis, directions @ fit._effects
@@ -46,20 +46,20 @@ def added_variable(fit: Fit) -> AddedVariable:
 
 
 @kernel()
-@on_working_fit
-def partial_residuals(fit: Fit) -> Design:
+def partial_residuals(fit: AnyFit) -> Design:
     """(n, p) component plus residual, y - fitted + b_j (x_j - weighted mean of x_j).
 
     For a GLM it is on the scale of the link, with the working residuals and weights. R: `residuals(type = "partial")`.
     """
+    fit = working(fit)
     components = centred(fit, kept_columns(fit)) * kept_coefficients(fit)
     return only(fit.mask[:, None] & fit._span.kept, jnp.where(fit.mask, fit.residuals, 0)[:, None] + components)
 
 
 @kernel(term=Flags("p"))
-@on_working_fit
-def added_term(fit: Fit, term: ColumnFlags) -> AddedVariable:
+def added_term(fit: AnyFit, term: ColumnFlags) -> AddedVariable:
     """The same plot for several columns: `x` is the part of the fit that only they give, and the slope is 1."""
+    fit = working(fit)
     directions = orthonormalize(jnp.where(term, fit._span.inverse.T, 0), jnp.zeros_like(fit.coef)).basis
     effects = directions @ fit._effects
     own = effects @ directions @ fit._span.basis
@@ -68,7 +68,7 @@ def added_term(fit: Fit, term: ColumnFlags) -> AddedVariable:
 
 
 @kernel(term=Flags("p"))
-@on_working_fit
-def component(fit: Fit, term: ColumnFlags) -> PerCase:
+def component(fit: AnyFit, term: ColumnFlags) -> PerCase:
     """(n) what these columns contribute to the fit, less its weighted mean."""
+    fit = working(fit)
     return only(fit.mask, centred(fit, kept_columns(fit)) @ jnp.where(term & fit._span.kept, fit.coef, 0))

@@ -8,26 +8,16 @@ from jax import Array
 from jaxtyping import Float
 
 from residax.core.absorbed import Absorbed, Factors, labelled
+from residax.core.cases import variance
 from residax.core.clusters import Groups
 from residax.core.estimability import keeps_dependencies
 from residax.core.extension import kept_columns, resolution
-from residax.core.fitting import data_of
-from residax.core.generalized import (
-    AnyFit,
-    GLMFit,
-    absorbed_factors,
-    dispersion_df,
-    knows_dispersion,
-    on_boundary,
-    working,
-)
+from residax.core.generalized import AnyFit, absorbed_factors, on_boundary, working
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import Scalar
-from residax.diagnostics.cases import variance
 from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
-from residax.models.families import Family
-from residax.models.generalized import predicting_fit
+from residax.models.estimators import Needs, dispersion_df, estimator_of
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 from residax.runtime.kernel import kernel
@@ -54,7 +44,12 @@ class Prediction(Record):
     extrapolates: Array
 
 
-@kernel(X_new=Numbers("m p", by_name=True), level=Share(), offset=Numbers("m"))
+@kernel(
+    Needs(columns="a new row needs its levels too. `report.predict` takes a frame that has them"),
+    X_new=Numbers("m p", by_name=True),
+    level=Share(),
+    offset=Numbers("m"),
+)
 def predict(
     fit: AnyFit, X_new: Float[Array, "m p"], level: Scalar | float = 0.95, *, offset: Float[Array, " m"] | None = None
 ) -> Prediction:
@@ -155,7 +150,8 @@ def _predict(
     weights: Any = 1.0,
 ) -> Prediction:
     """`errors` are the standard errors of the linear predictor. They and `df` are by default the classical ones."""
-    last, columns = predicting_fit(fit), data_of(fit).columns
+    estimator = estimator_of(fit)
+    family, last, columns = estimator.family, estimator.predicting(fit), fit._columns
     offset = jnp.zeros_like(X_new[:, 0]) if offset is None else offset
     complete = jnp.all(jnp.isfinite(X_new) | ~columns, axis=1) & jnp.isfinite(offset) & ~jnp.isnan(fit.fitted).all()
     X_new, X = jnp.where(complete[:, None] & columns, X_new, 0), used(last, jnp.where(columns, fit.X, 0))
@@ -172,7 +168,6 @@ def _predict(
     known &= keeps_dependencies(last, X_new, X, reach)
     outside = reach > farthest * (1 + 16 * resolution(last))
 
-    family = Family.of(fit) if isinstance(fit, GLMFit) else Family("gaussian", "identity")
     eta, sigma = span.coordinates(X_new) @ last._effects + jnp.where(complete, offset, 0), sqrt(variance(last))
     valid, boundary = family.allows(eta), on_boundary(fit)
     for bound in family.bounds if family.reaches_bounds else ():  # rounding puts its cases on either side
@@ -188,6 +183,6 @@ def _predict(
     )
     lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * spread))
     low, high = (only(scaled & (family.kind == "gaussian") & (weights > 0), mean + side * margin) for side in (-1, 1))
-    estimated = known & ~boundary & ~jnp.isnan(spread) & (knows_dispersion(fit) | ~jnp.isnan(last.sigma))
+    estimated = known & ~boundary & ~jnp.isnan(spread) & (family.knows_dispersion | ~jnp.isnan(last.sigma))
     stderr = only(estimated, jnp.where(scaled, stderr, 0))
     return Prediction(only(known, mean), stderr, lower, upper, low, high, complete & (outside | ~known))

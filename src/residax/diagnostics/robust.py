@@ -4,13 +4,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from residax.core import resistant
+from residax.core.cases import resting_on_a_case
 from residax.core.extension import kept_columns
 from residax.core.model import Fit, root_weights, weighted
 from residax.core.records import Record
 from residax.core.search import Rows, converge
 from residax.core.shapes import CaseFlags, Flag
 from residax.core.status import Status, as_status
-from residax.diagnostics.cases import resting_on_a_case
+from residax.models.estimators import Needs
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import count, nonzero, norm, only, positive
 from residax.runtime.kernel import kernel
@@ -45,7 +46,14 @@ class RobustFit(Record):
     status: Array
 
 
-@kernel(method=one_of(*_METHODS), key=Key())
+@kernel(
+    Needs(
+        linear="`cooks_distance` and `outlier_test`",
+        columns="its search needs the dummies. Use `outlier_test`, or fit them as columns",
+    ),
+    method=one_of(*_METHODS),
+    key=Key(),
+)
 def robust_fit(fit: Fit, method: str = "mm", *, key: Array | None = None) -> RobustFit:
     """Fit the same model so that outliers cannot hide each other. With weights, it fits the rows times sqrt(w).
 

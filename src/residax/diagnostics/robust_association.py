@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.core.cases import prediction_errors
 from residax.core.clusters import Groups, deletions
 from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
 from residax.diagnostics.association import classical_f, last_columns, refitted, row_of, term_of
-from residax.diagnostics.cases import prediction_errors
 from residax.diagnostics.clustered import is_quick_to_delete
 from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.sandwich import CLUSTERED, sandwich
-from residax.models.generalized import refit
+from residax.models.estimators import refit
 from residax.numerics.guards import first, only, positive, sum_squares
 from residax.numerics.ordering import rows_in_use
 

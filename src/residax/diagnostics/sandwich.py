@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.core.cases import pulls, resting_on_a_case, variance
 from residax.core.clusters import Groups
 from residax.core.extension import size_of_response
-from residax.core.generalized import AnyFit, dispersion_df, working
+from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit
 from residax.core.shapes import Scalar, Square
-from residax.diagnostics.cases import pulls, resting_on_a_case, variance
 from residax.diagnostics.clustered import clustered_terms
+from residax.models.estimators import dispersion_df
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 from residax.numerics.ordering import rows_in_use
 from residax.runtime.kernel import kernel

@@ -11,6 +11,7 @@ from residax.core.model import Fit, used
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
 from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, result
+from residax.models.estimators import Needs
 from residax.numerics.control import rarely, repeat, unfold
 from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
@@ -23,7 +24,10 @@ _EXACT_DF = 10  # up to this many residual df, moments alone do not give the p-v
 _STEP = 0.2  # Imhof's integral is taken over log u, where the trapezoid rule converges geometrically
 
 
-@kernel(lags=integer(1, below="n"))
+@kernel(
+    Needs(linear='`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`'),
+    lags=integer(1, below="n"),
+)
 def breusch_godfrey(fit: Fit, lags: int = 1) -> HypothesisTest:
     """n R^2 of the residuals on the design and their own `lags` previous values, which start from zeros.
 
@@ -35,7 +39,13 @@ def breusch_godfrey(fit: Fit, lags: int = 1) -> HypothesisTest:
     return chi2_test(only(added.defined & (added.df_resid > 0), statistic), added.rank)
 
 
-@kernel(alternative=one_of("greater", "less", "two-sided"))
+@kernel(
+    Needs(
+        linear='`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`',
+        columns="its p-value needs the dummies. Use `breusch_godfrey`, or clustered errors",
+    ),
+    alternative=one_of("greater", "less", "two-sided"),
+)
 def durbin_watson(fit: Fit, alternative: str = "greater") -> HypothesisTest:
     """The Durbin-Watson statistic, with its p-value for this design. R: `lmtest::dwtest`.
 

@@ -15,6 +15,7 @@ from residax.core.extension import centred_effects, centred_if_possible, kept_co
 from residax.core.model import Fit, beyond_constant, weighted
 from residax.core.records import Record
 from residax.core.shapes import ColumnFlags, PerColumn, Scalar, Square
+from residax.models.estimators import Needs
 from residax.numerics.guards import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.svd import right_singular, solve_shifted
 from residax.runtime.kernel import kernel
@@ -73,7 +74,10 @@ class RidgeTrace(Record):
     press: Array
 
 
-@kernel(penalties=Numbers("m"))
+@kernel(
+    Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"),
+    penalties=Numbers("m"),
+)
 def ridge_trace(fit: Fit, penalties: Float[Array, " m"] | None = None) -> RidgeTrace:
     """Ridge estimates along `penalties`: by default 0, then 41 steps from 1e-4 to 1 on a log scale.
 
@@ -128,7 +132,7 @@ class PrincipalComponents(Record):
     loadings: Array
 
 
-@kernel()
+@kernel(Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"))
 def principal_components(fit: Fit) -> PrincipalComponents:
     """Principal-components regression on 1, 2, ... components of the standardized predictors."""
     parts, p = _components(fit), len(fit.coef)

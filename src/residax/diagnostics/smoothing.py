@@ -9,6 +9,7 @@ from residax.core.fitting import as_data, read_rows
 from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase, Scalar
+from residax.models.estimators import Needs
 from residax.numerics.guards import count, only, positive, sqrt, tolerances
 from residax.numerics.ordering import sort
 from residax.runtime.kernel import kernel
@@ -119,7 +120,7 @@ class MarginalModel(Record):
     model_sd: Array
 
 
-@kernel(u=Numbers("n"), span=Share(one_allowed=True))
+@kernel(Needs(linear="`binned_residuals`"), u=Numbers("n"), span=Share(one_allowed=True))
 def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float = 2 / 3) -> MarginalModel:
     """The same `loess` of the response and of the fitted values against `u`, by default the fitted values.
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from residax.core.extension import centred_fitted
-from residax.core.generalized import AnyFit, GLMFit, dispersion_df, working
+from residax.core.generalized import AnyFit, working
 from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
 from residax.diagnostics.curvature import nonadditivity
@@ -12,6 +12,7 @@ from residax.diagnostics.generalized import OVERDISPERSIBLE, dispersion_test, li
 from residax.diagnostics.inference import goodness_of_fit
 from residax.diagnostics.normality import normality_test
 from residax.diagnostics.variance import against_one
+from residax.models.estimators import dispersion_df, is_linear
 from residax.models.families import Family
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import largest, only, unit_range
@@ -36,7 +37,7 @@ def summarize(fit: AnyFit) -> dict[str, Array]:
     48
     """
     goodness, last = goodness_of_fit(fit), working(fit)
-    if isinstance(fit, GLMFit):
+    if not is_linear(fit, "`summarize`"):
         t, testable = largest(jnp.abs(cases.studentized_residuals(fit))), Family.of(fit).kind in OVERDISPERSIBLE
         scale, press = {"deviance": fit.deviance, "dispersion": fit.dispersion, "theta": fit.theta}, {}
         tests = {

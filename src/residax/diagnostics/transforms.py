@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from residax.core.cases import scalable, variance
 from residax.core.extension import auxiliary_span, centred_fitted
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import PerCase, Scalar
-from residax.diagnostics.cases import scalable, variance
+from residax.models.estimators import Needs
 from residax.numerics.control import bisect
 from residax.numerics.distributions import chi2_isf
 from residax.numerics.guards import nonzero, only, positive, sqrt, sum_squares, tolerances
@@ -40,7 +41,7 @@ class BoxCox(Record):
     log_likelihood: Array
 
 
-@kernel(powers=Numbers("m"), level=Share())
+@kernel(Needs(linear="`link_test`"), powers=Numbers("m"), level=Share())
 def boxcox(fit: Fit, powers: Float[Array, " m"] | None = None, level: Scalar | float = 0.95) -> BoxCox:
     """The power for which (y^power - 1) / power best suits the model; 0 means the logarithm.
 
@@ -128,7 +129,7 @@ def stabilize(y: PerCase, kind: str) -> PerCase:
             return only((y >= 0) & (y <= 1), jnp.arctan2(sqrt(y), jnp.where(y > 0, sqrt(1 - y), 1)))
 
 
-@kernel(z=Numbers("n k", vector=True), groups=Labels("n"))
+@kernel(Needs(linear="`dispersion_test`, or `robust_covariance`"), z=Numbers("n k", vector=True), groups=Labels("n"))
 def empirical_weights(fit: Fit, z: Float[Array, "n k"] | None = None, *, groups: Array | None = None) -> PerCase:
     """(n) weights for a refit: one over each case's estimated variance. They include the fit's own weights.
 

@@ -11,13 +11,18 @@ from residax.core.fitting import on_rows
 from residax.core.model import Fit, centred, used
 from residax.core.shapes import CaseFlags, Count, Flag, PerCase, Scalar
 from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
+from residax.models.estimators import Needs
 from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, one_of
 
 
-@kernel(z=Numbers("n k", vector=True), studentize=one_of(False, True))
+@kernel(
+    Needs(linear="`dispersion_test`, or `robust_covariance`"),
+    z=Numbers("n k", vector=True),
+    studentize=one_of(False, True),
+)
 def breusch_pagan(fit: Fit, z: Float[Array, "n k"] | None = None, *, studentize: bool = False) -> HypothesisTest:
     """The score test of Breusch and Pagan, and of Cook and Weisberg, that the variance depends on `z`.
 
@@ -58,7 +63,12 @@ def _score_test(fit: Fit, explained: Scalar, df: Count, finite: Flag | bool, stu
     return chi2_test(only(defined, explained / positive(jnp.asarray(spread))), df)
 
 
-@kernel()
+@kernel(
+    Needs(
+        linear="`dispersion_test`, or `robust_covariance`",
+        columns="it would multiply each dummy by every column. Use `breusch_pagan`",
+    )
+)
 def white_test(fit: Fit) -> HypothesisTest:
     """White's test: Koenker's test against the columns, their squares and their products.
 
@@ -70,7 +80,7 @@ def white_test(fit: Fit) -> HypothesisTest:
     return breusch_pagan(fit, jnp.concatenate([X, X[:, left] * X[:, right]], axis=1), studentize=True)
 
 
-@kernel(z=Numbers("n"))
+@kernel(Needs(linear="`dispersion_test`, or `robust_covariance`"), z=Numbers("n"))
 def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
     """The F test that the variance is larger in the upper half of `z` than in the lower; each half is refitted.
 

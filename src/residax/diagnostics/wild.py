@@ -20,6 +20,7 @@ from residax.core.shapes import PerCase
 from residax.diagnostics.clustered import informative
 from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.restrictions import HYPOTHESIS, Restrictions
+from residax.models.estimators import Needs
 from residax.numerics.control import rarely
 from residax.numerics.guards import count, inverse_sqrt, only, positive, tolerances
 from residax.runtime.kernel import kernel
@@ -33,7 +34,13 @@ _DENSE_GAIN = 16  # a matrix product takes so many entries in the time that a su
 Explain = Callable[[Array], Array]
 
 
-@kernel(key=Key(), **HYPOTHESIS, groups=Clustering("n"), n_resamples=integer(1))
+@kernel(
+    Needs(linear="`wald_test`, or `bootstrap` with `groups`"),
+    key=Key(),
+    **HYPOTHESIS,
+    groups=Clustering("n"),
+    n_resamples=integer(1),
+)
 def wild_test(
     key: Array, fit: Fit, hypothesis: Any, *, value: Any = 0, groups: Any = None, n_resamples: int = 999
 ) -> FTest:

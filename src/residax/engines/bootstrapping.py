@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
+from residax.core.generalized import AnyFit, absorbed_factors
 from residax.core.records import Record
 from residax.core.status import Status
 from residax.diagnostics.inference import coefficient_table
@@ -22,7 +22,7 @@ from residax.engines.clustering import Grouping, lengthened, room_for
 from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, in_groups, jackknife, resample, source_of
 from residax.engines.routes import Statistic, read_function
-from residax.models.responses import require_distribution
+from residax.models.estimators import Needs
 from residax.runtime.arrays import Kind, accept, to_numpy
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing, working_dtype
@@ -33,6 +33,8 @@ from residax.runtime.running import processes
 from residax.runtime.running.programs import Bound, once, once_afresh
 
 _JACKKNIFE_FITS = 1000  # with more cases, rows are deleted in groups, so that the cost grows as n and not n^2
+_ADDS_ERRORS = Needs(linear='"case" or "parametric"')
+_NEEDS = {"case": Needs(), "residual": _ADDS_ERRORS, "wild": _ADDS_ERRORS, "parametric": Needs(distribution='"case"')}
 
 
 class Bootstrap(Record):
@@ -118,12 +120,9 @@ def bootstrap(
     array([-0.8, -0.2])
     """
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")
-    method = choose(method, "method", ("case", "residual", "wild", "parametric"))
+    method = choose(method, "method", tuple(_NEEDS))
     multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
-    if isinstance(fit, GLMFit) and method != "case":
-        if method != "parametric":
-            raise TypeError(f'A GLM has no errors for method={method!r} to add. Use "case" or "parametric".')
-        require_distribution(fit, 'method="parametric"', 'method="case"')
+    _NEEDS[method](fit, f"`bootstrap` with method={method!r}")
     key, statistic = read_key(key), read_function(statistic, "statistic")
     observed = functools.partial(_with_status, statistic)
     codes = None if groups is None else _read_groups(fit, groups, method)
@@ -152,8 +151,7 @@ def bootstrap(
             _warn_of_blind_spots(0, method, int(np.count_nonzero(lost)))
         else:
             _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
-        if isinstance(fit, GLMFit):
-            _warn_of_failed_fits(result.status)
+        _warn_of_failed_fits(result.status)
         if codes is not None:
             _warn_of_lone_groups(fit, codes)
     return result

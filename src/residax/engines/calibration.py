@@ -14,15 +14,16 @@ from residax.diagnostics.cutoffs import Cutoffs, magnitudes
 from residax.engines import intervals
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import draw_rows, each_model, resample, source_of
+from residax.models.estimators import Needs
 from residax.numerics.guards import largest, only, positive
 from residax.numerics.internals import is_tracer
 from residax.runtime.precision import tracing
 from residax.runtime.reading.arguments import Share, read_key
-from residax.runtime.reading.fits import require_kind
 from residax.runtime.running.chunks import Route
 from residax.runtime.running.programs import once
 
 _BLOCKS = 1024
+_NEEDS = Needs(linear='`envelope`, or `bootstrap` with method="parametric"')
 
 
 def read_rate(rate: Any, name: str, replicates: int) -> Any:
@@ -62,7 +63,7 @@ def calibrate(
     >>> print(rx.flag(savings, limits).cooks_distance.any())
     False
     """
-    require_kind(fit, Fit, "calibrate")
+    _NEEDS(fit, "`calibrate`")
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_replicates, "n_replicates")
     key, rate = read_key(key), read_rate(alpha, "alpha", n_replicates)
 
@@ -100,7 +101,7 @@ def jackknife_after_bootstrap(
     Reference: Martin and Roberts (2010), Journal of Nonparametric Statistics 22, 257-269. They put alpha / 2 in each
     tail of the signed statistic; a `Cutoffs` record applies to absolute values.
     """
-    require_kind(fit, Fit, "jackknife_after_bootstrap")
+    _NEEDS(fit, "`jackknife_after_bootstrap`")
     if tracing():
         raise TypeError("jackknife_after_bootstrap works on the host. Call it outside jit, vmap and the engines.")
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")

@@ -10,7 +10,7 @@ from jax import Array
 
 from residax.core.generalized import AnyFit
 from residax.core.shapes import Count
-from residax.models.generalized import refit
+from residax.models.estimators import refit
 from residax.numerics.guards import count
 
 _LOG_ODDS = 35  # a resample needs more rows than it is given with a chance below exp(-35)

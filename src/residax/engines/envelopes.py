@@ -10,17 +10,18 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import PyTree
 
+from residax.core.cases import predictable
 from residax.core.deletion import downdate
 from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.diagnostics.cases import predictable, studentized_residuals
+from residax.diagnostics.cases import studentized_residuals
 from residax.diagnostics.normality import QQ, against_normal, normal_quantiles
 from residax.engines import intervals
 from residax.engines.calibration import read_rate, upper_quantile
 from residax.engines.mapping import Devices, launch, numbered, read_schedule
 from residax.engines.resampling import each_model, resample, source_of
-from residax.models.responses import require_distribution
+from residax.models.estimators import Needs, is_linear
 from residax.numerics.guards import count, largest, only, positive, sqrt, sum_squares
 from residax.numerics.ordering import sort
 from residax.runtime.arrays import Kind
@@ -69,11 +70,10 @@ def envelope(
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_replicates, "n_replicates")
     key, share = read_key(key), read_rate(level, "level", n_replicates)
 
-    if isinstance(fit, GLMFit):
-        require_distribution(fit, "An envelope", "`qq` and `outlier_test`")
+    Needs(distribution="`qq` and `outlier_test`")(fit, "`envelope`")
 
     def run(fit: AnyFit) -> Envelope:
-        if isinstance(fit, GLMFit):
+        if not is_linear(fit, "`envelope`"):
             draws = resample(source_of(key, fit), "parametric", _studentized, numbers, schedule)
             return once(_band, once(_in_order, fit, draws), share)
         n = 0 if tracing() else int(np.count_nonzero(predictable(fit)))

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.core.cases import predictable
 from residax.core.fitting import data_of
-from residax.core.generalized import AnyFit, GLMFit, absorbed_factors, working
+from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import root_weights
 from residax.core.shapes import Count, PerCase
-from residax.diagnostics.cases import predictable
 from residax.engines import shortcuts
 from residax.engines.clustering import Grouping
 from residax.engines.mapping import launch
 from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
 from residax.models import responses
-from residax.models.generalized import refit
+from residax.models.estimators import estimator_of, is_linear, refit
 from residax.numerics.guards import count, inverse_sqrt, nonzero, only, positive
 from residax.numerics.ordering import rows_in_use
 from residax.runtime import placing
@@ -41,7 +41,7 @@ class Source(NamedTuple):
 
     key: Array
     fit: AnyFit
-    base: Base | None  # for the shortcuts, which a GLM has none of
+    base: Base | None  # for the shortcuts, which only a linear estimator has
     rows: Array | None  # in use. This and the next are None if all are, which spares each resample two gathers
     places: Array | None  # each row's place among those, so that a masked row draws as a deleted one would
     adjusted: PerCase  # e / sqrt(1 - h)
@@ -65,7 +65,8 @@ def in_groups(source: Source, codes: Array | np.ndarray, number: int) -> Source:
 
 
 def _source_of(key: Array, fit: AnyFit) -> Source:
-    last, base = working(fit), None if isinstance(fit, GLMFit) else Base.of(fit)
+    last = working(fit)
+    base = Base.of(last) if "linear" in estimator_of(fit).offers else None
     adjusted, size = last._pearson * inverse_sqrt(last._slack), count(predictable(last))
     pool = (adjusted - adjusted.sum() / positive(size))[rows_in_use(predictable(last))]
     places = jnp.maximum(jnp.cumsum(fit.mask, dtype=jnp.int32) - 1, 0)
@@ -100,10 +101,10 @@ def resample(source: Source, scheme: str, statistic: Statistic, numbers: np.ndar
     """
     if scheme == "case" and source.groups is not None:
         ways = routes(statistic, _new_groups)
-    elif isinstance(source.fit, GLMFit):
-        ways = routes(statistic, _new_rows_separately if scheme == "case" else _new_responses)
     elif scheme == "case":
         ways = routes(statistic, _new_rows_separately, *_reweighting(source, _new_rows))
+    elif not is_linear(source.fit, "Drawing responses"):
+        ways = routes(statistic, _new_responses)
     else:
         ways = routes(statistic, _new_errors_separately, (_new_errors, len(source.pool)), static=(scheme,))
     return launch(ways, source, numbers, schedule)
@@ -119,7 +120,7 @@ def jackknife(source: Source, statistic: Statistic, groups: int, schedule: Sched
 def _reweighting(source: Source, make: Callable[..., Attempt]) -> list[Shortcut]:
     """Other weights change what absorbed effects leave of the columns, so there is nothing to share."""
     n, p = source.fit.X.shape
-    return [] if source.base is None or absorbed_factors(source.fit) else [(make, n + p * p)]
+    return [(make, n + p * p)] if estimator_of(source.fit).offers >= {"linear", "columns"} else []
 
 
 def _deal(source: Source, groups: Array) -> Array:

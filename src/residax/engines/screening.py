@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, attempt, read_rows, solve
-from residax.core.generalized import GLMFit
+from residax.core.generalized import AnyFit
 from residax.core.model import Data, Fit, used
 from residax.core.status import Status
 from residax.diagnostics.summary import summarize
@@ -24,17 +24,16 @@ from residax.engines import shortcuts
 from residax.engines.mapping import Devices, count_models, launch, read_schedule
 from residax.engines.routes import Shortcut, Statistic, routes
 from residax.engines.shortcuts import Attempt, Base
-from residax.models.families import Family
-from residax.models.generalized import solve_glm, warm_start
+from residax.models.estimator import Estimator
+from residax.models.estimators import read_estimator
 from residax.models.objective import Start
-from residax.models.optimum import can_hurry
 from residax.runtime import placing
 from residax.runtime.arrays import cast
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading.arguments import Flags, Numbers
 from residax.runtime.reading.calls import Call, read_call
-from residax.runtime.reading.groups import ONLY_LEAST_SQUARES, Absorbing
+from residax.runtime.reading.groups import Absorbing
 from residax.runtime.running import processes
 from residax.runtime.running.chunks import host_view
 from residax.runtime.running.feeding import picked
@@ -60,7 +59,9 @@ class _Screen(NamedTuple):
 
     arrays: Arrays
     varying: str | None  # the one argument that may differ between models, if not any
-    prepare: Callable[[Arrays, Arrays], tuple[Any, list[Shortcut]]]  # (shared, stacks) -> a base fit, its shortcuts
+    # From what is shared, the stacks, and whether the basis can be reweighted: a base fit and its shortcuts.
+    # Other rows or weights change what absorbed effects leave of the columns, so such models share nothing.
+    prepare: Callable[[Arrays, Arrays, bool], tuple[Any, list[Shortcut]]]
 
 
 def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
@@ -82,11 +83,9 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         **named: Any,
     ) -> Any:
         screen, schedule = describe(*args, **named), read_schedule(chunk_size, devices, progress)
-        if family is None and not (link is None and offset is None):
-            raise ValueError("`link` and `offset` need a `family`. For least squares, subtract the offset from `y`.")
-        if family is not None and absorb is not None:
-            raise ValueError(ONLY_LEAST_SQUARES)
-        model = None if family is None else Family.read(family, link)
+        if family is None and offset is not None:
+            raise ValueError("`offset` needs a `family`. For least squares, subtract it from `y`.")
+        estimator = read_estimator(family, link, absorbs=absorb is not None)
         given = {"weights": weights, "mask": mask, "offset": offset, "absorb": absorb}
         optional = {name: value for name, value in given.items() if value is not None}
         arrays = {name: left_on_disk(value) for name, value in (screen.arrays | optional).items()}
@@ -97,15 +96,14 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
 
         def on_arrays(*arrays: Any) -> Any:
             shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), screen.varying)
-            processes.require_same(schedule.devices, "shared data", (shared, model))
-            if model is None:
-                base, quick = screen.prepare(shared, stacks)
+            processes.require_same(schedule.devices, "shared data", (shared, estimator.name))
+            if "linear" in estimator.offers:
+                base, quick = screen.prepare(shared, stacks, "columns" in estimator.offers)
                 ways = routes(statistic, _separate if quick and not tracing() else _hopeful, *quick)
             else:
-                start = Bound(_shared_start, (model,))
+                start = Bound(_shared_start, (estimator,))
                 base = once(start, shared, None, brief=True) if "candidates" in stacks else None
-                quick = [(_hasty_glm, None)] if can_hurry(model) else []
-                ways = routes(statistic, _separate_glm, *quick, static=(model,))
+                ways = routes(statistic, _iterated, *[(_hasty, None)] * estimator.can_hurry, static=(estimator,))
             dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
             return launch(ways, (shared, base), stacks, schedule, dtypes)
 
@@ -130,12 +128,12 @@ def screen(X: Any, y: Any) -> _Screen:
     (1000,)
     """
 
-    def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
+    def prepare(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
         if "X" in stacks:
-            return None, [] if shared["absorb"] or tracing() or placing.has_kernel() else [(_ordinary, None)]
+            return None, [] if not reweights or tracing() or placing.has_kernel() else [(_ordinary, None)]
         n, p = shared["X"].shape
         ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
-        return _with_base(shared, ways, (_new_weights, n + p * p))
+        return _with_base(shared, ways + [(_new_weights, n + p * p)] * reweights)
 
     return _Screen({"X": X, "y": y}, None, prepare)
 
@@ -151,10 +149,10 @@ def screen_candidates(X: Any, y: Any, candidates: Any) -> _Screen:
     (1000,)
     """
 
-    def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
+    def prepare(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
         n, p = shared["X"].shape
         ways: list[Shortcut] = [(_new_candidate, n)] if _mostly_complete(stacks["candidates"]) else []
-        return _with_base(shared, ways, (_new_gappy_candidate, n + p * p))
+        return _with_base(shared, ways + [(_new_gappy_candidate, n + p * p)] * reweights)
 
     return _Screen({"X": X, "y": y, "candidates": candidates}, "candidates", prepare)
 
@@ -171,8 +169,8 @@ def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
     array([ True,  True,  True, False,  True])
     """
 
-    def prepare(shared: Arrays, stacks: Arrays) -> tuple[Any, list[Shortcut]]:
-        if shared["absorb"]:
+    def prepare(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
+        if not reweights:
             return None, []
         (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0), brief=True)
         return base, [(_new_columns, n + p * p)]
@@ -218,9 +216,7 @@ def _data(arrays: Arrays) -> Data:
     return as_data(X, arrays["y"], arrays.get("weights"), arrays.get("mask"), arrays.get("columns"), arrays["absorb"])
 
 
-def _with_base(shared: Arrays, ways: list[Shortcut], reweighting: Shortcut) -> tuple[Base | None, list[Shortcut]]:
-    """Other rows or weights change what absorbed effects leave of the columns, so such models share nothing."""
-    ways = ways if shared["absorb"] else [*ways, reweighting]
+def _with_base(shared: Arrays, ways: list[Shortcut]) -> tuple[Base | None, list[Shortcut]]:
     return once(_base, shared, brief=True) if ways else None, ways
 
 
@@ -247,18 +243,18 @@ def _ordinary(shared: tuple[Arrays, Any], own: Arrays) -> Attempt:
     return attempt(_data(shared[0] | own))
 
 
-def _shared_start(shared: Arrays, _: None, family: Family) -> Start:
-    return warm_start(solve_glm(family, _data(shared), shared.get("offset")))
+def _shared_start(shared: Arrays, _: None, estimator: Estimator[Any]) -> Start | None:
+    return estimator.start(estimator.fit(_data(shared), shared.get("offset")))
 
 
-def _separate_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family, hasty: bool = False) -> GLMFit:
+def _iterated(shared: tuple[Arrays, Any], own: Arrays, estimator: Estimator[Any], hasty: bool = False) -> AnyFit:
     arrays = shared[0] | own
-    return solve_glm(family, _data(arrays), arrays.get("offset"), shared[1], hasty=hasty)
+    return estimator.fit(_data(arrays), arrays.get("offset"), shared[1], hasty=hasty)
 
 
-def _hasty_glm(shared: tuple[Arrays, Start | None], own: Arrays, family: Family) -> tuple[GLMFit, Array]:
+def _hasty(shared: tuple[Arrays, Any], own: Arrays, estimator: Estimator[Any]) -> tuple[AnyFit, Array]:
     """The few models that need many steps are left for later, so that the others of their chunk do not wait."""
-    fit = _separate_glm(shared, own, family, hasty=True)
+    fit = _iterated(shared, own, estimator, hasty=True)
     return fit, fit.status & int(Status.NOT_CONVERGED) == 0
 
 

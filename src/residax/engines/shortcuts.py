@@ -46,7 +46,7 @@ class Base(NamedTuple):
         exact = data_of(fit).columns & (norm(Z - basis.T @ coordinates) <= 4 * tolerances(Z).noise * norm(Z))
         left, right = np.triu_indices(len(basis))
         pairs = basis[left] * basis[right] if len(left) * len(Z) <= _MAX_PAIR_ENTRIES else None
-        fitted = weighted(fit, fit.y) - fit._pearson if fit._span.absorbed else fit._effects @ basis
+        fitted = fit._effects @ basis + fit._span.fixed.split(weighted(fit, fit.y))[0]
         response = Regression(fit._effects, fitted, fit._pearson)
         roots = root_weights(fit)
         return Base(fit, roots, response, fit._span.regress(roots), coordinates, exact, pairs)

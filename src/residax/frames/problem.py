@@ -15,10 +15,10 @@ from residax.diagnostics.sandwich import CLUSTERED, KINDS
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
 from residax.frames.naming import Names, Term, quoted
 from residax.frames.wording import counted
-from residax.models.families import Family
+from residax.models.estimator import Estimator
+from residax.models.estimators import read_estimator
 from residax.runtime.arrays import accept, cast, numeric
 from residax.runtime.reading.arguments import choose
-from residax.runtime.reading.groups import ONLY_LEAST_SQUARES
 
 BINOMIAL = "binomial", "quasibinomial"
 
@@ -86,7 +86,7 @@ class Problem:
                     f"{f' and unusable in {bad.sum() - 1} more' if bad.sum() > 1 else ''}{cause}. "
                     "Correct the value or its transformation, or set it to NaN to leave the row out."
                 )
-        if self.family and (bad := rows & ~Family.read(self.family, self.link).admits(self.y)).any():
+        if (bad := rows & ~self.estimator.family.admits(self.y)).any():
             hint = " Pass a proportion with its trials as `weights`, or cbind(successes, failures)."
             raise ValueError(
                 f"{self.names.response!r} is {self.y[bad][0]:g} in row {self.names.case(bad.argmax())}, which a "
@@ -102,17 +102,21 @@ class Problem:
         if kept.all():
             return self
         bad = np.isinf(self.X).any(axis=1) | np.isinf(self.y + (0 if self.offset is None else self.offset))
-        bad |= ~Family.read(self.family, self.link).admits(self.y) if self.family else False
+        bad |= ~self.estimator.family.admits(self.y)
         bad |= False if self.groups is None else self._ungrouped
         return dataclasses.replace(self, y=np.where(bad & ~kept, np.nan, self.y))
 
     def with_family(self, family: str | None, link: str | None) -> "Problem":
-        if family is None and link is not None:
-            raise ValueError("`link` needs a `family`.")
-        if family is not None and self.names.absorbed:
-            raise ValueError(ONLY_LEAST_SQUARES)
-        name, link = (None, None) if family is None else Family.read(family, link)
-        return dataclasses.replace(self, family=name, link=link)
+        estimator = read_estimator(family, link, absorbs=bool(self.names.absorbed))
+        return dataclasses.replace(self, family=family, link=family and estimator.family.link_name)
+
+    @functools.cached_property
+    def estimator(self) -> Estimator[Any]:
+        return read_estimator(self.family, self.link, absorbs=bool(self.names.absorbed))
+
+    @property
+    def is_normal(self) -> bool:
+        return self.estimator.family.name == "gaussian"
 
     def with_errors(self, groups: np.ndarray | None, covariance: str | None) -> "Problem":
         """Groups have CR3 errors where those can be had. HAC errors reach as many rows as the cube root of all."""

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from residax.core.generalized import KNOWN_DISPERSION
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.foreign import Claim
 from residax.frames.formulas import from_formula
 from residax.frames.naming import Names
 from residax.frames.problem import Problem, derived_terms, read_labels
+from residax.models.families import KNOWN_DISPERSION
 
 _FAMILIES = {
     "Binomial": "binomial",

@@ -28,6 +28,8 @@ DEFAULT_LINKS = {
 }
 
 
+KNOWN_DISPERSION = "binomial", "poisson", "negative_binomial"
+
 _traced_once = functools.partial(jax.jit, static_argnums=0)  # for the methods that a fit calls in many places
 
 
@@ -63,6 +65,10 @@ class Family(NamedTuple):
     def kind(self) -> str:
         """A quasi family is fitted as the one that it is named after."""
         return self.name.removeprefix("quasi")
+
+    @property
+    def knows_dispersion(self) -> bool:
+        return self.name in KNOWN_DISPERSION
 
     @property
     def is_canonical(self) -> bool:
@@ -122,6 +128,10 @@ class Family(NamedTuple):
             means = self.link.mean(ends)
         means = jnp.clip(means, None if self.kind == "gaussian" else 0, 1 if self.kind == "binomial" else None)
         return means[0], means[1]
+
+    def as_response(self, values: Array) -> Array:
+        """Working residuals, with the sign of y - fitted. Under the inverse link they have the other."""
+        return -values if self.link_name == "inverse" else values
 
     def sides(self, y: Array) -> Array:
         """1 or -1 where a case's likelihood keeps rising as eta goes to that infinity, and otherwise 0."""

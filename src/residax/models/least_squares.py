@@ -1,5 +1,6 @@
 """The least-squares fit."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -9,8 +10,12 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, attempt, solve
-from residax.core.model import Fit
+from residax.core.model import Data, Fit
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase
+from residax.models.estimator import Estimator, Need
+from residax.models.families import Family
+from residax.models.objective import Start
+from residax.numerics.guards import inverse_sqrt, only
 from residax.runtime.arrays import Kind, cast
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing, working_dtype
@@ -19,6 +24,32 @@ from residax.runtime.reading.arguments import Flags, Numbers
 from residax.runtime.reading.groups import Absorbing
 
 _COLUMNS = Numbers("n p", vector=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class LeastSquares(Estimator[Fit]):
+    absorbs: bool = False
+    family, name = Family("gaussian", "identity"), "least squares"
+
+    @property
+    def offers(self) -> frozenset[Need]:
+        return frozenset(("linear", "distribution") if self.absorbs else ("linear", "distribution", "columns"))
+
+    def fit(self, data: Data, offset: PerCase | None = None, start: Start | None = None, *, hasty: bool = False) -> Fit:
+        """An offset comes off the response."""
+        return solve(data if offset is None else data._replace(y=data.y - offset))
+
+    def offset(self, fit: Fit) -> None:
+        return None
+
+    def pearson_residuals(self, fit: Fit) -> PerCase:
+        return only(fit.mask, fit._pearson)
+
+    def deviance_residuals(self, fit: Fit) -> PerCase:
+        return fit._pearson
+
+    def deletion_residuals(self, fit: Fit) -> PerCase:
+        return fit._pearson * inverse_sqrt(fit._slack)
 
 
 @kernel(

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from residax.core.fitting import data_of
 from residax.core.generalized import GLMFit, on_boundary
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.models.families import Family, gain_from_spread, spread_of
-from residax.models.generalized import inner_rows, problem_of
+from residax.models.objective import Problem
 from residax.numerics.distributions import log_f_tails, stirling_error
 from residax.numerics.guards import only, positive, sqrt, tolerances
 from residax.numerics.special import normal_score
@@ -17,9 +18,17 @@ from residax.numerics.special import normal_score
 _LARGE_MEAN = 1e4  # JAX's Poisson sampler works in float32, whose rounding shows beyond this
 
 
-def require_distribution(fit: GLMFit, what: str, instead: str) -> None:
-    if fit.family.startswith("quasi"):
-        raise TypeError(f'{what} needs a distribution, and "{fit.family}" states only a variance. Use {instead}.')
+def inner_rows(fit: GLMFit) -> CaseFlags:
+    """The cases whose mean is inside its range: not separated, and not on a bound."""
+    rows = jnp.isfinite(fit.linear_predictor)
+    for bound in Family.of(fit).bounds:
+        rows &= fit.linear_predictor != bound.eta
+    return rows
+
+
+def problem_of(fit: GLMFit) -> Problem:
+    """The fit's data in its `inner_rows`."""
+    return Problem.of(data_of(fit)._replace(mask=inner_rows(fit)), fit.offset)
 
 
 def is_binary(fit: GLMFit) -> Flag:

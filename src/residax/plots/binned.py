@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from residax.diagnostics import generalized
+from residax.models.estimators import Needs
 from residax.plots import style, views
 from residax.plots.subject import Subject
 
@@ -18,7 +19,7 @@ def binned_residuals(model: Any, column: int | str | None = None, *, ax: Axes | 
 
     If the model is right, about 19 in 20 lie in the band of two standard errors, and they show no trend.
     """
-    subject = Subject.of(model)
+    subject = Subject.of(model).needing(Needs(family="`plots.marginal_model`"), "binned_residuals")
     view = None if column is None else views.find(subject, column)
     name, u = view.along(subject) if view else ("fitted value", None)
     number = _MOST_BINS if subject.fit.nobs > _MOST_BINS**2 else None

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from residax.diagnostics import collinearity
 from residax.frames.naming import shorten
+from residax.models.estimators import Needs
 from residax.plots import style
 from residax.plots.labels import largest
 from residax.plots.subject import Subject
@@ -15,6 +16,8 @@ from residax.plots.subject import Subject
 _VIF_LIMIT = 10
 _INDEX_LIMIT = 30
 _MOST_BARS = 40
+
+_NEEDS = Needs(linear="`plots.vif`", columns="it would treat each dummy as a predictor. Use `plots.vif`")
 
 
 def vif(model: Any, *, ax: Axes | None = None) -> Figure:
@@ -43,7 +46,7 @@ def vif(model: Any, *, ax: Axes | None = None) -> Figure:
 
 def variance_proportions(model: Any, *, ax: Axes | None = None) -> Figure:
     """Belsley's table. Columns that have large shares at one index above 30 form a near dependency."""
-    subject = Subject.of(model)
+    subject = Subject.of(model).needing(_NEEDS, "variance_proportions")
     result, columns = collinearity.condition_indices(subject.fit), np.flatnonzero(subject.fitted_columns)
     indices, shares = result.indices[: len(columns)], result.proportions[: len(columns), columns].T
     ax = style.panel(ax, (max(5, 2.6 + 0.4 * len(columns)), 1.5 + 0.3 * len(columns)))

@@ -48,7 +48,7 @@ def rootogram(model: Any, *, ax: Axes | None = None) -> Figure:
     Reference: Kleiber and Zeileis (2016), The American Statistician 70.
     """
     subject = Subject.of(model)
-    if not subject.is_glm or subject.fit.family not in FAMILIES:
+    if subject.family not in FAMILIES:
         raise TypeError('A rootogram needs a distribution of counts: family="poisson" or "negative_binomial".')
     (edges, observed, expected), ax = frequencies(subject), style.panel(ax)
     x, tops, lengths = (edges[:-1] + edges[1:] - 1) / 2, np.sqrt(expected), np.sqrt(observed)

@@ -11,6 +11,7 @@ from residax.core.padding import take_rows
 from residax.core.shapes import AnyArray
 from residax.diagnostics import partial, smoothing
 from residax.frames.wording import pvalue
+from residax.models.estimators import Needs
 from residax.plots import style, views
 from residax.plots.labels import label_cases, largest
 from residax.plots.subject import Subject
@@ -42,14 +43,10 @@ def _line(ax: Axes, x: AnyArray, slope: float) -> None:
 
 
 def _keep_the_weighty(ax: Axes, subject: Subject, y: AnyArray) -> None:
-    """A GLM's working residual is huge where its weight is tiny, and a few of those would flatten the rest."""
-    rows = np.isfinite(y)
-    if subject.is_glm and rows.any():
-        low, high = np.quantile(y[rows], [0.005, 0.995], weights=subject.working.weights[rows], method="inverted_cdf")
-        low, high = low - (high - low) / 3, high + (high - low) / 3
-        if low < high and (hidden := np.count_nonzero((y < low) | (y > high))):
-            ax.set_ylim(max(low, ax.get_ylim()[0]), min(high, ax.get_ylim()[1]))
-            style.remark(ax, f"{hidden:,} of little weight off the scale")
+    low, high = subject.weighty(y)
+    if low < high and (hidden := np.count_nonzero((y < low) | (y > high))):
+        ax.set_ylim(max(low, ax.get_ylim()[0]), min(high, ax.get_ylim()[1]))
+        style.remark(ax, f"{hidden:,} of little weight off the scale")
 
 
 def residuals_vs_predictors(model: Any, columns: Columns = None, *, figure: Figure | None = None) -> Figure:
@@ -64,7 +61,7 @@ def residuals_vs_predictors(model: Any, columns: Columns = None, *, figure: Figu
         _scatter(subject, ax, view, x, e, subject.remarkable(e))
         style.baseline(ax)
         p = subject.curvature.pvalue[view.columns[0]] if len(view.columns) == 1 else np.nan
-        test = "Link test" if subject.is_glm and not view.name else "Curvature"
+        test = "Curvature" if view.name else subject.last_test
         style.finish(ax, "" if np.isnan(p) else f"{test}: {pvalue(p)}", name, label)
     return style.caption(ax, note)
 
@@ -118,7 +115,7 @@ def marginal_model(model: Any, columns: Columns = None, *, figure: Figure | None
 
     By default, factors and predictors with fewer than five distinct values are left out, as they cannot be smoothed.
     """
-    subject = Subject.of(model)
+    subject = Subject.of(model).needing(Needs(linear="`plots.binned_residuals`"), "marginal_model")
     shown = views.chosen(subject, columns)
     shown = [v for v in shown if columns is not None or (not v.levels and subject.can_smooth(v.along(subject)[1]))]
     shown, note = _most_curved(subject, shown, columns)

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from residax.core.shapes import AnyArray
-from residax.diagnostics.cases import standardized_residuals
 from residax.engines.envelopes import normal_plot
 from residax.frames.problem import BINOMIAL
 from residax.plots import style, views
@@ -30,7 +29,7 @@ def panels(model: Any, *, figure: Figure | None = None) -> Figure:
 
 
 def standard(subject: Subject) -> tuple[Callable[..., Figure], ...]:
-    binomial = subject.is_glm and subject.fit.family in BINOMIAL
+    binomial = subject.family in BINOMIAL
     return residuals_vs_fitted, qq, binned_residuals if binomial else scale_location, residuals_vs_leverage
 
 
@@ -58,7 +57,7 @@ def residuals_vs_fitted(model: Any, *, ax: Axes | None = None) -> Figure:
 def scale_location(model: Any, *, ax: Axes | None = None) -> Figure:
     """The root of the absolute standardized residuals against fitted values. A trend means unequal variance."""
     subject, ax = Subject.of(model), style.panel(ax)
-    name, r = subject.residuals if subject.is_glm else ("standardized residual", subject.cases.standardized_residuals)
+    name, r = subject.scaled
     along = _against_fitted(subject, ax, np.sqrt(np.abs(r)))
     ax.set_ylim(bottom=0)
     return style.finish(ax, "Scale against location", along, f"\u221a|{name}|")
@@ -70,12 +69,10 @@ def qq(model: Any, *, level: float = 0.95, ax: Axes | None = None) -> Figure:
     A GLM has its quantile residuals. If it has none, there is no band.
     """
     subject, ax = Subject.of(model), style.panel(ax)
-    name, residuals = (
-        subject.residuals if subject.is_glm else ("studentized residual", subject.cases.studentized_residuals)
-    )
+    name, residuals = subject.studentized
     exact = name == "quantile residual"
     points, band = normal_plot(residuals, level, None if exact else subject.working)
-    banded = exact or not subject.is_glm
+    banded = exact or name == "studentized residual"
     along = style.visible(points.theoretical, points.theoretical)[0]
     along = np.union1d(along, np.flatnonzero(np.isfinite(points.theoretical))[:1])
     if banded:
@@ -106,8 +103,7 @@ def residuals_vs_leverage(model: Any, *, ax: Axes | None = None) -> Figure:
     If every case has the same leverage, as in a balanced design, they are drawn by the first factor, or else by row.
     """
     subject, ax = Subject.of(model), style.panel(ax)
-    h, name = subject.cases.leverage, "standardized Pearson residual" if subject.is_glm else "standardized residual"
-    r = standardized_residuals(subject.working) if subject.is_glm else subject.cases.standardized_residuals
+    h, (name, r) = subject.cases.leverage, subject.standardized
     low, high = np.min(h, where=np.isfinite(r), initial=1), np.max(h, where=np.isfinite(r), initial=0)
     if 0 <= high - low < 1e-6 * high:
         return _balanced(subject, ax, r, name, high)

@@ -8,12 +8,14 @@ from matplotlib.figure import Figure
 
 from residax.diagnostics.distances import robust_distances
 from residax.diagnostics.robust import robust_fit
+from residax.models.estimators import Needs
 from residax.plots import style
 from residax.plots.labels import label_cases, largest
 from residax.plots.subject import Subject
 
 _BAND = 2.5
 _MOST_LABELS = 16
+_NEEDS = Needs(linear="`plots.influence`", columns="its robust fit needs the dummies. Use `plots.influence`")
 
 
 def outlier_map(model: Any, *, ax: Axes | None = None) -> Figure:
@@ -23,7 +25,7 @@ def outlier_map(model: Any, *, ax: Axes | None = None) -> Figure:
     points, which sharpen the fit; outside it they are bad ones, which pull least squares towards them. Up to 16 cases
     are named: the outliers first, and then the most remote.
     """
-    subject = Subject.of(model)
+    subject = Subject.of(model).needing(_NEEDS, "outlier_map")
     robust, remote = robust_fit(subject.fit), robust_distances(subject.fit)
     if not robust.scale > 0:
         raise ValueError("The robust fit has no scale: most cases fit exactly. See `rx.robust_fit(fit).status`.")

@@ -1,12 +1,13 @@
 """The model that a plot is about."""
 
+import abc
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from residax.core.generalized import AnyFit, GLMFit, working
+from residax.core.generalized import AnyFit, working
 from residax.core.padding import pad, pad_fit
 from residax.core.shapes import AnyArray
 from residax.core.status import Status
@@ -15,19 +16,36 @@ from residax.diagnostics.curvature import curvature_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs
 from residax.diagnostics.evidence import Evidence
 from residax.diagnostics.generalized import link_test, quantile_residuals
+from residax.diagnostics.hypothesis import HypothesisTest
 from residax.diagnostics.smoothing import Curve, loess_with_errors
 from residax.frames.naming import Names
+from residax.models.estimators import Needs, estimator_of, is_linear
 from residax.runtime.arrays import to_numpy
 
 _MOST_SMOOTHED = 20_000
 _WIDEST_GAP = 0.25  # of the range
 _FEWEST_DISTINCT = 5  # with fewer values of x, a smooth would invent the curve between them
 
+Named = tuple[str, AnyArray]
 
-class Subject:
+
+class Subject(abc.ABC):
     """A fit with its names. It is padded with unused rows, which are NaN in every statistic and so are never drawn."""
 
-    def __init__(self, model: Any) -> None:
+    last_test: ClassVar[str]  # of `curvature`
+
+    def __init__(self, model: Any, fit: AnyFit) -> None:
+        given = jax.tree.map(to_numpy, fit)
+        self.fit: Any = pad_fit(given)
+        self.working, self.family = working(self.fit), estimator_of(fit).family.name
+        self.names: Names = getattr(model, "_names", None) or Names.for_design(given.X)
+        self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
+        self.report = model if hasattr(model, "_statistics") else None
+
+    @staticmethod
+    def of(model: Any) -> "Subject":
+        if isinstance(model, Subject):
+            return model
         fit = model if isinstance(model, AnyFit) else getattr(model, "fit", None)
         if not isinstance(fit, AnyFit):
             raise TypeError(
@@ -37,51 +55,64 @@ class Subject:
             raise ValueError(
                 "A plot shows one model. Pick one from the batch with `jax.tree.map(lambda a: a[0], fit)`."
             )
-        if isinstance(fit, GLMFit) and fit.status & Status.NOT_CONVERGED:
+        if fit.status & Status.NOT_CONVERGED:
             raise ValueError("The fit did not converge, so there is nothing to draw. See `rx.explain(fit.status)`.")
         if fit.status & Status.BOUNDARY:
             raise ValueError("The fit lies on the boundary, so it has no diagnostics. See `rx.explain(fit.status)`.")
-        given = jax.tree.map(to_numpy, fit)
-        self.fit = pad_fit(given)
-        self.working, self.is_glm = working(self.fit), isinstance(fit, GLMFit)
-        self.names: Names = getattr(model, "_names", None) or Names.for_design(given.X)
-        self.rules: str | Cutoffs = getattr(model, "_rules", "kutner")
-        self.report = model if hasattr(model, "_statistics") else None
+        return (_LeastSquares if is_linear(fit, "A plot") else _Generalized)(model, fit)
 
-    @staticmethod
-    def of(model: Any) -> "Subject":
-        return model if isinstance(model, Subject) else Subject(model)
+    def needing(self, needs: Needs, plot: str) -> "Subject":
+        needs(self.fit, f"`plots.{plot}`")
+        return self
 
     @functools.cached_property
     def cases(self) -> Any:
         """The fields of `influence`."""
         return cases.influence(self.fit) if self.report is None else self.report._statistics
 
-    @functools.cached_property
-    def residuals(self) -> tuple[str, AnyArray]:
-        """The residuals that are easiest to read, and their name. A count's plain ones lie in bands."""
-        if not self.is_glm:
-            weighted = np.any(self.fit.weights[self.fit.mask] != 1)
-            return "Pearson residual" if weighted else "residual", self.cases.pearson_residuals
-        if not self.fit.family.startswith("quasi"):
-            scores = quantile_residuals(np.zeros(2, np.uint32), self.fit)
-            if not np.isnan(scores[self.fit.mask]).any():
-                return "quantile residual", scores
-        return "standardized deviance residual", self.cases.standardized_residuals
+    @property
+    @abc.abstractmethod
+    def residuals(self) -> Named:
+        """Those that are easiest to read."""
+
+    @property
+    def scaled(self) -> Named:
+        """Residuals that have one variance if the model is right."""
+        return self.residuals
+
+    @property
+    def studentized(self) -> Named:
+        """For the normal plot."""
+        return self.residuals
+
+    @property
+    @abc.abstractmethod
+    def standardized(self) -> Named:
+        """Those from which Cook's distance follows."""
+
+    @property
+    @abc.abstractmethod
+    def predicted(self) -> Named:
+        """What residuals are drawn against."""
+
+    @property
+    @abc.abstractmethod
+    def curvedness(self) -> AnyArray:
+        """A score for each column, which needs no refit."""
+
+    @abc.abstractmethod
+    def test_of_predicted(self) -> HypothesisTest: ...
 
     def remarkable(self, residuals: AnyArray) -> AnyArray:
         """The sizes by which cases earn a label. A count's quantile residual is partly random, so it cannot decide."""
-        if self.residuals[0] != "quantile residual" or self.fit.family in ("gaussian", "gamma"):
+        if self.residuals[0] != "quantile residual" or self.family in ("gaussian", "gamma"):
             return np.abs(residuals)
         sizes = np.abs(self.cases.standardized_residuals)
         return np.where(sizes > 2, sizes, np.nan)
 
-    @property
-    def predicted(self) -> tuple[str, AnyArray]:
-        """What residuals are drawn against, and its name. On the scale of the link, a GLM's cases do not crowd."""
-        if self.is_glm:
-            return "linear predictor", np.where(self.working.mask, self.fit.linear_predictor, np.nan)
-        return "fitted value", self.fit.fitted
+    def weighty(self, y: AnyArray) -> tuple[float, float]:
+        """The range of working residuals `y` that is worth showing."""
+        return -np.inf, np.inf
 
     @property
     def fitted_columns(self) -> np.ndarray:
@@ -99,15 +130,8 @@ class Subject:
         """Of each column, and last of the fitted values. A report has computed them already."""
         if self.report is not None and (known := self.report._curvature) is not None:
             return known
-        last = link_test(self.fit) if self.is_glm else tukey_test(self.fit)
-        tests = curvature_test(self.fit), last
+        tests = curvature_test(self.fit), self.test_of_predicted()
         return Evidence(*(np.append(*(getattr(test, name) for test in tests)) for name in Evidence._fields))
-
-    @property
-    def curvedness(self) -> AnyArray:
-        """A score for each column, which needs no refit of a GLM."""
-        test = curvature_test(self.working) if self.is_glm else self.curvature
-        return np.abs(test.statistic[: len(self.fit.coef)])
 
     @property
     def strength(self) -> AnyArray:
@@ -145,3 +169,69 @@ class Subject:
         breaks = np.flatnonzero(np.diff(x) > _WIDEST_GAP * np.ptp(x) * max(1, 20 / len(np.unique(x)))) + 1
         runs = [run for run in np.split(x, breaks) if len(run) >= 3]
         return np.any([np.zeros(len(at), bool), *((run[0] <= at) & (at <= run[-1]) for run in runs)], axis=0)
+
+
+class _LeastSquares(Subject):
+    last_test = "Curvature"
+
+    @property
+    def residuals(self) -> Named:
+        weighted = np.any(self.fit.weights[self.fit.mask] != 1)
+        return "Pearson residual" if weighted else "residual", self.cases.pearson_residuals
+
+    @property
+    def standardized(self) -> Named:
+        return "standardized residual", self.cases.standardized_residuals
+
+    scaled = standardized
+
+    @property
+    def studentized(self) -> Named:
+        return "studentized residual", self.cases.studentized_residuals
+
+    @property
+    def predicted(self) -> Named:
+        return "fitted value", self.fit.fitted
+
+    @property
+    def curvedness(self) -> AnyArray:
+        return np.abs(self.curvature.statistic[:-1])
+
+    def test_of_predicted(self) -> HypothesisTest:
+        return tukey_test(self.fit)
+
+
+class _Generalized(Subject):
+    last_test = "Link test"
+
+    @functools.cached_property
+    def residuals(self) -> Named:
+        """A count's plain ones lie in bands."""
+        if not self.family.startswith("quasi"):
+            scores = quantile_residuals(np.zeros(2, np.uint32), self.fit)
+            if not np.isnan(scores[self.fit.mask]).any():
+                return "quantile residual", scores
+        return "standardized deviance residual", self.cases.standardized_residuals
+
+    @property
+    def standardized(self) -> Named:
+        return "standardized Pearson residual", cases.standardized_residuals(self.working)
+
+    @property
+    def predicted(self) -> Named:
+        """On the scale of the link, the cases do not crowd."""
+        return "linear predictor", np.where(self.working.mask, self.fit.linear_predictor, np.nan)
+
+    @property
+    def curvedness(self) -> AnyArray:
+        return np.abs(curvature_test(self.working).statistic)
+
+    def test_of_predicted(self) -> HypothesisTest:
+        return link_test(self.fit)
+
+    def weighty(self, y: AnyArray) -> tuple[float, float]:
+        """A working residual is huge where its weight is tiny, and a few of those would flatten the rest."""
+        if not (rows := np.isfinite(y)).any():
+            return super().weighty(y)
+        low, high = np.quantile(y[rows], [0.005, 0.995], weights=self.working.weights[rows], method="inverted_cdf")
+        return low - (high - low) / 3, high + (high - low) / 3

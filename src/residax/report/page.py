@@ -49,7 +49,7 @@ def _figures(report: Any, contents: text.Contents) -> Iterator[tuple[str, str, l
 
     if report.fit.df_resid < 2 or not np.any(report.fit.stderr > 0):
         return
-    subject = Subject(report)
+    subject = Subject.of(report)
 
     def on_axes(draw: Callable[..., Any], *arguments: Any) -> Draw:
         return lambda figure: draw(subject, *arguments, ax=figure.subplots())
@@ -66,7 +66,7 @@ def _figures(report: Any, contents: text.Contents) -> Iterator[tuple[str, str, l
         "cases beyond the contours of Cook's distance.",
         [on_axes(draw) for draw in residuals.standard(subject)],
     )
-    if subject.is_glm and subject.fit.family in counts.FAMILIES:
+    if subject.family in counts.FAMILIES:
         yield "Counts", "A bar that ends below the band is a count that occurs too often.", [on_axes(plots.rootogram)]
     yield (
         "Cases",

@@ -14,8 +14,9 @@ import numpy as np
 from residax.advice.changes import fragility
 from residax.advice.estimates import stderr
 from residax.advice.findings import Finding, Remedy
+from residax.advice.fitting import fit_model
 from residax.advice.focus import Focus
-from residax.advice.models import Model, fit_model
+from residax.advice.models import Model
 from residax.advice.panels import caution
 from residax.advice.remedies import Advice, advise
 from residax.advice.revision import revise

@@ -7,10 +7,10 @@ import numpy as np
 
 from residax.advice import additions, estimates, family, panels, residuals
 from residax.advice import variance as spread
-from residax.advice.influence import distances
-from residax.advice.models import Model, is_large, sample
+from residax.advice.fitting import is_large, sample
+from residax.advice.models import GeneralizedModel, Model, needs
 from residax.advice.sensitivity import Estimate
-from residax.core.generalized import absorbed_factors, knows_dispersion, working
+from residax.core.generalized import absorbed_factors, working
 from residax.core.model import Fit
 from residax.core.padding import pad
 from residax.diagnostics import curvature, normality, serial, variance
@@ -38,7 +38,8 @@ class CaseStatistics:
             "standardized_residuals": cases.standardized,
             "cooks_distance": cases.cooks,
             "dfbetas": cases.dfbetas,
-        } | ({} if model.glm else {"pearson_residuals": np.where(used, cases.pearson, np.nan)})
+            "pearson_residuals": cases.pearson_residuals,
+        }
         vars(self).update({name: pad(values, np.nan) for name, values in known.items()}, _fit=model.padded)
 
     def __getattr__(self, name: str) -> Any:
@@ -50,7 +51,7 @@ class CaseStatistics:
 
 def case_table(model: Model, known: CaseStatistics, rules: str | Cutoffs) -> Table:
     n, fit, names = len(model.mask), model.fit, model.problem.names
-    shift = 0 if model.glm or model.problem.offset is None else model.problem.offset
+    shift = 0 if model.problem.offset is None or model.offers("family") else model.problem.offset
     columns = {"fitted": fit.fitted + shift, "residuals": fit.residuals}
     statistics = {name: getattr(known, name)[:n] for name in Influence.__annotations__}
     columns |= {name: values for name, values in statistics.items() if values.ndim == 1}
@@ -76,9 +77,10 @@ def _tests(rows: dict[str, Any]) -> Table:
     return Table("test", tuple(rows), dict(zip(("statistic", "df", "pvalue"), columns, strict=True)))
 
 
+@needs("linear")
 def squares(model: Model) -> Evidence | None:
     """The test of each column's square and last the fitted values', for least squares, where they need no program."""
-    if model.glm or is_large(model):
+    if is_large(model):
         return None
     tests = (additions.of_square(model, column) for column in (*range(len(model.fit.coef)), residuals.FITTED))
     return Evidence(*np.array([test.evidence if test else [np.nan] * 3 for test in tests]).T)
@@ -94,7 +96,9 @@ def _of_the_mean(model: Model) -> dict[str, Evidence]:
     rows, tests, strongest = dict[str, Evidence](), additions.tests(model), _strongest(model)
     for addition in (a for a in tests if a.form == "square" or a is strongest[a.form]):
         name = "curvature" if addition.form in ("square", "link") else f"strongest {addition.form}"
-        rows[f"{name}[{addition.name(model)}]{', score test' if model.glm else ''}"] = tests[addition].evidence
+        rows[f"{name}[{addition.name(model)}]{model.test_name and f', {model.test_name}test'}"] = tests[
+            addition
+        ].evidence
     return rows
 
 
@@ -103,17 +107,17 @@ def _of_the_errors(model: Model) -> dict[str, Evidence]:
     if spread.is_free(model) and not np.isnan((found := tests.spreads[0]).test.pvalue):
         name = [*problem.names.columns, "fitted"][found.column] + (" squared" if found.bent else "")
         rows[f"variance[{name}], for this design"] = found.test
-    if problem.family in (None, "gaussian"):
+    if problem.is_normal:
         rows["normality, for this design"] = tests.normality
     if not problem.tabulated:
         rows["lag correlation, for this design"] = tests.lag
     return rows
 
 
-def _checks(model: Model) -> dict[str, Any]:
-    suffix = ", on a sample" if is_large(model) else ""
-    rows = {name + suffix: row for name, row in (_of_the_mean(sample(model)) | _of_the_errors(sample(model))).items()}
-    if model.glm and model.glm.overdispersion:
+@needs("family")
+def _of_the_dispersion(model: GeneralizedModel) -> dict[str, Evidence]:
+    rows: dict[str, Evidence] = {}
+    if model.glm.overdispersion:
         # That function cannot tell trials that all end alike from weights, and has no test of either.
         found, fit = model.glm.overdispersion, model.fit
         two_valued = fit.family == "binomial" and np.isin(fit.y[fit.mask], (0, 1)).all()
@@ -122,8 +126,15 @@ def _checks(model: Model) -> dict[str, Any]:
             rows["overdispersion"] = found
         if not model.problem.is_binary:
             rows["underdispersion"] = family.underdispersion_test(model)
+    return rows
+
+
+def _checks(model: Model) -> dict[str, Any]:
+    suffix = ", on a sample" if is_large(model) else ""
+    rows = {name + suffix: row for name, row in (_of_the_mean(sample(model)) | _of_the_errors(sample(model))).items()}
+    rows |= _of_the_dispersion(model) or {}
     worst = np.argmax(np.nan_to_num(np.abs(t := model.cases.studentized), nan=-1))
-    df = np.inf if knows_dispersion(model.fit) else working(model.fit).df_resid - 1
+    df = np.inf if model.problem.estimator.family.knows_dispersion else working(model.fit).df_resid - 1
     return rows | {"outlier_test (Bonferroni)": (t[worst], df, model.cases.outlier_pvalues[worst])}
 
 
@@ -135,7 +146,7 @@ def check_table(model: Model) -> Table:
 def test_table(model: Model) -> Table:
     """Those, after the results of the library's own functions."""
     fit: Any = model.padded
-    named = {"link_test": link_test(fit)} if model.glm else _classical(fit)
+    named = _classical(fit) if model.offers("linear") else {"link_test": link_test(fit)}
     bends = curvature.curvature_test(fit)
     curved = zip(model.problem.names.columns, zip(bends.statistic, bends.df, bends.pvalue, strict=True), strict=True)
     rows = {f"curvature[{name}]": row for name, row in curved if not np.isnan(row[0])}
@@ -152,8 +163,8 @@ def _confirmations(model: Model) -> dict[str, Evidence]:
     for square in (a for a in tests if a.form == "square" and model.problem.covariance):
         if found := additions.test(model, square):
             rows[f"curvature[{square.name(model)}], for these errors"] = additions.robust_test(model, found)
-    if model.glm and (pair := _strongest(model).get("interaction")):
-        rows[f"strongest interaction[{pair.name(model)}]"] = additions.refit_test(model, pair, tests[pair].df)
+    if (pair := _strongest(model).get("interaction")) and (refit := additions.refit_test(model, pair, tests[pair].df)):
+        rows[f"strongest interaction[{pair.name(model)}]"] = refit
     return rows
 
 
@@ -201,14 +212,14 @@ def brief_coefficients(model: Model) -> Table:
 
 def noteworthy_cases(model: Model, most: int, named: Sequence[int] = ()) -> Table:
     """The rows that findings name, then those of largest Cook's distance. Leverage 1 outranks any distance."""
-    fit, cooks = model.fit, distances(model)
+    fit, cooks = model.fit, model.distances()
     score = np.where(fit.mask & (model.cases.slack == 0) & ~panels.idle(model), np.inf, np.nan_to_num(cooks, nan=-1))
     top = np.argpartition(-score, min(most, len(score)) - 1)[:most]
     alone, top = top[score[top] == np.inf][: most // 3 + 1], top[np.argsort(-score[top], kind="stable")]
     rows = [row for row in dict.fromkeys([*alone, *named[:most], *top]) if fit.mask[row] and score[row] >= 0]
     rows = [] if model.problem.counts_cases else rows
     rows = sorted(rows[:most], key=lambda row: -score[row])
-    title = "cooks_of_slopes" if model.problem.names.absorbed else "cooks_distance"
+    title = "cooks_of_slopes" if model.scope else "cooks_distance"
     columns = {title: cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
     labels = [model.problem.names.case(row) for row in rows]
     return Table("", labels, {name: values[rows] for name, values in columns.items()})

@@ -10,8 +10,6 @@ from residax.advice import panels
 from residax.advice.estimates import fixed_effects
 from residax.advice.findings import Finding, Remedy
 from residax.advice.models import Model
-from residax.core.generalized import KNOWN_DISPERSION
-from residax.diagnostics.evidence import basis
 from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import shorten
 from residax.frames.problem import BINOMIAL
@@ -39,23 +37,7 @@ class Contents(NamedTuple):
 def headline(model: Model) -> str:
     fit, problem = model.fit, model.problem
     unused = f" ({len(fit.y) - fit.nobs:,} of {len(fit.y):,} rows left out)" if len(fit.y) > fit.nobs else ""
-    parts = [f"{counted(fit.nobs, 'case')}{unused}", counted(fit.rank, "coefficient")]
-    if problem.names.absorbed:
-        slopes = np.count_nonzero(~np.isnan(fit.coef))
-        parts[1] = f"{counted(slopes, 'coefficient')} and {counted(fit.rank - slopes, 'absorbed effect')}"
-    if model.glm:
-        parts.append(f"{fit.family} with the {fit.link} link, deviance {number(fit.deviance)} on {fit.df_resid:,} df")
-        if problem.names.event:
-            parts.insert(-1, f"the event is {problem.names.response} = {shorten(problem.names.event, 40)!r}")
-        if fit.family == "negative_binomial":
-            parts.append(f"theta {number(fit.theta)}")
-        elif fit.family not in KNOWN_DISPERSION:
-            parts.append(f"dispersion {number(fit.dispersion)}")
-    else:
-        parts += [f"sigma {number(fit.sigma)}", f"R-squared {number(fit.r_squared)}"]
-        if problem.names.absorbed and fit.sigma > 0:
-            explained = np.sum((basis(fit)[:, fit.mask] @ (fit.y * np.sqrt(np.abs(fit.weights)))[fit.mask]) ** 2)
-            parts[-1] += f" ({number(explained / (explained + fit.sigma**2 * fit.df_resid))} within)"
+    parts = [f"{counted(fit.nobs, 'case')}{unused}", *model.measures()]
     if problem.family not in BINOMIAL and (fit.weights[fit.mask] != 1).any():
         parts.append("weighted")
     if problem.covariance in CLUSTERED:

@@ -15,14 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from residax.core.generalized import AnyFit
-from residax.core.model import Fit
 from residax.runtime import meshes, placing
 from residax.runtime.arrays import Kind, cast, fresh, snapshot
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading import labels
 from residax.runtime.reading.arguments import Numbers, Option
 from residax.runtime.reading.calls import Call, Shape, batch_shape, read_call
-from residax.runtime.reading.fits import require_kind
 from residax.runtime.running import chunks
 from residax.runtime.running.packing import Packed, unpack
 from residax.runtime.running.programs import Bound, keep_order, once, restore_order
@@ -46,16 +44,16 @@ class Plan:
         return result.replace(**dict.fromkeys(self.dropped)) if self.dropped else keep_order(result)
 
 
-def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Make a kernel. `specs` describes each argument but `dtype` and the fits, whose annotations give their kind."""
+def kernel(
+    needs: Callable[[Any, str], None] | None = None, /, **specs: Numbers | Option
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """Make a kernel. `specs` describes each argument but `dtype` and the fits, which `needs` may refuse."""
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         signature = inspect.signature(function)
         defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
         optional = {name for name, default in defaults.items() if default is None and name in specs}
         blank = dict.fromkeys(signature.parameters) | defaults
-        fits = {name: p for name, p in signature.parameters.items() if name not in (*specs, "dtype")}
-        kinds = {name: Fit if p.annotation is p.empty else p.annotation for name, p in fits.items()}
         required = len(blank) - len(defaults)
         dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
 
@@ -64,8 +62,8 @@ def kernel(**specs: Numbers | Option) -> Callable[[Callable[..., R]], Callable[.
             usual = not kwargs and len(args) == required  # `bind` takes a twentieth of a small model's whole time
             given = dict(zip(blank, args, strict=False)) if usual else signature.bind(*args, **kwargs).arguments
             values = blank | given
-            for name, kind in kinds.items():
-                require_kind(values[name], kind, function.__name__)
+            if needs:
+                needs(values["fit"], f"`{function.__name__}`")
             call = read_call({k: v for k, v in values.items() if v is not None or k not in optional}, specs)
             with arithmetic(call.dtype):
                 result: R = _run(Plan(function, tuple(call.options.items()), dropped), call, specs)

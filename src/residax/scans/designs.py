@@ -55,7 +55,7 @@ class Design:
         problem = from_formula(formula, frame, scope, family=family, response=response, usable=usable, **options)
         clusters = None if groups is None else read_clusters(groups, samples.length, frame, frame.index)
         problem = problem.with_errors(clusters, covariance or "classical").with_family(family, link)
-        (problem if response else dataclasses.replace(problem, family=None)).check()
+        (problem if response else problem.with_family(None, None)).check()
         for note in (*problem.notes, *problem.untidy, *of_groups(problem), *crossings(problem)):
             warnings.warn(note, stacklevel=3)
         return Design(problem, rows)

@@ -21,9 +21,6 @@ from residax.runtime.reading import labels
 from residax.runtime.reading.arguments import Numbers, Sizes, whole
 
 MOST_LEVELS = 5_000  # of all absorbed factors but the largest, for which one matrix takes 200 MB
-ONLY_LEAST_SQUARES = (
-    "Only a least-squares fit can absorb effects. In a GLM, make them a factor of the model: + C(firm)."
-)
 
 
 def _codes(array: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from residax.core.generalized import AnyFit, GLMFit, absorbed_factors
+from residax.core.generalized import AnyFit, absorbed_factors
 from residax.runtime.arrays import bytes_of
 from residax.runtime.precision import tracing
 from residax.runtime.running.batching import Placement
@@ -43,8 +43,8 @@ def _as_given(node: Any) -> Any:
     """A fit stands for its data, since processors of different kinds may round the rest differently."""
     if not isinstance(node, AnyFit):
         return node
-    model = (node.family, node.link, node.offset) if isinstance(node, GLMFit) else absorbed_factors(node)
-    return node.X, node.y, node.weights, node.mask, node.estimable, model
+    model = [value for name, value in vars(node).items() if name == "offset" or isinstance(value, str)]
+    return node.X, node.y, node.weights, node.mask, node.estimable, model, absorbed_factors(node)
 
 
 def require_same_work(devices: Devices, traced: Trace, stacks: PyTree) -> None:

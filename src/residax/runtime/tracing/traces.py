@@ -48,7 +48,7 @@ _UNTRACEABLE = (
 )
 
 
-class Needs(NamedTuple):
+class Reads(NamedTuple):
     read: tuple[bool, ...]  # for each leaf of the constants and the arguments
     addressable: tuple[int, ...]  # the places among those of the ones that only the CPU kernel reads
     made: int  # the entries of the largest array that is made and read
@@ -91,14 +91,14 @@ class Trace:
         return _pruned(self.whole.jaxpr) if PRUNING.works() else self.whole.jaxpr
 
     @functools.cached_property
-    def needs(self) -> Needs:
-        def find() -> Needs:
+    def needs(self) -> Reads:
+        def find() -> Reads:
             whole, live = self.whole.jaxpr, self._live
             used = {id(atom) for atom in (*live.outvars, *(a for step in live.eqns for a in step.invars))}
             read = tuple(id(variable) in used for variable in live.invars)
             addressable = tuple(k for k, wanted in enumerate(read) if wanted and _by_address(live, k))
             largest = max([_largest_made(whole), *map(_size, whole.invars)])
-            return Needs(read, addressable, _largest_made(live), largest, jaxprs.calls_lapack(live))
+            return Reads(read, addressable, _largest_made(live), largest, jaxprs.calls_lapack(live))
 
         return shelf().fact(self.fingerprint, find)
 
@@ -140,11 +140,11 @@ class Opaque(Trace):
         return jax.tree.leaves(self.arguments)
 
     @functools.cached_property
-    def needs(self) -> Needs:
+    def needs(self) -> Reads:
         """The text of a trace still shows its shapes."""
         shapes = re.findall(r":[a-z]+\d*\[([\d,]+)\]", str(self.jaxpr))
         largest = max([1, *(kind.size for kind in self.kinds), *(math.prod(map(int, s.split(","))) for s in shapes)])
-        return Needs((True,) * len(self.kinds), (), largest, largest, lapack=True)
+        return Reads((True,) * len(self.kinds), (), largest, largest, lapack=True)
 
     def own_bytes(self, stacks: int) -> int:
         return 8 * self.needs.largest

@@ -1,0 +1,78 @@
+"""What every kind of fit must be able to do, and how a function says what more it needs."""
+
+import abc
+from typing import Any, Generic, Literal, TypeVar
+
+import numpy as np
+from jax import Array
+
+from residax.core.fitting import data_of
+from residax.core.generalized import AnyFit, working
+from residax.core.model import Data, Fit
+from residax.core.shapes import AnyArray, PerCase
+from residax.models.families import Family
+from residax.models.objective import Start
+
+F = TypeVar("F", bound=AnyFit)
+Rows = Array | np.ndarray | slice
+
+# linear: it is its own working fit, so errors add to its mean, and deletions and added columns need no refit.
+# family: it is a `GLMFit`. distribution: responses can be drawn from it. columns: no effect is absorbed.
+Need = Literal["linear", "family", "distribution", "columns"]
+
+
+class Estimator(abc.ABC, Generic[F]):
+    """How a kind of fit is made. It is hashable and holds no arrays, so it can be a static argument."""
+
+    family: Family  # of the response. Least squares has the Gaussian one
+
+    @property
+    @abc.abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abc.abstractmethod
+    def offers(self) -> frozenset[Need]: ...
+
+    @property
+    def can_hurry(self) -> bool:
+        """Whether a `hasty` fit saves time."""
+        return False
+
+    @abc.abstractmethod
+    def fit(self, data: Data, offset: PerCase | None = None, start: Start | None = None, *, hasty: bool = False) -> F:
+        """It reads the rows itself. A `start` only saves time, and a `hasty` fit may give up as `NOT_CONVERGED`."""
+
+    @abc.abstractmethod
+    def offset(self, fit: F) -> PerCase | None: ...
+
+    @abc.abstractmethod
+    def pearson_residuals(self, fit: F) -> PerCase:
+        """NaN in rows not in use."""
+
+    @abc.abstractmethod
+    def deviance_residuals(self, fit: F) -> PerCase:
+        """0 in rows not in use."""
+
+    @abc.abstractmethod
+    def deletion_residuals(self, fit: F) -> PerCase:
+        """The signed root of what deleting each case takes off the deviance."""
+
+    def start(self, fit: F) -> Start | None:
+        """For a model that is near this one."""
+        return None
+
+    def refit(self, fit: F, rows: Rows = slice(None), **changes: Any) -> F:
+        """The same model on these `rows` of its data, and then with `changes` to its `y`, `mask` or `columns`."""
+        data, offset, start = data_of(fit), self.offset(fit), self.start(fit)
+        absorb = tuple(factor.take(rows) for factor in data.absorb)
+        data = data._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows], absorb=absorb)._replace(**changes)
+        return self.fit(data, None if offset is None else offset[rows], start and start._replace(eta=start.eta[rows]))
+
+    def predicting(self, fit: F) -> Fit:
+        """A least-squares fit that has the same coefficients."""
+        return working(fit)
+
+    def dispersion_df(self, fit: F) -> AnyArray:
+        """The degrees of freedom of the estimated dispersion; infinite if it is known, which makes a t normal."""
+        return fit.df_resid
