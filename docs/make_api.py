@@ -18,11 +18,11 @@ are for one model, and any axes before them are batch axes. In the examples, `sa
 names on this page are public; the classes of most results are not, but their fields are.
 """
 TOPICS = {
-    "The fit": "least_squares model status explanation inference summary configuration",
+    "The fit": "least_squares model status explanation coefficients goodness summary configuration",
     "Single cases": "diagnostics.cases cutoffs",
     "Assumptions": "curvature anova variance normality serial",
     "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
-    "Robust fits, dependent errors and prediction": "robust distances sandwich groups prediction",
+    "Robust fits, dependent errors and prediction": "robust distances covariances groups prediction",
     "Hypotheses": "restrictions wild",
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",

@@ -12,6 +12,7 @@ LAYERS = [
     "core",
     "runtime",
     "models",
+    "inference",
     "diagnostics",
     "engines",
     "frames",
@@ -68,4 +69,4 @@ def test_only_the_mathematics_reads_a_fits_private_fields():
         if any(isinstance(node, ast.Attribute) and node.attr in private for node in nodes)
     }
     assert "diagnostics" in readers
-    assert readers <= {"core", "models", "diagnostics", "engines"}
+    assert readers <= {"core", "models", "inference", "diagnostics", "engines"}

@@ -24,7 +24,13 @@ def test_annotated_shapes():
 if __name__ == "__main__":
     gc.set_threshold(100_000)
     jax.config.update("jax_enable_x64", True)
-    modules = ["residax.diagnostics", "residax.core.extension", "residax.numerics.ordering", "residax.numerics.svd"]
+    modules = [
+        "residax.diagnostics",
+        "residax.inference",
+        "residax.core.extension",
+        "residax.numerics.ordering",
+        "residax.numerics.svd",
+    ]
     with jaxtyping.install_import_hook(modules, "test_shapes.check"):
         from kernels import KERNELS, plain, prepare
 

@@ -44,22 +44,18 @@ from residax.diagnostics.generalized import (
     link_test,
     quantile_residuals,
 )
+from residax.diagnostics.goodness import goodness_of_fit
 from residax.diagnostics.groups import group_influence
-from residax.diagnostics.inference import coefficient_table, goodness_of_fit
 from residax.diagnostics.joint import hadi, influential_set, joint_influence, pena
 from residax.diagnostics.normality import anderson_darling, jarque_bera, qq, shapiro_wilk
 from residax.diagnostics.partial import added_variable, partial_residuals
-from residax.diagnostics.prediction import predict
-from residax.diagnostics.restrictions import wald_test
 from residax.diagnostics.robust import robust_fit
-from residax.diagnostics.sandwich import robust_covariance
 from residax.diagnostics.serial import breusch_godfrey, durbin_watson
 from residax.diagnostics.shrinkage import principal_components, ridge_trace
 from residax.diagnostics.smoothing import loess, marginal_model
 from residax.diagnostics.summary import summarize
 from residax.diagnostics.transforms import boxcox, empirical_weights, stabilize
 from residax.diagnostics.variance import breusch_pagan, goldfeld_quandt, white_test
-from residax.diagnostics.wild import wild_test
 from residax.engines.bootstrapping import bootstrap
 from residax.engines.calibration import calibrate, jackknife_after_bootstrap
 from residax.engines.envelopes import envelope
@@ -67,6 +63,11 @@ from residax.engines.mapping import map_models
 from residax.engines.screening import screen, screen_candidates, screen_subsets
 from residax.engines.simulation import simulate
 from residax.engines.subsets import all_subsets
+from residax.inference.coefficients import coefficient_table
+from residax.inference.covariances import robust_covariance
+from residax.inference.prediction import predict
+from residax.inference.restrictions import wald_test
+from residax.inference.wild import wild_test
 from residax.models.explanation import explain
 from residax.models.generalized import glm
 from residax.models.least_squares import add_intercept, fit

@@ -11,7 +11,7 @@ from support import assert_close
 import residax as rx
 from residax import reference
 from residax.core import absorbed, absorption
-from residax.diagnostics import clustered
+from residax.inference import clustered
 
 RNG, N = np.random.default_rng(0), 48
 FIRM, YEAR = np.arange(N) // 6, RNG.integers(4, size=N)

@@ -8,7 +8,7 @@ from support import assert_close, regression, savings
 
 import residax as rx
 from residax import reference
-from residax.diagnostics import wild
+from residax.inference import wild
 
 X, Y = regression(n=40)
 FIT = rx.fit(X, Y)

@@ -19,7 +19,7 @@ import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
 import residax as rx
-from residax.diagnostics import inference
+from residax.inference import coefficients
 from residax.numerics import library
 from residax.runtime.running.streams import Stream
 from residax.runtime.tracing import identity
@@ -134,7 +134,7 @@ def test_work_follows_our_arithmetic_in_either_language_and_not_the_choice_of_ke
     assert count() == 40
     monkeypatch.setattr(library, "requested", lambda: "jax")
     assert count() == 0
-    monkeypatch.setattr(inference, "t_log_two_sided", lambda t, df: -(t**2))
+    monkeypatch.setattr(coefficients, "t_log_two_sided", lambda t, df: -(t**2))
     assert count() == 40
     monkeypatch.setattr(library, "source", lambda: "a corrected kernel")
     assert count() == 40

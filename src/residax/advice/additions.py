@@ -17,7 +17,6 @@ from residax.advice.scale import suits_logarithm
 from residax.advice.thresholds import SERIAL
 from residax.core.generalized import working
 from residax.diagnostics.evidence import Evidence, basis
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.splines import bends
 
 SPLINE_DF = 4  # three knots, which is the textbooks' default
@@ -183,7 +182,7 @@ def robust_test(model: Model, found: Test) -> Evidence:
     if np.any((left < _ROUNDING * slack) & (slack > 0)):
         return Evidence(0, found.df_resid, 1)
     scores, df = U * (e * np.sqrt(slack) / np.where(slack > 0, left, 1)), found.df_resid
-    codes = problem.groupings[0][0] if problem.covariance in CLUSTERED else None
+    codes = problem.groupings[0][0] if problem.is_clustered else None
     if codes is None and (groups := dependence.groups(model)):
         codes = groups.labels.codes
     if codes is not None and (count := len(np.unique(codes[rows]))) > found.df + 1:

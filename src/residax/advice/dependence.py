@@ -23,7 +23,6 @@ from residax.advice.thresholds import (
     STRICT,
     TENTH,
 )
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import Term
 from residax.frames.wording import number, percent, pvalue
 
@@ -147,10 +146,10 @@ def _stops_at_edges(e: np.ndarray, codes: np.ndarray, r: float) -> bool:
 
 def ask(model: Model) -> tuple[Fault, Step] | None:
     problem = model.problem
-    if problem.covariance in CLUSTERED:
+    if problem.is_clustered:
         return None
     if r := serial_correlation(model):
-        return None if problem.covariance == "HAC" else _in_sequence(model, r)
+        return None if problem.is_serial else _in_sequence(model, r)
     if (found := groups(model)) is None:
         return _within_units(model)
     name, within = found.labels.name, found.within and f" in each {found.within}"
@@ -206,7 +205,7 @@ def _in_order_of_time(model: Model, unit: Term, rows: np.ndarray) -> np.ndarray 
 
 def _within_units(model: Model) -> tuple[Fault, Step] | None:
     """Each unit's series may be spread over the table."""
-    if model.problem.covariance == "HAC" or model.problem.tabulated:
+    if model.problem.is_serial or model.problem.tabulated:
         return None
     rows, r = residuals.standardized(model)
     for unit in units(model):
@@ -231,7 +230,7 @@ def _within_units(model: Model) -> tuple[Fault, Step] | None:
 
 def wandering(model: Model) -> Fault | None:
     """Granger and Newbold's spurious regression. Clusters allow for it, since each has its own drift."""
-    if model.problem.covariance in CLUSTERED or units(model) or (r := serial_correlation(model)) < NEAR_UNIT_ROOT:
+    if model.problem.is_clustered or units(model) or (r := serial_correlation(model)) < NEAR_UNIT_ROOT:
         return None
     return Fault(
         "data",

@@ -1,17 +1,15 @@
 """A model's coefficients, under the standard errors that were asked for."""
 
-from typing import Any
-
 import numpy as np
 
 from residax.advice.memory import remembered
 from residax.advice.models import Model
 from residax.advice.thresholds import MOST_LEVELS
 from residax.core.padding import pad
-from residax.diagnostics import inference
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import Names
 from residax.frames.problem import Problem
+from residax.inference.coefficients import CoefficientTable, t_table, table_under
+from residax.inference.sandwich import Covariance
 from residax.runtime.running.programs import for_numpy
 
 _COVERAGE = 0.95
@@ -21,10 +19,9 @@ def padded_groups(problem: Problem) -> list[np.ndarray]:
     return [np.ma.masked_less(pad(codes, -1), 0) for codes, _ in problem.groupings]
 
 
-def error_options(problem: Problem) -> dict[str, Any]:
-    """The arguments of `coefficient_table` for the problem's own errors."""
-    groups = dict(enumerate(padded_groups(problem))) if problem.covariance in CLUSTERED else None
-    return {"covariance": problem.covariance, "groups": groups, "lags": problem.lags}
+def errors_of(problem: Problem) -> Covariance:
+    """For a padded fit."""
+    return problem.errors(dict(enumerate(padded_groups(problem) if problem.is_clustered else ())))
 
 
 def stated_df(model: Model) -> np.float64 | None:
@@ -33,11 +30,11 @@ def stated_df(model: Model) -> np.float64 | None:
 
 
 @remembered
-def coefficients(model: Model) -> inference.CoefficientTable:
-    table = inference.coefficient_table(model.padded, _COVERAGE, **error_options(model.problem))
+def coefficients(model: Model) -> CoefficientTable:
+    table = table_under(model.padded, _COVERAGE, errors_of(model.problem))
     if (df := stated_df(model)) is None:
         return table
-    return for_numpy(inference.t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
+    return for_numpy(t_table, table.coef, table.stderr, df, np.float64(_COVERAGE))
 
 
 def stderr(model: Model) -> np.ndarray:

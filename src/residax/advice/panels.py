@@ -13,7 +13,6 @@ from residax.advice.thresholds import FEW_GROUPS, FEWEST_GROUPS, WORTH_ABSORBING
 from residax.core.generalized import working
 from residax.diagnostics.evidence import leverage_of_effects
 from residax.diagnostics.groups import group_influence
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import Term
 from residax.frames.wording import agree, counted, listing
 
@@ -88,7 +87,7 @@ def _of_missing_errors(model: Model) -> Iterator[Fault]:
     blank = (wanted | ~wanted.any()) & np.isnan(stderr(model)) & (model.fit.stderr > 0)
     if not blank.any():
         return
-    if problem.covariance not in CLUSTERED:
+    if not problem.is_clustered:
         reasons = {"rests only on cases that the model fits exactly": blank}
     else:
         lone = blank & (_rest_on_a_group(model) if problem.can_delete_groups else True)
@@ -110,7 +109,7 @@ def _rest_on_a_group(model: Model) -> np.ndarray:
 
 def caution(model: Model) -> str:
     """For a reader who is about to trust a p-value."""
-    if model.problem.covariance not in CLUSTERED or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
+    if not model.problem.is_clustered or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
         return ""
     doubt = f"With {counted(few, 'group')}, the p-values are rough."
     if not model.offers("linear"):

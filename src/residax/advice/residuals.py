@@ -11,7 +11,6 @@ from residax.advice.models import Model
 from residax.core.generalized import working
 from residax.core.padding import pad
 from residax.diagnostics.evidence import Evidence, residual_evidence
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.wording import pvalue
 from residax.runtime.running.programs import for_numpy
 
@@ -85,7 +84,7 @@ def tests(model: Model) -> Tests:
     directions[: len(tried)] = [pad(along(model, column, bent)) for column, bent, _ in tried]
 
     worth = last.df_resid + 1
-    if problem.covariance in CLUSTERED:
+    if problem.is_clustered:
         worth = min(worth, max(len(np.unique(codes[model.fit.mask])) for codes, _ in problem.groupings))
     elif problem.lags:
         worth = min(worth, last.nobs // (problem.lags + 1))

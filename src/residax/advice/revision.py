@@ -9,7 +9,6 @@ import numpy as np
 from residax.advice.fitting import fit_model
 from residax.advice.models import Model
 from residax.advice.weighting import with_empirical_weights
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.formulas import from_formula
 from residax.frames.problem import Problem, named_ways, read_clusters, read_weights
 
@@ -43,7 +42,7 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
     if "groups" in changes:
         groups = None if changes["groups"] is None else read_clusters(changes["groups"], n, source.frame, old.index)
     # New groups get their own usual errors in place of CR3, which not all can have.
-    suits = "groups" not in changes or ((groups is None) != (covariance in CLUSTERED) and covariance != "CR3")
+    suits = "groups" not in changes or ((groups is None) != old.is_clustered and covariance != "CR3")
     problem = problem.with_errors(groups, changes.get("covariance", covariance if suits else None))
     problem = problem.forgiving(model.mask)
     problem.check()

@@ -17,7 +17,6 @@ from residax.advice.plans import Plan
 from residax.advice.remedies import Advice
 from residax.advice.thresholds import FEWEST_GROUPS, SIGNIFICANT
 from residax.diagnostics.groups import group_influence
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import shorten
 from residax.frames.wording import case_list, listing, number, pvalue
 
@@ -72,7 +71,7 @@ def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple
     wanted = np.arange(len(p)) == p.argmin()
     picked = (most_moving(model, wanted, supporting=only) for only in (False, p.min() < SIGNIFICANT))
     deletions = {f"leave out {case_list(names, rows, 'case')}": rows for rows in picked if len(rows)}
-    if problem.covariance in CLUSTERED and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
+    if problem.is_clustered and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
         codes, labels = problem.groupings[0]
         pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)[0]).dfbeta)[:, wanted])
         group = int(np.nan_to_num(pulls).max(axis=1).argmax())

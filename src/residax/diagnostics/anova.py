@@ -16,7 +16,7 @@ from residax.core.records import Record
 from residax.core.shapes import Flag
 from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
-from residax.diagnostics.hypothesis import HypothesisTest, f_ratio, f_test
+from residax.inference.hypothesis import HypothesisTest, f_ratio, f_test
 from residax.models.estimators import Needs, dispersion_df, estimator_of, is_linear
 from residax.models.families import Family
 from residax.models.responses import log_likelihood

@@ -16,9 +16,10 @@ from residax.core.model import Fit, used
 from residax.core.shapes import Flag, Scalar
 from residax.core.span import sweep
 from residax.diagnostics.anova import likelihood_ratio
-from residax.diagnostics.hypothesis import FTest
 from residax.diagnostics.moderation import Prior
-from residax.diagnostics.restrictions import Restrictions
+from residax.inference.clustered import Clustered, Jackknife
+from residax.inference.hypothesis import FTest
+from residax.inference.restrictions import Restrictions
 from residax.models.estimators import dispersion_df, glm_estimator, is_linear, refit
 from residax.models.families import Family, spread_of
 from residax.models.responses import unit_deviances
@@ -91,7 +92,8 @@ def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None) -> Sca
     last = working(fit)
     (q, effects, rank), defined = term_of(last, k), ~jnp.isnan(classical_f(last, k))
     if groups is not None:
-        return only(defined, last_columns(fit, k).test(fit, "CR3" if len(groups) == 1 else "CR1", groups, None).pvalue)
+        covariance = Jackknife("CR3", groups) if len(groups) == 1 else Clustered("CR1", groups)
+        return only(defined, last_columns(fit, k).test(fit, covariance).pvalue)
     scores = q * prediction_errors(last)
     if k == 1:
         f = effects[0] ** 2 / positive(sum_squares(scores[0]))

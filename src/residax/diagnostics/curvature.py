@@ -21,7 +21,7 @@ from residax.core.model import Fit, root_weights, weighted
 from residax.core.shapes import PerCase, Scalar
 from residax.core.span import orthonormalize
 from residax.diagnostics.deviance import test_of_square
-from residax.diagnostics.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
+from residax.inference.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
 from residax.models.estimators import Needs, is_linear
 from residax.numerics.distributions import t_log_two_sided
 from residax.numerics.guards import count, positive, sum_squares, unit_range

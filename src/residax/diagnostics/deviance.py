@@ -8,7 +8,7 @@ from residax.core.fitting import factorise
 from residax.core.generalized import GLMFit, working
 from residax.core.model import weighted
 from residax.core.shapes import Flag, PerCase, Scalar
-from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
+from residax.inference.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
 from residax.models.estimators import glm_estimator
 from residax.models.families import Family, spread_of
 from residax.models.objective import Search, Start

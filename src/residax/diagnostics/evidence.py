@@ -16,9 +16,10 @@ from residax.core.cases import predictable
 from residax.core.extension import kept_columns
 from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, used
-from residax.diagnostics import cases, collinearity, normality, sandwich
+from residax.diagnostics import cases, collinearity, normality
 from residax.diagnostics.generalized import OVERDISPERSIBLE, overdispersion
-from residax.diagnostics.hypothesis import HypothesisTest
+from residax.inference.covariances import robust_covariance
+from residax.inference.hypothesis import HypothesisTest
 from residax.models import responses
 from residax.models.estimators import dispersion_df, is_linear
 from residax.models.families import Family, spread_of
@@ -70,7 +71,7 @@ def fit_evidence(fit: AnyFit) -> tuple[Cases, Columns, Generalized | None]:
     pvalues = jnp.exp(t_log_two_sided(only(fit.stderr > 0, fit.coef / positive(fit.stderr)), df))
     return (
         Cases(last._leverage, last._slack, last._pearson, cases.pearson_residuals(fit), t, corrected, *deletion),
-        Columns(pvalues, jnp.sqrt(jnp.diagonal(sandwich.robust_covariance(fit))), collinearity.vif(fit)),
+        Columns(pvalues, jnp.sqrt(jnp.diagonal(robust_covariance(fit))), collinearity.vif(fit)),
         None if is_linear(fit, "`diagnose`") else _generalized(fit),
     )
 

@@ -13,7 +13,7 @@ from residax.core.model import used
 from residax.core.records import Record
 from residax.core.shapes import PerCase
 from residax.diagnostics.deviance import test_of_square
-from residax.diagnostics.hypothesis import HypothesisTest, result
+from residax.inference.hypothesis import HypothesisTest, result
 from residax.models import responses
 from residax.models.estimators import Needs, estimator_of
 from residax.models.families import Family

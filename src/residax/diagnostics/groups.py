@@ -10,7 +10,7 @@ from residax.core.cases import variance
 from residax.core.clusters import Groups, deletions
 from residax.core.generalized import AnyFit, working
 from residax.core.records import Record
-from residax.diagnostics.clustered import require_deletable
+from residax.inference.clustered import require_deletable
 from residax.numerics.guards import only, positive, sum_squares
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.groups import CountedClustering

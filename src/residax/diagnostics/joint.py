@@ -12,7 +12,7 @@ from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, PerCase
 from residax.core.span import orthonormalize
-from residax.diagnostics.hypothesis import f_ratio, f_test
+from residax.inference.hypothesis import f_ratio, f_test
 from residax.models.estimators import Needs
 from residax.numerics.control import unfold
 from residax.numerics.guards import argmax, only, positive, sum_squares

@@ -13,7 +13,7 @@ from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.diagnostics.cases import studentized_residuals
-from residax.diagnostics.hypothesis import HypothesisTest, result
+from residax.inference.hypothesis import HypothesisTest, result
 from residax.models.estimators import Needs
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.ordering import order, sort

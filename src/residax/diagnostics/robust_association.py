@@ -16,9 +16,9 @@ from residax.core.model import Fit
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
 from residax.diagnostics.association import classical_f, last_columns, refitted, row_of, term_of
-from residax.diagnostics.clustered import is_quick_to_delete
-from residax.diagnostics.hypothesis import FTest
-from residax.diagnostics.sandwich import CLUSTERED, sandwich
+from residax.inference.clustered import is_quick_to_delete
+from residax.inference.hypothesis import FTest
+from residax.inference.sandwich import Covariance
 from residax.models.estimators import refit
 from residax.numerics.guards import first, only, positive, sum_squares
 from residax.numerics.ordering import rows_in_use
@@ -27,14 +27,14 @@ _REFITS, _FEW_GROUPS = 8, 32  # up to that many groups are all refitted
 
 
 def robust_association(
-    fit: AnyFit, k: int, kind: str, groups: tuple[Groups, ...] | None, lags: int | None
+    fit: AnyFit, k: int, covariance: Covariance, groups: tuple[Groups, ...] | None
 ) -> dict[str, Array]:
     """As `association`. A group is known by its first row, plus n if it is of the second way of clustering."""
-    ways, n = groups if kind in CLUSTERED else None, len(fit.y)
+    ways, n = covariance.groups, len(fit.y)
 
     def test(model: AnyFit) -> FTest:
         found, defined = (
-            last_columns(model, k).test(model, kind, ways, lags),
+            last_columns(model, k).test(model, covariance),
             ~jnp.isnan(classical_f(working(model), k)),
         )
         return found.replace(statistic=only(defined, found.statistic), log_pvalue=only(defined, found.log_pvalue))
@@ -48,23 +48,23 @@ def robust_association(
         return jnp.exp(test(refit(fit, mask=fit.mask & ~jnp.any(units == unit, axis=0))).log_pvalue)
 
     last, whole = working(fit), test(fit)
-    rankings = [_of_groups(last, k, way) for way in ways] if ways else [_of_cases(last, k, kind, lags)]
+    rankings = [_of_groups(last, k, way) for way in ways] if ways else [_of_cases(last, k, covariance)]
     present = jnp.concatenate([way.counts(fit.mask) > 0 for way in ways]) if ways else fit.mask
     most = len(present) if ways and len(present) <= _FEW_GROUPS else _REFITS
     worst, others = refitted(pvalue_without, jnp.concatenate(rankings), present, most)
     cases = jnp.stack([first(units.ravel() == unit) for unit in worst])
-    stderr = sandwich(fit, kind, ways, lags, jnp.eye(len(fit.coef), dtype=fit.y.dtype)[-1:]).stderr[0]
+    stderr = covariance.of(fit, jnp.eye(len(fit.coef), dtype=fit.y.dtype)[-1:]).stderr[0]
     statistic = only(~jnp.isnan(whole.statistic), fit.coef[-1] / positive(stderr)) if k == 1 else whole.statistic
     return row_of(fit, k, stderr, (statistic, whole.log_pvalue, cases, others), groups)
 
 
-def _of_cases(fit: Fit, k: int, kind: str, lags: int | None) -> Array:
+def _of_cases(fit: Fit, k: int, covariance: Covariance) -> Array:
     """About Wald's statistic without each case: the estimates move, and the variance loses the case's own terms."""
     q, effects, _ = term_of(fit, k)
     changes = (q * prediction_errors(fit)).T
-    own = changes if kind in ("HC3", "HC4") else (q * fit._pearson).T
+    own = changes if covariance.name in ("HC3", "HC4") else (q * fit._pearson).T
     information = sum_squares(q) / positive(fit._slack + sum_squares(q))
-    if not lags:
+    if not (lags := covariance.lags):
         return _distances(effects - changes, information, own, own)
     order, weights = rows_in_use(fit.mask), 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
     near = jax.vmap(lambda v: jnp.convolve(v[order], weights.astype(v.dtype))[lags:-lags], 1, 1)(own)

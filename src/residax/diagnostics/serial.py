@@ -10,7 +10,7 @@ from residax.core.extension import extend
 from residax.core.model import Fit, used
 from residax.core.shapes import Scalar
 from residax.core.span import sweep
-from residax.diagnostics.hypothesis import HypothesisTest, chi2_test, result
+from residax.inference.hypothesis import HypothesisTest, chi2_test, result
 from residax.models.estimators import Needs
 from residax.numerics.control import rarely, repeat, unfold
 from residax.numerics.distributions import f_log_sf

@@ -9,7 +9,7 @@ from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
 from residax.diagnostics.curvature import nonadditivity
 from residax.diagnostics.generalized import OVERDISPERSIBLE, dispersion_test, link_test
-from residax.diagnostics.inference import goodness_of_fit
+from residax.diagnostics.goodness import goodness_of_fit
 from residax.diagnostics.normality import normality_test
 from residax.diagnostics.variance import against_one
 from residax.models.estimators import dispersion_df, is_linear

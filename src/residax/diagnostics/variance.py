@@ -10,7 +10,7 @@ from residax.core.extension import auxiliary_span, centred_fitted, fitted_with_t
 from residax.core.fitting import on_rows
 from residax.core.model import Fit, centred, used
 from residax.core.shapes import CaseFlags, Count, Flag, PerCase, Scalar
-from residax.diagnostics.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
+from residax.inference.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
 from residax.models.estimators import Needs
 from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
 from residax.numerics.ordering import order

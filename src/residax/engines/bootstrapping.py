@@ -16,12 +16,12 @@ from jaxtyping import PyTree
 from residax.core.generalized import AnyFit, absorbed_factors
 from residax.core.records import Record
 from residax.core.status import Status
-from residax.diagnostics.inference import coefficient_table
 from residax.engines import intervals
 from residax.engines.clustering import Grouping, lengthened, room_for
 from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, in_groups, jackknife, resample, source_of
 from residax.engines.routes import Statistic, read_function
+from residax.inference.coefficients import coefficient_table
 from residax.models.estimators import Needs
 from residax.runtime.arrays import Kind, accept, to_numpy
 from residax.runtime.kernel import deliver

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from residax.core.clusters import NARROW, Groups, size_classes, work_of
-from residax.diagnostics.clustered import QUICK_WORK
-from residax.diagnostics.sandwich import CLUSTERED, KINDS
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
 from residax.frames.naming import Names, Term, quoted
 from residax.frames.wording import counted
+from residax.inference.clustered import QUICK_WORK
+from residax.inference.covariances import kind_of, read_covariance, require_ways
+from residax.inference.sandwich import Covariance
 from residax.models.estimator import Estimator
 from residax.models.estimators import read_estimator
 from residax.runtime.arrays import accept, cast, numeric
-from residax.runtime.reading.arguments import choose
 
 BINOMIAL = "binomial", "quasibinomial"
 
@@ -122,14 +122,25 @@ class Problem:
         """Groups have CR3 errors where those can be had. HAC errors reach as many rows as the cube root of all."""
         grouped = dataclasses.replace(self, groups=groups)
         usual = "classical" if groups is None else "CR3" if groups.ndim == 1 and grouped.can_delete_groups else "CR1"
-        kind = choose(covariance or usual, "covariance", ("classical", *KINDS))
-        if kind == "CR3" and groups is not None and groups.ndim > 1:
-            raise ValueError('Two-way clusters take covariance="CR1" or "CR0".')
-        if kind in CLUSTERED and groups is None:
-            raise ValueError(f'covariance="{kind}" needs `groups`.')
-        lags = (self.lags or int(self.complete.sum() ** (1 / 3) + 1e-9)) if kind == "HAC" else None
-        covariance = None if kind == "classical" else kind
+        takes = kind_of(name := covariance or usual).takes
+        if takes == "groups" and groups is None:
+            raise ValueError(f'covariance="{name}" needs `groups`.')
+        require_ways(name, 0 if groups is None else groups.ndim)
+        lags = (self.lags or int(self.complete.sum() ** (1 / 3) + 1e-9)) if takes == "lags" else None
+        covariance = None if name == "classical" else name
         return dataclasses.replace(self, groups=groups, covariance=covariance, lags=lags, use_t=None)
+
+    @property
+    def is_clustered(self) -> bool:
+        return kind_of(self.covariance).takes == "groups"
+
+    @property
+    def is_serial(self) -> bool:
+        return kind_of(self.covariance).takes == "lags"
+
+    def errors(self, groups: Any) -> Covariance:
+        """With its `groupings` in the form that the caller needs."""
+        return read_covariance(self.covariance, groups if self.is_clustered else None, self.lags)
 
     def expanded(self) -> "Problem":
         """With a row for each case that the `frequencies` count, under the label of the row that it came from."""

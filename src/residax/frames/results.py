@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.foreign import Claim
 from residax.frames.formulas import from_formula
 from residax.frames.naming import Names
@@ -118,7 +117,7 @@ def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tupl
     coef, stderr = (np.asarray(values)[: X.shape[1]] for values in (result.params, result.bse))
     claim = Claim(coef, 1e-6 if family is None else 0.02, advice, stderr, getattr(result, "cov_type", "nonrobust"))
     problem = dataclasses.replace(problem, **errors)
-    ours_are_t = problem.family not in KNOWN_DISPERSION or problem.covariance in CLUSTERED
+    ours_are_t = problem.family not in KNOWN_DISPERSION or problem.is_clustered
     use_t = bool(getattr(result, "use_t", ours_are_t))
     return dataclasses.replace(problem, use_t=None if use_t == ours_are_t else use_t), claim
 

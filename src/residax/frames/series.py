@@ -49,7 +49,7 @@ class _Factor(NamedTuple):
 def crossings(problem: Problem) -> Iterator[str]:
     """A sentence for the terms that cross, and one for the errors."""
     ordered = [expression for expression in _expressions(problem) if _follows_the_order(problem, expression)]
-    if not (ordered or problem.covariance == "HAC") or not (units := _units(problem)):
+    if not (ordered or problem.is_serial) or not (units := _units(problem)):
         return
     unit, rows = units[0], np.arange(len(problem.y))
     column = quoted(unit.name) if unit.name in problem.origin.frame.names else "..."
@@ -59,7 +59,7 @@ def crossings(problem: Problem) -> Iterator[str]:
             f"crosses from one {unit.name} to the next. If each {unit.name} has a series of its own, the estimates are "
             f"wrong. Sort the rows by time, and write I(x.groupby({column}).shift()), or the same with diff()."
         )
-    if problem.covariance == "HAC":
+    if problem.is_serial:
         named = "..." if column == "..." else repr(unit.name)
         yield (
             f"HAC errors take neighbouring rows for neighbours in time, and so cross from one {unit.name} to the next. "

@@ -16,9 +16,9 @@ from residax.diagnostics.curvature import curvature_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs
 from residax.diagnostics.evidence import Evidence
 from residax.diagnostics.generalized import link_test, quantile_residuals
-from residax.diagnostics.hypothesis import HypothesisTest
 from residax.diagnostics.smoothing import Curve, loess_with_errors
 from residax.frames.naming import Names
+from residax.inference.hypothesis import HypothesisTest
 from residax.models.estimators import Needs, estimator_of, is_linear
 from residax.runtime.arrays import to_numpy
 

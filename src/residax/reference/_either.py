@@ -120,7 +120,7 @@ qq = _beside(_assumptions.qq)(lambda fit: _assumptions.against_normal(studentize
 
 
 @_beside(_inference.robust_covariance)
-def robust_covariance(fit: GLMFit, kind: str = "HC3", **options: Any) -> Array:
+def robust_covariance(fit: GLMFit, kind: str | None = None, **options: Any) -> Array:
     return _finite(fit, _finite(fit, _inference.robust_covariance(fit._last, kind, **options)).T)
 
 

@@ -89,8 +89,8 @@ def _for_groups(fit: Fit, scores: Array, kind: str, ways: list[Array]) -> Array:
 def whole_covariance(fit: Fit, kind: str | None, groups: Any, lags: int | None) -> tuple[Array, list[Any]]:
     """Over the columns that were kept, and the sets of rows without each of which an estimate must still exist."""
     n, scores = fit.nobs, fit._ols.root @ (fit._Z @ fit._ols.root).T * fit._ols.residuals
-    alone = [] if kind in (None, "HC0", "HC1") else list(np.flatnonzero(fit._alone))
-    if kind is None:
+    alone = [] if kind in (None, "classical", "HC0", "HC1") else list(np.flatnonzero(fit._alone))
+    if kind in (None, "classical"):
         return fit._ols.variance * fit._ols.root @ fit._ols.root.T, alone
     if kind == "HAC":
         together = linalg.toeplitz(np.maximum(1 - np.arange(n) / ((lags or 0) + 1), 0)).reshape(n, n)
@@ -101,12 +101,14 @@ def whole_covariance(fit: Fit, kind: str | None, groups: Any, lags: int | None) 
     return _for_cases(fit, kind), alone
 
 
-def robust_covariance(fit: Fit, kind: str = "HC3", *, groups: Any = None, lags: int | None = None) -> Array:
+def robust_covariance(
+    fit: Fit, kind: str | None = None, *, covariance: str | None = None, groups: Any = None, lags: int | None = None
+) -> Array:
     """(p, p) a sandwich whose filling says which cases' errors go together; or for "CR3", from refits."""
-    covariance, needed = whole_covariance(fit, kind, groups, lags)
+    V, needed = whole_covariance(fit, kind or covariance or "HC3", groups, lags)
     classical = fit._ols.variance * lengths(fit._ols.root.T) ** 2
-    undefined = lost_without(fit, *needed) | (fit._ols.sse == 0) | ~(np.diag(covariance) > _ROUNDING * classical)
-    return expand(np.where(undefined[:, None] | undefined, np.nan, covariance), fit._kept, fit._kept)
+    undefined = lost_without(fit, *needed) | (fit._ols.sse == 0) | ~(np.diag(V) > _ROUNDING * classical)
+    return expand(np.where(undefined[:, None] | undefined, np.nan, V), fit._kept, fit._kept)
 
 
 def coefficient_table(

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from residax.advice.estimates import error_options, stated_df
+from residax.advice.estimates import errors_of, stated_df
 from residax.advice.models import Model, factor_order
 from residax.advice.weighting import weights_at
 from residax.core.estimability import are_estimable, dependencies
 from residax.core.padding import pad
-from residax.diagnostics import hypothesis, prediction
-from residax.diagnostics.restrictions import wald_test
 from residax.frames.columns import Frame
 from residax.frames.hypotheses import read_hypothesis
 from residax.frames.wording import agree, listing
+from residax.inference import hypothesis, prediction
+from residax.inference.restrictions import test_under
 from residax.report.tables import Table
 from residax.runtime.running.programs import for_numpy
 
@@ -39,7 +39,7 @@ def test(model: Model, text: str) -> hypothesis.FTest:
         )
     if np.linalg.matrix_rank(np.column_stack([R, value / (np.abs(value).max() or 1)])) > np.linalg.matrix_rank(R):
         raise ValueError(f"The equations of {text!r} contradict each other.")
-    found = wald_test(model.padded, R, value=value, **error_options(problem))
+    found = test_under(model.padded, R, value, errors_of(problem))
     if (df := stated_df(model)) is not None:
         found = for_numpy(hypothesis.f_test, found.statistic, found.df, df)
     return found
@@ -74,6 +74,6 @@ def predictions(model: Model, data: Any, level: float) -> tuple[str, Table]:
     (X, offset, levels), m = new_rows(problem, frame), frame.length([])
     at = np.column_stack([pad(levels[k], -1) for k in factor_order(problem)]) if levels else None
     rows = pad(X, np.nan), pad(offset), pad(weights_at(model, X))
-    found = prediction.under_errors(model.padded, *rows, level, at, stated_df(model), **error_options(problem))
+    found = prediction.under_errors(model.padded, *rows, level, errors_of(problem), at, stated_df(model))
     columns = {name: values[:m] for name, values in vars(found).items()}
     return frame.library, Table("row", range(m) if frame.index is None else frame.index, columns)

@@ -25,7 +25,6 @@ from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.diagnostics.evidence import Evidence
-from residax.diagnostics.hypothesis import FTest
 from residax.frames.columns import library_table
 from residax.frames.estimators import from_estimator, is_estimator
 from residax.frames.formulas import callers_names, from_formula
@@ -33,6 +32,7 @@ from residax.frames.ids import require_one_order
 from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
 from residax.frames.wording import case_list
+from residax.inference.hypothesis import FTest
 from residax.report import inference, page, storage, tables, text
 from residax.runtime.arrays import to_numpy
 from residax.runtime.precision import tracing

@@ -10,7 +10,6 @@ from residax.advice import panels
 from residax.advice.estimates import fixed_effects
 from residax.advice.findings import Finding, Remedy
 from residax.advice.models import Model
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.naming import shorten
 from residax.frames.problem import BINOMIAL
 from residax.frames.wording import counted, number
@@ -40,7 +39,7 @@ def headline(model: Model) -> str:
     parts = [f"{counted(fit.nobs, 'case')}{unused}", *model.measures()]
     if problem.family not in BINOMIAL and (fit.weights[fit.mask] != 1).any():
         parts.append("weighted")
-    if problem.covariance in CLUSTERED:
+    if problem.is_clustered:
         *others, last = panels.numbers_of_groups(model)
         parts.append(f"{problem.covariance} errors in {''.join(f'{n:,} by ' for n in others)}{counted(last, 'group')}")
     elif problem.covariance:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from residax.core.clusters import Groups
-from residax.diagnostics.sandwich import CLUSTERED
 from residax.frames.columns import Frame
 from residax.frames.formulas import from_formula
 from residax.frames.hypotheses import read_hypothesis
@@ -96,7 +95,7 @@ class Design:
     def labels(self, cases: np.ndarray) -> np.ndarray:
         """Of these rows of the wide table, with None for -1. Under clusters, of their groups in each way in turn."""
         named = [self.problem.names.label(row) for row in self.rows]
-        if self.problem.covariance in CLUSTERED:
+        if self.problem.is_clustered:
             named = [labels[code] for codes, labels in self.problem.groupings for code in codes[self.rows]]
         named.append(None)
         return np.asarray(np.fromiter(named, object, len(named))[cases])

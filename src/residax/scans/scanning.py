@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from residax.core.clusters import Groups
 from residax.core.generalized import AnyFit
 from residax.core.model import Fit
 from residax.core.status import Status
@@ -21,6 +20,8 @@ from residax.engines.routes import Statistic
 from residax.engines.screening import screen, screen_candidates
 from residax.frames.columns import library_table
 from residax.frames.formulas import callers_names
+from residax.inference.covariances import kind_of
+from residax.inference.sandwich import Covariance
 from residax.runtime.reading.arguments import choose
 from residax.runtime.running.programs import Bound, once
 from residax.runtime.running.workers import progress_bar
@@ -109,7 +110,9 @@ def scan(
         raise ValueError(f'test="{test}" takes the errors to be independent. Use test="wald" with a `covariance`.')
     rows = samples.rows_of(stack)
     table, weights = samples.weights_for(weights, stack, rows)
-    order = np.argsort(rows) if covariance == "HAC" else slice(None)  # time runs down the rows of the data
+    order = (
+        np.argsort(rows) if kind_of(covariance).takes == "lags" else slice(None)
+    )  # time runs down the rows of the data
     model = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
     design = Design.read(formula, samples, stack, rows[order], callers_names(), response=shared_y, **model)
     normal, rare = family in (None, "gaussian"), list[int]()
@@ -151,14 +154,12 @@ def _tester(design: Design, width: int, k: int, test: str, prior: Prior | None =
     """Of the last `k` of `width` columns, in the form whose trace is kept from one slab to the next."""
     groups, problem = design.groups(width), design.problem
     if problem.covariance:
-        return functools.partial(once, Bound(_under_errors, (k, problem.covariance, problem.lags)), groups)
+        return functools.partial(once, Bound(_under_errors, (k,)), (problem.errors(groups), groups))
     return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
 
 
-def _under_errors(
-    groups: tuple[Groups, ...] | None, fit: AnyFit, k: int, kind: str, lags: int | None
-) -> dict[str, Any]:
-    return robust_association(fit, k, kind, groups, lags)
+def _under_errors(shared: tuple[Covariance, Any], fit: AnyFit, k: int) -> dict[str, Any]:
+    return robust_association(fit, k, *shared)
 
 
 def _association(shared: tuple[Any, Any], fit: AnyFit, k: int, likelihood: bool) -> dict[str, Any]:

@@ -9,14 +9,14 @@ from jaxtyping import Float
 
 from residax.core.absorbed import Absorbed, Factors, labelled
 from residax.core.cases import variance
-from residax.core.clusters import Groups
 from residax.core.estimability import keeps_dependencies
 from residax.core.extension import kept_columns, resolution
 from residax.core.generalized import AnyFit, absorbed_factors, on_boundary, working
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import Scalar
-from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
+from residax.inference.covariances import Errors
+from residax.inference.sandwich import Covariance
 from residax.models.estimators import Needs, dispersion_df, estimator_of
 from residax.numerics.distributions import t_critical
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
@@ -74,18 +74,6 @@ class _Codes(Numbers):
         return np.dtype(np.int32)
 
 
-def under_errors(
-    fit: AnyFit, X_new: Any, offset: Any, weights: Any, level: Any, at: Any, df: Any, **errors: Any
-) -> Prediction:
-    """`predict` with the errors of `coefficient_table`, for new responses that have these `weights`.
-
-    `at` (m, factors) has the codes of absorbed levels.
-    `df` may replace that of the errors. Absorbed effects have no robust variance, so such errors give only the means.
-    """
-    kind = read_kind(errors.pop("covariance"), "covariance", **errors)
-    return _under_errors(fit, X_new, level, offset, weights, at, df, **kind)
-
-
 @kernel(
     X_new=Numbers("m p"),
     level=Share(),
@@ -93,30 +81,32 @@ def under_errors(
     weights=Numbers("m"),
     at=_Codes("m factors"),
     df=Numbers(""),
-    **SPECS,
+    covariance=Errors(),
 )
-def _under_errors(
+def under_errors(
     fit: AnyFit,
-    X_new: Array,
-    level: Scalar,
-    offset: Array,
-    weights: Array,
+    X_new: Any,
+    offset: Any,
+    weights: Any,
+    level: Any,
+    covariance: Covariance,
     at: Any = None,
-    df: Scalar | None = None,
-    kind: str | None = None,
-    groups: tuple[Groups, ...] | None = None,
-    lags: int | None = None,
+    df: Any = None,
 ) -> Prediction:
+    """`predict` under any errors, for new responses that have these `weights`. `df` may replace that of the errors.
+
+    `at` (m, factors) has the codes of absorbed levels. Those have no robust variance, so such errors give only means.
+    """
     levels = tuple(factor.replace(codes=at[:, k]) for k, factor in enumerate(absorbed_factors(fit)))
-    if kind is None:
+    if not covariance.name:
         return _predict(fit, X_new, level, offset, levels, None, df, weights)
-    last, table = working(fit), sandwich(fit, kind, groups, lags)
+    last, table = working(fit), covariance.of(fit)
     # In the basis, where the variance of a remote row does not cancel.
-    covariance = sandwich(fit, kind, groups, lags, last._span.basis @ weighted(last, kept_columns(last))).products
+    basic = covariance.of(fit, last._span.basis @ weighted(last, kept_columns(last)))
     coordinates = last._span.coordinates(jnp.nan_to_num(X_new))
-    squares = jnp.sum(coordinates @ covariance * coordinates, axis=1)
+    squares = jnp.sum(coordinates @ basic.products * coordinates, axis=1)
     known = ~jnp.any((X_new != 0) & last._span.kept & jnp.isnan(table.stderr), axis=1) & (squares > 0) & (not levels)
-    errors, df = only(known, sqrt(squares)), table.df if df is None else df
+    errors, df = only(known, sqrt(squares)), basic.freedom.of(coordinates) if df is None else df
     return _predict(fit, X_new, level, offset, levels, errors, df, weights)
 
 

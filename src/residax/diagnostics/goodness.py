@@ -1,90 +1,20 @@
-"""Inference on the coefficients, and measures of the whole fit."""
+"""Measures of the whole fit."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from residax.core.cases import variance
-from residax.core.clusters import Groups
 from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
-from residax.core.shapes import Count, Scalar
-from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
+from residax.core.shapes import Scalar
 from residax.models.estimators import dispersion_df, is_linear
 from residax.models.responses import log_likelihood
-from residax.numerics.distributions import f_log_sf, t_critical, t_log_two_sided
+from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import only, positive
 from residax.runtime.kernel import kernel
-from residax.runtime.reading.arguments import Share
-
-
-class CoefficientTable(Record):
-    """(p) each: the t `statistic`, its two-sided `pvalue`, the confidence limits, and what they were computed from."""
-
-    statistic: Array
-    pvalue: Array
-    lower: Array
-    upper: Array
-    coef: Array
-    stderr: Array
-    df: Array
-
-    @classmethod
-    def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
-        """Format 1 had only the first four fields. They do not decide `df`, nor `stderr` if `coef` is 0."""
-        if version > 1:
-            return fields
-        coef = (fields["lower"] + fields["upper"]) / 2
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return fields | {"coef": coef, "stderr": coef / fields["statistic"], "df": None}
-
-
-def coefficient_table(
-    fit: AnyFit,
-    level: Scalar | float = 0.95,
-    *,
-    covariance: str | None = None,
-    groups: Any = None,
-    lags: int | None = None,
-) -> CoefficientTable:
-    """t tests and intervals; NaN for a dropped column, and in a perfect fit. R: `summary`, `confint` and `coeftest`.
-
-    They are the classical ones, unless `covariance` names a kind of `robust_covariance`, with its `groups` or `lags`.
-    With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'. Groups that the model fits exactly
-    do not count, and of two-way clusters the smaller number does. With no groups, if a GLM's dispersion is known
-    they are infinite, so that the tests are normal. A GLM's intervals are Wald's, as in R's `confint.default`.
-
-    >>> rx.coefficient_table(savings).pvalue.round(3)
-    array([0.   , 0.003, 0.126, 0.719, 0.042])
-    >>> rx.coefficient_table(savings, covariance="HC3").pvalue.round(3)
-    array([0.001, 0.006, 0.182, 0.584, 0.117])
-    """
-    return _coefficient_table(fit, level, **read_kind(covariance, "covariance", groups, lags))
-
-
-@kernel(level=Share(), **SPECS)
-def _coefficient_table(
-    fit: AnyFit,
-    level: Scalar,
-    kind: str | None = None,
-    groups: tuple[Groups, ...] | None = None,
-    lags: int | None = None,
-) -> CoefficientTable:
-    stderr, df = fit.stderr, dispersion_df(fit)
-    if kind is not None:
-        *_, stderr, df = sandwich(fit, kind, groups, lags)
-    return t_table(fit.coef, stderr, df, level)
-
-
-def t_table(estimates: Array, stderr: Array, df: Count | Scalar, level: Scalar) -> CoefficientTable:
-    known = stderr > 0
-    coef, margin = jnp.where(known, estimates, 0), positive(t_critical(1 - level, df)) * positive(stderr)
-    t, lower, upper = (only(known, value) for value in (coef / positive(stderr), coef - margin, coef + margin))
-    return CoefficientTable(t, jnp.exp(t_log_two_sided(t, df)), lower, upper, estimates, stderr, jnp.full(len(t), df))
 
 
 class GoodnessOfFit(Record):

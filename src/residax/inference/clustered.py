@@ -1,4 +1,4 @@
-"""The parts of a clustered covariance: its terms, its small-sample factor, and what it cannot estimate."""
+"""Cluster-robust covariances, their small-sample factors, and what they cannot estimate."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -9,6 +9,7 @@ from residax.core.fitting import data_of, solve
 from residax.core.generalized import absorbed_factors
 from residax.core.model import Fit
 from residax.core.shapes import CaseFlags, Count, Scalar
+from residax.inference.sandwich import Common, Covariance, Terms, directions_of
 from residax.numerics.control import rarely
 from residax.numerics.guards import count, positive, sqrt
 from residax.numerics.ordering import pair_numbers
@@ -38,28 +39,48 @@ def require_deletable(fit: Fit, groups: Groups, what: str) -> None:
         )
 
 
-def clustered_terms(
-    fit: Fit, contrasts: Array, kind: str, ways: tuple[Groups, ...]
-) -> tuple[Array, Array | None, Array, Count]:
-    """The terms whose squares are added, and those taken away; the contrasts that have a variance; and the df."""
-    directions = contrasts @ fit._span.inverse
-    numbers = [count(informative(fit, groups)) for groups in ways]
-    df, whole = jnp.maximum(jnp.min(jnp.stack(numbers)) - 1, 0), jnp.all(~fit.mask | labelled(ways))
-    if kind == "CR3":
-        require_deletable(fit, ways[0], '"CR3"')
-        found, share = deletions(fit, ways[0], directions), df.astype(directions.dtype) / (df + 1)
-        return found.changes @ directions.T * sqrt(share), None, whole & ~found.lost.any(axis=0), df
+def of_groups(fit: Fit, ways: tuple[Groups, ...]) -> Common:
+    """One df less than the fewest groups."""
+    df = jnp.maximum(jnp.min(jnp.stack([count(informative(fit, groups)) for groups in ways])) - 1, 0)
+    return Common(df, limits=True)
 
-    scores = fit._span.basis.T * fit._pearson[:, None]
-    inflation = _inflation(fit, ways) if kind == "CR1" else None
 
-    def terms(groups: Factor) -> Array:
-        totals, G = groups.totals(scores) @ directions.T, count(informative(fit, groups)).astype(scores.dtype)
-        return totals if inflation is None else totals * sqrt(inflation * G / positive(G - 1))
-
-    both = terms(Factor(pair_numbers(ways[0].codes, ways[1].codes), len(fit.y))) if len(ways) == 2 else None
+def with_variance(fit: Fit, ways: tuple[Groups, ...], contrasts: Array | None) -> Array:
+    """The contrasts that rest on no single group; none if a row has no label."""
+    contrasts = jnp.eye(len(fit.coef), dtype=fit.y.dtype) if contrasts is None else contrasts
     lost = jnp.any(jnp.stack([resting_on_a_group(fit, groups, contrasts) for groups in ways]), axis=0)
-    return jnp.concatenate([terms(groups) for groups in ways]), both, whole & ~lost, df
+    return jnp.all(~fit.mask | labelled(ways)) & ~lost
+
+
+class Clustered(Covariance):
+    """CR0 and CR1."""
+
+    takes, ways = "groups", 2
+
+    def terms(self, fit: Fit, contrasts: Array | None) -> Terms:
+        ways, directions, scores = self.groups, directions_of(fit, contrasts), fit._span.basis.T * fit._pearson[:, None]
+        inflation = _inflation(fit, ways) if self.name == "CR1" else None
+
+        def terms(groups: Factor) -> Array:
+            totals, G = groups.totals(scores) @ directions.T, count(informative(fit, groups)).astype(scores.dtype)
+            return totals if inflation is None else totals * sqrt(inflation * G / positive(G - 1))
+
+        both = terms(Factor(pair_numbers(ways[0].codes, ways[1].codes), len(fit.y))) if len(ways) == 2 else None
+        added = jnp.concatenate([terms(groups) for groups in ways])
+        return Terms(added, with_variance(fit, ways, contrasts), of_groups(fit, ways), both)
+
+
+class Jackknife(Covariance):
+    """CR3."""
+
+    takes = "groups"
+
+    def terms(self, fit: Fit, contrasts: Array | None) -> Terms:
+        (groups,), directions, freedom = self.groups, directions_of(fit, contrasts), of_groups(fit, self.groups)
+        require_deletable(fit, groups, '"CR3"')
+        found, share = deletions(fit, groups, directions), freedom.df.astype(directions.dtype) / (freedom.df + 1)
+        known = jnp.all(~fit.mask | labelled(self.groups)) & ~found.lost.any(axis=0)
+        return Terms(found.changes @ directions.T * sqrt(share), known, freedom)
 
 
 def _inflation(fit: Fit, ways: tuple[Groups, ...]) -> Scalar:

@@ -17,9 +17,9 @@ from residax.core.absorbed import Factor
 from residax.core.clusters import Groups, is_nested
 from residax.core.model import Fit
 from residax.core.shapes import PerCase
-from residax.diagnostics.clustered import informative
-from residax.diagnostics.hypothesis import FTest
-from residax.diagnostics.restrictions import HYPOTHESIS, Restrictions
+from residax.inference.clustered import Clustered, informative
+from residax.inference.hypothesis import FTest
+from residax.inference.restrictions import HYPOTHESIS, Restrictions
 from residax.models.estimators import Needs
 from residax.numerics.control import rarely
 from residax.numerics.guards import count, inverse_sqrt, only, positive, tolerances
@@ -57,7 +57,7 @@ def wild_test(
     """
     n, restrictions = len(fit.y), Restrictions.of(fit, hypothesis, value)
     (groups,) = groups or (Groups(jnp.arange(n, dtype=jnp.int32), n, ((1, n),)),)
-    observed = restrictions.test(fit, "CR1", (groups,), None)
+    observed = restrictions.test(fit, Clustered("CR1", (groups,)))
     fit, restrictions = lax.stop_gradient((fit, restrictions))
 
     # Only the groups that count take a draw, so that a masked group is the same as a deleted one.

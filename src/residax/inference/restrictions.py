@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from residax.core.clusters import Groups
 from residax.core.estimability import are_estimable
 from residax.core.generalized import AnyFit, working
 from residax.core.shapes import Count, Flag, Scalar
 from residax.core.span import orthonormalize, sweep
-from residax.diagnostics.hypothesis import FTest, f_test
-from residax.diagnostics.sandwich import SPECS, read_kind, sandwich
+from residax.inference.covariances import Errors, read_covariance
+from residax.inference.hypothesis import FTest, f_test
+from residax.inference.sandwich import Covariance
 from residax.numerics.guards import norm, only, positive, sum_squares, tolerances
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Sizes
@@ -81,13 +81,13 @@ class Restrictions(NamedTuple):
         swept = sweep(covariance, jnp.zeros_like(gaps))
         return only(jnp.all(swept.kept == self.kept), sum_squares(gaps @ swept.inverse))
 
-    def test(self, fit: AnyFit, kind: str | None, groups: tuple[Groups, ...] | None, lags: int | None) -> FTest:
-        errors = sandwich(fit, kind, groups, lags, self.contrasts)
-        defined = self.testable & ~jnp.any(self.kept & jnp.isnan(errors.stderr))
-        defined &= groups is None or self.number <= errors.df
-        distance = self.distance(self.gaps, jnp.where(defined & self.kept[:, None] & self.kept, errors.covariance, 0))
-        statistic = only(~jnp.isnan(distance), jnp.nan_to_num(distance, posinf=jnp.inf) / positive(self.number))
-        return f_test(only(defined, statistic), self.number, errors.df)
+    def test(self, fit: AnyFit, covariance: Covariance) -> FTest:
+        errors = covariance.of(fit, self.contrasts)
+        factor, df = errors.freedom.together(self.number)
+        defined = self.testable & ~jnp.any(self.kept & jnp.isnan(errors.stderr)) & (factor > 0)
+        distance = self.distance(self.gaps, jnp.where(defined & self.kept[:, None] & self.kept, errors.matrix, 0))
+        statistic = jnp.nan_to_num(distance, posinf=jnp.inf) / positive(self.number) * positive(factor)
+        return f_test(only(defined & ~jnp.isnan(distance), statistic), self.number, df)
 
 
 def wald_test(
@@ -116,16 +116,9 @@ def wald_test(
     >>> print(rx.wald_test(savings, both, covariance="HC3").pvalue.round(3))
     0.001
     """
-    return _wald_test(fit, hypothesis, value, **read_kind(covariance, "covariance", groups, lags))
+    return test_under(fit, hypothesis, value, read_covariance(covariance, groups, lags))
 
 
-@kernel(**HYPOTHESIS, **SPECS)
-def _wald_test(
-    fit: AnyFit,
-    hypothesis: Array,
-    value: Array,
-    kind: str | None = None,
-    groups: tuple[Groups, ...] | None = None,
-    lags: int | None = None,
-) -> FTest:
-    return Restrictions.of(fit, hypothesis, value).test(fit, kind, groups, lags)
+@kernel(**HYPOTHESIS, covariance=Errors())
+def test_under(fit: AnyFit, hypothesis: Any, value: Any, covariance: Covariance) -> FTest:
+    return Restrictions.of(fit, hypothesis, value).test(fit, covariance)
