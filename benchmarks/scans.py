@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from measuring import medians, peak_bytes, table
 
 import residax as rx
-from residax.diagnostics.association import association
+from residax.associations.classical import association
 
 RNG, SAMPLES, FEW = np.random.default_rng(), [f"s{i}" for i in range(500)], 200
 DATA = pd.DataFrame(

@@ -14,8 +14,10 @@ LAYERS = [
     "models",
     "inference",
     "diagnostics",
+    "associations",
     "engines",
     "frames",
+    "formulas",
     "scans",
     "studies",
     "advice",
@@ -56,6 +58,11 @@ def test_reading_arguments_and_running_programs_know_nothing_of_each_other():
     assert used_by("running", "tracing", "cache") & {"reading", "running"} == {"running"}
 
 
+def test_what_the_questions_share_asks_none_of_them():
+    used = {name for module in MODULES if module.startswith("advice.shared.") for name in imports(module)}
+    assert {name for name in used if folder(name) == "advice" and ".shared" not in name} == {"advice.findings"}
+
+
 def test_no_modules_depend_on_each_other():
     order = list(graphlib.TopologicalSorter({module: imports(module) for module in MODULES}).static_order())
     assert order.index("report.page") < order.index("report.report")
@@ -69,4 +76,4 @@ def test_only_the_mathematics_reads_a_fits_private_fields():
         if any(isinstance(node, ast.Attribute) and node.attr in private for node in nodes)
     }
     assert "diagnostics" in readers
-    assert readers <= {"core", "models", "inference", "diagnostics", "engines"}
+    assert readers <= {"core", "models", "inference", "diagnostics", "associations", "engines"}

@@ -8,8 +8,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
+from residax.formulas.building import from_formula
 from residax.frames.columns import Frame
-from residax.frames.formulas import from_formula
 from residax.frames.problem import read_groups
 
 SIGNED, UNSIGNED = 10**16, 2**64 - 4

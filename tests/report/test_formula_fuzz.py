@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from residax.frames import limits
-from residax.frames.formulas import from_formula
-from residax.frames.parsing import parse
+from residax.formulas import limits
+from residax.formulas.building import from_formula
+from residax.formulas.parsing import parse
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

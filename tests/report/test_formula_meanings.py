@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from residax.frames.formulas import from_formula
+from residax.formulas.building import from_formula
 
 R = json.loads(Path(__file__).with_name("r_formulas.json").read_text())["values"]
 DATA = pd.DataFrame(R["data"]).astype({"f": bool, "b": "boolean"})

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from support import assert_close
 
-from residax.frames.formulas import from_formula
+from residax.formulas.building import from_formula
 
 ATOMS = {
     **{name: name for name in ("x", "z", "g", "flag")},

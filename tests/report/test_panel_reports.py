@@ -11,8 +11,8 @@ from support import assert_close
 import residax as rx
 from residax import reference
 from residax.advice import panels
-from residax.advice.fitting import fit_model
-from residax.frames.formulas import from_formula
+from residax.advice.shared.fitting import fit_model
+from residax.formulas.building import from_formula
 
 
 def panel(seed=0, firms=30, years=6, rho=0.0):

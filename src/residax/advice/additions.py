@@ -8,13 +8,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice import dependence, residuals
-from residax.advice.estimates import fixed_effects
-from residax.advice.fitting import fit_model
-from residax.advice.memory import remembered
-from residax.advice.models import Model, needs
+from residax.advice import dependence
 from residax.advice.scale import suits_logarithm
-from residax.advice.thresholds import SERIAL
+from residax.advice.shared import residuals
+from residax.advice.shared.estimates import fixed_effects
+from residax.advice.shared.fitting import fit_model
+from residax.advice.shared.memory import remembered
+from residax.advice.shared.models import Model, needs
+from residax.advice.shared.thresholds import SERIAL
 from residax.core.generalized import working
 from residax.diagnostics.evidence import Evidence, basis
 from residax.frames.splines import bends

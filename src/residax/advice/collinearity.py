@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from residax.advice.estimates import are_nuisance, fixed_effects, lost, slopes
 from residax.advice.findings import Fault
-from residax.advice.fitting import fit_model
-from residax.advice.models import Model
-from residax.advice.thresholds import INFLATION, NOTHING_LEFT, STRICT
+from residax.advice.shared.estimates import are_nuisance, fixed_effects, lost, slopes
+from residax.advice.shared.fitting import fit_model
+from residax.advice.shared.models import Model
+from residax.advice.shared.thresholds import INFLATION, NOTHING_LEFT, STRICT
 from residax.core.generalized import working
 from residax.core.status import Status
 from residax.diagnostics.collinearity import inflation_of_terms

@@ -15,13 +15,13 @@ import numpy as np
 
 from residax.advice import collinearity, data, dependence, family, influence, mean, outliers, panels, scale, variance
 from residax.advice.findings import Fault
-from residax.advice.fitting import is_large, sample, without
-from residax.advice.focus import Focus
-from residax.advice.likelihoods import DECISIVE
-from residax.advice.memory import remembered
-from residax.advice.models import Model
-from residax.advice.plans import Plan, changes_of, rows_of, unless_it_fails
-from residax.advice.thresholds import DOUBLE, LARGE_SHARE, ONE_CASE
+from residax.advice.shared.fitting import is_large, sample, without
+from residax.advice.shared.focus import Focus
+from residax.advice.shared.likelihoods import DECISIVE
+from residax.advice.shared.memory import remembered
+from residax.advice.shared.models import Model
+from residax.advice.shared.plans import Plan, changes_of, rows_of, unless_it_fails
+from residax.advice.shared.thresholds import DOUBLE, LARGE_SHARE, ONE_CASE
 from residax.core.generalized import working
 from residax.core.status import Status
 

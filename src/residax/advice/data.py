@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from residax.advice.findings import Fault
-from residax.advice.models import Model
+from residax.advice.shared.models import Model
 from residax.core.status import Status
-from residax.frames import levels, series
+from residax.formulas import series
+from residax.frames import levels
 from residax.frames.wording import agree, case_list, counted, number, percent
 from residax.models.families import Family
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice import residuals
-from residax.advice.estimates import slopes
 from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
-from residax.advice.memory import remembered
-from residax.advice.models import Model, of_squares
-from residax.advice.structure import Labels, is_sorted, label_columns, time_index
-from residax.advice.thresholds import (
+from residax.advice.shared import residuals
+from residax.advice.shared.estimates import slopes
+from residax.advice.shared.memory import remembered
+from residax.advice.shared.models import Model, of_squares
+from residax.advice.shared.structure import Labels, is_sorted, label_columns, time_index
+from residax.advice.shared.thresholds import (
     BULK,
     FEWEST_GROUPS,
     LEVEL,

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from residax.advice.findings import Fault, Kind, Step
-from residax.advice.models import GeneralizedModel, Model, needs
-from residax.advice.thresholds import LEVEL, SMALL_SHARE, TENTH
+from residax.advice.shared.models import GeneralizedModel, Model, needs
+from residax.advice.shared.thresholds import LEVEL, SMALL_SHARE, TENTH
 from residax.core.status import Status
 from residax.diagnostics.evidence import Evidence
 from residax.frames.wording import agree, case_list, listing, number, pvalue

@@ -6,12 +6,21 @@ import numpy as np
 from scipy import special
 
 from residax.advice import panels
-from residax.advice.changes import largest_change, overturned
-from residax.advice.estimates import in_curves, padded_groups, slopes
 from residax.advice.findings import Fault
-from residax.advice.fitting import without
-from residax.advice.models import Model
-from residax.advice.thresholds import ALONE, COOK, FEWEST_GROUPS, HIGH_LEVERAGE, LARGE_SHIFT, LEVEL, STRICT, TENTH
+from residax.advice.shared.changes import largest_change, overturned
+from residax.advice.shared.estimates import in_curves, padded_groups, slopes
+from residax.advice.shared.fitting import without
+from residax.advice.shared.models import Model
+from residax.advice.shared.thresholds import (
+    ALONE,
+    COOK,
+    FEWEST_GROUPS,
+    HIGH_LEVERAGE,
+    LARGE_SHIFT,
+    LEVEL,
+    STRICT,
+    TENTH,
+)
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten

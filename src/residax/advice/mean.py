@@ -5,18 +5,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from residax.advice import additions, dependence, outliers, residuals
+from residax.advice import additions, dependence, outliers
 from residax.advice.additions import SPLINE_DF, Addition, Test
 from residax.advice.findings import Fault, Step
-from residax.advice.fitting import is_large, sample, without
-from residax.advice.focus import Focus
 from residax.advice.influence import without_the_loudest
-from residax.advice.likelihoods import DECISIVE
-from residax.advice.memory import remembered
-from residax.advice.models import Model, needs
-from residax.advice.plans import Plan, unless_it_fails
 from residax.advice.scale import is_logarithm
-from residax.advice.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
+from residax.advice.shared import residuals
+from residax.advice.shared.fitting import is_large, sample, without
+from residax.advice.shared.focus import Focus
+from residax.advice.shared.likelihoods import DECISIVE
+from residax.advice.shared.memory import remembered
+from residax.advice.shared.models import Model, needs
+from residax.advice.shared.plans import Plan, unless_it_fails
+from residax.advice.shared.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
 from residax.frames.problem import Problem
 from residax.frames.wording import listing, number, percent, pvalue
 

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice import dependence, family, residuals, variance
-from residax.advice.changes import largest_change
-from residax.advice.estimates import are_nuisance, stderr
+from residax.advice import dependence, family, variance
 from residax.advice.family import is_linear_probability, is_two_valued
 from residax.advice.findings import Fault, Step
-from residax.advice.fitting import is_large, without
-from residax.advice.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
-from residax.advice.memory import remembered
-from residax.advice.models import GeneralizedModel, Model, needs
-from residax.advice.plans import Plan
-from residax.advice.thresholds import (
+from residax.advice.shared import residuals
+from residax.advice.shared.changes import largest_change
+from residax.advice.shared.estimates import are_nuisance, stderr
+from residax.advice.shared.fitting import is_large, without
+from residax.advice.shared.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
+from residax.advice.shared.memory import remembered
+from residax.advice.shared.models import GeneralizedModel, Model, needs
+from residax.advice.shared.plans import Plan
+from residax.advice.shared.thresholds import (
     ALIKE,
     DOUBLE,
     HIGH_LEVERAGE,

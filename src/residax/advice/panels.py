@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from residax.advice.changes import code
-from residax.advice.estimates import fixed_effects, padded_groups, slopes, stderr
 from residax.advice.findings import Fault
-from residax.advice.memory import remembered
-from residax.advice.models import Model, needs
-from residax.advice.thresholds import FEW_GROUPS, FEWEST_GROUPS, WORTH_ABSORBING
+from residax.advice.shared.changes import code
+from residax.advice.shared.estimates import fixed_effects, padded_groups, slopes, stderr
+from residax.advice.shared.memory import remembered
+from residax.advice.shared.models import Model, needs
+from residax.advice.shared.thresholds import FEW_GROUPS, FEWEST_GROUPS, WORTH_ABSORBING
 from residax.core.generalized import working
 from residax.diagnostics.evidence import leverage_of_effects
 from residax.diagnostics.groups import group_influence

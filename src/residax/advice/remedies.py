@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from residax.advice import collinearity, family, scale
-from residax.advice.changes import code, effect, shielded
 from residax.advice.consultation import consult, faults
 from residax.advice.data import NO_INTERCEPT
 from residax.advice.findings import Fault, Finding, Kind, RemedyKind, Step
-from residax.advice.fitting import is_large
-from residax.advice.focus import Focus
-from residax.advice.models import Model
-from residax.advice.plans import Plan, changes_of, rows_of, unless_it_fails
-from residax.advice.thresholds import MOST_FINDINGS
+from residax.advice.shared.changes import code, effect, shielded
+from residax.advice.shared.fitting import is_large
+from residax.advice.shared.focus import Focus
+from residax.advice.shared.models import Model
+from residax.advice.shared.plans import Plan, changes_of, rows_of, unless_it_fails
+from residax.advice.shared.thresholds import MOST_FINDINGS
 from residax.frames.wording import agree, listing
 
 _ORDER = typing.get_args(Kind)

@@ -7,8 +7,8 @@ import numpy as np
 
 from residax.advice.family import is_whole
 from residax.advice.findings import Step
-from residax.advice.models import Model, needs
-from residax.advice.thresholds import DOUBLE
+from residax.advice.shared.models import Model, needs
+from residax.advice.shared.thresholds import DOUBLE
 
 SUBJECT = "response"
 _RESCALED = "log", "np.log", "sqrt", "np.sqrt", "qlogis", "I(1 /"

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from residax.advice import dependence, mean
-from residax.advice.changes import code, most_moving
 from residax.advice.consultation import is_checkable
-from residax.advice.estimates import coefficients, padded_groups, pvalues
 from residax.advice.findings import Finding, Step
-from residax.advice.focus import Focus
-from residax.advice.models import Model
-from residax.advice.plans import Plan
 from residax.advice.remedies import Advice
-from residax.advice.thresholds import FEWEST_GROUPS, SIGNIFICANT
+from residax.advice.shared.changes import code, most_moving
+from residax.advice.shared.estimates import coefficients, padded_groups, pvalues
+from residax.advice.shared.focus import Focus
+from residax.advice.shared.models import Model
+from residax.advice.shared.plans import Plan
+from residax.advice.shared.thresholds import FEWEST_GROUPS, SIGNIFICANT
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
 from residax.frames.wording import case_list, listing, number, pvalue

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from residax.advice import residuals
-from residax.advice.estimates import slopes
 from residax.advice.findings import Fault, Step
-from residax.advice.models import Model, needs
-from residax.advice.thresholds import DOUBLE, LEVEL, SHAPE, STRICT, TENTH
+from residax.advice.shared import residuals
+from residax.advice.shared.estimates import slopes
+from residax.advice.shared.models import Model, needs
+from residax.advice.shared.thresholds import DOUBLE, LEVEL, SHAPE, STRICT, TENTH
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT
 from residax.frames.naming import shorten

@@ -17,8 +17,12 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+        if _definition(first := _CLASSES.setdefault(cls.__name__, cls)) != _definition(cls):
+            raise TypeError(
+                f"{first.__module__} already has a record called {cls.__name__}, and a pickle knows a record by that "
+                "name alone. Give this one another."
+            )
         jax.tree_util.register_dataclass(cls)
-        _CLASSES.setdefault(cls.__name__, cls)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the given fields changed."""
@@ -35,6 +39,11 @@ class Record:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore, (type(self).__name__, FORMAT, vars(self))
+
+
+def _definition(cls: Any) -> tuple[str, ...]:
+    """The same one may run twice, as a notebook's cell does."""
+    return cls.__module__, cls.__qualname__, *cls.__dataclass_fields__
 
 
 def check_format(version: int) -> None:

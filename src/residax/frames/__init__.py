@@ -1,1 +1,1 @@
-"""Formulas, data frames and other libraries' fits in; a design with its names and terms out."""
+"""Tables in and out, and other libraries' fits."""

@@ -3,16 +3,17 @@
 import contextlib
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from residax.frames.foreign import Claim
-from residax.frames.formulas import from_formula
 from residax.frames.naming import Names
 from residax.frames.problem import Problem, derived_terms, read_labels
 from residax.models.families import KNOWN_DISPERSION
+
+ReadFormula = Callable[..., Problem]  # of a formula, its data and a `family`
 
 _FAMILIES = {
     "Binomial": "binomial",
@@ -57,7 +58,7 @@ def unsupported(result: Any) -> str:
     return name if (name := type(result).__name__) == "RegularizedResults" else ""
 
 
-def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tuple[Problem, Claim | None]:
+def from_statsmodels(result: Any, labels: Any, read: ReadFormula) -> tuple[Problem, Claim | None]:
     model = getattr(result, "model", result)
     if model.exog is None:
         raise ValueError("This statsmodels result no longer has its data, as after `remove_data()`. Fit it again.")
@@ -103,7 +104,7 @@ def from_statsmodels(result: Any, labels: Any, scope: Mapping[str, Any]) -> tupl
         frequencies=counts,
         trials=bool(np.any(np.asarray(getattr(model, "n_trials", 1)) > 1)),
     )
-    problem = _with_terms(problem, data, scope)
+    problem = _with_terms(problem, data, read)
     if result is model:
         return problem, None
     if family in ("binomial", "poisson") and getattr(result, "scale", 1) != 1:
@@ -156,7 +157,7 @@ def _errors(result: Any, family: str | None) -> dict[str, Any]:
     return {}
 
 
-def _with_terms(problem: Problem, data: Any, scope: Mapping[str, Any]) -> Problem:
+def _with_terms(problem: Problem, data: Any, read: ReadFormula) -> Problem:
     """The formula's terms. If we read the formula to the same columns, they have their levels and can be refitted."""
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     if spec is None:
@@ -170,7 +171,7 @@ def _with_terms(problem: Problem, data: Any, scope: Mapping[str, Any]) -> Proble
     derived = derived_terms([set(re.findall(r"[^\W\d]\w*+(?![\w.]*\(|=)", term)) for term in titles])
     problem, rows = dataclasses.replace(problem, names=names, derived=derived), ~np.isnan(problem.y)
     with contextlib.suppress(ValueError, TypeError, AttributeError, IndexError):
-        ours = from_formula(problem.title, data.frame, scope, family=problem.family)
+        ours = read(problem.title, data.frame, family=problem.family)
         probe = np.random.default_rng(0).normal(size=rows.sum())  # equal columns have equal products with it
         equal = np.isclose((probe @ problem.X[rows])[:, None], probe @ ours.X[rows], 1e-9, 0)
         twins = np.where(equal.any(axis=1), equal.argmax(axis=1), -1).tolist()

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from residax.advice.estimates import errors_of, stated_df
-from residax.advice.models import Model, factor_order
-from residax.advice.weighting import weights_at
+from residax.advice.shared.estimates import errors_of, stated_df
+from residax.advice.shared.models import Model, factor_order
+from residax.advice.shared.weighting import weights_at
 from residax.core.estimability import are_estimable, dependencies
 from residax.core.padding import pad
+from residax.formulas.hypotheses import read_hypothesis
 from residax.frames.columns import Frame
-from residax.frames.hypotheses import read_hypothesis
 from residax.frames.wording import agree, listing
 from residax.inference import hypothesis, prediction
 from residax.inference.restrictions import test_under
@@ -66,7 +66,7 @@ def _in_every_row(columns: Mapping[str, Any]) -> dict[str, Any]:
 
 def predictions(model: Model, data: Any, level: float) -> tuple[str, Table]:
     """The library of the new rows, and their table."""
-    from residax.frames.newrows import new_rows
+    from residax.formulas.newrows import new_rows
 
     if isinstance(data, Mapping) and not all(map(np.ndim, data.values())):
         data = _in_every_row(data)

@@ -11,24 +11,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.advice.changes import fragility
-from residax.advice.estimates import stderr
 from residax.advice.findings import Finding, Remedy
-from residax.advice.fitting import fit_model
-from residax.advice.focus import Focus
-from residax.advice.models import Model
 from residax.advice.panels import caution
 from residax.advice.remedies import Advice, advise
-from residax.advice.revision import revise
 from residax.advice.sensitivity import Estimate, estimates, provisos, verdict
+from residax.advice.shared.changes import fragility
+from residax.advice.shared.estimates import stderr
+from residax.advice.shared.fitting import fit_model
+from residax.advice.shared.focus import Focus
+from residax.advice.shared.models import Model
+from residax.advice.shared.revision import revise
 from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.diagnostics.evidence import Evidence
+from residax.formulas.building import callers_names, from_formula
 from residax.frames.columns import library_table
-from residax.frames.estimators import from_estimator, is_estimator
-from residax.frames.formulas import callers_names, from_formula
 from residax.frames.ids import require_one_order
+from residax.frames.libraries import from_estimator, is_estimator
 from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
 from residax.frames.wording import case_list
@@ -90,7 +90,8 @@ def diagnose(
     if is_estimator(model):
         if family or link:
             raise TypeError("A fitted model has its own family and link. Change them with `report.refit`.")
-        problem, claim = from_estimator(model, given, weights, labels, callers_names())
+        read = functools.partial(from_formula, scope=callers_names())
+        problem, claim = from_estimator(model, given, weights, labels, read)
     elif len(given) != 1:
         raise TypeError(
             "Call `diagnose(formula, data)`, `diagnose(X, y)`, or pass a statsmodels or scikit-learn model."

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from residax.advice import changes, outliers
+from residax.advice import outliers
 from residax.advice.consultation import faults
 from residax.advice.findings import Fault, RemedyKind
 from residax.advice.remedies import Advice, is_gone
-from residax.advice.structure import label_columns, time_index
+from residax.advice.shared import changes
+from residax.advice.shared.structure import label_columns, time_index
 from residax.frames.columns import Frame
 from residax.frames.naming import Names, Term
 from residax.frames.problem import Problem, Source

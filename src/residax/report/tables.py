@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.advice import additions, estimates, family, panels, residuals
+from residax.advice import additions, family, panels
 from residax.advice import variance as spread
-from residax.advice.fitting import is_large, sample
-from residax.advice.models import GeneralizedModel, Model, needs
 from residax.advice.sensitivity import Estimate
+from residax.advice.shared import estimates, residuals
+from residax.advice.shared.fitting import is_large, sample
+from residax.advice.shared.models import GeneralizedModel, Model, needs
 from residax.core.generalized import absorbed_factors, working
 from residax.core.model import Fit
 from residax.core.padding import pad

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from residax.advice import panels
-from residax.advice.estimates import fixed_effects
 from residax.advice.findings import Finding, Remedy
-from residax.advice.models import Model
+from residax.advice.shared.estimates import fixed_effects
+from residax.advice.shared.models import Model
 from residax.frames.naming import shorten
 from residax.frames.problem import BINOMIAL
 from residax.frames.wording import counted, number

@@ -11,8 +11,8 @@ from residax.core.model import Fit
 from residax.diagnostics.cases import leverage, standardized_residuals
 from residax.engines.mapping import Devices
 from residax.engines.screening import screen
+from residax.formulas.building import callers_names
 from residax.frames.columns import library_table
-from residax.frames.formulas import callers_names
 from residax.models.least_squares import fit
 from residax.runtime.arrays import to_numpy
 from residax.runtime.running.workers import progress_bar

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from residax.core.clusters import Groups
+from residax.formulas.building import from_formula
+from residax.formulas.hypotheses import read_hypothesis
+from residax.formulas.parsing import parse
+from residax.formulas.series import crossings
 from residax.frames.columns import Frame
-from residax.frames.formulas import from_formula
-from residax.frames.hypotheses import read_hypothesis
 from residax.frames.ids import require_one_order
 from residax.frames.levels import of_groups
 from residax.frames.naming import Names, suggestion
-from residax.frames.parsing import parse
 from residax.frames.problem import Problem, named_ways, read_clusters
-from residax.frames.series import crossings
 from residax.frames.wording import listing
 from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.reading.groups import Clustering

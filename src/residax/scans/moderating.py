@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from residax.diagnostics import quasi
-from residax.diagnostics.moderation import Prior
+from residax.associations import quasi
+from residax.associations.moderation import Prior
 from residax.engines.mapping import map_models
 from residax.frames.splines import bends
 from residax.frames.wording import counted

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from residax.engines.mapping import Devices
+from residax.formulas.building import callers_names
 from residax.frames.columns import plain_table
-from residax.frames.formulas import callers_names
 from residax.runtime.hardware import require_memory
 from residax.runtime.reading.arguments import Share
 from residax.runtime.running.workers import progress_bar

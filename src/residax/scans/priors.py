@@ -7,7 +7,7 @@ Reference: Smyth (2004), Statistical Applications in Genetics and Molecular Biol
 import numpy as np
 from scipy.special import digamma, polygamma
 
-from residax.diagnostics.moderation import Prior
+from residax.associations.moderation import Prior
 
 _LEAST_SHARE = 1e-5  # of the median variance, as in limma. One that is nearly 0 would decide the spread of the logs
 _LOG_RANGE = -10.0, 40.0  # of half the prior df

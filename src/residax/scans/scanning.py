@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from residax.associations.classical import association
+from residax.associations.moderation import Prior
+from residax.associations.robust import robust_association
 from residax.core.generalized import AnyFit
 from residax.core.model import Fit
 from residax.core.status import Status
-from residax.diagnostics.association import association
-from residax.diagnostics.moderation import Prior
-from residax.diagnostics.robust_association import robust_association
 from residax.engines.mapping import Devices
 from residax.engines.routes import Statistic
 from residax.engines.screening import screen, screen_candidates
+from residax.formulas.building import callers_names
 from residax.frames.columns import library_table
-from residax.frames.formulas import callers_names
 from residax.inference.covariances import kind_of
 from residax.inference.sandwich import Covariance
 from residax.runtime.reading.arguments import choose

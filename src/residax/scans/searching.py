@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from residax.associations.classical import association
+from residax.associations.correlating import Gaps, Side, least_correlations, may_pass
 from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
-from residax.diagnostics.association import association
-from residax.diagnostics.correlating import Gaps, Side, least_correlations, may_pass
 from residax.diagnostics.evidence import basis
 from residax.engines.mapping import Devices, map_models, read_schedule
 from residax.engines.screening import screen

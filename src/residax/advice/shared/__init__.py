@@ -1,0 +1,1 @@
+"""What the questions have in common: fitted models, trials of them, plans and memory."""

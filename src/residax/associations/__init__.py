@@ -1,0 +1,1 @@
+"""The tests that a scan runs on each of its models."""

@@ -1,0 +1,1 @@
+"""The formula language: from text and a frame to a design, with its names and terms."""

@@ -1,0 +1,172 @@
+"""Lags, differences and HAC errors take the rows for one series. In a panel, they cross from one unit to the next."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from residax.formulas.expressions import Expression
+from residax.formulas.parsing import parse
+from residax.frames.columns import Frame, NotUsable
+from residax.frames.ids import is_called_id, words_of
+from residax.frames.naming import quoted
+from residax.frames.problem import Problem
+from residax.frames.wording import agree, listing
+from residax.runtime.reading.groups import places_among_sorted
+
+_MOST_COLUMNS, _GLANCE = 100, 1000  # columns that are read, and rows that show whether a term follows the order
+_FEWEST_RUNS = 8  # with no time to repeat, fewer blocks of rows are more likely the regimes of one series
+_YEARS = 1800, 2200
+_CALENDAR = {
+    *("t", "time", "date", "period", "wave", "round", "visit", "year", "fyear", "yr", "season", "semester", "quarter"),
+    *("qtr", "q", "month", "mon", "mo", "mth", "week", "wk", "weekday", "dow", "day", "hour", "hr"),
+}
+
+
+class _Factor(NamedTuple):
+    name: str
+    codes: np.ndarray  # from 0, or -1 for a gap
+    is_time: bool
+    declared: bool = False  # as absorbed effects or clusters
+    by_value: bool = False  # it is time only because its numbers look like years
+
+    @property
+    def size(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def in_runs(self) -> bool:
+        return bool(np.count_nonzero(np.diff(self.codes[self.codes >= 0])) < self.size)
+
+    @property
+    def reversal(self) -> np.ndarray:
+        """The rows with the levels in the opposite order, and each level's own rows as they were."""
+        _, starts, places = np.unique(self.codes, return_index=True, return_inverse=True)
+        return np.argsort(-starts[places], kind="stable")
+
+
+def crossings(problem: Problem) -> Iterator[str]:
+    """A sentence for the terms that cross, and one for the errors."""
+    ordered = [expression for expression in _expressions(problem) if _follows_the_order(problem, expression)]
+    if not (ordered or problem.is_serial) or not (units := _units(problem)):
+        return
+    unit, rows = units[0], np.arange(len(problem.y))
+    column = quoted(unit.name) if unit.name in problem.origin.frame.names else "..."
+    if terms := [e.label for e in ordered if all(_changes(problem, e, rows, other.reversal) for other in units)]:
+        yield (
+            f"{listing(terms)} {agree(terms, 'follows', 'follow')} the order of the rows, so a lag or a difference "
+            f"crosses from one {unit.name} to the next. If each {unit.name} has a series of its own, the estimates are "
+            f"wrong. Sort the rows by time, and write I(x.groupby({column}).shift()), or the same with diff()."
+        )
+    if problem.is_serial:
+        named = "..." if column == "..." else repr(unit.name)
+        yield (
+            f"HAC errors take neighbouring rows for neighbours in time, and so cross from one {unit.name} to the next. "
+            f'If each {unit.name} has a series of its own, cluster by it instead: groups={named}, covariance="CR3".'
+        )
+
+
+def _expressions(problem: Problem) -> list[Expression]:
+    if problem.source is None or not problem.names.described:
+        return []
+    with contextlib.suppress(ValueError, SyntaxError, NameError):  # another library's formula
+        parsed = parse(problem.formula(), problem.source.frame.names, (), response=bool(problem.source.response))
+        return [expression for expression in parsed.expressions if not expression.is_column]
+    return []
+
+
+def _follows_the_order(problem: Problem, expression: Expression) -> bool:
+    rows = np.arange(min(len(problem.y), _GLANCE))
+    return _changes(problem, expression, rows, np.random.default_rng(0).permutation(rows))
+
+
+def _changes(problem: Problem, expression: Expression, rows: np.ndarray, order: np.ndarray) -> bool:
+    """Whether it has other values in some of the first `rows` that are in use, if they come in this `order`."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it is the user's code, on rows that are new to it
+        before, after = _values(problem, expression, rows)[order], _values(problem, expression, order)
+        if before.dtype.kind == "f":
+            same = np.isclose(after, before, 0, 1e-8 * np.nanmax(np.abs(before[np.isfinite(before)])), equal_nan=True)
+        else:
+            same = after == before
+        return not same[problem.complete[order]].all()
+    return False
+
+
+def _values(problem: Problem, expression: Expression, order: np.ndarray) -> np.ndarray:
+    import pandas as pd
+
+    from residax.formulas import factors, rows
+
+    source, n = problem.origin, len(problem.y)
+    columns = source.frame.stored(list(expression.columns.values()))
+    taken = {name: [a[order] if isinstance(a, np.ndarray) else a for a in parts] for name, parts in columns.items()}
+    scope = {name: rows.take(v, order) if rows.has_rows(v, n) else v for name, v in source.scope.items()}
+    index = (pd.RangeIndex(n) if source.frame.index is None else source.frame.index)[order]
+    return rows.table(factors.value_of(expression, Frame.restored(taken, problem.library), scope, index))
+
+
+def _units(problem: Problem) -> list[_Factor]:
+    """The factors whose levels each seem to have a series, best first: those declared, or that meet each time once."""
+    n, factors = len(problem.y), list(_factors(problem))
+    if any("year" in words_of(factor.name) for factor in factors):  # other numbers near 2000 are then no years
+        factors = [f._replace(is_time=f.is_time and not f.by_value) for f in factors]
+    times = [factor for factor in factors if factor.is_time and factor.size > 1]
+    # Where time only goes forward and never repeats, blocks of rows are the regimes of one series.
+    forward = any(np.all(np.diff(time.codes) >= 0) for time in times)
+    one_series = forward and len(np.unique([time.codes for time in times], axis=1).T) == n
+    others = [f for f in factors if not f.is_time and 1 < f.size <= n // 2 and not (one_series and f.in_runs)]
+    units = [f for f in others if any(_is_crossed(f, time) for time in times if time.size <= n // 2)]
+    units = units or [f for f in others if f.declared or (f.in_runs and f.size >= _FEWEST_RUNS)]
+    units = [unit for unit in units if unit.declared] or units
+    return sorted(units, key=lambda unit: (unit.in_runs, is_called_id(unit.name), unit.size), reverse=True)
+
+
+def _is_crossed(unit: _Factor, time: _Factor) -> bool:
+    """Whether no two rows have the same pair, although so many pairs are there that chance would have repeated one."""
+    pairs = (unit.codes * time.size + time.codes)[(unit.codes >= 0) & (time.codes >= 0)]
+    return 4 * len(pairs) >= unit.size * time.size and len(np.unique(pairs)) == len(pairs)
+
+
+def _factors(problem: Problem) -> Iterator[_Factor]:
+    """Among the columns, the levels of the index, and the clusters."""
+    frame, absorbed = problem.origin.frame, [term.name for term in problem.names.absorbed]
+    found, clusters = list[_Factor | None](), [codes for codes, _ in problem.groupings]
+    index: Any = frame.index
+    for k, name in enumerate(levels := getattr(index, "names", ())):
+        values = index.get_level_values(k).to_numpy()
+        if name or len(levels) > 1 or values.dtype.kind == "M":
+            found.append(_factor(str(name or "level of the index"), values, None))
+    for name in dict.fromkeys([*absorbed, *frame.names[:_MOST_COLUMNS]]):
+        with contextlib.suppress(ValueError, TypeError):  # the model does not use every column
+            found.append(_factor(name, *_read(frame, name)))
+    for factor in (factor for factor in found if factor and len(factor.codes) == len(problem.y)):
+        others = [codes for codes in clusters if not _are_alike(codes, factor.codes)]
+        yield factor._replace(declared=factor.name in absorbed or len(others) < len(clusters))
+        clusters = others
+    yield from (_Factor("group", codes, False, True) for codes in clusters)
+
+
+def _are_alike(one: np.ndarray, other: np.ndarray) -> bool:
+    return bool(one.max() == other.max() and np.array_equal(np.diff(one) == 0, np.diff(other) == 0))
+
+
+def _read(frame: Frame, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    try:
+        return frame.column(name)[:2]
+    except NotUsable:
+        return np.asarray(frame.raw(name)), None
+
+
+def _factor(name: str, values: np.ndarray, missing: Any) -> _Factor | None:
+    missing = values != values if missing is None else missing
+    known, codes = values[~missing], np.full(len(values), -1)
+    named = not _CALENDAR.isdisjoint(words_of(name))
+    if not len(known) or (known.dtype.kind == "f" and np.any(known != known.round()) and not named):
+        return None
+    codes[~missing] = places_among_sorted(known)[1]
+    dated = known.dtype.kind == "M" or hasattr(known[0], "year")
+    years = (
+        known.dtype.kind in "iuf" and _YEARS[0] <= known.min() and known.max() <= _YEARS[1] and not is_called_id(name)
+    )
+    return _Factor(name, codes, bool(named or dated or years), by_value=bool(years and not named))
