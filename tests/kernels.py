@@ -132,6 +132,7 @@ KERNELS = [
     call("binned_residuals", "u", "fit=poisson"),
     call("influence", "fit=poisson"),
     call("goodness_of_fit", "fit=gamma"),
+    call("glm", "X", "y", "weights", "offset", "mask", "columns", family="poisson", penalty="firth"),
 ]
 
 # The other values of each option. They share their code with a row above, so only their numbers are checked.

@@ -319,6 +319,34 @@ def candidates_of_a_glm():
         yield found, [model | {"X": np.c_[X, z], "family": "poisson"} for z in Z]
 
 
+def events(model):
+    return model | {"y": 1.0 * (np.random.default_rng(0).logistic(size=N) < 2 * np.tanh(model["X"][:, 1]))}
+
+
+# One is separated, and with a remote row the likelihood has two peaks.
+FIRTH = {"family": "binomial", "penalty": "firth"}
+EVENTS = [events(hard(trouble)) for trouble in ("none", "timestamps", "aliased", "gaps", "leverage 1", "remote row")]
+
+
+@route("alone", "stack", "candidates", "bootstrap")
+def firth(way):
+    X, y, models = stacked(models=EVENTS)
+    if way == "stack":
+        yield rx.screen(X, y, **FIRTH, statistic=numbers), [model | FIRTH for model in models]
+    for model in EVENTS:
+        if way == "alone":
+            yield alone(numbers(rx.glm(**model, **FIRTH)), model | FIRTH)
+        elif way == "candidates":
+            X, Z = model["X"][:, [0, 2, 3]], variants(model["X"][:, 1])[[0, 3]]
+            found = rx.screen_candidates(X, model["y"], Z, **FIRTH, statistic=numbers)
+            yield found, [model | FIRTH | {"X": np.c_[X, z]} for z in Z]
+        elif way == "bootstrap" and model is not EVENTS[4]:  # which would lose its column
+            with jax.enable_x64(True):
+                source = resampling.source_of(KEY, rx.glm(**model, **FIRTH))
+                found = resampling.resample(source, "case", with_data, np.arange(2), chunks.Schedule())
+            yield refits(found, **FIRTH)
+
+
 # Resamples and simulations, which hand their data on with their numbers.
 @route("case", "residual", "parametric", "groups")
 def bootstrap(method):

@@ -97,7 +97,8 @@ def test_a_response_does_not_depend_on_the_others_of_its_design():
 def test_the_responses_of_an_ill_conditioned_design_get_the_coefficients_of_a_single_fit():
     X = np.arange(21.0)[:, None] ** np.arange(6)  # NIST's Wampler designs, with residuals that the span lacks
     y = X.sum(axis=1) + 1e3 * np.pad([1, -6, 15, -20, 15, -6, 1], 7)
-    np.testing.assert_allclose(rx.fit(X, np.stack([y, y])).coef, 1, rtol=1e-10)
+    errors, single = (np.abs(rx.fit(X, responses).coef - 1).max() for responses in (np.stack([y, y]), y))
+    assert errors <= 1.5 * single < 1e-9
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -36,6 +36,8 @@ def results():
         "weighted report": rx.diagnose("y ~ x", frame).refit(weights="empirical"),
         "logistic report": rx.diagnose("g ~ y", frame, family="binomial"),
         "glm": rx.glm(X, np.round(y), "poisson"),
+        "firth": rx.glm(X, y > 10, "binomial", penalty="firth"),
+        "firth report": rx.diagnose("g ~ x", frame, family="binomial", penalty="firth"),
         "finding": rx.Finding("outlier", "A message.", (3,)),
         "status": rx.Status.ALIASED,
     }
@@ -52,7 +54,7 @@ def test_results_open_whole(fresh, source):
     for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm", "bootstrap"}:
         assert_close(stored[name], fresh[name])
     assert_close(rx.influence(stored["fit"]), fresh["influence"])
-    for name in stored.keys() & {"fit", "panel", "glm"}:
+    for name in stored.keys() & {"fit", "panel", "glm", "firth"}:
         assert_close(rx.summarize(stored[name]), rx.summarize(fresh[name]))
     assert_close(stored["bootstrap"].interval(0.8, "percentile")[0], np.quantile(fresh["bootstrap"].replicates, 0.1, 0))
     for name in stored.keys() & {"report", "formula report"}:
@@ -66,6 +68,9 @@ def test_results_open_whole(fresh, source):
     if weighted := stored.get("weighted report"):
         assert_close(*(report.predict({"x": [25, 45]}) for report in (weighted, fresh["weighted report"])))
         assert "g = 'rich'" in str(stored["logistic report"])
+    if penalised := stored.get("firth report"):
+        assert_close(penalised.fit, fresh["firth report"].fit)
+        assert penalised.fit.penalty == stored["firth"].penalty == "firth" and stored["glm"].penalty is None
     if focused := stored.get("focused report"):
         assert_close(focused.sensitivity["stderr"], fresh["focused report"].sensitivity["stderr"])
         assert [remedy.clears for remedy in focused.remedies] == [r.clears for r in fresh["focused report"].remedies]
@@ -98,6 +103,12 @@ def test_a_batch_of_format_7_gains_its_totals(library):
 def test_a_later_format_is_refused():
     with pytest.raises(ValueError, match="Upgrade"):
         records.restore("Fit", records.FORMAT + 1, {})
+
+
+def test_two_records_cannot_share_a_name():
+    with pytest.raises(TypeError, match="already has a record called Influence"):
+        type("Influence", (records.Record,), {})
+    assert records._CLASSES["Influence"].__module__ == "residax.diagnostics.cases"
 
 
 def layout():

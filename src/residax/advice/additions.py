@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -14,11 +14,13 @@ from residax.advice.shared import residuals
 from residax.advice.shared.estimates import fixed_effects
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.memory import remembered
-from residax.advice.shared.models import Model, needs
+from residax.advice.shared.models import GeneralizedModel, Model, needs
 from residax.advice.shared.thresholds import SERIAL
 from residax.core.generalized import working
+from residax.diagnostics.anova import likelihood_ratio
 from residax.diagnostics.evidence import Evidence, basis
 from residax.frames.splines import bends
+from residax.runtime.running.programs import for_numpy
 
 SPLINE_DF = 4  # three knots, which is the textbooks' default
 _MOST_TRIED = 36  # curves, and interactions
@@ -200,9 +202,11 @@ def robust_test(model: Model, found: Test) -> Evidence:
 
 
 @needs("family")
-def refit_test(model: Model, addition: Addition, df: int) -> Evidence:
+def refit_test(model: GeneralizedModel, addition: Addition, df: int) -> Evidence:
     """Of a GLM's real drop in deviance. A score test rejects too often where events are rare."""
     X = np.column_stack([model.problem.X, columns_of(model, addition)[:df].T])
-    larger = fit_model(dataclasses.replace(model.problem, X=X), model.mask, model)
+    larger = cast(GeneralizedModel, fit_model(dataclasses.replace(model.problem, X=X), model.mask, model))
     drop = max(larger.gain_over(model), 0) if larger.fit.status == model.fit.status else np.nan
+    if model.problem.penalty and drop >= 0:
+        drop = float(for_numpy(likelihood_ratio, model.wide, larger.wide).statistic) / larger.excess
     return Evidence(drop, df, special.chdtrc(df, drop))

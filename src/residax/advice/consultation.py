@@ -167,7 +167,8 @@ def _ordinary(model: Model) -> Model:
 def faults(model: Model) -> list[Fault]:
     """Of the model as it was given, in the light of what would mend it."""
     found = [*data.faults(model), collinearity.nearly_absorbed(model) or collinearity.inflated(model)]
-    found += [family.separation(model), family.two_values(model), *panels.faults(model), *influence.of_design(model)]
+    found += [family.separation(model), family.unvarying(model), family.two_values(model)]
+    found += [*panels.faults(model), *influence.of_design(model)]
     if is_checkable(model) and not family.is_linear_probability(model):
         found += _of_cases_and_assumptions(model, consult(model))
     return [fault for fault in found if fault]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from residax.advice.findings import Fault, Kind, Step
+from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.models import GeneralizedModel, Model, needs
 from residax.advice.shared.thresholds import LEVEL, SMALL_SHARE, TENTH
 from residax.core.status import Status
@@ -15,6 +16,8 @@ from residax.models.families import DEFAULT_LINKS, KNOWN_DISPERSION
 
 SUBJECT = "family"
 POISSON = Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
+_FIRTH = Step("family", "use Firth's penalty, which keeps every estimate finite", {"penalty": "firth"}, ("separation",))
+_FIRTH_NEEDS = 'penalty="firth" gives finite estimates, for a logistic or Poisson model with classical errors.'
 
 
 def is_two_valued(model: Model) -> bool:
@@ -80,7 +83,7 @@ def separation(model: Model) -> Fault | None:
     lost = names.columns_where(np.isnan(fit.coef) & ~fit.aliased)
     if len(rows) == fit.nobs:
         evidence = "The predictors part the outcomes perfectly (separation), so no coefficient has a finite estimate."
-        advice = "Unless the response was computed from them, use fewer terms or a penalised fit such as Firth's."
+        advice = "Unless the response was computed from them, use fewer terms. " + _FIRTH_NEEDS
         return Fault("separation", evidence, advice, rows)
     test = "rx.compare can still test such a term, against the model without it."
     if kind := model.problem.covariance:  # which `compare` would ignore
@@ -90,8 +93,31 @@ def separation(model: Model) -> Fault | None:
         f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
         f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
         f"infinite, and {agree(lost, 'is', 'are')} not given. The others come from the remaining cases.",
-        f"The cases are not wrong. {test}",
+        f"The cases are not wrong. {test} {_FIRTH_NEEDS}",
         rows,
+    )
+
+
+def firth(model: Model) -> Step | None:
+    """Not under robust errors, for the reason that `unvarying` gives."""
+    return _FIRTH if separation(model) and not model.problem.covariance else None
+
+
+def unvarying(model: Model) -> Fault | None:
+    """Separated cases all have one outcome, which a sandwich takes for a small variance."""
+    problem = model.problem
+    if not (problem.penalty and problem.covariance):
+        return None
+    plain = fit_model(problem.with_family(problem.family, problem.link), model.mask, model).fit
+    if not (named := problem.names.columns_where(np.isnan(plain.coef) & ~np.isnan(model.fit.coef))):
+        return None
+    return Fault(
+        "data",
+        f"Only the penalty keeps {listing(named)} finite (separation). The cases behind that all have one outcome, so "
+        f"{problem.covariance} standard errors are far too small there.",
+        'For such a term, use report.refit(covariance="classical") or rx.compare.',
+        urgent=True,
+        subject="unvarying",
     )
 
 

@@ -130,9 +130,9 @@ def _masked_in_glm(model: GeneralizedModel) -> Masked:
         for _ in range(_ROUNDS):  # take back whichever the rest can predict
             if len(rows) < 2 or (rest := without(model, rows)).fit.status != model.fit.status:
                 break
-            sizes = np.nan_to_num(rest.glm.surprise[rows], nan=np.inf) / np.sqrt(_excess(rest))
+            sizes = np.nan_to_num(rest.glm.surprise[rows], nan=np.inf) / np.sqrt(rest.excess)
             if np.all(far := sizes > (-special.ndtri(ONE_CASE / 2) if remote else _critical(rest))):
-                unit = rest.fit.dispersion * _excess(rest)
+                unit = rest.fit.dispersion * rest.excess
                 tail = special.chdtrc(len(rows), (model.fit.deviance - rest.fit.deviance) / unit)
                 p = np.log(max(tail, 1e-300)) + log_choices(len(start) if remote else model.fit.nobs, len(rows), False)
                 if p < np.log(STRICT if remote else LEVEL):
@@ -140,11 +140,6 @@ def _masked_in_glm(model: GeneralizedModel) -> Masked:
                 break
             rows = rows[far]
     return Masked()
-
-
-def _excess(model: GeneralizedModel) -> float:
-    """By how much a GLM's responses vary more than the fit takes them to."""
-    return model.dispersion(float(model.glm.dispersion)) / float(model.fit.dispersion)
 
 
 @remembered

@@ -91,16 +91,24 @@ def _helpful(model: Model, before: Model | None, focus: Focus | None, found: lis
 
 def _plans(model: Model, focus: Focus | None) -> Iterator[Plan]:
     answers, start = consult(model, focus), Plan(model)
-    yield from answers.endings
+    # The penalty comes last, since each other step may add or remove separation.
+    yield from (_penalised(plan) or plan for plan in answers.endings)
+    yield from filter(None, [_penalised(start)])
     if answers.shaped.has(scale.SUBJECT) or (answers.shaped.has(family.SUBJECT) and model.offers("linear")):
         yield consult(model, focus, rescale=False).endings[0]
     elif answers.shaped.has(family.SUBJECT) and (fault := family.dispersion(model)):
         yield from filter(None, map(start.then, family.other_variances(model, fault)))
 
 
+def _penalised(plan: Plan) -> Plan | None:
+    return (step := family.firth(plan.model)) and plan.then(step)
+
+
 def _clears(trial: _Trial, fault: Fault) -> bool:
-    """Standard errors change no fit, so they clear none of its faults, even if they blunt the test of one."""
+    """Standard errors and a penalty leave the model as it is, so they clear no fault by blunting the test of it."""
     if all(step.kind == "errors" for step in trial.plan.steps) and fault.kind not in (*_OF_THE_ERRORS, "family"):
+        return False
+    if all("penalty" in step.changes for step in trial.plan.steps) and fault.kind != "separation":
         return False
     others = trial.partial and fault.kind == "curvature" and any("curvature" in s.mends for s in trial.plan.steps)
     after = [other for other in trial.after if not others or other.subject == fault.subject]

@@ -164,10 +164,10 @@ def _of_likelihoods(fit: GLMFit, k: int) -> Tested:
         ranking = ranking.at[argmax(only(fit.mask, fit.y * jnp.exp(-fit.offset)))].set(-jnp.inf)
     cases, others = refitted(pvalue_without, ranking, fit.mask)
     f = test.statistic if isinstance(test, FTest) else test.statistic / positive(test.df)
-    if k == 1:  # the score has the sign of the estimate, even of an infinite one
+    if k == 1:  # the score has the sign of an estimate that is infinite
         eta = family.or_harmless(working(reduced).mask, reduced.linear_predictor)
         scores = used(working(reduced), fit.weights * family.score(eta, fit.y, spread_of(reduced))[0] * fit.X[:, -1])
-        f = only(~jnp.isnan(f), jnp.sign(scores.sum()) * sqrt(f))
+        f = only(~jnp.isnan(f), jnp.sign(jnp.where(jnp.isnan(fit.coef[-1]), scores.sum(), fit.coef[-1])) * sqrt(f))
     return f, test.log_pvalue, cases, others
 
 

@@ -140,7 +140,14 @@ def _solve(share: Array, right: Array, directions: Array, size: Array) -> tuple[
     rest = sweep(jnp.eye(len(share), dtype=share.dtype) - share, jnp.full(len(share), floor))
     free = lax.stop_gradient(jnp.where(rest.kept, 0, rest.unit))
     lost = jnp.any(jnp.abs(lax.stop_gradient(directions) @ free) > eps**0.3 * norm(free), axis=1)
-    return rest.inverse @ (right @ rest.inverse), lost, ~rest.kept.all()
+
+    def consistent() -> Array:
+        """A penalised fit's residuals have a part along the free directions, which no step can answer."""
+        along = free @ sweep(free.T @ free, jnp.zeros_like(right)).inverse
+        return right - along @ (right @ along)
+
+    singular = ~rest.kept.all()
+    return rest.inverse @ (rarely(singular, consistent, right) @ rest.inverse), lost, singular
 
 
 def _each(function: Callable[..., tuple[Array, ...]], shares: Array, *others: Array) -> tuple[Array, ...]:

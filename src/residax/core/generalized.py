@@ -11,7 +11,7 @@ from residax.core.status import Status
 
 
 class GLMFit(Record):
-    """A generalized linear model. In a batch, each field but `family` and `link` has the leading axes.
+    """A generalized linear model. In a batch, each field but the names has the leading axes.
 
     Under `SEPARATION`, some cases are fitted exactly in the limit. Their residuals are 0, their linear predictor is
     infinite, and their other case statistics are NaN. Everything else comes from the remaining cases.
@@ -20,7 +20,7 @@ class GLMFit(Record):
     values, residuals and deviance, but its standard errors and deletion statistics do not exist, and are NaN.
 
     Attributes:
-        family, link: their names.
+        family, link, penalty: their names. By default there is no penalty, and it is None.
         X, y, weights, offset: the data as given. By default `weights` is all ones, and `offset` all zeros.
         coef, stderr: (p); NaN for a column that is aliased or switched off, or that has no finite estimate.
         linear_predictor, fitted, residuals: (n) X coef + offset, the mean, and y less the mean.
@@ -55,6 +55,7 @@ class GLMFit(Record):
     _working: Fit  # without its `X`
     family: str = dataclasses.field(metadata={"static": True})
     link: str = dataclasses.field(metadata={"static": True})
+    penalty: str | None = dataclasses.field(default=None, metadata={"static": True})
 
 
 AnyFit: TypeAlias = Fit | GLMFit

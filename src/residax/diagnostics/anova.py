@@ -17,9 +17,9 @@ from residax.core.shapes import Flag
 from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
 from residax.inference.hypothesis import HypothesisTest, f_ratio, f_test
-from residax.models.estimators import Needs, dispersion_df, estimator_of, is_linear
+from residax.models.estimators import Needs, dispersion_df, estimator_of, glm_estimator, is_linear
 from residax.models.families import Family
-from residax.models.responses import log_likelihood
+from residax.models.responses import log_likelihood, problem_of
 from residax.numerics.guards import count, only, positive, sum_squares
 from residax.runtime.arrays import to_numpy
 from residax.runtime.kernel import kernel
@@ -84,8 +84,9 @@ def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
 
     The test takes the errors to be independent and of equal variance. For any others, use `wald_test`.
 
-    Two GLMs must have the same family and link. With a known dispersion the test is the likelihood-ratio chi-square,
-    which still holds under separation. An F test also has the field `df_denominator`.
+    Two GLMs must have the same family, link and penalty. With a known dispersion the test is the likelihood-ratio
+    chi-square, which still holds under separation. For Firth's fits, the reduced model is fitted again under the full
+    one's penalty (R: `logistf::logistftest`). An F test also has the field `df_denominator`.
     """
     test: HypothesisTest = _compare(reduced, full)
     if not tracing() and (undefined := np.isnan(to_numpy(test.statistic))).any():
@@ -138,6 +139,7 @@ def likelihood_ratio(reduced: GLMFit, full: GLMFit, nested: Flag | bool = True) 
     drop = reduced.deviance - full.deviance
     if full.family == "negative_binomial":  # each has its own theta
         drop = 2 * (log_likelihood(full) - log_likelihood(reduced))
+    drop = glm_estimator(full).ratio(drop, problem_of(reduced), problem_of(full), full.linear_predictor)
     defined = nested & ~jnp.isnan(drop) & (reduced.dispersion > 0)
     df = full.df_resid if Family.of(full).knows_dispersion else dispersion_df(full)
     return deviance_test(full, defined, drop, full.rank - reduced.rank, jnp.nan_to_num(full.dispersion) * df, df)

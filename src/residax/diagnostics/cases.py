@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from residax.core.cases import deletable, predictable, prediction_errors, pulls, scalable, variance
 from residax.core.generalized import AnyFit, absorbed_factors, working
-from residax.core.model import Fit
+from residax.core.model import Fit, used
 from residax.core.records import Record
 from residax.core.shapes import Design, PerCase, Scalar
 from residax.models.estimators import Needs, dispersion_df, estimator_of
@@ -64,8 +64,8 @@ def pearson_residuals(fit: AnyFit) -> PerCase:
 @kernel()
 def semistudentized_residuals(fit: AnyFit) -> PerCase:
     """e / s."""
-    last = working(fit)
-    return only(last.mask & (last._sse > 0), _as_response(fit, last._pearson) * inverse_sqrt(variance(last)))
+    last, e = working(fit), estimator_of(fit).pearson_residuals(fit)
+    return only(last.mask & (last._sse > 0), used(last, e) * inverse_sqrt(variance(last)))
 
 
 @kernel()

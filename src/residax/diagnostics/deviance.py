@@ -30,12 +30,13 @@ def test_of_square(fit: GLMFit, u: PerCase) -> HypothesisTest:
 
 
 def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
-    family, problem, last = Family.of(fit), problem_of(fit), working(fit)
+    estimator, family, smaller, last = glm_estimator(fit), Family.of(fit), problem_of(fit), working(fit)
     new = extend(last, weighted(last, column)[:, None]).defined
-    problem = problem._replace(data=problem.data.widened(column, new))
+    problem = smaller._replace(data=smaller.data.widened(column, new))
     start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
-    best = glm_estimator(fit).optimum(Search(), problem, problem.plain()._span, start)
+    best = estimator.optimum(Search(), problem, problem.plain()._span, start)
     problem = problem.on(best.rows)
     solution = factorise(problem.linearised(family, best.eta, best.spread))[1]
-    drop, df = fit.deviance - problem.deviance(family, best.eta, best.spread), count(best.rows) - solution.span.rank
-    return deviance_test(fit, new & best.converged, drop, jnp.int32(1), solution.sse, jnp.where(last.nobs > 0, df, 0))
+    drop = estimator.ratio(fit.deviance - problem.deviance(family, best.eta, best.spread), smaller, problem, best.eta)
+    df = jnp.where(last.nobs > 0, count(best.rows) - solution.span.rank, 0)
+    return deviance_test(fit, new & best.converged & ~jnp.isnan(drop), drop, jnp.int32(1), solution.sse, df)

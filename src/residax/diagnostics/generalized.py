@@ -73,7 +73,11 @@ def overdispersion(fit: GLMFit, are_trials: Array | bool) -> HypothesisTest:
         terms, variance = (w * (y - mean)) ** 2 - w * y + last._leverage * w * mean, 2 * (w * mean) ** 2
     else:
         several, unit = (w > 1) & are_trials, positive(w * responses.variances(fit))
-        terms = last._pearson**2 * w - w * (y * (1 - mean) ** 2 + (1 - y) * mean**2) / unit + last._leverage * (w - 1)
+        terms = (
+            used(last, estimator_of(fit).pearson_residuals(fit)) ** 2 * w
+            - w * (y * (1 - mean) ** 2 + (1 - y) * mean**2) / unit
+            + last._leverage * (w - 1)
+        )
         terms, variance = jnp.where(several, terms, 0), jnp.where(several, 2 * w * (w - 1), 0)
     z = terms.sum() * inverse_sqrt(variance.sum())
     return result(only((variance.sum() > 0) & (last.df_resid > 0), z), fit.nobs, log_ndtr(-z))

@@ -10,8 +10,8 @@ from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
 from residax.core.shapes import Scalar
-from residax.models.estimators import dispersion_df, is_linear
-from residax.models.responses import log_likelihood
+from residax.models.estimators import dispersion_df, glm_estimator, is_linear
+from residax.models.responses import log_likelihood, problem_of
 from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import only, positive
 from residax.runtime.kernel import kernel
@@ -43,7 +43,8 @@ def goodness_of_fit(fit: AnyFit) -> GoodnessOfFit:
 
     For a GLM, R-squared is the share of the null deviance that is explained, and the F is the drop in deviance for each
     df over the dispersion, with a chi-square test if that is known. Theta and an estimated dispersion count as
-    parameters. The quasi families have no likelihood, so their AIC and BIC are NaN.
+    parameters. The quasi families have no likelihood, so their AIC and BIC are NaN. For Firth's fit, the F is
+    from the penalised likelihood ratio, and the rest from the plain likelihood at its estimate.
     """
     if not is_linear(fit, "`goodness_of_fit`"):
         return _goodness_of_glm(fit)
@@ -73,7 +74,10 @@ def _goodness_of_glm(fit: GLMFit) -> GoodnessOfFit:
     n, df_model, last = positive(fit.nobs).astype(fit.y.dtype), fit.rank - fit.has_intercept, working(fit)
     known, deviance, null = fit.null_deviance > 0, jnp.nan_to_num(fit.deviance), positive(fit.null_deviance)
     drop = jnp.where(df_model > 0, jnp.maximum(null - deviance, 0), 0)
-    f = only(known & (df_model > 0) & (fit.dispersion > 0), drop / positive(df_model) / positive(fit.dispersion))
+    problem = problem_of(fit)
+    ratio = glm_estimator(fit).ratio(drop, problem.null(fit.has_intercept), problem, fit.linear_predictor)
+    f = jnp.where(ratio > 0, ratio, 0) / positive(df_model) / positive(fit.dispersion)
+    f = only(known & (df_model > 0) & (fit.dispersion > 0) & ~jnp.isnan(ratio), f)
     likelihood, parameters = log_likelihood(fit), fit.rank + (fit.family not in ("binomial", "poisson"))
     adjusted = 1 - (1 - drop / null) * (n - fit.has_intercept) / positive(fit.df_resid)
     return GoodnessOfFit(

@@ -2,7 +2,7 @@
 
 All three take `weights`, `mask`, `absorb` and `dtype` as `fit` does, and `chunk_size`, `devices` and `progress` as
 `map_models` does. Every model gets what a separate `fit` would give it, with its own missing rows, rank and status.
-With `family`, and perhaps `link` and `offset`, it gets what `glm` would.
+With `family`, and perhaps `link`, `penalty` and `offset`, it gets what `glm` would.
 """
 
 import functools
@@ -74,6 +74,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         absorb: Any = None,
         family: str | None = None,
         link: str | None = None,
+        penalty: str | None = None,
         offset: Any = None,
         statistic: Statistic = summarize,
         dtype: DTypeLike | None = None,
@@ -85,7 +86,7 @@ def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
         screen, schedule = describe(*args, **named), read_schedule(chunk_size, devices, progress)
         if family is None and offset is not None:
             raise ValueError("`offset` needs a `family`. For least squares, subtract it from `y`.")
-        estimator = read_estimator(family, link, absorbs=absorb is not None)
+        estimator = read_estimator(family, link, penalty, absorbs=absorb is not None)
         given = {"weights": weights, "mask": mask, "offset": offset, "absorb": absorb}
         optional = {name: value for name, value in given.items() if value is not None}
         arrays = {name: left_on_disk(value) for name, value in (screen.arrays | optional).items()}

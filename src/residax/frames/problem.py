@@ -62,6 +62,7 @@ class Problem:
     variance: tuple[Any, ...] | None = None  # the model of it that gave the `estimated` weights
     trials: bool = False  # the weights count a proportion's trials, even if each row has all successes or none
     untidy: tuple[str, ...] = ()  # a sentence for each factor whose levels look mistyped
+    penalty: str | None = None
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -106,13 +107,13 @@ class Problem:
         bad |= False if self.groups is None else self._ungrouped
         return dataclasses.replace(self, y=np.where(bad & ~kept, np.nan, self.y))
 
-    def with_family(self, family: str | None, link: str | None) -> "Problem":
-        estimator = read_estimator(family, link, absorbs=bool(self.names.absorbed))
-        return dataclasses.replace(self, family=family, link=family and estimator.family.link_name)
+    def with_family(self, family: str | None, link: str | None, penalty: str | None = None) -> "Problem":
+        estimator = read_estimator(family, link, penalty, absorbs=bool(self.names.absorbed))
+        return dataclasses.replace(self, family=family, link=family and estimator.family.link_name, penalty=penalty)
 
     @functools.cached_property
     def estimator(self) -> Estimator[Any]:
-        return read_estimator(self.family, self.link, absorbs=bool(self.names.absorbed))
+        return read_estimator(self.family, self.link, self.penalty, absorbs=bool(self.names.absorbed))
 
     @property
     def is_normal(self) -> bool:

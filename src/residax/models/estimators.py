@@ -9,28 +9,35 @@ from residax.core.model import Fit
 from residax.core.shapes import AnyArray
 from residax.models.estimator import Estimator, Need, Rows
 from residax.models.families import Family
+from residax.models.firth import Firth
 from residax.models.least_squares import LeastSquares
 from residax.models.likelihood import MaximumLikelihood
+from residax.runtime.reading.arguments import choose
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
 
 
-def read_estimator(family: str | None, link: str | None, *, absorbs: bool = False) -> Estimator[Any]:
+PENALTIES: dict[str | None, type[MaximumLikelihood]] = {None: MaximumLikelihood, "firth": Firth}
+
+
+def read_estimator(
+    family: str | None, link: str | None, penalty: str | None, *, absorbs: bool = False
+) -> Estimator[Any]:
     """Raises unless they go together."""
     if family is None:
-        if link is not None:
-            raise ValueError("`link` needs a `family`.")
+        if link is not None or penalty is not None:
+            raise ValueError(f"`{'penalty' if link is None else 'link'}` needs a `family`.")
         return LeastSquares(absorbs)
     if absorbs:
         raise ValueError(
             "Only a least-squares fit can absorb effects. In a GLM, make them a factor of the model: + C(firm)."
         )
-    return MaximumLikelihood(Family.read(family, link))
+    return PENALTIES[choose(penalty, "penalty", tuple(PENALTIES))](Family.read(family, link))
 
 
 def glm_estimator(fit: GLMFit) -> MaximumLikelihood:
-    return MaximumLikelihood(Family.of(fit))
+    return PENALTIES[fit.penalty](Family.of(fit))
 
 
 # By exact type, so that a new kind of fit cannot pass for the one that it extends.

@@ -29,7 +29,8 @@ _ADVICE = {
     "family's range: add an intercept, or try the default link.",
     Status.SEPARATION: "Some cases can be predicted exactly, as in a level with no events, so a coefficient would be "
     "infinite. It is NaN, and the others have their limits. `fit.linear_predictor` is infinite for those cases. "
-    "Test the term with `compare`, merge the level with another, or use a penalised fit.",
+    "Test the term with `compare`, merge the level with another, "
+    'or use penalty="firth".',
     Status.BOUNDARY: "The best fit puts some means on the boundary of their range, as a rate of 0 or a probability of "
     "1 is. The coefficients and deviance are those of that fit, but its standard errors and influence statistics do "
     "not exist, and are NaN. `compare` gives a rough test. The link may not suit, so try the family's default. For "

@@ -5,7 +5,7 @@ from jax.typing import DTypeLike
 from residax.core.fitting import as_data
 from residax.core.generalized import GLMFit
 from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
-from residax.models.estimators import read_estimator
+from residax.models.estimators import PENALTIES, read_estimator
 from residax.models.families import DEFAULT_LINKS
 from residax.models.links import LINKS
 from residax.runtime.kernel import kernel
@@ -19,6 +19,7 @@ _ROW = Numbers("n")
     y=_ROW,
     family=one_of(*DEFAULT_LINKS),
     link=one_of(*LINKS),
+    penalty=one_of(*PENALTIES),
     weights=_ROW,
     offset=_ROW,
     mask=Flags("n"),
@@ -30,6 +31,7 @@ def glm(
     family: str,
     *,
     link: str | None = None,
+    penalty: str | None = None,
     weights: PerCase | None = None,
     offset: PerCase | None = None,
     mask: CaseFlags | None = None,
@@ -47,6 +49,9 @@ def glm(
             A binomial `y` is 0 or 1, or a proportion with the numbers of trials as `weights`.
         link: "log", "inverse" or "identity", and for proportions also "logit", "probit" or "cloglog". The default is
             "logit" for proportions, "log" for counts, "inverse" for "gamma" and "identity" for "gaussian".
+        penalty: "firth" adds half the log-determinant of the information to the log-likelihood (R: `brglm2::brglmFit`).
+            That removes most of the small-sample bias, and every estimate is finite, even under separation. It is for
+            "binomial" with the logit link and "poisson" with the log link. Likelihood ratios are then penalised too.
         weights: (n) a case of weight w counts as the mean of w responses.
         offset: (n) a term with a coefficient of 1, such as the logarithm of an exposure.
 
@@ -54,4 +59,4 @@ def glm(
     >>> fit.coef.round(2)
     array([0.21, 0.66])
     """
-    return read_estimator(family, link).fit(as_data(X, y, weights, mask, columns), offset)
+    return read_estimator(family, link, penalty).fit(as_data(X, y, weights, mask, columns), offset)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jax import lax
 from residax.core.cases import prediction_errors
 from residax.core.fitting import data_of, factorise, solve
 from residax.core.generalized import GLMFit, on_boundary, working
-from residax.core.model import Data, Fit, assemble
+from residax.core.model import Data, Fit, Solution, assemble
 from residax.core.shapes import AnyArray, ColumnFlags, Count, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.core.status import Status, as_status
@@ -26,6 +27,9 @@ from residax.numerics.guards import inverse_sqrt, largest, norm, only, positive,
 @dataclasses.dataclass(frozen=True)
 class MaximumLikelihood(Estimator[GLMFit]):
     family: Family
+
+    penalty: ClassVar[str | None] = None
+    interpolates: ClassVar[bool] = True  # a case of leverage 1 is fitted exactly
 
     @property
     def name(self) -> str:
@@ -48,9 +52,15 @@ class MaximumLikelihood(Estimator[GLMFit]):
     def optimum(self, search: Search, problem: Problem, span: Span, start: Start) -> Optimum:
         return optimum(self.family, search, problem, span, start)
 
+    def ratio(self, drop: Scalar, smaller: Problem, larger: Problem, eta: PerCase) -> Scalar:
+        """The likelihood ratio statistic, given the `drop` in deviance, and the larger model's optimum."""
+        return drop
+
+    def working_parts(self, problem: Problem, best: Optimum) -> tuple[Data, Solution]:
+        return factorise(problem.linearised(self.family, best.eta, best.spread), hopeful=True)
+
     def last_fit(self, problem: Problem, best: Optimum) -> Fit:
-        """The working fit."""
-        data, solution = factorise(problem.linearised(self.family, best.eta, best.spread), hopeful=True)
+        data, solution = self.working_parts(problem, best)
         if self.family.knows_dispersion:
             df = (data.mask.sum() - solution.span.rank).astype(data.y.dtype)
             deletion = solution.deletion._replace(deleted_sse=jnp.where(solution.deletion.slack > 0, df - 1, df))
@@ -61,7 +71,7 @@ class MaximumLikelihood(Estimator[GLMFit]):
     def null_deviance(self, problem: Problem, spread: Scalar, constant: Flag, shifted: bool) -> Scalar:
         family, data = self.family, problem.data
         if shifted:
-            problem = problem._replace(data=data._replace(X=jnp.ones_like(data.y)[:, None], columns=constant[None]))
+            problem = problem.null(constant)
             start = lax.stop_gradient(cold_start(family, problem))._replace(spread=spread)
             best = self.optimum(Search(), problem, problem.plain()._span, start)
             gaps = jnp.abs(family.link.mean(best.eta) - data.y) > 4 * tolerances(data.y).noise * jnp.abs(data.y)
@@ -96,8 +106,8 @@ class MaximumLikelihood(Estimator[GLMFit]):
         return jnp.where(on_boundary(fit), fit.df_resid, fit._working.df_resid)
 
     def pearson_residuals(self, fit: GLMFit) -> PerCase:
-        direct = jnp.nan_to_num(fit.residuals) * inverse_sqrt(variances(fit))
-        values = jnp.where(on_boundary(fit), direct, self.family.as_response(fit._working._pearson))
+        last, direct = fit._working, jnp.nan_to_num(fit.residuals) * inverse_sqrt(variances(fit))
+        values = jnp.where(on_boundary(fit) | (last._slack == 0), direct, self.family.as_response(last._pearson))
         return only(~jnp.isnan(fit.fitted), values)
 
     def deviance_residuals(self, fit: GLMFit) -> PerCase:
@@ -139,7 +149,7 @@ def _solve(estimator: MaximumLikelihood, data: Data, offset: PerCase | None, war
     if family.reaches_bounds and not fixed:
         dispersion = jnp.where(boundary, _pearsons_dispersion(family, problem, best, located.df_resid), dispersion)
     stderr = only(kept, norm(last._span.inverse, 1) if fixed else last.stderr)
-    exact = ((last._slack == 0) | (last._sse == 0)) & ~boundary
+    exact = ((last._slack == 0) | (last._sse == 0)) & ~boundary & estimator.interpolates
     mean = jnp.where(parted, problem.data.y > 0, jnp.where(exact, problem.data.y, family.link.mean(best.eta)))
     limit = jnp.where(family.sides(data.y) > 0, jnp.inf, -jnp.inf)
     flags = {
@@ -155,6 +165,7 @@ def _solve(estimator: MaximumLikelihood, data: Data, offset: PerCase | None, war
     return GLMFit(
         family=family.name,
         link=family.link_name,
+        penalty=estimator.penalty,
         X=data.X,
         y=data.y,
         weights=data.weights,

@@ -29,6 +29,10 @@ class Problem(NamedTuple):
     def on(self, rows: CaseFlags) -> "Problem":
         return Problem.of(self.data._replace(mask=rows), self.offset)
 
+    def null(self, constant: Flag) -> "Problem":
+        """With the offset alone, and perhaps a constant."""
+        return self._replace(data=self.data._replace(X=jnp.ones_like(self.offset)[:, None], columns=constant[None]))
+
     def plain(self) -> Fit:
         """The design alone, with no weights. It decides the rank, which vanishing weights could seem to lower."""
         ones = jnp.ones_like(self.offset)

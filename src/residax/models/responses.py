@@ -45,7 +45,8 @@ def _point(fit: GLMFit) -> tuple[Family, PerCase, PerCase, PerCase]:
 def unit_deviances(fit: GLMFit) -> PerCase:
     """0 for a case that is fitted exactly, and in rows not in use."""
     family, eta, y, weights = _point(fit)
-    counts = inner_rows(fit) & (on_boundary(fit) | ((fit._working._slack > 0) & (fit._working._sse > 0)))
+    exact = ((fit._working._slack == 0) | (fit._working._sse == 0)) & (fit.residuals == 0)
+    counts = inner_rows(fit) & (on_boundary(fit) | ~exact)
     return jnp.where(counts, weights * family.deviance(eta, y, spread_of(fit)), 0)
 
 

@@ -54,7 +54,7 @@ def dispersion_df(fit: Any) -> float:
 
 @_beside(_cases.pearson_residuals)
 def pearson_residuals(fit: GLMFit) -> Array:
-    if fit.status & _model.Status.BOUNDARY:
+    if fit.status & _model.Status.BOUNDARY or fit.penalty:
         return fit.residuals * checks.with_limits(fit, np.sqrt(fit._model.w / fit._model.variance(fit._eta)))
     return np.sign(fit.residuals) * checks.with_limits(fit, np.abs(fit._last._ols.residuals))
 
@@ -188,6 +188,8 @@ def compare(reduced: GLMFit, full: GLMFit) -> Result:
     nested = nested and all(
         in_span(full._design._Z, v) for v in (*reduced._design._Z.T, reduced.offset[rows] - full.offset[rows])
     )
+    if full.penalty and nested and rows.any():
+        drop = full._model.penalised_ratio(reduced._design._Z, reduced.offset[rows], full._design._Z)
     sse = np.nansum(pearson_residuals(full) ** 2)
     return checks.deviance_test(full, drop if nested else np.nan, full.rank - reduced.rank, sse, full._df)
 
@@ -196,10 +198,13 @@ def compare(reduced: GLMFit, full: GLMFit) -> Result:
 def goodness_of_fit(fit: GLMFit) -> Result:
     likelihood, k = checks.log_likelihood(fit), fit.rank + (fit.family not in ("binomial", "poisson"))
     null, df = or_nan(fit.null_deviance * (fit.null_deviance > 1e-20)), fit.rank - fit.has_intercept
-    f = np.maximum(null - fit.deviance, 0) / or_nan(df) / sigma(fit) ** 2
+    drop, deviance = null - fit.deviance, np.minimum(fit.deviance, null) if fit.penalty else fit.deviance
+    if fit.penalty and fit.nobs:
+        drop = fit._model.penalised_ratio(np.ones((fit.nobs, 1)) * fit.has_intercept, fit._model.offset, fit._design._Z)
+    f = np.maximum(drop, 0) / or_nan(df) / sigma(fit) ** 2
     return Result(
-        r_squared=1 - fit.deviance / null,
-        adj_r_squared=1 - fit.deviance / or_nan(fit.df_resid) / (null / or_nan(fit.nobs - fit.has_intercept)),
+        r_squared=1 - deviance / null,
+        adj_r_squared=1 - deviance / or_nan(fit.df_resid) / (null / or_nan(fit.nobs - fit.has_intercept)),
         f_statistic=f,
         f_pvalue=stats.chi2.sf(f * df, df) if np.isinf(fit._df) else stats.f.sf(f, df, fit._df),
         log_likelihood=likelihood,

@@ -10,6 +10,7 @@ from scipy import linalg, optimize, special, stats
 
 from residax.reference._algebra import Array, choose, in_span, least_squares, lengths, or_nan, to_unit
 from residax.reference._bounds import TOUCHING, least_within, limits
+from residax.reference._firth import Penalised, basis
 from residax.reference._model import Fit, Status, expand, fit
 
 # The link, its inverse, one less that, and the inverse's slope.
@@ -34,6 +35,7 @@ class Model:
     w: Array
     offset: Array
     theta: float = np.inf
+    penalty: str | None = None
 
     def on(self, rows: Array) -> "Model":
         return dataclasses.replace(self, y=self.y[rows], w=self.w[rows], offset=self.offset[rows])
@@ -70,7 +72,7 @@ class Model:
         sides -= (self.y <= 0) & (self.link not in ("identity", "inverse"))
         sides += (self.y == 0) & (self.link == "inverse")
         ends, p = sides != 0, X.shape[1]
-        if not ends.any() or not p:
+        if not ends.any() or not p or self.penalty:
             return np.zeros(len(X), bool)
         X, k = to_unit(X), int(ends.sum())
         program = optimize.linprog(
@@ -94,6 +96,8 @@ class Model:
         """
         if not len(X):
             return self.y
+        if self.penalty:
+            return self._penalised(X).maximum(X, self.offset)
         middle = (np.abs(self.y).mean() + 0.5) / 2 if self.kind == "binomial" else np.abs(self.y).mean() or 1
         link, ends = LINKS[self.link][0], limits(self.kind, self.link)
         if np.isinf(ends).all():
@@ -117,6 +121,14 @@ class Model:
         Z = Z[:, lengths(Z) > 1e-10]
         start = rest.offset + Z @ np.linalg.lstsq(Z, rough[~held] - rest.offset)[0]
         return np.where(held, eta, expand(rest._scoring(Z, start, rest.deviances(start).sum()), ~held))
+
+    def _penalised(self, X: Array) -> Penalised:
+        return Penalised(self.kind == "binomial", self.y, self.w, basis(X))
+
+    def penalised_ratio(self, smaller: Array, offset: Array, larger: Array) -> float:
+        """Twice what the `larger` design gains over the `smaller` with its own `offset`, both under its penalty."""
+        model = self._penalised(larger)
+        return 2 * (model.at(model.maximum(larger, self.offset))[0] - model.at(model.maximum(smaller, offset))[0])
 
     def _scoring(self, X: Array, eta: Array, best: float) -> Array:
         """From `eta`, whose deviance is `best`; or infinity, if the columns cannot give it."""
@@ -172,6 +184,7 @@ class GLMFit:
 
     family: str
     link: str
+    penalty: str | None
     X: Array
     y: Array
     weights: Array
@@ -204,12 +217,21 @@ class GLMFit:
         return self.linear_predictor[self._inner]
 
 
+def _held_at(last: Fit, predictor: Array) -> Fit:
+    """The weighted fit at a penalised estimate, which is not its own optimum."""
+    held = predictor[last.mask] * last._root
+    ols = last._ols._replace(coef=least_squares(last._Z, held).coef, residuals=np.where(last._alone, 0, last._z - held))
+    coef, residuals = expand(ols.coef, last._kept), expand(ols.residuals / last._root, last.mask)
+    return dataclasses.replace(last, coef=coef, residuals=residuals, _ols=ols, _penalised=True)
+
+
 def glm(
     X: ArrayLike,
     y: ArrayLike,
     family: str,
     *,
     link: str | None = None,
+    penalty: str | None = None,
     weights: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -219,13 +241,18 @@ def glm(
     """Set the separated rows aside, and iterate weighted least squares on the rest."""
     X, y, kind = np.array(X, float), np.array(y, float), family.removeprefix("quasi")
     link = link or choose(_USUAL, kind, "family")
+    if penalty is not None and (penalty, family, link) not in (
+        ("firth", "binomial", "logit"),
+        ("firth", "poisson", "log"),
+    ):
+        raise ValueError(f"There is no penalty {penalty!r} for {family} with the {link} link.")
     w, shift = (
         np.full(len(y), usual) if a is None else np.array(a, float) for a, usual in ((weights, 1.0), (offset, 0.0))
     )
     impossible = {"gaussian": False, "gamma": y <= 0, "binomial": (y < 0) | (y > 1)}.get(kind, y < 0)
     checked = np.where(np.isnan(y) | np.isnan(shift), np.nan, np.where(impossible | np.isinf(shift), np.inf, y))
     design = fit(X, checked, weights=np.where((w > 0) & (w < np.inf), 1, w), mask=mask, columns=columns)
-    rows, Z, model = design.mask.copy(), design._Z, Model(kind, link, y, w, shift)
+    rows, Z, model = design.mask.copy(), design._Z, Model(kind, link, y, w, shift, penalty=penalty)
     rows[design.mask] = rest = ~model.on(design.mask).separated(Z)
     if kind == "negative_binomial" and rest.any():
         model = dataclasses.replace(model, theta=model.on(rows).with_best_theta(Z[rest]).theta)
@@ -236,6 +263,8 @@ def glm(
     inner, boundary = rows & ~pinned & converged, bool(pinned.any())
     z, working = (expand(values, inner) for values in model.on(inner).linearised(whole[inner]))
     last = located = fit(X, z, weights=working, mask=inner & (not boundary), columns=columns)
+    if penalty:
+        last = located = _held_at(last, whole - shift)
     df, dispersion = last.df_resid, last.sigma**2
     if boundary:
         located = fit(X, whole - shift, mask=rows, columns=columns)
@@ -254,6 +283,7 @@ def glm(
     return GLMFit(
         family=family,
         link=link,
+        penalty=penalty,
         X=X,
         y=y,
         weights=w,
@@ -264,7 +294,9 @@ def glm(
         linear_predictor=np.where(parted, np.where((y > 0) | (link == "inverse"), np.inf, -np.inf), whole),
         fitted=mean,
         residuals=y - mean,
-        deviance=model.on(rows).deviances(eta).sum() * (boundary or last._ols.sse > 0) if known else np.nan,
+        deviance=model.on(rows).deviances(eta).sum() * bool(boundary or penalty or last._ols.sse > 0)
+        if known
+        else np.nan,
         null_deviance=model.on(design.mask).least_deviance(constant)[0] if known else np.nan,
         dispersion=dispersion,
         theta=model.theta if known and kind == "negative_binomial" else np.nan,

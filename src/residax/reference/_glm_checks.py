@@ -24,7 +24,7 @@ def _is_binary(fit: GLMFit) -> bool:
 
 def deviance_residuals(fit: GLMFit) -> Array:
     """The signed roots of the terms of the deviance."""
-    exact = (leverage(fit._last)[fit._inner] == 1) | (fit.deviance == 0)
+    exact = ((leverage(fit._last)[fit._inner] == 1) & (not fit.penalty)) | (fit.deviance == 0)
     terms = np.where(exact, 0, np.maximum(fit._model.deviances(fit._eta), 0))
     return np.sign(fit.residuals) * with_limits(fit, np.sqrt(terms))
 
@@ -82,6 +82,8 @@ def square_test(fit: GLMFit, u: Array, *, centred: bool = True) -> Result:
     square = to_unit(centre(u, last._root**2) if centred and last.has_intercept else u) ** 2
     if in_span(X, square) or not (np.isinf(fit._df) or last._ols.sse):
         return deviance_test(fit, np.nan, 1, last._ols.sse, last.df_resid)
+    if fit.penalty:
+        return chi2_test(max(fit._model.penalised_ratio(X, fit._model.offset, np.column_stack([X, square])), 0), 1)
     deviance, larger = fit._model.least_deviance(np.column_stack([X, square]))
     return deviance_test(fit, fit.deviance - deviance, 1, larger._ols.sse, larger.df_resid)
 

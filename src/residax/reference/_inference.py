@@ -11,7 +11,6 @@ from residax.reference._algebra import (
     Result,
     choose,
     in_span,
-    least_squares,
     lengths,
     or_nan,
     projection,
@@ -44,7 +43,7 @@ def _members(fit: Fit, groups: ArrayLike) -> list[Array]:
 
 
 def _change(fit: Fit, rows: Array) -> Array:
-    return fit._ols.coef - least_squares(np.delete(fit._Z, rows, 0), np.delete(fit._z, rows)).coef
+    return fit._ols.coef - fit._without(rows).coef
 
 
 def informative(fit: Fit, labels: Array) -> list[Array]:

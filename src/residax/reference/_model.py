@@ -71,10 +71,21 @@ class Fit:
     _dummies: Array = dataclasses.field(repr=False)
     _factors: list[Array] = dataclasses.field(repr=False)  # the labels of the rows in use
 
+    _penalised: bool = dataclasses.field(default=False, repr=False)  # the working fit of such a GLM
+
+    def _without(self, rows: Any) -> Solution:
+        """A refit. Under a penalty, one step instead, in which the penalty's slope stays as it is."""
+        refit, ols = least_squares(np.delete(self._Z, rows, 0), np.delete(self._z, rows)), self._ols
+        if not self._penalised:
+            return refit
+        Q, rows = self._Z @ ols.root, np.atleast_1d(rows)
+        inverse = np.linalg.pinv(np.delete(Q, rows, 0), rtol=1e-9)
+        return refit._replace(coef=ols.coef - ols.root @ inverse @ inverse.T @ Q[rows].T @ ols.residuals[rows])
+
     @functools.cached_property
     def _refits(self) -> list[Solution]:
         """The fit without each case in turn."""
-        return [least_squares(np.delete(self._Z, i, 0), np.delete(self._z, i)) for i in range(self.nobs)]
+        return [self._without(i) for i in range(self.nobs)]
 
     @functools.cached_property
     def _alone(self) -> Array:

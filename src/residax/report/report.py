@@ -51,6 +51,7 @@ def diagnose(
     labels: Any = None,
     family: str | None = None,
     link: str | None = None,
+    penalty: str | None = None,
     groups: Any = None,
     covariance: str | None = None,
     focus: str | None = None,
@@ -69,7 +70,7 @@ def diagnose(
         weights: precision weights, or the name of their column.
         rules: the cut-offs that plots draw and that `cases["flagged"]` uses; see `cutoffs`. Findings do not use them.
         labels: a label for each row, or the name of their column. By default a pandas index, or else positions.
-        family, link: for a generalized linear model, as in `glm`. By default the fit is by least squares.
+        family, link, penalty: for a generalized linear model, as in `glm`. By default the fit is by least squares.
         groups: a label for each row, or the name of their column, if rows come in groups such as schools. A list of
             two names, or a dict of two sets of labels, gives two-way clusters.
         covariance: the kind of standard errors: "classical", or a kind of `robust_covariance`. With `groups` the
@@ -88,8 +89,8 @@ def diagnose(
     given = tuple(value for value in (data, y) if value is not None)
     claim = None
     if is_estimator(model):
-        if family or link:
-            raise TypeError("A fitted model has its own family and link. Change them with `report.refit`.")
+        if family or link or penalty:
+            raise TypeError("A fitted model has its own family, link and penalty. Change them with `report.refit`.")
         read = functools.partial(from_formula, scope=callers_names())
         problem, claim = from_estimator(model, given, weights, labels, read)
     elif len(given) != 1:
@@ -98,9 +99,9 @@ def diagnose(
         )
     elif isinstance(model, str):
         options = {"weights": weights, "labels": labels, "family": family, "reserved": tuple(named_ways(groups))}
-        problem = from_formula(model, given[0], callers_names(), **options).with_family(family, link)
+        problem = from_formula(model, given[0], callers_names(), **options).with_family(family, link, penalty)
     else:
-        problem = from_arrays(model, given[0], weights, labels).with_family(family, link)
+        problem = from_arrays(model, given[0], weights, labels).with_family(family, link, penalty)
     if problem.index is None:
         require_one_order(problem.names.cases, problem.source and problem.source.frame, weights, named_ways(groups))
     if groups is not None or covariance is not None:
@@ -208,6 +209,7 @@ class Report:
         weights: Any = ...,
         family: str | EllipsisType | None = ...,
         link: str | EllipsisType | None = ...,
+        penalty: str | EllipsisType | None = ...,
         groups: Any = ...,
         covariance: str | EllipsisType | None = ...,
     ) -> "Report":
@@ -216,10 +218,10 @@ class Report:
         The arguments are those of `diagnose`. A report of arrays takes a formula in the names that it prints.
         `weights="empirical"` uses `empirical_weights`, along the fitted values or else the term that clearly does
         better. Such weights are estimated again at each refit. Cases that `without` left out stay out, and
-        the focus stays while the model has it.
+        the focus stays while the model has it. A new family gets its own link, and no penalty.
         """
-        given = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
-        changes = {name: value for name, value in given.items() if value is not ...}
+        given = {"family": family, "link": link, "penalty": penalty, "groups": groups, "covariance": covariance}
+        changes = {name: value for name, value in (given | {"weights": weights}).items() if value is not ...}
         scope, old = callers_names(), self._model.problem
         if old.index is None:
             require_one_order(old.names.cases, old.source and old.source.frame, weights, named_ways(groups))

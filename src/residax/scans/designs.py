@@ -44,6 +44,7 @@ class Design:
         weights: Any = None,
         family: str | None = None,
         link: str | None = None,
+        penalty: str | None = None,
         groups: Any = None,
         covariance: str | None = None,
     ) -> "Design":
@@ -53,7 +54,7 @@ class Design:
         options = {"weights": weights, "labels": samples.labels, "reserved": tuple(named_ways(groups))}
         problem = from_formula(formula, frame, scope, family=family, response=response, usable=usable, **options)
         clusters = None if groups is None else read_clusters(groups, samples.length, frame, frame.index)
-        problem = problem.with_errors(clusters, covariance or "classical").with_family(family, link)
+        problem = problem.with_errors(clusters, covariance or "classical").with_family(family, link, penalty)
         (problem if response else problem.with_family(None, None)).check()
         for note in (*problem.notes, *problem.untidy, *of_groups(problem), *crossings(problem)):
             warnings.warn(note, stacklevel=3)
@@ -72,7 +73,8 @@ class Design:
         """The arguments of a screen."""
         problem = self.problem
         absorb = {term.text: term.values[self.rows] for term in problem.names.absorbed} or None
-        model = {"family": problem.family, "link": problem.link, "offset": self.offset} if problem.family else {}
+        model: dict[str, Any] = {"family": problem.family, "link": problem.link, "penalty": problem.penalty}
+        model["offset"] = self.offset if problem.family else None
         return {"weights": problem.weights[self.rows], "mask": self.rows >= 0, "absorb": absorb, **model}
 
     def response(self, y: Any) -> Any:

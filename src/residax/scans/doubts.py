@@ -91,5 +91,5 @@ def doubts(family: str, test: str, found: Columns, one_response: bool, *, robust
     if test == "wald" and lost.any():
         yield (
             f"Because of separation, there is no Wald test for {counted(int(lost.sum()), 'column')}, which may hold "
-            'the strongest effects. Use test="likelihood".'
+            'the strongest effects. Use test="likelihood", and for finite estimates penalty="firth".'
         )

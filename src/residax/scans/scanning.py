@@ -49,6 +49,7 @@ def scan(
     labels: Any = None,
     family: str | None = None,
     link: str | None = None,
+    penalty: str | None = None,
     dtype: DTypeLike | None = None,
     chunk_size: int | None = None,
     devices: Devices = None,
@@ -90,7 +91,7 @@ def scan(
         groups: as in `diagnose`, but without a `covariance` they reach only `robust_pvalue`, and a warning says so.
         labels: the name of a column of row labels, which one of the two tables may have as its index instead. By
             default their indexes, or a column of ids that holds the other table's labels.
-        family, link: as in `diagnose`. The other options are those of `screen`.
+        family, link, penalty: as in `diagnose`. The other options are those of `screen`.
 
     >>> data = rx.datasets.load("savings")
     >>> table = rx.scan("sr ~ pop15", data, candidates={name: data[name] for name in ("dpi", "ddpi")}, labels="country")
@@ -108,13 +109,17 @@ def scan(
         )
     if covariance not in (None, "classical") and test != "wald":
         raise ValueError(f'test="{test}" takes the errors to be independent. Use test="wald" with a `covariance`.')
+    if penalty is not None and test == "moderated":
+        raise ValueError('test="moderated" takes no `penalty`. Use test="likelihood" with it.')
     rows = samples.rows_of(stack)
     table, weights = samples.weights_for(weights, stack, rows)
     order = (
         np.argsort(rows) if kind_of(covariance).takes == "lags" else slice(None)
     )  # time runs down the rows of the data
-    model = {"weights": weights, "family": family, "link": link, "groups": groups, "covariance": covariance}
-    design = Design.read(formula, samples, stack, rows[order], callers_names(), response=shared_y, **model)
+    model = {"family": family, "link": link, "penalty": penalty, "groups": groups, "covariance": covariance}
+    design = Design.read(
+        formula, samples, stack, rows[order], callers_names(), response=shared_y, weights=weights, **model
+    )
     normal, rare = family in (None, "gaussian"), list[int]()
     schedule = {"chunk_size": chunk_size, "devices": devices, "progress": False}
     options = schedule | {"dtype": dtype or "float64"}

@@ -13,7 +13,7 @@ from residax.advice.shared.thresholds import LEVEL, NO_HINT, SHIFT, SIGNIFICANT
 from residax.frames.naming import Names
 from residax.frames.wording import agree, case_list, listing, number
 
-_ARGUMENTS = "formula", "family", "link", "weights", "groups", "covariance"
+_ARGUMENTS = "formula", "family", "link", "penalty", "weights", "groups", "covariance"
 _SPELLED = "log", "sqrt", "I", "ns", "center", "C", "contr"  # the names that the formulas of remedies use
 
 
@@ -61,9 +61,12 @@ def effect(before: Model, after: Model, focus: tuple[str, ...] = ()) -> str:
     old, new = before.problem, after.problem
     same_scale = (old.names.response, old.link or "identity") == (new.names.response, new.link or "identity")
     columns = np.array(new.names.columns)
-    if focus or not (same_scale and old.names.columns == new.names.columns):
+    finite = np.isin(columns, old.names.columns_where(np.isnan(before.fit.coef) & ~before.fit.aliased))
+    finite &= ~np.isnan(after.fit.coef)
+    if focus or finite.any() or not (same_scale and old.names.columns == new.names.columns):
         if same_scale:
             fresh = ~np.isin(columns, old.names.columns) & (np.bincount(new.names.terms)[list(new.names.terms)] == 1)
+            fresh |= finite
         else:
             fresh = slopes(new.names) & ~in_curves(new)
         wanted = np.flatnonzero((np.isin(columns, focus) if focus else fresh) & ~np.isnan(after.fit.coef))

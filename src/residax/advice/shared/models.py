@@ -198,6 +198,11 @@ class GeneralizedModel(Model):
     def spread(self) -> tuple[float, float]:
         return np.sqrt(self.fit.deviance), self.fit.deviance
 
+    @property
+    def excess(self) -> float:
+        """By how much the responses vary more than the fit takes them to."""
+        return self.dispersion(float(self.glm.dispersion)) / float(self.fit.dispersion)
+
     def fitness(self) -> float:
         """A quasi family has Nelder and Pregibon's extended quasi-likelihood. A proportion's is a density."""
         fit = self.fit
@@ -224,7 +229,8 @@ class GeneralizedModel(Model):
         fit, names = self.fit, self.problem.names
         parts = [counted(fit.rank, "coefficient")]
         parts += [f"the event is {names.response} = {shorten(names.event, 40)!r}"] if names.event else []
-        parts.append(f"{fit.family} with the {fit.link} link, deviance {number(fit.deviance)} on {fit.df_resid:,} df")
+        parts.append(self.problem.estimator.name.removeprefix("a ").replace(" model ", " "))
+        parts.append(f"deviance {number(fit.deviance)} on {fit.df_resid:,} df")
         if fit.family == "negative_binomial":
             return [*parts, f"theta {number(fit.theta)}"]
         return parts if fit.family in KNOWN_DISPERSION else [*parts, f"dispersion {number(fit.dispersion)}"]

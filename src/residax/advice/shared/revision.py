@@ -36,7 +36,8 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
         problem = dataclasses.replace(
             old, weights=old.weights if trials else weights, source=own, notes=notes, estimated=False, variance=None
         )
-    problem = problem.with_family(family, changes.get("link", old.link if family == old.family else None))
+    link, penalty = (old.link, old.penalty) if family == old.family else (None, None)
+    problem = problem.with_family(family, changes.get("link", link), changes.get("penalty", penalty))
 
     groups, covariance = old.groups, old.covariance or "classical"
     if "groups" in changes:
