@@ -119,6 +119,7 @@ KERNELS = [
     on_fit("robust_fit"),
     on_fit("robust_distances"),
     on_fit("coefficient_table", "groups", covariance="CR3"),
+    on_fit("coefficient_table", "groups", covariance="CR2"),
     on_fit("robust_covariance", kind="HAC", lags=3),
     on_fit("group_influence", "groups", n_groups=8),
     on_fit("predict", "X_new", "level"),
@@ -156,6 +157,8 @@ VARIANTS = [
     on_fit("wald_test", "hypothesis", "value"),
     on_fit("wald_test", "hypothesis", covariance="HC3"),
     call("wald_test", "hypothesis", "fit=gamma"),
+    on_fit("wald_test", "hypothesis", "value", "groups", covariance="CR2"),
+    call("robust_covariance", "groups", "fit=poisson", covariance="CR2"),
 ]
 
 

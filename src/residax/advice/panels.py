@@ -6,15 +6,15 @@ import numpy as np
 
 from residax.advice.findings import Fault
 from residax.advice.shared.changes import code
-from residax.advice.shared.estimates import fixed_effects, padded_groups, slopes, stderr
+from residax.advice.shared.estimates import coefficients, fixed_effects, padded_groups, slopes, stderr
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model, needs
-from residax.advice.shared.thresholds import FEW_GROUPS, FEWEST_GROUPS, WORTH_ABSORBING
+from residax.advice.shared.thresholds import FEW_GROUPS, FEWEST_DF, FEWEST_GROUPS, WORTH_ABSORBING
 from residax.core.generalized import working
 from residax.diagnostics.evidence import leverage_of_effects
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import Term
-from residax.frames.wording import agree, counted, listing
+from residax.frames.wording import agree, counted, listing, number
 
 
 def _factors(model: Model) -> list[Term]:
@@ -109,10 +109,15 @@ def _rest_on_a_group(model: Model) -> np.ndarray:
 
 def caution(model: Model) -> str:
     """For a reader who is about to trust a p-value."""
+    if model.problem.covariance == "CR2":
+        least = np.fmin.reduce(coefficients(model).df[slopes(model.problem.names)], initial=np.inf)
+        return f"A CR2 test here has only {number(least, 2)} df, so its p-value is rough." if least < FEWEST_DF else ""
     if not model.problem.is_clustered or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
         return ""
     doubt = f"With {counted(few, 'group')}, the p-values are rough."
+    if len(model.problem.groupings) == 1 and model.problem.can_delete_groups:
+        doubt += ' report.refit(covariance="CR2") allows for that.'
     if not model.offers("linear"):
-        return f'{doubt} "CR3" errors give the most cautious ones.'
+        return doubt
     which = ", on those groups alone" if len(model.problem.groupings) > 1 else ""
     return f"{doubt} Confirm one that matters with rx.wild_test(key, report.fit, hypothesis, groups=...){which}."

@@ -53,7 +53,8 @@ def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple
     problem, names = model.problem, model.problem.names
     wanted, steps = np.isin(names.columns, focus.columns), []
     # Errors that ignore a dependence that the user declared are no reasonable change.
-    other = {None: "HC3", "HAC": None, "CR3": "CR1", "CR1": "CR3", "CR0": "CR3"}.get(problem.covariance, "classical")
+    usual = "CR3" if problem.is_clustered else "classical"
+    other = {None: "HC3", "HAC": None, "CR3": "CR1"}.get(problem.covariance, usual)
     if other and not problem.is_frequency_table and (other != "CR3" or problem.can_delete_groups):
         steps.append(Step("errors", f"use {other} standard errors", {"covariance": other}))
     if model.fit.df_resid >= 2 and (answer := dependence.ask(model)):

@@ -6,7 +6,7 @@ square of the smaller of the two.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,17 +82,43 @@ def deletions(fit: Fit, groups: Groups, directions: Array) -> Deletions:
     stretch, takes_a_level = _stretching(absorbed, groups) if absorbed else (lambda values: values, False)
     stretched = stretch(jnp.concatenate([fit._span.basis.T, fit._pearson[:, None]], axis=1))
     rows = _Rows(stretched[:, :-1], stretched[:, -1], absorbed, stretch)
-    sizes = groups.counts(jnp.ones_like(fit.mask))
+    ranks, large, classes = by_size(groups)
+    parts = [_among_columns(rows, large, directions)] if groups.large else []
+    parts += [_among_rows(rows, members, directions) for members in classes]
+    changes, lost, singular = (jnp.concatenate(field)[ranks] for field in list(zip(*parts, strict=True))[:3])
+    errors = stretch(jnp.sum(jnp.stack([part.errors for part in parts]), axis=0)[:, None])[:, 0]
+    return Deletions(changes, lost, singular | takes_a_level, errors)
+
+
+def by_size(groups: Groups) -> tuple[Array, Factor, list[Array]]:
+    """Each group's rank by size; the large groups, by rank; and the `_members` of each class of the others."""
+    sizes = groups.counts(jnp.ones_like(groups.codes, bool))
     ranked = jnp.argsort(-sizes).astype(jnp.int32) if groups.classes else jnp.arange(groups.size, dtype=jnp.int32)
     ranks = jnp.zeros_like(ranked).at[ranked].set(jnp.arange(groups.size, dtype=jnp.int32))
     known = (groups.codes >= 0) & (groups.codes < groups.size)
     by_rank = Factor(jnp.where(known, ranks[groups.codes], -1), groups.size)
+    return ranks, by_rank.replace(size=groups.large), _members(by_rank, sizes[ranked], groups)
 
-    parts = [_among_columns(rows, by_rank.replace(size=groups.large), directions)] if groups.large else []
-    parts += [_among_rows(rows, members, directions) for members in _members(by_rank, sizes[ranked], groups)]
-    changes, lost, singular = (jnp.concatenate(field)[ranks] for field in list(zip(*parts, strict=True))[:3])
-    errors = stretch(jnp.sum(jnp.stack([part.errors for part in parts]), axis=0)[:, None])[:, 0]
-    return Deletions(changes, lost, singular | takes_a_level, errors)
+
+class Cells(NamedTuple):
+    """The rows that one group has of one level of the largest absorbed factor. Each array has an entry per row."""
+
+    factor: Factor
+    levels: Factor
+    root: PerCase  # of its weight
+    inside: PerCase  # the weight of its cell,
+    total: PerCase  # and of its level
+    whole: CaseFlags  # its cell is all of its level
+    split: Flag  # some cell is not
+
+    @staticmethod
+    def of(absorbed: Absorbed, groups: Groups) -> "Cells":
+        first, root, used = absorbed.factors[0], absorbed.root, absorbed.root > 0
+        split = ~is_nested(first, groups, used)
+        codes = rarely(split, lambda: pair_numbers(first.codes, groups.codes), first.codes)
+        cells = Factor(codes, max(len(root), first.size))
+        whole = cells.counts(used)[cells.codes] == first.counts(used)[first.codes]
+        return Cells(cells, first, root, cells.totals(root**2)[cells.codes], absorbed.totals[first.codes], whole, split)
 
 
 def _stretching(absorbed: Absorbed, groups: Groups) -> tuple[Callable[[Array], Array], Array]:
@@ -100,12 +126,7 @@ def _stretching(absorbed: Absorbed, groups: Groups) -> tuple[Callable[[Array], A
 
     A deletion also moves the means of the levels that it touches. On rows stretched in this way, it is an ordinary one.
     """
-    first, root, used = absorbed.factors[0], absorbed.root, absorbed.root > 0
-    split = ~is_nested(first, groups, used)
-    codes = rarely(split, lambda: pair_numbers(first.codes, groups.codes), first.codes)
-    cells = Factor(codes, max(len(root), first.size))
-    whole = cells.counts(used)[cells.codes] == first.counts(used)[first.codes]
-    inside, total = cells.totals(root**2)[cells.codes], absorbed.totals[first.codes]
+    cells, _, root, inside, total, whole, split = Cells.of(absorbed, groups)
     factors = jnp.where(whole, 0, root * (sqrt(total / positive(total - inside)) - 1) / positive(inside))
 
     def stretch(values: Array) -> Array:
@@ -113,7 +134,7 @@ def _stretching(absorbed: Absorbed, groups: Groups) -> tuple[Callable[[Array], A
             split, lambda: values + factors[:, None] * cells.totals(root[:, None] * values)[cells.codes], values
         )
 
-    return stretch, groups.counts(used & whole) > 0
+    return stretch, groups.counts((root > 0) & whole) > 0
 
 
 class _Rows(NamedTuple):
@@ -150,9 +171,15 @@ def _solve(share: Array, right: Array, directions: Array, size: Array) -> tuple[
     return rest.inverse @ (rarely(singular, consistent, right) @ rest.inverse), lost, singular
 
 
-def _each(function: Callable[..., tuple[Array, ...]], shares: Array, *others: Array) -> tuple[Array, ...]:
+def for_each(function: Callable[..., Any], shares: Array, *others: Array) -> Any:
+    """Of each group, as many at a time as stay in cache."""
     at_once = min(len(shares), max(1, _ENTRIES_AT_ONCE // shares.shape[1] ** 2))
     return lax.map(lambda group: function(*group), (shares, *others), batch_size=at_once)
+
+
+def grams(groups: Factor, Q: Array) -> Array:
+    """(G, d, d) each group's Q'Q. A column at a time, since all the rows' outer products would take n d^2."""
+    return lax.map(lambda j: groups.totals(Q * Q[:, j, None]), jnp.arange(Q.shape[1])).swapaxes(0, 1)
 
 
 def _among_columns(rows: _Rows, groups: Factor, directions: Array) -> Deletions:
@@ -160,10 +187,9 @@ def _among_columns(rows: _Rows, groups: Factor, directions: Array) -> Deletions:
     others, p = rows.others, rows.Q.shape[1]
     Q = jnp.concatenate([rows.Q, rows.columns(others, others.inverse)], axis=1) if others else rows.Q
     directions, inside = jnp.pad(directions, ((0, 0), (0, Q.shape[1] - p))), (groups.codes < groups.size)
-    # A column at a time, since all the rows' outer products would take n d^2.
-    shares = lax.map(lambda j: groups.totals(Q * Q[:, j, None]), jnp.arange(Q.shape[1])).swapaxes(0, 1)
+    shares = grams(groups, Q)
     scores, sizes = groups.totals(Q * rows.e[:, None]), groups.counts(inside)
-    changes, lost, singular = _each(
+    changes, lost, singular = for_each(
         lambda share, score, size: _solve(share, score, directions, size), shares, scores, sizes
     )
     errors = jnp.where(inside, rows.e + jnp.sum(Q * changes[groups.codes], axis=1), 0)
@@ -197,7 +223,7 @@ def _among_rows(rows: _Rows, members: Array, directions: Array) -> Deletions:
         blocks = others.blocks()
         shares = repeat(len(blocks), lambda i, s: s + block_of_hat(gathered(rows.columns(others, blocks[i]))), shares)
     terms = jnp.int32(Q.shape[2] + (len(others.inverse) if others else 0))
-    errors, lost, singular = _each(
+    errors, lost, singular = for_each(
         lambda share, e, q: _solve(share, e, directions @ q.T, terms), shares, gathered(rows.e), Q
     )
     spread = jnp.zeros_like(rows.e).at[members].set(errors, mode="drop")

@@ -15,7 +15,7 @@ from residax.numerics.guards import count, positive, sqrt
 from residax.numerics.ordering import pair_numbers
 
 # In the units of `work_of`: a few seconds, for what the user did not ask for, and a few minutes.
-QUICK_WORK, _MOST_WORK = 2**31, 2**36
+QUICK_WORK, MOST_WORK = 2**31, 2**36
 
 
 def informative(fit: Fit, groups: Factor) -> Array:
@@ -32,7 +32,7 @@ def is_quick_to_delete(fit: Fit, groups: Groups) -> bool:
 
 
 def require_deletable(fit: Fit, groups: Groups, what: str) -> None:
-    if _work(fit, groups) > _MOST_WORK:
+    if _work(fit, groups) > MOST_WORK:
         raise ValueError(
             f"{what} deletes each group in turn. With groups this large, and this many levels in the smaller absorbed "
             'factors, that would take too long. Use "CR1" errors.'

@@ -52,7 +52,8 @@ def coefficient_table(
     They are the classical ones, unless `covariance` names a kind of `robust_covariance`, with its `groups` or `lags`.
     With G groups the t has G - 1 degrees of freedom, and otherwise the residuals'. Groups that the model fits exactly
     do not count, and of two-way clusters the smaller number does. With no groups, if a GLM's dispersion is known
-    they are infinite, so that the tests are normal. A GLM's intervals are Wald's, as in R's `confint.default`.
+    they are infinite, so that the tests are normal. "CR2" gives each coefficient its own, by Satterthwaite's
+    approximation (R: `clubSandwich::coef_test`). A GLM's intervals are Wald's, as in R's `confint.default`.
 
     >>> rx.coefficient_table(savings).pvalue.round(3)
     array([0.   , 0.003, 0.126, 0.719, 0.042])
@@ -67,7 +68,7 @@ def table_under(fit: AnyFit, level: Scalar | float, covariance: Covariance) -> C
     stderr, df = fit.stderr, dispersion_df(fit)
     if covariance.name:  # the classical errors are at hand
         errors = covariance.of(fit)
-        stderr, df = errors.stderr, errors.freedom.of()
+        stderr, df = errors.stderr, errors.df
     return t_table(fit.coef, stderr, df, jnp.asarray(level))
 
 

@@ -10,6 +10,7 @@ from residax.core.shapes import Square
 from residax.inference.casewise import Heteroscedastic, NeweyWest
 from residax.inference.clustered import Clustered, Jackknife
 from residax.inference.sandwich import Covariance
+from residax.inference.satterthwaite import BiasReduced
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Sizes, choose, whole
 from residax.runtime.reading.groups import Clustering
@@ -19,6 +20,7 @@ KINDS: dict[str, type[Covariance]] = {
     **dict.fromkeys(("HC0", "HC1", "HC2", "HC3", "HC4"), Heteroscedastic),
     "CR0": Clustered,
     "CR1": Clustered,
+    "CR2": BiasReduced,
     "CR3": Jackknife,
     "HAC": NeweyWest,
 }
@@ -34,7 +36,7 @@ def read_covariance(
     """Raises unless they go together."""
     kind, got = kind_of(name, argument), f"got {argument}={name!r}"
     if (groups is None) == (kind.takes == "groups"):
-        raise ValueError(f'`groups` and {argument}="CR0", "CR1" or "CR3" go together; {got}. "CR3" is safest.')
+        raise ValueError(f'`groups` and {argument}="CR0" to "CR3" go together; {got}. With few groups, use "CR2".')
     if (lags is None) == (kind.takes == "lags"):
         raise ValueError(f'`lags` and {argument}="HAC" go together; {got}. Reports take the cube root of n.')
     return kind(None if kind is Covariance else name, groups, lags)
@@ -65,6 +67,7 @@ class Errors(Numbers):
 
     def check(self, array: Covariance, name: str, fit: Any) -> None:
         _GROUPS.check(array.groups or (), "groups", fit)
+        array.check(fit)
 
     def read(self, value: Covariance, name: str, sizes: Sizes, batch: tuple[int, ...]) -> Covariance:
         groups = None if value.groups is None else _GROUPS.read(value.groups, "groups", sizes, batch)
@@ -85,12 +88,12 @@ def robust_covariance(
 
     Args:
         kind: another name for `covariance`.
-        covariance: by default "HC3". "HC0" to "HC4" allow for unequal variances (R: `sandwich::vcovHC`).
-            "CR0", "CR1" and "CR3" also allow for
-            any dependence within `groups` (`vcovCL`). "CR1" is Stata's for least squares; a GLM gets the same factor,
-            as from `vcovCL(type = "HC1")`, where Stata has only G / (G - 1). "CR3", which deletes each group in turn,
-            is the safest with few groups. "HAC" is Newey and West's, for rows in order of time
-            (`NeweyWest(prewhite = FALSE)`).
+        covariance: by default "HC3". "HC0" to "HC4" allow for unequal variances (R: `sandwich::vcovHC`). "CR0" to "CR3"
+            also allow for any dependence within `groups` (`vcovCL`). "CR1" is Stata's for least squares; a GLM gets the
+            same factor, as from `vcovCL(type = "HC1")`, where Stata has only G / (G - 1). "CR2" is Bell and McCaffrey's
+            (`clubSandwich::vcovCR`, on the rows times sqrt(weights)), whose tests have their own df and suit few or
+            unequal groups. "CR3" deletes each group in turn, and is the largest. "HAC" is Newey and West's, for rows in
+            order of time (`NeweyWest(prewhite = FALSE)`).
         groups: (n) a label for each row: numbers, text or categories. A missing label in a row in use is an error.
             A dict of two sets of labels gives two-way "CR0" or "CR1". A group that the model fits exactly does not
             count. As in fixest, "CR1" counts absorbed effects that are nested in the groups as one coefficient.

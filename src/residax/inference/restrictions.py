@@ -83,11 +83,11 @@ class Restrictions(NamedTuple):
 
     def test(self, fit: AnyFit, covariance: Covariance) -> FTest:
         errors = covariance.of(fit, self.contrasts)
-        factor, df = errors.freedom.together(self.number)
-        defined = self.testable & ~jnp.any(self.kept & jnp.isnan(errors.stderr)) & (factor > 0)
+        defined = self.testable & ~jnp.any(self.kept & jnp.isnan(errors.stderr))
+        factor, df = errors.freedom.together(self.number, defined)
         distance = self.distance(self.gaps, jnp.where(defined & self.kept[:, None] & self.kept, errors.matrix, 0))
         statistic = jnp.nan_to_num(distance, posinf=jnp.inf) / positive(self.number) * positive(factor)
-        return f_test(only(defined & ~jnp.isnan(distance), statistic), self.number, df)
+        return f_test(only((factor > 0) & ~jnp.isnan(distance), statistic), self.number, df)
 
 
 def wald_test(
@@ -102,7 +102,8 @@ def wald_test(
     """The F test that `hypothesis @ coef` equals `value`. R: `car::linearHypothesis`, `fixest::wald`.
 
     `covariance`, `groups` and `lags` are those of `coefficient_table`, and `df_denominator` is the df of its t. So
-    if a GLM's dispersion is known and there are no groups, `df` times the statistic is a chi-square.
+    if a GLM's dispersion is known and there are no groups, `df` times the statistic is a chi-square. With "CR2" it is
+    the HTZ test, which shrinks the F and has its own df (`clubSandwich::Wald_test`).
 
     A restriction that follows from the others counts once. The test is NaN if they contradict each other, if one has no
     standard error, and if there are as many as there are groups. So it is if one is not estimable: it would change with

@@ -11,7 +11,7 @@ from residax.core.extension import size_of_response
 from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit
 from residax.core.records import Record
-from residax.core.shapes import Count, Scalar
+from residax.core.shapes import Count, Flag, Scalar
 from residax.models.estimators import dispersion_df
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 
@@ -19,11 +19,11 @@ from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 class Freedom(Protocol):
     """The degrees of freedom of a covariance's estimates."""
 
-    def of(self, combinations: Array | None = None) -> Array:
-        """Of each estimate's t, or of (m, k) combinations of them. One number may serve all."""
+    def of(self, combinations: Array) -> Array:
+        """Of the t of (m, k) combinations of the estimates. One number may serve all."""
 
-    def together(self, number: Count) -> tuple[Any, Array]:
-        """For the F of all, of which `number` are orthonormal and the rest 0: its factor, or 0 if none; and its df."""
+    def together(self, number: Count, defined: Flag) -> tuple[Any, Array]:
+        """The factor and df of the F of `number` orthonormal estimates; the rest are 0. A factor of 0 means no test."""
 
 
 class Common(NamedTuple):
@@ -32,11 +32,11 @@ class Common(NamedTuple):
     df: Array
     limits: bool = False  # no more restrictions than that can be tested together
 
-    def of(self, combinations: Array | None = None) -> Array:
+    def of(self, combinations: Array) -> Array:
         return self.df
 
-    def together(self, number: Count) -> tuple[Any, Array]:
-        return jnp.where(self.limits & (number > self.df), 0, 1), self.df
+    def together(self, number: Count, defined: Flag) -> tuple[Any, Array]:
+        return jnp.where(~defined | (self.limits & (number > self.df)), 0, 1), self.df
 
 
 class Terms(NamedTuple):
@@ -54,6 +54,10 @@ class Sandwich(NamedTuple):
     freedom: Freedom
 
     @property
+    def df(self) -> Array:
+        return self.freedom.of(jnp.diag(only(~jnp.isnan(self.stderr), 1).astype(self.stderr.dtype)))
+
+    @property
     def matrix(self) -> Array:
         defined = ~jnp.isnan(self.stderr)
         return only(defined[:, None] & defined, self.products)
@@ -68,6 +72,9 @@ class Covariance(Record):
 
     takes: ClassVar[Literal["groups", "lags", None]] = None
     ways: ClassVar[int] = 1  # the most sets of groups
+
+    def check(self, fit: AnyFit) -> None:
+        """Raise if it is beyond reach for this fit."""
 
     def terms(self, fit: Fit, contrasts: Array | None) -> Terms:
         return Terms(directions_of(fit, contrasts).T * sqrt(variance(fit)))

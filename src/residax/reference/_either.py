@@ -135,7 +135,7 @@ def group_influence(fit: GLMFit, groups: Any, **options: Any) -> Result:
 def coefficient_table(fit: GLMFit, level: float = 0.95, *, covariance: str | None = None, **options: Any) -> Result:
     stderr = fit.stderr if covariance is None else np.sqrt(np.diag(robust_covariance(fit, covariance, **options)))
     groups = options.get("groups")
-    df = fit._df if groups is None else _inference.df_of_groups(fit._last, groups)
+    df = fit._df if groups is None else _inference.coefficient_df(fit._last, covariance, groups, stderr)
     return _inference.t_table(fit.coef, stderr, df, level)
 
 

@@ -72,7 +72,36 @@ def _rows_over_df(fit: Fit, ways: list[Array]) -> float:
     return (len(rows) - 1) / or_nan(fit.df_resid + (rank_of(np.column_stack(nested)) - 1 if nested else 0))
 
 
+def _whitened(fit: Fit, labels: Array, R: Array) -> list[Array]:
+    """For each group, (n, k) the vectors whose products with the errors are its terms of CR2, for the contrasts `R`."""
+    rest, pulls, found = np.eye(fit.nobs) - projection(fit._Z), fit._Z @ fit._ols.root @ (R @ fit._ols.root).T, []
+    for rows in (labels == label for label in np.unique(labels)):
+        # The singular values of these columns are the roots of the eigenvalues of I - H_gg.
+        U, roots, Vt = np.linalg.svd(rest[:, rows], full_matrices=False)
+        found.append(U[:, roots > 1e-7] @ Vt[roots > 1e-7] @ pulls[rows])
+    return found
+
+
+def wishart_df(fit: Fit, groups: Any, R: Array) -> float:
+    """Of the Wishart matrix whose entries vary as much as those of CR2's R V R' do, if the errors are independent."""
+    parts, k = _whitened(fit, _ways(fit, groups)[0], R), len(R)
+    values, vectors = np.linalg.eigh(sum(part.T @ part for part in parts))
+    unit = np.array(parts) @ vectors / np.sqrt(np.where(values > 0, values, np.nan))
+    P = np.einsum("gis,hit->ghst", unit, unit)
+    return k * (k + 1) / (np.einsum("ghst,ghts", P, P) + np.einsum("ghss,ghtt", P, P))
+
+
+def coefficient_df(fit: Fit, kind: str | None, groups: Any, stderr: Array) -> Any:
+    if kind != "CR2":
+        return df_of_groups(fit, groups)
+    each = [wishart_df(fit, groups, row[None]) for row in np.eye(fit.rank)[: fit._kept.sum()]]
+    return np.where(np.isnan(stderr), np.nan, expand(each, fit._kept))
+
+
 def _for_groups(fit: Fit, scores: Array, kind: str, ways: list[Array]) -> Array:
+    if kind == "CR2":
+        terms = np.array([fit._ols.residuals @ part for part in _whitened(fit, ways[0], np.eye(fit.rank))])
+        return terms.T @ terms if fit.nobs else np.zeros((0, 0))
     if kind == "CR3":
         members = informative(fit, ways[0])
         changes = np.reshape([_change(fit, rows) for rows in members], (len(members), fit.rank))
@@ -94,7 +123,7 @@ def whole_covariance(fit: Fit, kind: str | None, groups: Any, lags: int | None) 
     if kind == "HAC":
         together = linalg.toeplitz(np.maximum(1 - np.arange(n) / ((lags or 0) + 1), 0)).reshape(n, n)
         return scores @ together @ scores.T, alone
-    if kind in ("CR0", "CR1", "CR3"):
+    if kind in ("CR0", "CR1", "CR2", "CR3"):
         ways = _ways(fit, groups)
         return _for_groups(fit, scores, kind, ways), [np.flatnonzero(w == label) for w in ways for label in set(w)]
     return _for_cases(fit, kind), alone
@@ -117,7 +146,7 @@ def coefficient_table(
     stderr = fit.stderr
     if covariance is not None:
         stderr = np.sqrt(np.diag(robust_covariance(fit, covariance, groups=groups, lags=lags)))
-    df = fit.df_resid if groups is None else df_of_groups(fit, groups)
+    df = fit.df_resid if groups is None else coefficient_df(fit, covariance, groups, stderr)
     return t_table(fit.coef, stderr, df, level)
 
 

@@ -8,7 +8,7 @@ from scipy import linalg, stats
 
 from residax.reference._algebra import Array, Result, in_span, least_squares, lengths, outcome, to_unit
 from residax.reference._glm import GLMFit
-from residax.reference._inference import df_of_groups, informative, whole_covariance
+from residax.reference._inference import df_of_groups, informative, whole_covariance, wishart_df
 from residax.reference._model import Fit
 
 
@@ -55,6 +55,10 @@ def wald_test(
     if k and last._ols.sse > 0 and not rests and (groups is None or k <= df):
         shares = linalg.eigvalsh(V, R @ last._ols.root @ last._ols.root.T @ R.T * last._ols.variance)
         statistic = _distance(R @ last._ols.coef - v, V) / k if shares.min() > 1e-12 else np.nan
+    if covariance == "CR2":
+        wishart = wishart_df(last, groups, R) if not np.isnan(statistic) else np.nan
+        df = wishart - k + 1 if wishart > k - 1 else np.nan
+        statistic *= df / wishart
     log_pvalue = stats.chi2.logsf(k * statistic, k) if np.isinf(df) else stats.f.logsf(statistic, k, df)
     return outcome(statistic, k, log_pvalue, df_denominator=df)
 

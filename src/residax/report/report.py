@@ -159,7 +159,7 @@ class Report:
 
     @functools.cached_property
     def coefficients(self) -> Any:
-        """The fields of `coefficient_table` at 95% but `df`, and HC3 `robust_stderr`, for each column."""
+        """The fields of `coefficient_table` at 95%, and HC3 `robust_stderr`, for each column. Only CR2 shows `df`."""
         return self._table(tables.coefficient_table, self._model, self._before)
 
     @functools.cached_property

@@ -65,6 +65,7 @@ def case_table(model: Model, known: CaseStatistics, rules: str | Cutoffs) -> Tab
 def coefficient_table(model: Model, before: Model | None) -> Table:
     tests = vars(estimates.coefficients(model))
     columns = {name: tests[name] for name in ("coef", "stderr", "statistic", "pvalue", "lower", "upper")}
+    columns |= {"df": tests["df"]} if model.problem.covariance == "CR2" else {}  # no other kind has one for each
     columns["robust_stderr"] = model.columns.robust_stderr
     return Table("column", model.problem.names.columns, _blanked(columns, estimates.lost(model, before)))
 

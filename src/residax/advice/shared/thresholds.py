@@ -74,6 +74,8 @@ MOST_LEVELS = 7
 FEWEST_GROUPS = 5
 # With fewer than this, their tests can be off by half their level or more, and a wild bootstrap is worth the trouble.
 FEW_GROUPS = 30
+# With fewer df than this, Satterthwaite's approximation is itself rough (Tipton, 2015).
+FEWEST_DF = 4
 # With this many levels, a factor's dummies take most of a report's time and memory.
 WORTH_ABSORBING = 100
 # New terms in one remedy. A mean that needs more needs a theory, and not a search.
