@@ -15,7 +15,7 @@ INTRODUCTION = """# API
 Made from the docstrings by `python docs/make_api.py`. `n` counts the cases, `p` the columns and `B` the models. Shapes
 are for one model, and any axes before them are batch axes. In the examples, `savings` is the fit of
 `sr ~ pop15 + pop75 + dpi + ddpi`. Results are immutable pytrees with named fields and a `replace` method. Only the
-names on this page are public; the classes of most results are not, but their fields are.
+names on this page are public.
 """
 TOPICS = {
     "The fit": "least_squares model status explanation coefficients goodness summary configuration",
@@ -88,6 +88,7 @@ def page() -> str:
         markdown(plots),
         *(entry(name, getattr(plots, name), described) for name in plots.__all__),
     ]
+    parts += ["## `rx.typing`", markdown(rx.typing), ", ".join(f"`{name}`" for name in rx.typing.__all__)]
     parts += ["## `rx.reference`", markdown(rx.reference), "## `rx.datasets`", markdown(rx.datasets)]
     return "\n\n".join([*parts, entry("load", rx.datasets.load, described)]) + "\n"
 

@@ -11,6 +11,7 @@ from residax.runtime.cache import source as _source  # noqa: F401  it notes the 
 
 # isort: split
 from residax import datasets
+from residax import typing as typing
 from residax.core.generalized import GLMFit
 from residax.core.model import Fit
 from residax.core.status import Status
@@ -85,7 +86,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-# `plots` is public too. It needs an extra, so a star import must not load it.
+# `plots` and `typing` are public too. A star import must neither load the one's extra, nor hide Python's own `typing`.
 __all__ = [
     "Cutoffs",
     "Finding",
@@ -195,13 +196,17 @@ _LOADED_ON_USE = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     """SciPy and matplotlib take longer to import than all the rest, so what needs them waits until it is used."""
     if name in ("plots", "reference"):
         return importlib.import_module(f"residax.{name}")
     if name in _LOADED_ON_USE:
         return getattr(importlib.import_module(f"residax.{_LOADED_ON_USE[name]}"), name)
     raise AttributeError(f"module 'residax' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -15,3 +15,12 @@ PerColumn: TypeAlias = Float[Array, " p"]
 ColumnFlags: TypeAlias = Bool[Array, " p"]
 Design: TypeAlias = Float[Array, "n p"]
 Square: TypeAlias = Float[Array, "p p"]
+
+# The same in a public signature, where an array may be of any library, or a list.
+AnyScalar: TypeAlias = Float[AnyArray, ""]
+AnyPerCase: TypeAlias = Float[AnyArray, " n"]
+AnyCaseFlags: TypeAlias = Bool[AnyArray, " n"]
+AnyPerColumn: TypeAlias = Float[AnyArray, " p"]
+AnyColumnFlags: TypeAlias = Bool[AnyArray, " p"]
+AnyDesign: TypeAlias = Float[AnyArray, "n p"]
+AnySquare: TypeAlias = Float[AnyArray, "p p"]

@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from residax.core.extension import resolution, without_noise
 from residax.core.fitting import data_of, solve
 from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.core.shapes import Flag
+from residax.core.shapes import AnyArray, Flag
 from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
 from residax.inference.hypothesis import HypothesisTest, f_ratio, f_test
@@ -30,11 +29,11 @@ from residax.runtime.reading.arguments import TERMS
 class Anova(Record):
     """A sequential table, with an entry for each term from 1 on. The residual row is `fit.df_resid` and `fit.sigma`."""
 
-    df: Array
-    sum_sq: Array
-    mean_sq: Array
-    statistic: Array
-    pvalue: Array
+    df: AnyArray
+    sum_sq: AnyArray
+    mean_sq: AnyArray
+    statistic: AnyArray
+    pvalue: AnyArray
 
 
 def membership(terms: tuple[int, ...]) -> np.ndarray:

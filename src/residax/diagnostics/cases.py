@@ -19,7 +19,7 @@ from residax.core.cases import deletable, predictable, prediction_errors, pulls,
 from residax.core.generalized import AnyFit, absorbed_factors, working
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.core.shapes import Design, PerCase, Scalar
+from residax.core.shapes import AnyArray, AnyDesign, AnyPerCase, AnyScalar, PerCase, Scalar
 from residax.models.estimators import Needs, dispersion_df, estimator_of
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import argmax, first, integer_power, inverse_sqrt, norm, only, positive, sqrt
@@ -41,7 +41,7 @@ def _over_deleted_sigma(fit: Fit, values: PerCase) -> PerCase:
 
 
 @kernel()
-def leverage(fit: AnyFit) -> PerCase:
+def leverage(fit: AnyFit) -> AnyPerCase:
     """h, the diagonal of the hat matrix: how far a case is from the others in its predictors. R: `hatvalues`.
 
     >>> rx.leverage(rx.fit(rx.add_intercept([0, 1, 2, 9]), [1, 3, 2, 5])).round(2)
@@ -56,27 +56,27 @@ def _as_response(fit: AnyFit, values: PerCase) -> PerCase:
 
 
 @kernel()
-def pearson_residuals(fit: AnyFit) -> PerCase:
+def pearson_residuals(fit: AnyFit) -> AnyPerCase:
     """e = sqrt(w) (y - fitted), in a GLM over the root of the variance function. R: `residuals(type = "pearson")`."""
     return estimator_of(fit).pearson_residuals(fit)
 
 
 @kernel()
-def semistudentized_residuals(fit: AnyFit) -> PerCase:
+def semistudentized_residuals(fit: AnyFit) -> AnyPerCase:
     """e / s."""
     last, e = working(fit), estimator_of(fit).pearson_residuals(fit)
     return only(last.mask & (last._sse > 0), used(last, e) * inverse_sqrt(variance(last)))
 
 
 @kernel()
-def standardized_residuals(fit: AnyFit) -> PerCase:
+def standardized_residuals(fit: AnyFit) -> AnyPerCase:
     """r = e / (s sqrt(1 - h)), also called internally studentized. A GLM has d in place of e. R: `rstandard`."""
     last, e = working(fit), estimator_of(fit).deviance_residuals(fit)
     return only(scalable(last), e * inverse_sqrt(last._slack) * inverse_sqrt(variance(last)))
 
 
 @kernel()
-def studentized_residuals(fit: AnyFit) -> PerCase:
+def studentized_residuals(fit: AnyFit) -> AnyPerCase:
     """t = e / (s(i) sqrt(1 - h)), which has a t distribution on n - p - 1 df. R: `rstudent`.
 
     It is infinite for a case whose deletion leaves an exact fit. In a GLM, (t s(i))^2 = d^2 + h e^2 / (1 - h), which is
@@ -94,20 +94,20 @@ def largest_studentized(fit: Fit) -> Scalar:
 
 
 @kernel()
-def deleted_residuals(fit: AnyFit) -> PerCase:
+def deleted_residuals(fit: AnyFit) -> AnyPerCase:
     """e / (1 - h): the error in predicting each case from the others. R: `rstandard(type = "predictive")`."""
     return only(predictable(working(fit)), _as_response(fit, prediction_errors(working(fit))))
 
 
 @kernel()
-def deleted_sigma(fit: AnyFit) -> PerCase:
+def deleted_sigma(fit: AnyFit) -> AnyPerCase:
     """s(i): sigma of the fit without each case. R: `lm.influence()$sigma`."""
     fit = working(fit)
     return only(fit.mask & (fit._sse > 0) & (fit.df_resid > (fit._slack > 0)), sqrt(_deleted_variance(fit)))
 
 
 @kernel()
-def cooks_distance(fit: AnyFit) -> PerCase:
+def cooks_distance(fit: AnyFit) -> AnyPerCase:
     """r^2 h / (p (1 - h)): how far deleting a case moves all the fitted values. R: `cooks.distance`."""
     fit = working(fit)
     return only(predictable(fit), _in_cook_units(fit, _movement(fit)))
@@ -134,7 +134,7 @@ def _in_cook_units(fit: Fit, movement: Array) -> Array:
 
 
 @kernel()
-def dffits(fit: AnyFit) -> PerCase:
+def dffits(fit: AnyFit) -> AnyPerCase:
     """t sqrt(h / (1 - h)): how far deleting a case moves its own fitted value, in standard errors. R: `dffits`."""
     last = working(fit)
     shift = _as_response(fit, prediction_errors(last)) * sqrt(last._leverage)
@@ -142,7 +142,7 @@ def dffits(fit: AnyFit) -> PerCase:
 
 
 @kernel()
-def covratio(fit: AnyFit) -> PerCase:
+def covratio(fit: AnyFit) -> AnyPerCase:
     """(s(i) / s)^(2p) / (1 - h): the factor by which deletion changes the determinant of the covariance.
 
     R: `covratio`.
@@ -154,14 +154,14 @@ def covratio(fit: AnyFit) -> PerCase:
 
 
 @kernel()
-def dfbeta(fit: AnyFit) -> Design:
+def dfbeta(fit: AnyFit) -> AnyDesign:
     """(n, p) b - b(i): what each case adds to each coefficient. R: `dfbeta`."""
     fit = working(fit)
     return only(predictable(fit)[:, None] & fit._span.kept, pulls(fit) * prediction_errors(fit)[:, None])
 
 
 @kernel()
-def dfbetas(fit: AnyFit) -> Design:
+def dfbetas(fit: AnyFit) -> AnyDesign:
     """(n, p) DFBETA over the coefficient's standard error, with s(i) in place of s. R: `dfbetas`."""
     fit = working(fit)
     per_case = jnp.where(deletable(fit), _over_deleted_sigma(fit, prediction_errors(fit)), 0)
@@ -172,18 +172,18 @@ def dfbetas(fit: AnyFit) -> Design:
 class Influence(Record):
     """Every case statistic, each named as the function that gives it alone."""
 
-    leverage: Array
-    pearson_residuals: Array
-    semistudentized_residuals: Array
-    standardized_residuals: Array
-    studentized_residuals: Array
-    deleted_residuals: Array
-    deleted_sigma: Array
-    cooks_distance: Array
-    dffits: Array
-    covratio: Array
-    dfbeta: Array
-    dfbetas: Array
+    leverage: AnyArray
+    pearson_residuals: AnyArray
+    semistudentized_residuals: AnyArray
+    standardized_residuals: AnyArray
+    studentized_residuals: AnyArray
+    deleted_residuals: AnyArray
+    deleted_sigma: AnyArray
+    cooks_distance: AnyArray
+    dffits: AnyArray
+    covratio: AnyArray
+    dfbeta: AnyArray
+    dfbetas: AnyArray
 
 
 @kernel()
@@ -210,7 +210,7 @@ def influence(fit: AnyFit) -> Influence:
 
 
 @kernel()
-def hat_matrix(fit: AnyFit) -> Float[Array, "n n"]:
+def hat_matrix(fit: AnyFit) -> Float[AnyArray, "n n"]:
     """(n, n) the projection on the weighted design. It is the only n by n array in the library."""
     fit = working(fit)
     span, identity = fit._span, jnp.eye(len(fit.y), dtype=fit.y.dtype)
@@ -225,7 +225,7 @@ def hat_matrix(fit: AnyFit) -> Float[Array, "n n"]:
     ),
     X_new=Numbers("m p"),
 )
-def leverage_at(fit: Fit, X_new: Float[Array, "m p"]) -> Float[Array, " m"]:
+def leverage_at(fit: Fit, X_new: Float[AnyArray, "m p"]) -> Float[AnyArray, " m"]:
     """(m) x' (X'WX)^-1 x for each new row: the leverage of a case of weight 1 at that point.
 
     A value above the largest `leverage` is an extrapolation, even if every predictor is within its range.
@@ -244,11 +244,11 @@ class OutlierTest(Record):
         case: the most extreme case, or -1 if no statistic is defined.
     """
 
-    statistic: Array
-    pvalue: Array
-    pvalue_bonferroni: Array
-    critical_value: Array
-    case: Array
+    statistic: AnyArray
+    pvalue: AnyArray
+    pvalue_bonferroni: AnyArray
+    critical_value: AnyArray
+    case: AnyArray
 
 
 def bonferroni(fit: AnyFit, pvalue: Array) -> Array:
@@ -260,7 +260,7 @@ def bonferroni_critical_value(fit: AnyFit, alpha: Scalar) -> Scalar:
 
 
 @kernel(alpha=Share())
-def outlier_test(fit: AnyFit, alpha: Scalar | float = 0.05) -> OutlierTest:
+def outlier_test(fit: AnyFit, alpha: AnyScalar | float = 0.05) -> OutlierTest:
     """Test every case for a shift in its mean, allowing for there being n tests. R: `car::outlierTest`.
 
     If a GLM's dispersion is known, the statistics are taken as normal. For a 0/1 response it hardly ever rejects.

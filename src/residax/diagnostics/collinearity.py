@@ -9,7 +9,7 @@ from residax.core.extension import kept_columns, resolution
 from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit, centred, root_weights, weighted
 from residax.core.records import Record
-from residax.core.shapes import AnyArray, ColumnFlags, Design, PerColumn, Square
+from residax.core.shapes import AnyArray, AnyPerColumn, AnySquare, ColumnFlags, Design, PerColumn, Square
 from residax.core.span import eliminate
 from residax.diagnostics.anova import membership
 from residax.models.estimators import Needs
@@ -40,7 +40,7 @@ def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
 
 
 @kernel()
-def vif(fit: AnyFit) -> PerColumn:
+def vif(fit: AnyFit) -> AnyPerColumn:
     """(p) variance inflation factors, 1 / (1 - R^2) of each column on the others and a constant. R: `car::vif`.
 
     Infinite for every column in an exact dependency. NaN for a constant column, for columns that add up to the
@@ -57,9 +57,9 @@ def vif(fit: AnyFit) -> PerColumn:
 class GVIF(Record):
     """For each term from 1 on: `gvif`; `df`, its number of columns; and `adjusted`, GVIF^(1/(2 df))."""
 
-    gvif: Array
-    df: Array
-    adjusted: Array
+    gvif: AnyArray
+    df: AnyArray
+    adjusted: AnyArray
 
 
 @kernel(terms=TERMS)
@@ -104,8 +104,8 @@ class ConditionIndices(Record):
         proportions: (p, p) entry [k, j] is the share of coefficient j's variance that goes with index k.
     """
 
-    indices: Array
-    proportions: Array
+    indices: AnyArray
+    proportions: AnyArray
 
 
 @kernel(Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"))
@@ -124,7 +124,7 @@ def condition_indices(fit: Fit) -> ConditionIndices:
 
 
 @kernel(Needs(linear="`vif` or `gvif`"))
-def correlations(fit: Fit) -> Square:
+def correlations(fit: Fit) -> AnySquare:
     """(p, p) weighted correlations of the columns; NaN for a constant, or one switched off. R: `cov.wt`."""
     deviations, lengths, varies = _deviations(fit)
     unit = deviations / positive(lengths)

@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import log_ndtr
 
 from residax.core.extension import (
@@ -18,7 +17,7 @@ from residax.core.extension import (
 )
 from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit, root_weights, weighted
-from residax.core.shapes import PerCase, Scalar
+from residax.core.shapes import AnyArray, AnyPerCase, PerCase, Scalar
 from residax.core.span import orthonormalize
 from residax.diagnostics.deviance import test_of_square
 from residax.inference.hypothesis import FTest, HypothesisTest, added_f_test, added_t, f_ratio, f_test, result
@@ -36,7 +35,7 @@ def _t_of_square(fit: Fit, u: PerCase) -> Scalar:
 
 
 @kernel(u=Numbers("n"))
-def curvature_test(fit: AnyFit, u: PerCase | None = None) -> HypothesisTest:
+def curvature_test(fit: AnyFit, u: AnyPerCase | None = None) -> HypothesisTest:
     """The t test of U^2 added to the model: for `u`, or by default (p) for each column. R: `car::residualPlots`.
 
     U is centred first if the columns span a constant. The result is NaN where the square adds nothing, as for the
@@ -92,7 +91,7 @@ def reset_test(fit: Fit) -> FTest:
     ),
     groups=Labels("n"),
 )
-def lack_of_fit_test(fit: Fit, groups: Array) -> FTest:
+def lack_of_fit_test(fit: Fit, groups: AnyArray) -> FTest:
     """The pure-error F test: the model against one that also has a mean for each group of replicates.
 
     `groups` labels the rows, with numbers or text. Predictors that vary within a group stay in the larger model, so

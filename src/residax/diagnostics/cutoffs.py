@@ -7,6 +7,7 @@ from jax import Array
 
 from residax.core.generalized import AnyFit, working
 from residax.core.records import Record
+from residax.core.shapes import AnyArray
 from residax.diagnostics import cases
 from residax.numerics.distributions import f_isf
 from residax.numerics.guards import only, positive, sqrt, tolerances
@@ -35,14 +36,14 @@ class Cutoffs(Record):
 class Flagged(Record):
     """For each statistic, which cases cross its threshold: (n), but (n, p) for `dfbetas`. `any` joins them all."""
 
-    leverage: Array
-    studentized_residuals: Array
-    deleted_sigma: Array
-    cooks_distance: Array
-    dffits: Array
-    dfbetas: Array
-    covratio: Array
-    any: Array
+    leverage: AnyArray
+    studentized_residuals: AnyArray
+    deleted_sigma: AnyArray
+    cooks_distance: AnyArray
+    dffits: AnyArray
+    dfbetas: AnyArray
+    covratio: AnyArray
+    any: AnyArray
 
 
 def cutoffs(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Cutoffs:

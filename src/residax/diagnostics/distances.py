@@ -12,7 +12,7 @@ from residax.core.extension import kept_columns
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.search import Method, Rows, search
-from residax.core.shapes import ColumnFlags, Flag, PerCase, Scalar, Square
+from residax.core.shapes import AnyArray, ColumnFlags, Flag, PerCase, Scalar, Square
 from residax.core.span import orthonormalize
 from residax.models.estimators import Needs
 from residax.numerics.distributions import chi2_isf, chi2_log_sf
@@ -26,8 +26,8 @@ _TAIL = 0.025
 class RobustDistances(Record):
     """`distances` (n), and the `cutoff` that 2.5% of normal cases pass in a large sample; more do in a small one."""
 
-    distances: Array
-    cutoff: Array
+    distances: AnyArray
+    cutoff: AnyArray
 
 
 class _Ellipsoid(NamedTuple):

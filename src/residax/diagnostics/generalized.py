@@ -11,7 +11,7 @@ from residax.core.extension import centred_fitted
 from residax.core.generalized import GLMFit, working
 from residax.core.model import used
 from residax.core.records import Record
-from residax.core.shapes import PerCase
+from residax.core.shapes import AnyArray, AnyPerCase, PerCase
 from residax.diagnostics.deviance import test_of_square
 from residax.inference.hypothesis import HypothesisTest, result
 from residax.models import responses
@@ -26,13 +26,13 @@ OVERDISPERSIBLE = ("binomial", "poisson")
 
 
 @kernel(Needs(family="`pearson_residuals`"))
-def deviance_residuals(fit: GLMFit) -> PerCase:
+def deviance_residuals(fit: GLMFit) -> AnyPerCase:
     """d, the signed root of each case's share of the deviance. R: `residuals(type = "deviance")`."""
     return only(~jnp.isnan(fit.fitted), estimator_of(fit).deviance_residuals(fit))
 
 
 @kernel(Needs(family="`studentized_residuals`", distribution="`deviance_residuals`"), key=Key())
-def quantile_residuals(key: Array, fit: GLMFit) -> PerCase:
+def quantile_residuals(key: AnyArray, fit: GLMFit) -> AnyPerCase:
     """Residuals that are standard normal if the model is right, even for a 0/1 response or small counts.
 
     Each is the normal quantile of the response's place in its fitted distribution. A count takes a random place within
@@ -113,14 +113,14 @@ class BinnedResiduals(Record):
         count: the number of cases.
     """
 
-    x: Array
-    residual: Array
-    stderr: Array
-    count: Array
+    x: AnyArray
+    residual: AnyArray
+    stderr: AnyArray
+    count: AnyArray
 
 
 @kernel(Needs(family="`marginal_model`"), u=Numbers("n"), bins=integer(1))
-def binned_residuals(fit: GLMFit, u: PerCase | None = None, *, bins: int | None = None) -> BinnedResiduals:
+def binned_residuals(fit: GLMFit, u: AnyPerCase | None = None, *, bins: int | None = None) -> BinnedResiduals:
     """Mean residuals in bins of `u`, by default the fitted values. They show a trend that 0/1 residuals hide.
 
     There are `bins` of about equal size, by default the root of the number of cases. Equal values share a bin, and

@@ -3,13 +3,12 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
 
 from residax.core.cases import variance
 from residax.core.generalized import AnyFit, GLMFit, working
 from residax.core.model import Fit, explained_squares
 from residax.core.records import Record
-from residax.core.shapes import Scalar
+from residax.core.shapes import AnyArray, Scalar
 from residax.models.estimators import dispersion_df, glm_estimator, is_linear
 from residax.models.responses import log_likelihood, problem_of
 from residax.numerics.distributions import f_log_sf
@@ -27,14 +26,14 @@ class GoodnessOfFit(Record):
         press: the sum of squared deleted residuals; NaN if a case has leverage 1.
     """
 
-    r_squared: Array
-    adj_r_squared: Array
-    f_statistic: Array
-    f_pvalue: Array
-    log_likelihood: Array
-    aic: Array
-    bic: Array
-    press: Array
+    r_squared: AnyArray
+    adj_r_squared: AnyArray
+    f_statistic: AnyArray
+    f_pvalue: AnyArray
+    log_likelihood: AnyArray
+    aic: AnyArray
+    bic: AnyArray
+    press: AnyArray
 
 
 @kernel()

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
 
 from residax.core.absorbed import labelled
 from residax.core.cases import variance
-from residax.core.clusters import Groups, deletions
+from residax.core.clusters import deletions
 from residax.core.generalized import AnyFit, working
 from residax.core.records import Record
+from residax.core.shapes import AnyArray
 from residax.inference.clustered import require_deletable
 from residax.numerics.guards import only, positive, sum_squares
 from residax.runtime.kernel import kernel
@@ -26,9 +26,9 @@ class GroupInfluence(Record):
             absorbed effects, so use `dfbeta` for a firm that has its own.
     """
 
-    leverage: Array
-    dfbeta: Array
-    cooks_distance: Array
+    leverage: AnyArray
+    dfbeta: AnyArray
+    cooks_distance: AnyArray
 
 
 def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) -> GroupInfluence:
@@ -47,7 +47,7 @@ def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) ->
 
 
 @kernel(groups=CountedClustering("n"))
-def _group_influence(fit: AnyFit, groups: tuple[Groups]) -> GroupInfluence:
+def _group_influence(fit: AnyFit, groups: Any) -> GroupInfluence:
     fit = working(fit)
     require_deletable(fit, groups[0], "`group_influence`")
     found, totals = deletions(fit, groups[0], fit._span.inverse), groups[0].totals

@@ -10,7 +10,7 @@ from residax.core.extension import kept_coefficients, resolution
 from residax.core.fitting import on_rows
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, PerCase
+from residax.core.shapes import AnyArray, AnyPerCase, CaseFlags
 from residax.core.span import orthonormalize
 from residax.inference.hypothesis import f_ratio, f_test
 from residax.models.estimators import Needs
@@ -31,12 +31,12 @@ class JointInfluence(Record):
             chosen without looking at the residuals.
     """
 
-    dfbeta: Array
-    cooks_distance: Array
-    sigma: Array
-    covratio: Array
-    statistic: Array
-    pvalue: Array
+    dfbeta: AnyArray
+    cooks_distance: AnyArray
+    sigma: AnyArray
+    covratio: AnyArray
+    statistic: AnyArray
+    pvalue: AnyArray
 
 
 def _through_dummies(fit: Fit, cases: Array) -> tuple[Array, Array]:
@@ -52,7 +52,7 @@ def _through_dummies(fit: Fit, cases: Array) -> tuple[Array, Array]:
 
 
 @kernel(Needs(linear="`group_influence`, or `screen` with a stack of masks for exact refits"), cases=Positions("k"))
-def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
+def joint_influence(fit: Fit, cases: Int[AnyArray, " k"]) -> JointInfluence:
     """The exact effect of deleting `cases` together. Repeats, and cases not in use, make no difference.
 
     If the deletion lowers the rank, `dfbeta`, `cooks_distance` and `covratio` are NaN. A position out of range raises,
@@ -88,9 +88,9 @@ def joint_influence(fit: Fit, cases: Int[Array, " k"]) -> JointInfluence:
 class InfluentialSet(Record):
     """`cases` in the order of their deletion, and the coefficient's `coef` and `stderr` after each; (size) each."""
 
-    cases: Array
-    coef: Array
-    stderr: Array
+    cases: AnyArray
+    coef: AnyArray
+    stderr: AnyArray
 
 
 @kernel(
@@ -122,7 +122,7 @@ def influential_set(fit: Fit, column: int, size: int, direction: int) -> Influen
 
 
 @kernel(Needs(linear="`cooks_distance` and `outlier_test`"))
-def hadi(fit: Fit) -> PerCase:
+def hadi(fit: Fit) -> AnyPerCase:
     """Hadi's measure, h / (1 - h) + p d^2 / ((1 - h) (1 - d^2)) with d^2 = e^2 / SSE.
 
     It is large for a remote predictor, a large residual, or both. NaN at leverage 1 and in a perfect fit.
@@ -141,7 +141,7 @@ def hadi(fit: Fit) -> PerCase:
         columns="it needs the dummies. Use `cooks_distance` and `group_influence`",
     )
 )
-def pena(fit: Fit) -> PerCase:
+def pena(fit: Fit) -> AnyPerCase:
     """Pena's measure: how far each case's fitted value moves as every case in turn is deleted.
 
     It is sum_j (h_ij e_j / (1 - h_j))^2 / (p s^2 h_i), and shows groups of remote outliers that mask each other.

@@ -11,7 +11,7 @@ from jax.scipy.special import log_ndtr, ndtri
 from residax.core.generalized import AnyFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
+from residax.core.shapes import AnyArray, CaseFlags, Flag, PerCase, Scalar
 from residax.diagnostics.cases import studentized_residuals
 from residax.inference.hypothesis import HypothesisTest, result
 from residax.models.estimators import Needs
@@ -158,9 +158,9 @@ class QQ(Record):
         cases: the case behind each point.
     """
 
-    theoretical: Array
-    sample: Array
-    cases: Array
+    theoretical: AnyArray
+    sample: AnyArray
+    cases: AnyArray
 
 
 @kernel()

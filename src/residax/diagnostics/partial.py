@@ -1,13 +1,12 @@
 """What each column contributes, given the others."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from residax.core.extension import kept_coefficients, kept_columns
 from residax.core.generalized import AnyFit, working
 from residax.core.model import centred
 from residax.core.records import Record
-from residax.core.shapes import ColumnFlags, Design, PerCase
+from residax.core.shapes import AnyArray, AnyColumnFlags, AnyDesign, PerCase
 from residax.core.span import orthonormalize
 from residax.numerics.guards import norm, only, positive, sum_squares
 from residax.runtime.kernel import kernel
@@ -22,9 +21,9 @@ class AddedVariable(Record):
         partial_r_squared: (p) the share that column j explains of what the others leave; NaN in a perfect fit.
     """
 
-    x: Array
-    y: Array
-    partial_r_squared: Array
+    x: AnyArray
+    y: AnyArray
+    partial_r_squared: AnyArray
 
 
 @kernel()
@@ -46,7 +45,7 @@ def added_variable(fit: AnyFit) -> AddedVariable:
 
 
 @kernel()
-def partial_residuals(fit: AnyFit) -> Design:
+def partial_residuals(fit: AnyFit) -> AnyDesign:
     """(n, p) component plus residual, y - fitted + b_j (x_j - weighted mean of x_j).
 
     For a GLM it is on the scale of the link, with the working residuals and weights. R: `residuals(type = "partial")`.
@@ -57,7 +56,7 @@ def partial_residuals(fit: AnyFit) -> Design:
 
 
 @kernel(term=Flags("p"))
-def added_term(fit: AnyFit, term: ColumnFlags) -> AddedVariable:
+def added_term(fit: AnyFit, term: AnyColumnFlags) -> AddedVariable:
     """The same plot for several columns: `x` is the part of the fit that only they give, and the slope is 1."""
     fit = working(fit)
     directions = orthonormalize(jnp.where(term, fit._span.inverse.T, 0), jnp.zeros_like(fit.coef)).basis
@@ -68,7 +67,7 @@ def added_term(fit: AnyFit, term: ColumnFlags) -> AddedVariable:
 
 
 @kernel(term=Flags("p"))
-def component(fit: AnyFit, term: ColumnFlags) -> PerCase:
+def component(fit: AnyFit, term: AnyColumnFlags) -> PerCase:
     """(n) what these columns contribute to the fit, less its weighted mean."""
     fit = working(fit)
     return only(fit.mask, centred(fit, kept_columns(fit)) @ jnp.where(term & fit._span.kept, fit.coef, 0))

@@ -9,7 +9,7 @@ from residax.core.extension import kept_columns
 from residax.core.model import Fit, root_weights, weighted
 from residax.core.records import Record
 from residax.core.search import Rows, converge
-from residax.core.shapes import CaseFlags, Flag
+from residax.core.shapes import AnyArray, CaseFlags, Flag
 from residax.core.status import Status, as_status
 from residax.models.estimators import Needs
 from residax.numerics.distributions import t_critical
@@ -36,14 +36,14 @@ class RobustFit(Record):
             and all the others are outliers. With `NOT_CONVERGED`, the numbers are NaN.
     """
 
-    coef: Array
-    stderr: Array
-    scale: Array
-    fitted: Array
-    residuals: Array
-    robustness: Array
-    outliers: Array
-    status: Array
+    coef: AnyArray
+    stderr: AnyArray
+    scale: AnyArray
+    fitted: AnyArray
+    residuals: AnyArray
+    robustness: AnyArray
+    outliers: AnyArray
+    status: AnyArray
 
 
 @kernel(

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from residax.core.extension import centred_effects, centred_if_possible, kept_columns, without_noise
 from residax.core.model import Fit, beyond_constant, weighted
 from residax.core.records import Record
-from residax.core.shapes import ColumnFlags, PerColumn, Scalar, Square
+from residax.core.shapes import AnyArray, ColumnFlags, PerColumn, Scalar, Square
 from residax.models.estimators import Needs
 from residax.numerics.guards import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.svd import right_singular, solve_shifted
@@ -66,19 +66,19 @@ class RidgeTrace(Record):
         press: (m) the sum of squared leave-one-out errors, with the standardization held fixed.
     """
 
-    penalties: Array
-    coef: Array
-    standardized_coef: Array
-    vif: Array
-    df: Array
-    press: Array
+    penalties: AnyArray
+    coef: AnyArray
+    standardized_coef: AnyArray
+    vif: AnyArray
+    df: AnyArray
+    press: AnyArray
 
 
 @kernel(
     Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"),
     penalties=Numbers("m"),
 )
-def ridge_trace(fit: Fit, penalties: Float[Array, " m"] | None = None) -> RidgeTrace:
+def ridge_trace(fit: Fit, penalties: Float[AnyArray, " m"] | None = None) -> RidgeTrace:
     """Ridge estimates along `penalties`: by default 0, then 41 steps from 1e-4 to 1 on a log scale.
 
     A negative penalty gives NaN. R: `MASS::lm.ridge`, whose lambda is n times our penalty.
@@ -125,11 +125,11 @@ class PrincipalComponents(Record):
         loadings: (p, p) row k is component k over the standardized columns, with its largest entry positive.
     """
 
-    coef: Array
-    r_squared: Array
-    sigma: Array
-    eigenvalues: Array
-    loadings: Array
+    coef: AnyArray
+    r_squared: AnyArray
+    sigma: AnyArray
+    eigenvalues: AnyArray
+    loadings: AnyArray
 
 
 @kernel(Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"))

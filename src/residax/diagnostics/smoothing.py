@@ -8,7 +8,7 @@ from residax.core.extension import fitted_with_ties
 from residax.core.fitting import as_data, read_rows
 from residax.core.model import Fit, used
 from residax.core.records import Record
-from residax.core.shapes import CaseFlags, PerCase, Scalar
+from residax.core.shapes import AnyArray, AnyCaseFlags, AnyPerCase, AnyScalar, CaseFlags, PerCase, Scalar
 from residax.models.estimators import Needs
 from residax.numerics.guards import count, only, positive, sqrt, tolerances
 from residax.numerics.ordering import sort
@@ -22,21 +22,21 @@ _ENTRIES_AT_ONCE = 2**16
 class Curve(Record):
     """A smooth curve through the points (`x`, `y`)."""
 
-    x: Array
-    y: Array
+    x: AnyArray
+    y: AnyArray
 
 
 @kernel(
     x=Numbers("n"), y=Numbers("n"), at=Numbers("m"), span=Share(one_allowed=True), weights=Numbers("n"), mask=Flags("n")
 )
 def loess(
-    x: PerCase,
-    y: PerCase,
-    at: Float[Array, " m"] | None = None,
+    x: AnyPerCase,
+    y: AnyPerCase,
+    at: Float[AnyArray, " m"] | None = None,
     *,
-    span: Scalar | float = 2 / 3,
-    weights: PerCase | None = None,
-    mask: CaseFlags | None = None,
+    span: AnyScalar | float = 2 / 3,
+    weights: AnyPerCase | None = None,
+    mask: AnyCaseFlags | None = None,
 ) -> Curve:
     """Local linear regression with tricube weights. R: `loess(degree = 1, surface = "direct")`.
 
@@ -113,15 +113,15 @@ def _divisor(total: int, most: int) -> int:
 class MarginalModel(Record):
     """Smooths along `u`, each at 100 points. If the model is right, the model's curves follow the data's."""
 
-    u: Array
-    data_mean: Array
-    model_mean: Array
-    data_sd: Array
-    model_sd: Array
+    u: AnyArray
+    data_mean: AnyArray
+    model_mean: AnyArray
+    data_sd: AnyArray
+    model_sd: AnyArray
 
 
 @kernel(Needs(linear="`binned_residuals`"), u=Numbers("n"), span=Share(one_allowed=True))
-def marginal_model(fit: Fit, u: PerCase | None = None, *, span: Scalar | float = 2 / 3) -> MarginalModel:
+def marginal_model(fit: Fit, u: AnyPerCase | None = None, *, span: AnyScalar | float = 2 / 3) -> MarginalModel:
     """The same `loess` of the response and of the fitted values against `u`, by default the fitted values.
 
     The data's SD is the smoothed squared deviation from its curve. The model's adds sigma^2 / w to that of the fitted

@@ -1,10 +1,10 @@
 """One row of numbers for each model."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from residax.core.extension import centred_fitted
 from residax.core.generalized import AnyFit, working
+from residax.core.shapes import AnyArray
 from residax.diagnostics import cases
 from residax.diagnostics.collinearity import vif
 from residax.diagnostics.curvature import nonadditivity
@@ -20,7 +20,7 @@ from residax.runtime.kernel import kernel
 
 
 @kernel()
-def summarize(fit: AnyFit) -> dict[str, Array]:
+def summarize(fit: AnyFit) -> dict[str, AnyArray]:
     """A dict of scalars for each model, and the engines' default statistic. A data frame accepts a batch of them.
 
     The keys are `status`, `nobs`, `rank`, `sigma`, `r_squared`, `aic`, `bic`, `press`, `max_leverage`,

@@ -12,7 +12,7 @@ from residax.core.cases import scalable, variance
 from residax.core.extension import auxiliary_span, centred_fitted
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
-from residax.core.shapes import PerCase, Scalar
+from residax.core.shapes import AnyArray, AnyPerCase, AnyScalar, Scalar
 from residax.models.estimators import Needs
 from residax.numerics.control import bisect
 from residax.numerics.distributions import chi2_isf
@@ -34,15 +34,15 @@ class BoxCox(Record):
         powers, log_likelihood: the profile. At power 1 it equals `goodness_of_fit`'s, if there is a constant.
     """
 
-    power: Array
-    lower: Array
-    upper: Array
-    powers: Array
-    log_likelihood: Array
+    power: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    powers: AnyArray
+    log_likelihood: AnyArray
 
 
 @kernel(Needs(linear="`link_test`"), powers=Numbers("m"), level=Share())
-def boxcox(fit: Fit, powers: Float[Array, " m"] | None = None, level: Scalar | float = 0.95) -> BoxCox:
+def boxcox(fit: Fit, powers: Float[AnyArray, " m"] | None = None, level: AnyScalar | float = 0.95) -> BoxCox:
     """The power for which (y^power - 1) / power best suits the model; 0 means the logarithm.
 
     The profile is evaluated at `powers`, by default -3 to 3 in steps of 0.1, and the estimate and its limits are then
@@ -105,7 +105,7 @@ def _root(function: Callable[[Scalar], Scalar], high: Scalar, low: Scalar) -> Sc
 
 
 @kernel(y=Numbers("n"), kind=one_of("sqrt", "freeman_tukey", "log", "inverse", "arcsine"))
-def stabilize(y: PerCase, kind: str) -> PerCase:
+def stabilize(y: AnyPerCase, kind: str) -> AnyPerCase:
     """A variance-stabilising transformation of `y`. It is NaN outside its domain, which `fit` reports as missing rows.
 
     Args:
@@ -130,7 +130,9 @@ def stabilize(y: PerCase, kind: str) -> PerCase:
 
 
 @kernel(Needs(linear="`dispersion_test`, or `robust_covariance`"), z=Numbers("n k", vector=True), groups=Labels("n"))
-def empirical_weights(fit: Fit, z: Float[Array, "n k"] | None = None, *, groups: Array | None = None) -> PerCase:
+def empirical_weights(
+    fit: Fit, z: Float[AnyArray, "n k"] | None = None, *, groups: AnyArray | None = None
+) -> AnyPerCase:
     """(n) weights for a refit: one over each case's estimated variance. They include the fit's own weights.
 
     Args:

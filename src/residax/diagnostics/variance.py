@@ -9,7 +9,7 @@ from jaxtyping import Float
 from residax.core.extension import auxiliary_span, centred_fitted, fitted_with_ties, kept_columns, resolution
 from residax.core.fitting import on_rows
 from residax.core.model import Fit, centred, used
-from residax.core.shapes import CaseFlags, Count, Flag, PerCase, Scalar
+from residax.core.shapes import AnyArray, AnyPerCase, CaseFlags, Count, Flag, PerCase, Scalar
 from residax.inference.hypothesis import FTest, HypothesisTest, chi2_test, f_ratio, f_test
 from residax.models.estimators import Needs
 from residax.numerics.guards import count, only, positive, sum_squares, tolerances, unit_range
@@ -23,7 +23,7 @@ from residax.runtime.reading.arguments import Numbers, one_of
     z=Numbers("n k", vector=True),
     studentize=one_of(False, True),
 )
-def breusch_pagan(fit: Fit, z: Float[Array, "n k"] | None = None, *, studentize: bool = False) -> HypothesisTest:
+def breusch_pagan(fit: Fit, z: Float[AnyArray, "n k"] | None = None, *, studentize: bool = False) -> HypothesisTest:
     """The score test of Breusch and Pagan, and of Cook and Weisberg, that the variance depends on `z`.
 
     NaN in a perfect fit, with fewer than rank + 2 cases, and if `z` is constant or not finite in the rows in use.
@@ -81,7 +81,7 @@ def white_test(fit: Fit) -> HypothesisTest:
 
 
 @kernel(Needs(linear="`dispersion_test`, or `robust_covariance`"), z=Numbers("n"))
-def goldfeld_quandt(fit: Fit, z: PerCase | None = None) -> FTest:
+def goldfeld_quandt(fit: Fit, z: AnyPerCase | None = None) -> FTest:
     """The F test that the variance is larger in the upper half of `z` than in the lower; each half is refitted.
 
     `z` is by default the fitted values. Pass `np.arange(n)` for row order, as in R's `lmtest::gqtest`, and `-z` for

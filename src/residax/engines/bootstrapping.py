@@ -15,6 +15,7 @@ from jaxtyping import PyTree
 
 from residax.core.generalized import AnyFit, absorbed_factors
 from residax.core.records import Record
+from residax.core.shapes import AnyArray
 from residax.core.status import Status
 from residax.engines import intervals
 from residax.engines.clustering import Grouping, lengthened, room_for
@@ -54,12 +55,12 @@ class Bootstrap(Record):
 
     estimate: PyTree
     replicates: PyTree
-    status: Array
+    status: AnyArray
     standard_error: PyTree
     bias: PyTree
     n_valid: PyTree
     acceleration: PyTree
-    n_rank_lost: Array
+    n_rank_lost: AnyArray
 
     def interval(self, level: float = 0.95, method: str = "bca") -> tuple[Any, Any]:
         """`(lower, upper)`, each like the statistic. `method` is "bca", "percentile" or "basic".

@@ -15,6 +15,7 @@ from residax.core.deletion import downdate
 from residax.core.generalized import AnyFit, GLMFit
 from residax.core.model import Fit, used
 from residax.core.records import Record
+from residax.core.shapes import AnyArray
 from residax.diagnostics.cases import studentized_residuals
 from residax.diagnostics.normality import QQ, against_normal, normal_quantiles
 from residax.engines import intervals
@@ -42,8 +43,8 @@ _OVERSHOOT = 0.5826  # how far a random walk strays between observations, in SDs
 class Envelope(Record):
     """`lower` and `upper`, (n) each: limits for the sorted studentized residuals of `qq`; NaN after the last."""
 
-    lower: Array
-    upper: Array
+    lower: AnyArray
+    upper: AnyArray
 
 
 def envelope(

@@ -5,10 +5,8 @@ All three take `weights`, `mask`, `absorb` and `dtype` as `fit` does, and `chunk
 With `family`, and perhaps `link`, `penalty` and `offset`, it gets what `glm` would.
 """
 
-import functools
-import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -54,71 +52,58 @@ _SPECS = {
 }
 
 
-class _Screen(NamedTuple):
-    """What sets one kind of screen apart."""
-
-    arrays: Arrays
-    varying: str | None  # the one argument that may differ between models, if not any
-    # From what is shared, the stacks, and whether the basis can be reweighted: a base fit and its shortcuts.
-    # Other rows or weights change what absorbed effects leave of the columns, so such models share nothing.
-    prepare: Callable[[Arrays, Arrays, bool], tuple[Any, list[Shortcut]]]
+# From what is shared, the stacks, and whether the basis can be reweighted: a base fit and its shortcuts.
+# Other rows or weights change what absorbed effects leave of the columns, so such models share nothing.
+Prepare = Callable[[Arrays, Arrays, bool], tuple[Any, list[Shortcut]]]
 
 
-def _engine(describe: Callable[..., _Screen]) -> Callable[..., Any]:
-    """Make a public screen: the arguments of `describe`, and then the options that all screens have."""
+def _screen(given: dict[str, Any], varying: str | None, prepare: Prepare) -> Any:
+    """`given` has a screen's arguments. `varying` is the one that may differ between models, if not any."""
+    schedule = read_schedule(given["chunk_size"], given["devices"], given["progress"])
+    if given["family"] is None and given["offset"] is not None:
+        raise ValueError("`offset` needs a `family`. For least squares, subtract it from `y`.")
+    estimator = read_estimator(given["family"], given["link"], given["penalty"], absorbs=given["absorb"] is not None)
+    absent = {name for name in ("weights", "mask", "offset", "absorb") if given[name] is None}
+    arrays = {name: left_on_disk(value) for name, value in given.items() if name in _SPECS.keys() - absent}
+    arrays |= {name: in_memory(arrays[name]) for name in arrays.keys() & {"columns", "absorb"}}
+    call = read_call({**arrays, "dtype": given["dtype"]}, _SPECS)
+    if call.batches.pop("absorb", ()):
+        raise ValueError("The models of a screen share one `absorb`. For labels that differ, use `map_models`.")
 
-    def run(
-        *args: Any,
-        weights: Any = None,
-        mask: Any = None,
-        absorb: Any = None,
-        family: str | None = None,
-        link: str | None = None,
-        penalty: str | None = None,
-        offset: Any = None,
-        statistic: Statistic = summarize,
-        dtype: DTypeLike | None = None,
-        chunk_size: int | None = None,
-        devices: Devices = None,
-        progress: bool | None = None,
-        **named: Any,
-    ) -> Any:
-        screen, schedule = describe(*args, **named), read_schedule(chunk_size, devices, progress)
-        if family is None and offset is not None:
-            raise ValueError("`offset` needs a `family`. For least squares, subtract it from `y`.")
-        estimator = read_estimator(family, link, penalty, absorbs=absorb is not None)
-        given = {"weights": weights, "mask": mask, "offset": offset, "absorb": absorb}
-        optional = {name: value for name, value in given.items() if value is not None}
-        arrays = {name: left_on_disk(value) for name, value in (screen.arrays | optional).items()}
-        arrays |= {name: in_memory(arrays[name]) for name in arrays.keys() & {"columns", "absorb"}}
-        call = read_call({**arrays, "dtype": dtype}, _SPECS)
-        if call.batches.pop("absorb", ()):
-            raise ValueError("The models of a screen share one `absorb`. For labels that differ, use `map_models`.")
+    def on_arrays(*arrays: Any) -> Any:
+        shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), varying)
+        processes.require_same(schedule.devices, "shared data", (shared, estimator.name))
+        if "linear" in estimator.offers:
+            base, quick = prepare(shared, stacks, "columns" in estimator.offers)
+            ways = routes(given["statistic"], _separate if quick and not tracing() else _hopeful, *quick)
+        else:
+            start = Bound(_shared_start, (estimator,))
+            base = once(start, shared, None, brief=True) if "candidates" in stacks else None
+            ways = routes(given["statistic"], _iterated, *[(_hasty, None)] * estimator.can_hurry, static=(estimator,))
+        dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
+        return launch(ways, (shared, base), stacks, schedule, dtypes)
 
-        def on_arrays(*arrays: Any) -> Any:
-            shared, stacks = _split(call._replace(arrays=dict(zip(call.arrays, arrays, strict=True))), screen.varying)
-            processes.require_same(schedule.devices, "shared data", (shared, estimator.name))
-            if "linear" in estimator.offers:
-                base, quick = screen.prepare(shared, stacks, "columns" in estimator.offers)
-                ways = routes(statistic, _separate if quick and not tracing() else _hopeful, *quick)
-            else:
-                start = Bound(_shared_start, (estimator,))
-                base = once(start, shared, None, brief=True) if "candidates" in stacks else None
-                ways = routes(statistic, _iterated, *[(_hasty, None)] * estimator.can_hurry, static=(estimator,))
-            dtypes = {name: _SPECS[name].dtype(call.dtype) for name in stacks}
-            return launch(ways, (shared, base), stacks, schedule, dtypes)
-
-        with arithmetic(call.dtype):
-            return deliver(placing.apart(schedule.devices, on_arrays, *call.arrays.values()), call.kind)
-
-    options = [p for p in inspect.signature(run).parameters.values() if p.kind is p.KEYWORD_ONLY]
-    public: Any = functools.wraps(describe)(run)
-    public.__signature__ = inspect.Signature([*inspect.signature(describe).parameters.values(), *options])
-    return run
+    with arithmetic(call.dtype):
+        return deliver(placing.apart(schedule.devices, on_arrays, *call.arrays.values()), call.kind)
 
 
-@_engine
-def screen(X: Any, y: Any) -> _Screen:
+def screen(
+    X: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    mask: Any = None,
+    absorb: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    penalty: str | None = None,
+    offset: Any = None,
+    statistic: Statistic = summarize,
+    dtype: DTypeLike | None = None,
+    chunk_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Any:
     """`statistic` of each of B models. Any of the arrays may have a first axis of length B.
 
     One design (n, p) under many responses, weights or masks is factorised once. Stacks may be memory maps, or h5py
@@ -128,19 +113,35 @@ def screen(X: Any, y: Any) -> _Screen:
     >>> rx.screen(savings.X, Y)["max_cooks_distance"].shape
     (1000,)
     """
-
-    def prepare(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
-        if "X" in stacks:
-            return None, [] if not reweights or tracing() or placing.has_kernel() else [(_ordinary, None)]
-        n, p = shared["X"].shape
-        ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
-        return _with_base(shared, ways + [(_new_weights, n + p * p)] * reweights)
-
-    return _Screen({"X": X, "y": y}, None, prepare)
+    return _screen(locals(), None, _for_stacks)
 
 
-@_engine
-def screen_candidates(X: Any, y: Any, candidates: Any) -> _Screen:
+def _for_stacks(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
+    if "X" in stacks:
+        return None, [] if not reweights or tracing() or placing.has_kernel() else [(_ordinary, None)]
+    n, p = shared["X"].shape
+    ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
+    return _with_base(shared, ways + [(_new_weights, n + p * p)] * reweights)
+
+
+def screen_candidates(
+    X: Any,
+    y: Any,
+    candidates: Any,
+    *,
+    weights: Any = None,
+    mask: Any = None,
+    absorb: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    penalty: str | None = None,
+    offset: Any = None,
+    statistic: Statistic = summarize,
+    dtype: DTypeLike | None = None,
+    chunk_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Any:
     """`statistic` of the model that has `X`, and one row of `candidates` (B, n) as its last column.
 
     >>> Z = np.random.default_rng(0).normal(size=(1000, 50))
@@ -149,17 +150,33 @@ def screen_candidates(X: Any, y: Any, candidates: Any) -> _Screen:
     >>> rx.screen_candidates(savings.X, savings.y, Z, statistic=t).shape
     (1000,)
     """
-
-    def prepare(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
-        n, p = shared["X"].shape
-        ways: list[Shortcut] = [(_new_candidate, n)] if _mostly_complete(stacks["candidates"]) else []
-        return _with_base(shared, ways + [(_new_gappy_candidate, n + p * p)] * reweights)
-
-    return _Screen({"X": X, "y": y, "candidates": candidates}, "candidates", prepare)
+    return _screen(locals(), "candidates", _for_candidates)
 
 
-@_engine
-def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
+def _for_candidates(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
+    n, p = shared["X"].shape
+    ways: list[Shortcut] = [(_new_candidate, n)] if _mostly_complete(stacks["candidates"]) else []
+    return _with_base(shared, ways + [(_new_gappy_candidate, n + p * p)] * reweights)
+
+
+def screen_subsets(
+    X: Any,
+    y: Any,
+    columns: Any,
+    *,
+    weights: Any = None,
+    mask: Any = None,
+    absorb: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    penalty: str | None = None,
+    offset: Any = None,
+    statistic: Statistic = summarize,
+    dtype: DTypeLike | None = None,
+    chunk_size: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+) -> Any:
     """`statistic` of the model that has the columns marked in each row of `columns` (B, p). See `all_subsets`.
 
     A subset uses every row that is complete in its own columns. To compare AIC between subsets of data with gaps,
@@ -169,14 +186,14 @@ def screen_subsets(X: Any, y: Any, columns: Any) -> _Screen:
     >>> columns[rx.screen_subsets(savings.X, savings.y, columns)["aic"].argmin()]
     array([ True,  True,  True, False,  True])
     """
+    return _screen(locals(), "columns", _for_subsets)
 
-    def prepare(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
-        if not reweights:
-            return None, []
-        (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0), brief=True)
-        return base, [(_new_columns, n + p * p)]
 
-    return _Screen({"X": X, "y": y, "columns": columns}, "columns", prepare)
+def _for_subsets(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
+    if not reweights:
+        return None, []
+    (n, p), base = shared["X"].shape, once(_subset_base, shared, stacks["columns"].all(axis=0), brief=True)
+    return base, [(_new_columns, n + p * p)]
 
 
 def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from residax.core.generalized import AnyFit
 from residax.core.records import Record
-from residax.core.shapes import Scalar
+from residax.core.shapes import AnyArray, AnyScalar, Scalar
 from residax.inference.covariances import Errors, read_covariance
 from residax.inference.sandwich import Covariance
 from residax.models.estimators import dispersion_df
@@ -21,13 +21,13 @@ from residax.runtime.reading.arguments import Share
 class CoefficientTable(Record):
     """(p) each: the t `statistic`, its two-sided `pvalue`, the confidence limits, and what they were computed from."""
 
-    statistic: Array
-    pvalue: Array
-    lower: Array
-    upper: Array
-    coef: Array
-    stderr: Array
-    df: Array
+    statistic: AnyArray
+    pvalue: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    coef: AnyArray
+    stderr: AnyArray
+    df: AnyArray
 
     @classmethod
     def _upgrade(cls, version: int, fields: dict[str, Any]) -> dict[str, Any]:
@@ -41,7 +41,7 @@ class CoefficientTable(Record):
 
 def coefficient_table(
     fit: AnyFit,
-    level: Scalar | float = 0.95,
+    level: AnyScalar | float = 0.95,
     *,
     covariance: str | None = None,
     groups: Any = None,

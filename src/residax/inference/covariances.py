@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from residax.core.generalized import AnyFit
-from residax.core.shapes import Square
+from residax.core.shapes import AnySquare, Square
 from residax.inference.casewise import Heteroscedastic, NeweyWest
 from residax.inference.clustered import Clustered, Jackknife
 from residax.inference.sandwich import Covariance
@@ -78,7 +78,7 @@ class Errors(Numbers):
 
 def robust_covariance(
     fit: AnyFit, kind: str | None = None, *, covariance: str | None = None, groups: Any = None, lags: int | None = None
-) -> Square:
+) -> AnySquare:
     """(p, p) a sandwich covariance of the coefficients. `coefficient_table` turns it into tests and intervals.
 
     It is NaN for dropped columns and in a perfect fit. The data say nothing of the variance of a coefficient that

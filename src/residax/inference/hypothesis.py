@@ -6,6 +6,7 @@ from jax.typing import ArrayLike
 
 from residax.core.extension import Extension
 from residax.core.records import Record
+from residax.core.shapes import AnyArray
 from residax.numerics.distributions import chi2_log_sf, f_log_sf
 from residax.numerics.guards import inverse_sqrt, only, positive
 
@@ -19,16 +20,16 @@ class HypothesisTest(Record):
         pvalue, log_pvalue: the p-value, and its natural logarithm, which stays finite when `pvalue` underflows.
     """
 
-    statistic: Array
-    df: Array
-    pvalue: Array
-    log_pvalue: Array
+    statistic: AnyArray
+    df: AnyArray
+    pvalue: AnyArray
+    log_pvalue: AnyArray
 
 
 class FTest(HypothesisTest):
     """A `HypothesisTest` that also has `df_denominator`."""
 
-    df_denominator: Array
+    df_denominator: AnyArray
 
 
 def result(statistic: Array, df: ArrayLike, log_pvalue: Array) -> HypothesisTest:

@@ -14,7 +14,7 @@ from residax.core.extension import kept_columns, resolution
 from residax.core.generalized import AnyFit, absorbed_factors, on_boundary, working
 from residax.core.model import Fit, used, weighted
 from residax.core.records import Record
-from residax.core.shapes import Scalar
+from residax.core.shapes import AnyArray, AnyScalar, Scalar
 from residax.inference.covariances import Errors
 from residax.inference.sandwich import Covariance
 from residax.models.estimators import Needs, dispersion_df, estimator_of
@@ -35,13 +35,13 @@ class Prediction(Record):
             its values is within range. A row that breaks an exact dependency of the design is one such, and gets NaN.
     """
 
-    mean: Array
-    stderr: Array
-    lower: Array
-    upper: Array
-    prediction_lower: Array
-    prediction_upper: Array
-    extrapolates: Array
+    mean: AnyArray
+    stderr: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    prediction_lower: AnyArray
+    prediction_upper: AnyArray
+    extrapolates: AnyArray
 
 
 @kernel(
@@ -51,7 +51,11 @@ class Prediction(Record):
     offset=Numbers("m"),
 )
 def predict(
-    fit: AnyFit, X_new: Float[Array, "m p"], level: Scalar | float = 0.95, *, offset: Float[Array, " m"] | None = None
+    fit: AnyFit,
+    X_new: Float[AnyArray, "m p"],
+    level: AnyScalar | float = 0.95,
+    *,
+    offset: Float[AnyArray, " m"] | None = None,
 ) -> Prediction:
     """Predictions and their intervals at the rows of `X_new` (m, p), which has the columns of the design.
 

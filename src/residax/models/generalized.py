@@ -4,7 +4,12 @@ from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data
 from residax.core.generalized import GLMFit
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, PerCase
+from residax.core.shapes import (
+    AnyCaseFlags,
+    AnyColumnFlags,
+    AnyDesign,
+    AnyPerCase,
+)
 from residax.models.estimators import PENALTIES, read_estimator
 from residax.models.families import DEFAULT_LINKS
 from residax.models.links import LINKS
@@ -26,16 +31,16 @@ _ROW = Numbers("n")
     columns=Flags("p"),
 )
 def glm(
-    X: Design,
-    y: PerCase,
+    X: AnyDesign,
+    y: AnyPerCase,
     family: str,
     *,
     link: str | None = None,
     penalty: str | None = None,
-    weights: PerCase | None = None,
-    offset: PerCase | None = None,
-    mask: CaseFlags | None = None,
-    columns: ColumnFlags | None = None,
+    weights: AnyPerCase | None = None,
+    offset: AnyPerCase | None = None,
+    mask: AnyCaseFlags | None = None,
+    columns: AnyColumnFlags | None = None,
     dtype: DTypeLike | None = None,
 ) -> GLMFit:
     """Fit a generalized linear model by maximum likelihood. R: `glm`, and `MASS::glm.nb`.

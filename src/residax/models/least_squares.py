@@ -11,7 +11,16 @@ from jax.typing import DTypeLike
 
 from residax.core.fitting import as_data, attempt, solve
 from residax.core.model import Data, Fit
-from residax.core.shapes import CaseFlags, ColumnFlags, Design, Flag, PerCase
+from residax.core.shapes import (
+    AnyArray,
+    AnyCaseFlags,
+    AnyColumnFlags,
+    AnyDesign,
+    AnyPerCase,
+    Design,
+    Flag,
+    PerCase,
+)
 from residax.models.estimator import Estimator, Need
 from residax.models.families import Family
 from residax.models.objective import Start
@@ -61,12 +70,12 @@ class LeastSquares(Estimator[Fit]):
     absorb=Absorbing("n"),
 )
 def fit(
-    X: Design,
-    y: PerCase,
+    X: AnyDesign,
+    y: AnyPerCase,
     *,
-    weights: PerCase | None = None,
-    mask: CaseFlags | None = None,
-    columns: ColumnFlags | None = None,
+    weights: AnyPerCase | None = None,
+    mask: AnyCaseFlags | None = None,
+    columns: AnyColumnFlags | None = None,
     absorb: Any = None,
     dtype: DTypeLike | None = None,
 ) -> Fit:
@@ -98,7 +107,7 @@ def ordinary_fit(X: Design, y: PerCase, *, dtype: DTypeLike | None = None) -> tu
     return attempt(as_data(X, y, None, None, None))
 
 
-def add_intercept(X: Design) -> Array:
+def add_intercept(X: AnyDesign) -> AnyArray:
     """`X` with a first column of ones. A vector counts as one column."""
     if tracing() or Kind.of([X]).namespace is not np or isinstance(array := _COLUMNS.read(X, "X", {}, ()), jax.Array):
         return _add_intercept(X)

@@ -8,7 +8,6 @@ from scipy import stats
 
 from residax.reference._algebra import Result, choose, or_nan
 from residax.reference._either import dispersion_df, influence, sigma
-from residax.reference._model import Fit
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +27,7 @@ class Cutoffs:
         return dataclasses.replace(self, **changes)
 
 
-def cutoffs(fit: Fit, rules: str | Cutoffs = "kutner") -> Cutoffs:
+def cutoffs(fit: Any, rules: str | Cutoffs = "kutner") -> Cutoffs:
     """The thresholds of "kutner", "kutner_small", "fox", "heiberger" or "r"."""
     if not isinstance(rules, str):
         return Cutoffs(**vars(rules))
@@ -57,7 +56,7 @@ def cutoffs(fit: Fit, rules: str | Cutoffs = "kutner") -> Cutoffs:
     return chosen if fit.nobs else Cutoffs(*[np.nan] * 7)
 
 
-def flag(fit: Fit, rules: str | Cutoffs = "kutner") -> Result:
+def flag(fit: Any, rules: str | Cutoffs = "kutner") -> Result:
     """Which cases cross each threshold, and `any` of them."""
     values = dict(vars(influence(fit)))
     values.update(deleted_sigma=values["deleted_sigma"] / sigma(fit) - 1, covratio=values["covratio"] - 1)

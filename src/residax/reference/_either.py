@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,15 @@ from residax.reference._bounds import TOUCHING, limits
 from residax.reference._glm import LINKS, GLMFit
 
 Function = Callable[..., Any]
+P = ParamSpec("P")
+R = TypeVar("R", covariant=True)
 
 
-def _beside(for_least_squares: Function) -> Callable[[Function], Function]:
+class Either(Protocol[P, R]):
+    def __call__(self, fit: _model.Fit | GLMFit, *args: P.args, **kwargs: P.kwargs) -> R: ...
+
+
+def _beside(for_least_squares: Callable[Concatenate[_model.Fit, P], R]) -> Callable[[Function], Either[P, R]]:
     def join(for_glm: Function) -> Function:
         @functools.wraps(for_least_squares)
         def either(*args: Any, **kwargs: Any) -> Any:
@@ -29,7 +35,7 @@ def _beside(for_least_squares: Function) -> Callable[[Function], Function]:
     return join
 
 
-def _of_last_fit(function: Function) -> Function:
+def _of_last_fit(function: Callable[Concatenate[_model.Fit, P], R]) -> Either[P, R]:
     return _beside(function)(lambda fit, *args, **kwargs: function(fit._last, *args, **kwargs))
 
 
@@ -97,7 +103,7 @@ def influence(fit: GLMFit) -> Result:
     )
 
 
-def _from_influence(function: Function) -> Function:
+def _from_influence(function: Callable[[_model.Fit], Array]) -> Either[[], Array]:
     return _beside(function)(lambda fit: getattr(influence(fit), function.__name__))
 
 
@@ -178,8 +184,12 @@ def curvature_test(fit: GLMFit, u: ArrayLike | None = None) -> Result:
     return Result(**{name: np.array([test[name] for test in tests]) for name in tests[0]})
 
 
-@_beside(_model.compare)
-def compare(reduced: GLMFit, full: GLMFit) -> Result:
+def compare(reduced: Any, full: Any) -> Result:
+    """For two fits of one kind. NaN unless the models are nested and share their data."""
+    return _compare_glms(reduced, full) if isinstance(full, GLMFit) else _model.compare(reduced, full)
+
+
+def _compare_glms(reduced: GLMFit, full: GLMFit) -> Result:
     rows, drop = full.mask, reduced.deviance - full.deviance
     if full.family == "negative_binomial":
         drop = 2 * (checks.log_likelihood(full) - checks.log_likelihood(reduced))

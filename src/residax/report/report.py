@@ -21,7 +21,6 @@ from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.models import Model
 from residax.advice.shared.revision import revise
-from residax.core.generalized import AnyFit
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.diagnostics.evidence import Evidence
@@ -146,7 +145,7 @@ class Report:
         self._names = names = model.problem.names
         with briefly():
             self._said = said or advise(model, before, focus, scope or {})
-        self.fit: AnyFit = model.fit
+        self.fit: Any = model.fit  # as a union, a type checker would refuse it to `tukey_test`, and `link_test` too
         self.findings: list[Finding] = list(self._said[0])
         self.remedies: list[Remedy] = [Remedy(a.kind, a.description, a.code, self, a.clears) for a in self._said[1]]
         axes = {"n": model.problem.index, "p": names.columns}

@@ -8,7 +8,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from residax.runtime.running import chunks
 from residax.runtime.running.packing import Packed, unpack
 from residax.runtime.running.programs import Bound, keep_order, once, restore_order
 
+P = ParamSpec("P")
 R = TypeVar("R")
 
 _TINY_ENTRIES = 20_000
@@ -46,10 +47,10 @@ class Plan:
 
 def kernel(
     needs: Callable[[Any, str], None] | None = None, /, **specs: Numbers | Option
-) -> Callable[[Callable[..., R]], Callable[..., R]]:
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Make a kernel. `specs` describes each argument but `dtype` and the fits, which `needs` may refuse."""
 
-    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
         signature = inspect.signature(function)
         defaults = {name: p.default for name, p in signature.parameters.items() if p.default is not p.empty}
         optional = {name for name, default in defaults.items() if default is None and name in specs}
@@ -58,7 +59,7 @@ def kernel(
         dropped = tuple(name for name, spec in specs.items() if isinstance(spec, Numbers) and spec.kept)
 
         @functools.wraps(function)
-        def public(*args: Any, **kwargs: Any) -> R:
+        def public(*args: P.args, **kwargs: P.kwargs) -> R:
             usual = not kwargs and len(args) == required  # `bind` takes a twentieth of a small model's whole time
             given = dict(zip(blank, args, strict=False)) if usual else signature.bind(*args, **kwargs).arguments
             values = blank | given

@@ -186,14 +186,18 @@ def _of_responses(
     X, k = design.testing(term)
 
     def each(statistic: Statistic) -> Columns:
-        shared = design.options | options | {"statistic": statistic}
+        shared = design.options | options
         return joined(
-            screen(X, design.response(y), **shared | ({} if own is None else {"weights": own})) for y, own in slabs()
+            screen(X, design.response(y), statistic=statistic, **shared | _weights(own)) for y, own in slabs()
         )
 
     prior = moderating.prior_of(each(_spread)) if test == "moderated" else None
     prior = prior and jax.tree.map(lambda part: np.asarray(part, options["dtype"]), prior)
     return each(_tester(design, X.shape[1], k, test, prior))
+
+
+def _weights(own: np.ndarray | None) -> dict[str, Any]:
+    return {} if own is None else {"weights": own}
 
 
 def _spread(fit: Fit) -> dict[str, Any]:

@@ -129,8 +129,10 @@ class Search(NamedTuple):
             yield {"response": i[passed], "candidate": j[passed]} | {k: v[: len(i)][passed] for k, v in found.items()}
 
     def _screen(self, stack: Any, statistic: Callable[[Fit], Any], chunk_size: int | None = None) -> Any:
-        options = {"weights": self.weights, "mask": self.rows, "dtype": "float64", "chunk_size": chunk_size}
-        return screen(self.X, stack, statistic=statistic, **options, devices=self.devices, progress=False)
+        options: dict[str, Any] = {"weights": self.weights, "mask": self.rows, "chunk_size": chunk_size}
+        return screen(
+            self.X, stack, statistic=statistic, dtype="float64", **options, devices=self.devices, progress=False
+        )
 
     def _verdicts(self, ys: Responses, Z: Any, gaps: Gaps) -> _Verdicts:
         statistic = functools.partial(once, Bound(_judge, (gaps,)), (ys.sides, self.rows, self.basis, self.least))

@@ -30,7 +30,7 @@ class Model(abc.ABC):
     problem: Problem
     mask: np.ndarray  # false for the cases that were left out on purpose
     fit: Any  # a `Fit` or `GLMFit`
-    padded: AnyFit  # the same with unused rows, for the kernels
+    padded: Any  # the same with unused rows, for the kernels
     wide: AnyFit  # and with unused columns too
     cases: Cases
     columns: Columns
