@@ -25,6 +25,8 @@ either: list[AnyFit] = [fit, counts]
 h: np.ndarray = rx.leverage(fit=either[0])
 distances: jax.Array = rx.influence(counts).cooks_distance
 assert_type(rx.influence(fit), Influence)
+assert_type(rx.compare(fit, fit), FTest)
+assert_type(rx.diagnose(X, y).remedies[0].apply(), rx.Report)
 assert_type(rx.wild_test(key, fit, [1]), FTest)
 assert_type(rx.diagnose("y ~ 1", {"y": y}), rx.Report)
 rx.predict(fit, [[1.0]], 0.9).mean.round()

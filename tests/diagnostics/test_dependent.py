@@ -37,6 +37,7 @@ def test_labels_of_any_kind_go_in_sorted_order(labels):
     assert_close(rx.group_influence(FIT, labels), reference.group_influence(reference.fit(X, Y), CODES))
 
 
+@pytest.mark.slow
 def test_groups_of_one_case_are_cases():
     each = np.arange(40)
     assert_close(rx.robust_covariance(FIT, "CR0", groups=each), rx.robust_covariance(FIT, "HC0"))

@@ -32,6 +32,7 @@ def test_it_equals_brglm2(family):
     fit, wanted = fitted(rx, family), {name: np.array(values) for name, values in R[family].items()}
     found = vars(rx.influence(fit)) | vars(fit)
     found |= {"HC0": rx.coefficient_table(fit, covariance="HC0").stderr, "aic": rx.goodness_of_fit(fit).aic}
+    wanted["HC0"][2] = np.nan  # which rests on separated cases
     assert fit.status == 0
     assert_close({name: found[name] for name in wanted}, wanted, 1e-8)
 
@@ -60,6 +61,7 @@ def test_it_equals_the_reference(family):
             "goodness": library.goodness_of_fit(fit),
             "compare": library.compare(fitted(library, family, **smaller), fit),
             "CR3": library.coefficient_table(fit, covariance="CR3", groups=np.where(X[:, 2], 6, ROW // 4)),
+            "HC3": library.wald_test(fit, [0, 1, 0], covariance="HC3").pvalue,
             "curvature": library.curvature_test(fit, X[:, 1]),
         }
 
@@ -90,6 +92,21 @@ def test_the_higher_of_two_peaks_is_found():
     assert height(fit.linear_predictor) >= heights.max()
 
 
+def test_so_it_is_when_several_cases_share_the_leverage():
+    x = [4.47, 0.1, 0.86, 0.77, 0.28, 11.16, 1.18, 0.23, 0.16, 17.61, 1.2, 7.74, 0.77, 0.26, 1, 1.51, 0.15, 0.27, 0.22]
+    design, y = np.c_[X[:, 0], [*x, 9.25, 0.42, 3.32, 0, 0], X[:, 2]], 1.0 * np.isin(ROW, [1, 3, 4, 8, 13, 16])
+    fit = fitted(rx, X=design, y=y, weights=1.0 * (ROW < 22), offset=np.zeros(N), columns=np.array([True, True, False]))
+    assert fit.coef[1] < -2  # the lower peak is at -0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "code"), [("float32", 9999), ("float64", 9_999_999)])
+def test_a_code_for_a_gap_whose_leverage_rounds_to_1_is_let_go(dtype, code):
+    x, y = np.r_[np.linspace(-2, 2, 19), code], [9, 7, 8, 5, 4, 5, 3, 2, 3, 2, 1, 1, 2, 0, 1, 0, 0, 1, 0, 0]
+    fit = rx.glm(rx.add_intercept(x), y, "poisson", penalty="firth", dtype=dtype)
+    assert_close(fit.coef, reference.glm(fit.X[:-1], y[:-1], "poisson", penalty="firth").coef, 5e-3)
+
+
 def test_swapping_the_outcomes_turns_the_signs():
     assert_close(fitted(rx, y=1 - Y, offset=-DATA["o"]).coef, -fitted(rx).coef)
 
@@ -114,7 +131,8 @@ def test_first_and_second_derivatives_equal_finite_differences():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["case", "parametric"])
 def test_resamples_keep_the_penalty(method):
-    found = rx.bootstrap(KEY, fitted(rx), lambda fit: fit.coef, n_resamples=20, method=method)
+    with pytest.warns(match=r"\[2\] rest on separated cases") if method == "case" else np.errstate():
+        found = rx.bootstrap(KEY, fitted(rx), lambda fit: fit.coef, n_resamples=20, method=method)
     assert np.isfinite(found.replicates).all() and not (found.status & rx.Status.SEPARATION).any()
 
 
@@ -128,10 +146,13 @@ def test_a_scan_has_the_penalised_ratio_and_its_deletions():
 
     assert_close(row["statistic"][0], -np.sqrt(test(ROW).statistic), 1e-8)
     assert_close(row["deleted_pvalue"][0], max(test(np.delete(ROW, case)).pvalue for case in ROW), 1e-7)
+    assert np.isnan(row["robust_pvalue"][0])
+    carriers = rx.scan("y ~ x", data, candidates=np.eye(N), test="likelihood", **FIRTH)
+    assert (carriers["deleted_pvalue"] == 1).all()
 
 
 @pytest.mark.slow
-def test_it_is_the_remedy_for_separation_but_not_under_robust_errors():
+def test_it_is_the_remedy_for_separation():
     data = {"x": X[:, 1], "z": X[:, 2], "y": Y > 0, "site": ROW // 3}
     report = rx.diagnose("y ~ x + z", data, family="binomial")
     remedy, mended = report.remedies[0], report.remedies[0].apply()
@@ -140,8 +161,19 @@ def test_it_is_the_remedy_for_separation_but_not_under_robust_errors():
     assert_close(mended.fit.coef, rx.glm(X, data["y"], **FIRTH).coef)
     assert "Firth" in str(mended) and mended.without(0).fit.penalty == mended.refit("y ~ z").fit.penalty == "firth"
     assert mended.refit(penalty=None).fit.status == rx.Status.SEPARATION
-    assert not report.refit(groups=data["site"]).remedies
-    assert "keeps z finite" in mended.refit(groups=data["site"]).findings[0].message
+    assert "keeps z finite" in " ".join(str(mended).split())
+    clustered = report.refit(groups=data["site"]).remedies[0].apply()
+    assert "no CR3 standard error" in clustered.findings[0].message
+    assert np.isnan(clustered.coefficients["stderr"]).tolist() == [False, False, True]
+
+
+@pytest.mark.slow
+def test_separated_cases_hide_no_overdispersion():
+    level, counts = np.arange(200) // 50, np.random.default_rng(0).negative_binomial(3, 3 / 7, 200)
+    data = {"level": level, "count": counts * (level < 2)}
+    reports = (rx.diagnose("count ~ C(level)", data, family="poisson", penalty=name) for name in (None, "firth"))
+    plain, penalised = (next(f.message for f in r.findings if f.kind == "overdispersion") for r in reports)
+    assert float(penalised.split()[3]) == pytest.approx(float(plain.split()[3]), rel=0.02)
 
 
 @pytest.mark.parametrize(

@@ -180,6 +180,7 @@ def test_each_resample_is_the_fit_of_its_own_data(options):
     assert (found.standard_error[0] > 0.01).all()
 
 
+@pytest.mark.slow
 def test_an_envelope_holds_correct_models():
     fit = rx.glm(X, COUNTS[0], "poisson")
     band = rx.envelope(KEY, fit, 0.9, n_replicates=999)

@@ -117,6 +117,7 @@ def test_what_a_fit_on_the_boundary_gives():
         assert_close(found["old"], fits.fitted[i], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_gradient_on_the_boundary():
     data = samples("poisson", "identity")
     data = one(data, np.argmax(rx.glm(family="poisson", link="identity", **data).status))

@@ -74,6 +74,7 @@ def test_two_way_clusters(kind):
     assert negative and table.df[1] == 2
 
 
+@pytest.mark.slow
 def test_firms_of_one_row_change_nothing():
     lone = np.r_[FIRM[:30], 100 + np.arange(10)]
     for kind in ("CR1", "CR3"):
@@ -110,6 +111,7 @@ def test_a_wild_test_with_no_groups(absorb):
 
 @pytest.mark.parametrize("crossed", [False, True])
 @pytest.mark.parametrize(("gain", "resamples"), [(100, 29), (1, 30), (1, 9), (0, 31)])
+@pytest.mark.slow
 def test_each_way_of_a_wild_test_through_absorbed_effects(gain, resamples, crossed, monkeypatch):
     """All levels as columns; the years alone, with a table of the groups or without; and none.
 

@@ -281,6 +281,7 @@ def test_the_kind_of_test_lasts_until_the_errors_change():
     assert "use_t" not in str(report.refit(covariance="HC0")) + str(rx.diagnose(model.fit()))
 
 
+@pytest.mark.slow
 def test_frequency_weights_count_cases():
     table = CLEAN[:20].assign(f=np.resize([3, 1, 0, 4], 20), x=CLEAN.x // 10)
 
@@ -355,6 +356,7 @@ def test_a_pipeline_fitted_in_float32(frame):
         rx.diagnose(model, X, y[::-1])
 
 
+@pytest.mark.slow
 def test_overdispersion_that_hardly_moves_a_standard_error_is_only_in_the_table():
     rng = np.random.default_rng(0)
     report = rx.diagnose(np.ones((8000, 1)), rng.poisson(rng.gamma(5 / 0.07, 0.07, 8000)), family="poisson")

@@ -144,6 +144,7 @@ def test_hypotheses_by_name():
         rx.diagnose("y ~ x + state | firm", DATA).test("state = 0")
 
 
+@pytest.mark.slow
 def test_an_event_study_is_tested_by_the_name_of_its_term():
     report = rx.diagnose("y ~ t:C(year) | firm + year", DATA.assign(t=DATA["firm"] % 2), groups="firm")
     assert "differences from that baseline" in str(report.findings[0]) and report.test("t:C(year)").df == 5

@@ -128,7 +128,7 @@ def test_what_could_mean_something_else_tomorrow_is_not_stored(folder):
 
 def test_values_that_compare_equal_or_print_alike_are_spelt_apart():
     def closure(value):
-        return rx.core.generalized.on_working_fit(value)
+        return rx.numerics.guards.fixed_semantics(value)
 
     long = np.zeros(2000)
     values = 1, 1.0, True, "1", np.float32(1), np.float64(1), (1,), [1], 0.0, -0.0, long, np.eye(1, 2000, 999)[0]

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import special
 
 from residax.advice.findings import Fault, Kind, Step
-from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.models import GeneralizedModel, Model, needs
 from residax.advice.shared.thresholds import LEVEL, SMALL_SHARE, TENTH
 from residax.core.status import Status
@@ -17,7 +16,7 @@ from residax.models.families import DEFAULT_LINKS, KNOWN_DISPERSION
 SUBJECT = "family"
 POISSON = Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
 _FIRTH = Step("family", "use Firth's penalty, which keeps every estimate finite", {"penalty": "firth"}, ("separation",))
-_FIRTH_NEEDS = 'penalty="firth" gives finite estimates, for a logistic or Poisson model with classical errors.'
+_FIRTH_NEEDS = 'penalty="firth" gives finite estimates, in a logistic or Poisson model.'
 
 
 def is_two_valued(model: Model) -> bool:
@@ -99,26 +98,22 @@ def separation(model: Model) -> Fault | None:
 
 
 def firth(model: Model) -> Step | None:
-    """Not under robust errors, for the reason that `unvarying` gives."""
-    return _FIRTH if separation(model) and not model.problem.covariance else None
+    return separation(model) and _FIRTH
 
 
 def unvarying(model: Model) -> Fault | None:
-    """Separated cases all have one outcome, which a sandwich takes for a small variance."""
-    problem = model.problem
-    if not (problem.penalty and problem.covariance):
+    """Separated cases all have one outcome, which a sandwich would take for a small variance."""
+    if not (model.problem.covariance and (said := penalty_alone(model))):
         return None
-    plain = fit_model(problem.with_family(problem.family, problem.link), model.mask, model).fit
-    if not (named := problem.names.columns_where(np.isnan(plain.coef) & ~np.isnan(model.fit.coef))):
-        return None
-    return Fault(
-        "data",
-        f"Only the penalty keeps {listing(named)} finite (separation). The cases behind that all have one outcome, so "
-        f"{problem.covariance} standard errors are far too small there.",
-        'For such a term, use report.refit(covariance="classical") or rx.compare.',
-        urgent=True,
-        subject="unvarying",
-    )
+    lack = f"Separated cases show no variance, so such a term has no {model.problem.covariance} standard error."
+    return Fault("data", f"{said} {lack}", urgent=True, subject="unvarying")
+
+
+def penalty_alone(model: Model) -> str:
+    if not (named := model.problem.names.columns_where(model.columns.separated)):
+        return ""
+    leak = " Make sure that the response was not computed from the predictors." * bool(model.columns.separated.all())
+    return f"Only the penalty keeps {listing(named)} finite (separation). rx.compare tests such a term best.{leak}"
 
 
 def dispersion(model: Model) -> Fault | None:
@@ -143,8 +138,8 @@ def wrong_variance(model: GeneralizedModel) -> Fault | None:
 
 def underdispersion_test(model: GeneralizedModel) -> Evidence:
     """Pearson's statistic against a chi-square of the same mean and variance, which small counts make larger."""
-    fit, rows = model.fit, model.cases.leverage > 0
-    mean, weights, df = fit.fitted[rows], fit.weights[rows], rows.sum() - model.cases.leverage.sum()
+    fit, rows = model.fit, (model.cases.leverage > 0) & ~model.glm.unvarying
+    mean, weights, df = fit.fitted[rows], fit.weights[rows], rows.sum() - model.cases.leverage[rows].sum()
     unit = mean * (1 - mean) if fit.family == "binomial" else mean
     with np.errstate(divide="ignore", over="ignore"):  # a mean may round to the end of its range
         variance = np.mean(2 + (1 - 6 * unit * (fit.family == "binomial")) / (weights * unit)) if rows.any() else 0

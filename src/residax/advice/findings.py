@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from residax.frames.naming import Names
+
+if TYPE_CHECKING:
+    import residax
 
 # In the order in which a report gives them.
 Kind = Literal[
@@ -56,7 +59,7 @@ class Remedy:
     _report: Any = dataclasses.field(repr=False, compare=False)
     clears: tuple[int, ...] = ()
 
-    def apply(self) -> Any:
+    def apply(self) -> "residax.Report":
         """The `Report` of the changed model, which is what `code` gives."""
         return eval(self.code, {"report": self._report})
 

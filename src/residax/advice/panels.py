@@ -84,7 +84,7 @@ def _of_dummies(model: Model) -> Fault | None:
 def _of_missing_errors(model: Model) -> Iterator[Fault]:
     """Why a coefficient has a classical standard error, and none of the kind that was asked for."""
     problem, wanted = model.problem, slopes(model.problem.names)
-    blank = (wanted | ~wanted.any()) & np.isnan(stderr(model)) & (model.fit.stderr > 0)
+    blank = (wanted | ~wanted.any()) & np.isnan(stderr(model)) & (model.fit.stderr > 0) & ~model.columns.separated
     if not blank.any():
         return
     if not problem.is_clustered:

@@ -55,6 +55,7 @@ def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple
     # Errors that ignore a dependence that the user declared are no reasonable change.
     usual = "CR3" if problem.is_clustered else "classical"
     other = {None: "HC3", "HAC": None, "CR3": "CR1"}.get(problem.covariance, usual)
+    other = None if model.columns.separated[wanted].any() else other  # no robust errors can test those
     if other and not problem.is_frequency_table and (other != "CR3" or problem.can_delete_groups):
         steps.append(Step("errors", f"use {other} standard errors", {"covariance": other}))
     if model.fit.df_resid >= 2 and (answer := dependence.ask(model)):

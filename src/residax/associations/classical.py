@@ -20,7 +20,7 @@ from residax.diagnostics.anova import likelihood_ratio
 from residax.inference.clustered import Clustered, Jackknife
 from residax.inference.hypothesis import FTest
 from residax.inference.restrictions import Restrictions
-from residax.models.estimators import dispersion_df, glm_estimator, is_linear, refit
+from residax.models.estimators import dispersion_df, estimator_of, glm_estimator, is_linear, refit
 from residax.models.families import Family, spread_of
 from residax.models.responses import unit_deviances
 from residax.numerics.distributions import f_log_sf
@@ -99,7 +99,8 @@ def robust_pvalue(fit: AnyFit, k: int, groups: tuple[Groups, ...] | None) -> Sca
         f = effects[0] ** 2 / positive(sum_squares(scores[0]))
     else:
         f = sum_squares(effects @ sweep(scores @ scores.T, jnp.zeros_like(effects)).inverse) / positive(rank)
-    f = only(defined & ~_decisive(last, q).any(), f)
+    varies = jnp.all(estimator_of(fit).varies(fit, jnp.eye(len(fit.coef), dtype=fit.y.dtype)[-k:]))
+    f = only(defined & varies & ~_decisive(last, q).any(), f)
     return jnp.exp(f_log_sf(f, rank, dispersion_df(fit)))
 
 
@@ -159,7 +160,8 @@ def _of_likelihoods(fit: GLMFit, k: int) -> Tested:
         both = lax.map(one, jnp.stack([columns, data.columns]))
         return likelihood_ratio(*(jax.tree.map(operator.itemgetter(place), both) for place in range(2))).pvalue
 
-    ranking = _own_deviances(fit) - _own_deviances(reduced)
+    last = working(fit)
+    ranking = jnp.where(_decisive(last, term_of(last, k)[0]), -jnp.inf, _own_deviances(fit) - _own_deviances(reduced))
     if family.link_name == "log":  # a lone huge response is far beyond first order
         ranking = ranking.at[argmax(only(fit.mask, fit.y * jnp.exp(-fit.offset)))].set(-jnp.inf)
     cases, others = refitted(pvalue_without, ranking, fit.mask)

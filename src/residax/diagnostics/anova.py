@@ -1,7 +1,7 @@
 """Analysis of variance: terms added in sequence, and one model against a larger one."""
 
 import warnings
-from typing import Any
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from residax.core.records import Record
 from residax.core.shapes import AnyArray, Flag
 from residax.core.status import Status
 from residax.diagnostics.deviance import deviance_test
-from residax.inference.hypothesis import HypothesisTest, f_ratio, f_test
+from residax.inference.hypothesis import FTest, HypothesisTest, f_ratio, f_test
 from residax.models.estimators import Needs, dispersion_df, estimator_of, glm_estimator, is_linear
 from residax.models.families import Family
 from residax.models.responses import log_likelihood, problem_of
@@ -74,6 +74,10 @@ def _spans(full: Fit, reduced: Fit) -> Flag:
     return jnp.all(lengths <= (16 * (resolution(reduced) + resolution(full))) ** 2)
 
 
+@overload
+def compare(reduced: Fit, full: Fit) -> FTest: ...
+@overload
+def compare(reduced: GLMFit, full: GLMFit) -> HypothesisTest: ...
 def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     """The F test of a model against a larger one that contains it. R: `anova(reduced, full)`.
 

@@ -21,7 +21,7 @@ from residax.diagnostics.generalized import OVERDISPERSIBLE, overdispersion
 from residax.inference.covariances import robust_covariance
 from residax.inference.hypothesis import HypothesisTest
 from residax.models import responses
-from residax.models.estimators import dispersion_df, is_linear
+from residax.models.estimators import dispersion_df, estimator_of, is_linear
 from residax.models.families import Family, spread_of
 from residax.numerics.distributions import f_log_sf, t_log_two_sided
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares
@@ -53,6 +53,7 @@ class Columns(NamedTuple):
     pvalues: Any
     robust_stderr: Any
     vif: Any
+    separated: Any  # only a penalty keeps it finite
 
 
 class Generalized(NamedTuple):
@@ -61,6 +62,7 @@ class Generalized(NamedTuple):
     overdispersion: Evidence | None  # if the family fixes the variance. It takes any weights for trials
     linked: Any  # each response on the scale of the link, less its offset
     surprise: Any  # the size of each row's deviance residual as a prediction, for the rows that were left out
+    unvarying: Any  # the separated cases of a penalised fit, which have no part in the dispersion
 
 
 def fit_evidence(fit: AnyFit) -> tuple[Cases, Columns, Generalized | None]:
@@ -69,9 +71,10 @@ def fit_evidence(fit: AnyFit) -> tuple[Cases, Columns, Generalized | None]:
     corrected = cases.bonferroni(fit, jnp.exp(t_log_two_sided(t, df - 1)))
     deletion = cases.standardized_residuals(fit), cases.cooks_distance(fit), cases.dfbetas(fit)
     pvalues = jnp.exp(t_log_two_sided(only(fit.stderr > 0, fit.coef / positive(fit.stderr)), df))
+    separated = jnp.isfinite(fit.coef) & ~jnp.asarray(estimator_of(fit).varies(fit))
     return (
         Cases(last._leverage, last._slack, last._pearson, cases.pearson_residuals(fit), t, corrected, *deletion),
-        Columns(pvalues, jnp.sqrt(jnp.diagonal(robust_covariance(fit))), collinearity.vif(fit)),
+        Columns(pvalues, jnp.sqrt(jnp.diagonal(robust_covariance(fit))), collinearity.vif(fit), separated),
         None if is_linear(fit, "`diagnose`") else _generalized(fit),
     )
 
@@ -80,12 +83,14 @@ def _generalized(fit: GLMFit) -> Generalized:
     family, last, spread = Family.of(fit), working(fit), spread_of(fit)
     eta = fit.X @ jnp.nan_to_num(fit.coef) + fit.offset
     uncertainty = fit.weights * family.score(eta, fit.y, spread)[1] * last._span.reach(fit.X) ** 2
+    unvarying = jnp.zeros_like(fit.mask) if (rows := estimator_of(fit).unvarying(fit)) is None else rows
     return Generalized(
         responses.log_likelihood(fit),
-        sum_squares(last._pearson) / positive(last.df_resid),
+        sum_squares(last._pearson * ~unvarying) / positive(last.df_resid - last._slack @ unvarying),
         _evidence(overdispersion(fit, True)) if fit.family in OVERDISPERSIBLE else None,
         family.start(jnp.where(fit.mask, fit.y, 0.5), jnp.where(fit.mask, fit.weights, 0)) - fit.offset,
         sqrt(fit.weights * family.deviance(eta, fit.y, spread) / (fit.dispersion * (1 + uncertainty))),
+        unvarying,
     )
 
 

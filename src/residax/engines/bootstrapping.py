@@ -23,7 +23,7 @@ from residax.engines.mapping import Devices, numbered, read_schedule
 from residax.engines.resampling import each_model, in_groups, jackknife, resample, source_of
 from residax.engines.routes import Statistic, read_function
 from residax.inference.coefficients import coefficient_table
-from residax.models.estimators import Needs
+from residax.models.estimators import Needs, estimator_of
 from residax.runtime.arrays import Kind, accept, to_numpy
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing, working_dtype
@@ -153,8 +153,8 @@ def bootstrap(
         else:
             _warn_of_blind_spots(fit.status, method, int(to_numpy(result.n_rank_lost).sum()))
         _warn_of_failed_fits(result.status)
-        if codes is not None:
-            _warn_of_lone_groups(fit, codes)
+        if codes is not None or (estimator_of(fit).penalty and method == "case"):
+            _warn_of_unvarying(fit, codes)
     return result
 
 
@@ -167,13 +167,15 @@ def _read_groups(fit: AnyFit, groups: Any, method: str) -> np.ndarray:
     return codes
 
 
-def _warn_of_lone_groups(fit: AnyFit, codes: np.ndarray) -> None:
-    errors = to_numpy(coefficient_table(fit, covariance="CR0", groups=codes).stderr)
-    lone = np.isnan(errors) & (to_numpy(fit.stderr) > 0)
-    if lone.any():
+def _warn_of_unvarying(fit: AnyFit, codes: np.ndarray | None) -> None:
+    """Resampling sees what a sandwich sees."""
+    errors = to_numpy(coefficient_table(fit, covariance="HC0" if codes is None else "CR0", groups=codes).stderr)
+    if (lone := np.isnan(errors) & (to_numpy(fit.stderr) > 0)).any():
+        causes = ["separated cases"] * bool(estimator_of(fit).penalty)
+        causes += ["one group, or a label is missing"] * (codes is not None)
         warnings.warn(
-            f"The coefficients at positions {np.unique(np.nonzero(lone)[-1]).tolist()} rest on one group, or a "
-            "label is missing. Resampling groups cannot show how they vary, so ignore their intervals.",
+            f"The coefficients at positions {np.unique(np.nonzero(lone)[-1]).tolist()} rest on {' or '.join(causes)}. "
+            "Resampling cannot show how they vary, so ignore their intervals.",
             stacklevel=3,
         )
 

@@ -83,7 +83,8 @@ def robust_covariance(
 
     It is NaN for dropped columns and in a perfect fit. The data say nothing of the variance of a coefficient that
     rests on one group, or on a case of leverage 1, so that is NaN too, except under "HC0" and "HC1".
-    So is a variance that comes out negative, as a two-way one can, or that is only rounding error.
+    So is a variance that comes out negative, as a two-way one can, or that is only rounding error; and
+    under Firth's penalty, that of a coefficient which rests on separated cases.
     For a GLM, the deletions of "HC3" and "CR3" are one Newton step each.
 
     Args:

@@ -12,7 +12,7 @@ from residax.core.generalized import AnyFit, working
 from residax.core.model import Fit
 from residax.core.records import Record
 from residax.core.shapes import Count, Flag, Scalar
-from residax.models.estimators import dispersion_df
+from residax.models.estimators import dispersion_df, estimator_of
 from residax.numerics.guards import norm, only, positive, sqrt, tolerances
 
 
@@ -88,6 +88,7 @@ class Covariance(Record):
             products, left = products - overlap.T @ overlap, 1 - (norm(overlap) / positive(stderr)) ** 2
             stderr, known = stderr * sqrt(left), known & (left > tolerances(left).eps ** 0.75)
         known &= jnp.any(directions != 0, axis=1) & (last._sse > 0) & (stderr > _rounding(last) * norm(directions, 1))
+        known &= estimator_of(fit).varies(fit, contrasts) if self.name else True
         return Sandwich(products, only(known, stderr), freedom or Common(dispersion_df(fit)))
 
 

@@ -1,17 +1,20 @@
 """What every kind of fit must be able to do, and how a function says what more it needs."""
 
 import abc
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from residax.core.fitting import data_of
+from residax.core.estimability import are_estimable
+from residax.core.fitting import data_of, on_rows
 from residax.core.generalized import AnyFit, working
 from residax.core.model import Data, Fit
-from residax.core.shapes import AnyArray, PerCase
+from residax.core.shapes import AnyArray, CaseFlags, PerCase
 from residax.models.families import Family
 from residax.models.objective import Start
+from residax.numerics.control import rarely
 
 F = TypeVar("F", bound=AnyFit)
 Rows = Array | np.ndarray | slice
@@ -25,6 +28,7 @@ class Estimator(abc.ABC, Generic[F]):
     """How a kind of fit is made. It is hashable and holds no arrays, so it can be a static argument."""
 
     family: Family  # of the response. Least squares has the Gaussian one
+    penalty: ClassVar[str | None] = None
 
     @property
     @abc.abstractmethod
@@ -68,6 +72,22 @@ class Estimator(abc.ABC, Generic[F]):
         absorb = tuple(factor.take(rows) for factor in data.absorb)
         data = data._replace(X=fit.X[rows], y=fit.y[rows], weights=fit.weights[rows], absorb=absorb)._replace(**changes)
         return self.fit(data, None if offset is None else offset[rows], start and start._replace(eta=start.eta[rows]))
+
+    def unvarying(self, fit: F) -> CaseFlags | None:
+        """The cases that it fits although they are separated, if it can. Their residuals say nothing of a variance."""
+        return None
+
+    def varies(self, fit: F, contrasts: Array | None = None) -> Any:
+        """Which coefficients, or (k, p) `contrasts` of them, rest on no such cases. Only those have a robust error."""
+        if (rows := self.unvarying(fit)) is None:
+            return True
+        last = lax.stop_gradient(working(fit))
+        contrasts = jnp.eye(len(fit.coef), dtype=fit.y.dtype) if contrasts is None else lax.stop_gradient(contrasts)
+
+        def without_them() -> Array:
+            return are_estimable(on_rows(last, last.mask & ~rows), jnp.where(last._span.kept, contrasts, 0))
+
+        return rarely(rows.any(), without_them, jnp.ones(len(contrasts), bool))
 
     def predicting(self, fit: F) -> Fit:
         """A least-squares fit that has the same coefficients."""

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from residax.core.fitting import factorise
+from residax.core.generalized import GLMFit
 from residax.core.model import Data, Solution, used, weighted
-from residax.core.shapes import Flag, PerCase, Scalar
+from residax.core.separation import separated
+from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.models.families import Family
 from residax.models.jeffreys import Penalised, peak
 from residax.models.likelihood import MaximumLikelihood
 from residax.models.objective import Optimum, Problem, Search, Start
+from residax.models.responses import problem_of
 from residax.numerics.guards import only
 
 _FAMILIES = Family("binomial", "logit"), Family("poisson", "log")
@@ -63,6 +66,10 @@ class Firth(MaximumLikelihood):
     def null_deviance(self, problem: Problem, spread: Scalar, constant: Flag, shifted: bool) -> Scalar:
         """The penalty moves the null model off the mean response, as an offset does."""
         return super().null_deviance(problem, spread, constant, True)
+
+    def unvarying(self, fit: GLMFit) -> CaseFlags:
+        problem = problem_of(lax.stop_gradient(fit))
+        return separated(problem.data, problem.plain()._span, self.family.sides(problem.data.y))
 
     def ratio(self, drop: Scalar, smaller: Problem, larger: Problem, eta: PerCase) -> Scalar:
         """The smaller model is fitted again, under the larger one's penalty."""

@@ -16,12 +16,13 @@ from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span, leverage_of, orthonormalize, sweep
 from residax.models.families import Family
 from residax.models.objective import Problem
-from residax.numerics.control import anywhere, cond, rarely, repeat, until_done
+from residax.numerics.control import cond, rarely, repeat, until_done
 from residax.numerics.guards import count, fixed_semantics, largest, positive, sqrt, tolerances
 
-_EXTRA_STEPS, _MAX_NEWTON_STEPS = 3, 200
+_EXTRA_STEPS, _MAX_NEWTON_STEPS, _MAX_CLIMBS = 3, 200, 4
 _LONGEST = 3  # a step's change in the linear predictor, over 1 + |eta|
 _HIGH_LEVERAGE = 0.499  # which two cases at one remote place also reach
+_LARGE_SHARE = 0.25  # of the curvature in some direction, that the moving leverages take away
 _ENTRIES_AT_ONCE = 2**16
 
 
@@ -93,6 +94,7 @@ class _Climb(NamedTuple):
     leverage: PerCase
     step: Array  # to try next
     size: Scalar  # of the last step that was found
+    rate: Scalar  # at which the first steps shrank in the end, which is about that share
     converged: Flag
     done: Flag
 
@@ -111,9 +113,9 @@ def _climb(family: Family, model: Penalised, first: _Climb) -> _Climb:
         step, size = _limited(model, eta, step)
         stalled = (size < tol.eps**0.3) & (size >= old.size)
         converged = (size < tol.eps**0.75) | (definite & ((size < min(tol.eps**0.4, 1e-4)) | stalled))
-        new = _Climb(
-            theta + converged * step, point.height, jnp.sum(point.basis**2, axis=0), step, size, converged, converged
-        )
+        rate = jnp.where(late, old.rate, size / positive(old.size))
+        leverage = jnp.sum(point.basis**2, axis=0)
+        new = _Climb(theta + converged * step, point.height, leverage, step, size, rate, converged, converged)
         # So slight a step is safe, and its gain is lost in the rounding of the height.
         better = jnp.isfinite(point.height) & ((point.height >= old.height) | (old.size < tol.eps**0.25))
         again = old._replace(step=old.step / 2, done=~old.step.any())
@@ -136,26 +138,37 @@ def _released(family: Family, model: Penalised, theta: Array, cases: CaseFlags) 
     return repeat(_EXTRA_STEPS, advance, theta)
 
 
+class _Search(NamedTuple):
+    best: _Climb
+    done: Flag
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @fixed_semantics
 def _highest(family: Family, model: Penalised) -> tuple[Array, Flag]:
-    """The penalty can hold a remote case near the middle of its range, and a higher peak may let it go."""
+    """The penalty can hold remote cases near the middle of their range, and a higher peak may let them go.
+
+    So where it has much say, the climb is made again from the side of the plain fit, for as long as that gains.
+    """
     problem, data = model.problem, model.problem.data
     near = family.start(data.y, data.weights)
     weights = data.weights * family.score(near, data.y, 0 * near[0])[1]
     theta = _solved(_weighted(model.free, weights).inverse, model.free, weights * (near - problem.offset))
     infinite, false = jnp.full_like(near[0], jnp.inf), jnp.array(False)
-    fresh = _Climb(theta, -infinite, jnp.zeros_like(near), jnp.zeros_like(theta), infinite, false, false)
+    fresh = _Climb(theta, -infinite, jnp.zeros_like(near), jnp.zeros_like(theta), infinite, 0 * near[0], false, false)
 
-    def attempt(number: Array, best: _Climb) -> _Climb:
-        remote = (best.leverage > _HIGH_LEVERAGE) & (best.leverage < 1 - tolerances(near).eps ** 0.75)
-        start = cond(anywhere(remote), lambda: _released(family, model, best.theta, remote), lambda: theta)
-        new = _climb(family, model, fresh._replace(theta=start, done=(number > 0) & ~remote.any()))
+    def attempt(number: Array, old: _Search) -> _Search:
+        best = old.best
+        start = cond(
+            number > 0, lambda: _released(family, model, best.theta, best.leverage > _HIGH_LEVERAGE), lambda: theta
+        )
+        new = _climb(family, model, fresh._replace(theta=start, done=old.done))
         margin = tolerances(near).eps ** 0.6 * (1 + jnp.abs(new.height))
         higher = new.converged & (~best.converged | (new.height > best.height + margin))
-        return jax.tree.map(functools.partial(jnp.where, higher), new, best)
+        doubtful = jnp.any(new.leverage > _HIGH_LEVERAGE) | (new.rate > _LARGE_SHARE)
+        return _Search(jax.tree.map(functools.partial(jnp.where, higher), new, best), ~(higher & doubtful))
 
-    best = repeat(2, attempt, fresh)
+    best = until_done(_MAX_CLIMBS, attempt, _Search(fresh, false)).best
     return best.theta, best.converged
 
 

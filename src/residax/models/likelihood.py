@@ -28,7 +28,6 @@ from residax.numerics.guards import inverse_sqrt, largest, norm, only, positive,
 class MaximumLikelihood(Estimator[GLMFit]):
     family: Family
 
-    penalty: ClassVar[str | None] = None
     interpolates: ClassVar[bool] = True  # a case of leverage 1 is fitted exactly
 
     @property

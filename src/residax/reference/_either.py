@@ -13,6 +13,7 @@ from residax.reference import _glm_checks as checks
 from residax.reference._algebra import Array, Result, divide, in_span, or_nan
 from residax.reference._bounds import TOUCHING, limits
 from residax.reference._glm import LINKS, GLMFit
+from residax.reference._robust import lost_without
 
 Function = Callable[..., Any]
 P = ParamSpec("P")
@@ -127,7 +128,9 @@ qq = _beside(_assumptions.qq)(lambda fit: _assumptions.against_normal(studentize
 
 @_beside(_inference.robust_covariance)
 def robust_covariance(fit: GLMFit, kind: str | None = None, **options: Any) -> Array:
-    return _finite(fit, _finite(fit, _inference.robust_covariance(fit._last, kind, **options)).T)
+    V = _finite(fit, _finite(fit, _inference.robust_covariance(fit._last, kind, **options)).T)
+    lost = _model.expand(lost_without(fit._last, *fit._unvarying), fit._last._kept) == 1
+    return np.where(lost[:, None] | lost, np.nan, V)
 
 
 @_beside(_inference.group_influence)

@@ -216,6 +216,12 @@ class GLMFit:
     def _eta(self) -> Array:
         return self.linear_predictor[self._inner]
 
+    @property
+    def _unvarying(self) -> list[Array]:
+        """Under a penalty, the cases that the plain fit would separate."""
+        plain = dataclasses.replace(self._model, penalty=None)
+        return [np.flatnonzero(plain.separated(self._design._Z))] if self.penalty and self._inner.any() else []
+
 
 def _held_at(last: Fit, predictor: Array) -> Fit:
     """The weighted fit at a penalised estimate, which is not its own optimum."""

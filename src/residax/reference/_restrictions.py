@@ -51,6 +51,7 @@ def wald_test(
     (R, v), (V, needed) = _independent(last, hypothesis, value), whole_covariance(last, covariance, groups, lags)
     df, k, statistic = df if groups is None else df_of_groups(last, groups), len(R), np.nan
     V = R @ V @ R.T * (fit.dispersion / last._ols.variance if isinstance(fit, GLMFit) and not covariance else 1)
+    needed += fit._unvarying if isinstance(fit, GLMFit) and covariance else []
     rests = any(not in_span(to_unit(np.delete(last._Z, rows, 0).T), r) for rows in needed for r in R)
     if k and last._ols.sse > 0 and not rests and (groups is None or k <= df):
         shares = linalg.eigvalsh(V, R @ last._ols.root @ last._ols.root.T @ R.T * last._ols.variance)

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from residax.advice.family import penalty_alone
 from residax.advice.findings import Finding, Remedy
 from residax.advice.panels import caution
 from residax.advice.remedies import Advice, advise
@@ -280,9 +281,10 @@ class Report:
         title, rows = self._model.problem.title, np.flatnonzero(~self._model.mask)
         title = f"{title}, without {case_list(self._names, rows, 'case')}" if len(rows) else title
         named = self.remedies or any(finding.kind in ("outlier", "influence") for finding in self.findings)
+        separated = "" if self._model.problem.covariance else penalty_alone(self._model)  # or else it is a finding
         with briefly():
             fragile = "" if named or self._focus else fragility(self._model)
-            fragile = f"{fragile} {caution(self._model)}".strip()
+            fragile = " ".join(filter(None, [fragile, caution(self._model), separated]))
             doubts = list(provisos(self._model, self._focus, self.findings)) if self._focus else []
         opening = [verdict(self._estimates), *doubts] if self._focus else []
         focus = self._focus.columns if self._focus else ()

@@ -73,9 +73,9 @@ class Design:
         """The arguments of a screen."""
         problem = self.problem
         absorb = {term.text: term.values[self.rows] for term in problem.names.absorbed} or None
-        model: dict[str, Any] = {"family": problem.family, "link": problem.link, "penalty": problem.penalty}
-        model["offset"] = self.offset if problem.family else None
-        return {"weights": problem.weights[self.rows], "mask": self.rows >= 0, "absorb": absorb, **model}
+        rows = {"weights": problem.weights[self.rows], "mask": self.rows >= 0, "absorb": absorb}
+        model = {"family": problem.family, "link": problem.link, "penalty": problem.penalty, "offset": self.offset}
+        return {**rows, **model} if problem.family else rows
 
     def response(self, y: Any) -> Any:
         """Least squares has no offset of its own."""

@@ -72,7 +72,8 @@ def effect(before: Model, after: Model, focus: tuple[str, ...] = ()) -> str:
         wanted = np.flatnonzero((np.isin(columns, focus) if focus else fresh) & ~np.isnan(after.fit.coef))
         with np.errstate(divide="ignore", invalid="ignore"):
             clearest = sorted(sorted(wanted, key=lambda j: -abs(after.fit.coef[j] / stderr(after)[j]))[:3])
-        shown = [f"{number(after.fit.coef[j])} \u00b1 {number(stderr(after)[j], 2)} for {columns[j]}" for j in clearest]
+        margins = {j: "" if np.isnan(error := stderr(after)[j]) else f" \u00b1 {number(error, 2)}" for j in clearest}
+        shown = [f"{number(after.fit.coef[j])}{margins[j]} for {columns[j]}" for j in clearest]
         lead = "The model then has" if same_scale else "On the new scale, the model has"
         return f"{lead} {agree(shown, 'a coefficient', 'coefficients')} of {listing(shown)}." if shown else ""
     with np.errstate(divide="ignore", invalid="ignore"):

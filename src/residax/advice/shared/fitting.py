@@ -39,7 +39,9 @@ def fit_model(problem: Problem, mask: np.ndarray | None = None, like: Model | No
     cases = Cases(*(values[:n] for values in cases))._replace(dfbetas=cases.dfbetas[:n, :p])
     parts = problem, mask, take_rows(padded, slice(n)), padded, wide, cases, Columns(*(a[:p] for a in columns))
     if glm:
-        return GeneralizedModel(*parts, glm._replace(linked=glm.linked[:n], surprise=glm.surprise[:n]))
+        return GeneralizedModel(
+            *parts, glm._replace(linked=glm.linked[:n], surprise=glm.surprise[:n], unvarying=glm.unvarying[:n])
+        )
     return (PanelModel if problem.names.absorbed else LinearModel)(*parts)
 
 
