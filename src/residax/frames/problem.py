@@ -108,8 +108,9 @@ class Problem:
         return dataclasses.replace(self, y=np.where(bad & ~kept, np.nan, self.y))
 
     def with_family(self, family: str | None, link: str | None, penalty: str | None = None) -> "Problem":
-        estimator = read_estimator(family, link, penalty, absorbs=bool(self.names.absorbed))
-        return dataclasses.replace(self, family=family, link=family and estimator.family.link_name, penalty=penalty)
+        changed = dataclasses.replace(self, family=family, link=link, penalty=penalty)
+        link = changed.estimator.family.link_name  # which raises unless they go together
+        return dataclasses.replace(changed, link=family and link)
 
     @functools.cached_property
     def estimator(self) -> Estimator[Any]:

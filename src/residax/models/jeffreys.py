@@ -16,11 +16,12 @@ from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span, leverage_of, orthonormalize, sweep
 from residax.models.families import Family
 from residax.models.objective import Problem
-from residax.numerics.control import cond, rarely, repeat, until_done
+from residax.numerics.control import by_platform, cond, rarely, repeat, until_done
 from residax.numerics.guards import count, fixed_semantics, largest, positive, sqrt, tolerances
 
 _EXTRA_STEPS, _MAX_NEWTON_STEPS, _MAX_CLIMBS = 3, 200, 4
 _LONGEST = 3  # a step's change in the linear predictor, over 1 + |eta|
+_STILL = 1e-3  # after a shorter step, the last curvature serves again
 _HIGH_LEVERAGE = 0.499  # which two cases at one remote place also reach
 _LARGE_SHARE = 0.25  # of the curvature in some direction, that the moving leverages take away
 _ENTRIES_AT_ONCE = 2**16
@@ -51,11 +52,20 @@ class Penalised(NamedTuple):
         (score, variance), proportions = family.score(eta, data.y, 0 * eta[0]), family.kind == "binomial"
         span = _weighted(self.whole, data.weights * variance)
         h, skew = leverage_of(span), -jnp.tanh(eta / 2) if proportions else jnp.ones_like(eta)
-        height = -problem.deviance(family, eta, 0 * eta[0]) / 2 - jnp.log(positive(jnp.diagonal(span.inverse))).sum()
+        height = -_deviance(family, problem, eta) / 2 - jnp.log(positive(jnp.diagonal(span.inverse))).sum()
         height = jnp.where(span.rank == _rank(self.whole), height, -jnp.inf)
         return Point(
             height, data.weights * score + h * skew / 2, (data.weights + h * proportions) * variance, skew, span.basis
         )
+
+
+def _deviance(family: Family, problem: Problem, eta: PerCase) -> Scalar:
+    """Nothing cancels in that of zeros and ones, which saves a CPU most of its logarithms."""
+    data, careful = problem.data, functools.partial(problem.deviance, family, eta, 0 * eta[0])
+    if family.kind != "binomial":
+        return careful()
+    quick = -2 * data.weights @ jax.nn.log_sigmoid(jnp.where(data.y > 0, eta, -eta))
+    return by_platform(lambda: rarely(jnp.any(data.mask & (data.y > 0) & (data.y < 1)), careful, quick), careful)
 
 
 def _rank(basis: Array) -> Array:
@@ -92,6 +102,7 @@ class _Climb(NamedTuple):
     theta: Array
     height: Scalar
     leverage: PerCase
+    root: Array  # the inverse root of the curvature that gave the step
     step: Array  # to try next
     size: Scalar  # of the last step that was found
     rate: Scalar  # at which the first steps shrank in the end, which is about that share
@@ -106,7 +117,9 @@ def _climb(family: Family, model: Penalised, first: _Climb) -> _Climb:
     def advance(number: Array, old: _Climb) -> _Climb:
         eta = model.eta(family, theta := old.theta + old.step)
         point = model.at(family, eta)
-        root, late = _weighted(model.free, point.weights).inverse, (number >= patience) & ~old.done
+        late = (number >= patience) & ~old.done
+        moved = late | ((old.size > _STILL) & ~old.done)
+        root = rarely(moved, lambda: _weighted(model.free, point.weights).inverse, old.root)
         exact, definite = rarely(late, lambda: _exact(model, point, root), (root, jnp.zeros_like(late)))
         # Where the curvature is not definite, a long step leaves the saddle sooner.
         step = _solved(jnp.where(definite, exact, root * jnp.where(late, 2, 1)), model.free, point.scores)
@@ -115,7 +128,7 @@ def _climb(family: Family, model: Penalised, first: _Climb) -> _Climb:
         converged = (size < tol.eps**0.75) | (definite & ((size < min(tol.eps**0.4, 1e-4)) | stalled))
         rate = jnp.where(late, old.rate, size / positive(old.size))
         leverage = jnp.sum(point.basis**2, axis=0)
-        new = _Climb(theta + converged * step, point.height, leverage, step, size, rate, converged, converged)
+        new = _Climb(theta + converged * step, point.height, leverage, root, step, size, rate, converged, converged)
         # So slight a step is safe, and its gain is lost in the rounding of the height.
         better = jnp.isfinite(point.height) & ((point.height >= old.height) | (old.size < tol.eps**0.25))
         again = old._replace(step=old.step / 2, done=~old.step.any())
@@ -153,9 +166,10 @@ def _highest(family: Family, model: Penalised) -> tuple[Array, Flag]:
     problem, data = model.problem, model.problem.data
     near = family.start(data.y, data.weights)
     weights = data.weights * family.score(near, data.y, 0 * near[0])[1]
-    theta = _solved(_weighted(model.free, weights).inverse, model.free, weights * (near - problem.offset))
+    root = _weighted(model.free, weights).inverse
+    theta = _solved(root, model.free, weights * (near - problem.offset))
     infinite, false = jnp.full_like(near[0], jnp.inf), jnp.array(False)
-    fresh = _Climb(theta, -infinite, jnp.zeros_like(near), jnp.zeros_like(theta), infinite, 0 * near[0], false, false)
+    fresh = _Climb(theta, -infinite, 0 * near, root, jnp.zeros_like(theta), infinite, 0 * near[0], false, false)
 
     def attempt(number: Array, old: _Search) -> _Search:
         best = old.best
