@@ -1,10 +1,14 @@
-"""Logistic models beside batched NumPy, R and statsmodels, and one large model. Answers are checked first."""
+"""Logistic models beside batched NumPy, R and statsmodels; Firth's beside brglm2; and one large model.
+
+Answers are checked first.
+"""
 
 import shutil
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
 from measuring import in_r, medians, peak_bytes, seconds, table
@@ -16,6 +20,13 @@ from workloads import RNG, regression
 import residax as rx
 
 R_SCRIPT = "one <- function(X, y) max(cooks.distance(glm(y ~ 0 + X, binomial)))"
+R_FIRTH = """
+one <- function(X, y) {
+  fit <- brglm2::brglmFit(X, y, family = binomial(), control = list(type = "AS_mean"))
+  c(fit$coefficients, sqrt(diag(chol2inv(qr.R(fit$qr)))))
+}
+invisible(loadNamespace("brglm2"))
+"""
 
 
 def events(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
@@ -60,6 +71,25 @@ def stacks() -> Iterator[list[str]]:
         yield [" x ".join(f"{length:,}" for length in shape), f"{1e6 * time:.0f}", *ratios, f"{first:.1f}"]
 
 
+def estimates(fit: rx.GLMFit) -> Any:
+    return jnp.append(fit.coef, fit.stderr)
+
+
+def penalised() -> Iterator[list[str]]:
+    """R calls the fitting function itself, with no formula or model frame."""
+    for shape in ((20_000, 30, 3), (10_000, 100, 5), (2_000, 500, 10)):
+        (X, y), few = events(shape), 200
+        ours = partial(rx.screen, X, y, family="binomial", penalty="firth", statistic=estimates)
+        plain = partial(rx.screen, X, y, family="binomial", statistic=estimates)
+        first, answers, _ = seconds(ours), ours(), plain()
+        r, from_r = in_r(R_FIRTH, X[:few], y[:few]) if shutil.which("Rscript") else (np.nan, answers[:few])
+        agree = np.isclose(answers[:few], from_r, 1e-4, 1e-5).all(axis=1)
+        assert agree.mean() > 0.95, "brglm2 stops early, or at a lower peak, but seldom"
+        time, unpenalised = medians(ours, plain, rounds=3) / len(X)
+        figures = f"{1e6 * time:.0f}", f"{r / time:.0f}", f"{time / unpenalised:.1f}", f"{agree.sum()} of {few}"
+        yield [" x ".join(f"{length:,}" for length in shape), *figures, f"{first:.1f}"]
+
+
 def large() -> Iterator[list[str]]:
     for n in (100_000, 1_000_000):
         X, y = events((n, 10))
@@ -72,5 +102,9 @@ if __name__ == "__main__":
     table(
         ["logistic models", "residax, microseconds a model", "times NumPy", "R", "statsmodels", "first call, s"],
         stacks(),
+    )
+    table(
+        ["Firth's fits", "microseconds a model", "times brglm2", "over the plain fit", "agree", "first call, s"],
+        penalised(),
     )
     table(["one logistic model", "s", "peak memory, in designs"], large())

@@ -24,7 +24,7 @@ def sizes(number: int, equal: bool) -> dict[str, float]:
         for name, hypothesis in {"one slope": [0, 1, 0], "two slopes": np.eye(3)[1:]}.items():
             if equal:
                 found[f"{name}, classical"] = rx.wald_test(fit, hypothesis).pvalue
-            for kind in ("CR1", "CR3"):
+            for kind in ("CR1", "CR2", "CR3"):
                 found[f"{name}, {kind}"] = rx.wald_test(fit, hypothesis, covariance=kind, groups=groups).pvalue
             found[f"{name}, wild"] = rx.wild_test(signs, fit, hypothesis, groups=groups, n_resamples=399).pvalue
         return found

@@ -29,6 +29,7 @@ SCRIPTS = (
     "panel_rates",
     "scan_rates",
     "glm_rates",
+    "firth_rates",
     "advice",
 )
 
