@@ -19,8 +19,8 @@ import residax as rx
 
 SOURCE = Path(rx.__file__).parent
 TESTS_OWN = "RESIDAX_KERNEL", "JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "OPENBLAS_NUM_THREADS", "JAX_ENABLE_X64"
-SLOW_WAYS = "without the kernel", "as on an accelerator"
-WAYS = "compiled", "loaded from disk", *(pytest.param(way, marks=pytest.mark.slow) for way in SLOW_WAYS)
+WAYS = "compiled", "loaded from disk", "without the kernel", "as on an accelerator"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
