@@ -92,7 +92,7 @@ def test_many_levels_in_blocks(monkeypatch):
 @pytest.mark.slow
 def test_deleting_groups_is_refused_where_it_would_take_too_long(monkeypatch):
     monkeypatch.setattr(clustered, "QUICK_WORK", 0)
-    monkeypatch.setattr(clustered, "_MOST_WORK", 0)
+    monkeypatch.setattr(clustered, "MOST_WORK", 0)
     design, y, weights, labels = workers()
     state = labels["worker"] // 8
     design = np.c_[design, (state == 2) * np.sin(np.arange(120))]

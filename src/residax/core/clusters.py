@@ -164,7 +164,8 @@ def _solve(share: Array, right: Array, directions: Array, size: Array) -> tuple[
 
     def consistent() -> Array:
         """A penalised fit's residuals have a part along the free directions, which no step can answer."""
-        along = free @ sweep(free.T @ free, jnp.zeros_like(right)).inverse
+        moving = free - rest.inverse @ (rest.inverse.T @ (free - share @ free))  # the same, with their derivative
+        along = moving @ sweep(moving.T @ moving, jnp.zeros_like(right)).inverse
         return right - along @ (right @ along)
 
     singular = ~rest.kept.all()
