@@ -328,11 +328,12 @@ FIRTH = {"family": "binomial", "penalty": "firth"}
 EVENTS = [events(hard(trouble)) for trouble in ("none", "timestamps", "aliased", "gaps", "leverage 1", "remote row")]
 
 
-@route("alone", "stack", "candidates", "bootstrap")
+@route("alone", "stack", "long stack", "candidates", "bootstrap")
 def firth(way):
-    X, y, models = stacked(models=EVENTS)
-    if way == "stack":
-        yield rx.screen(X, y, **FIRTH, statistic=numbers), [model | FIRTH for model in models]
+    X, y, models = stacked(MANY if way == "long stack" else None, EVENTS)
+    if way.endswith("stack"):
+        given = {id(model): model | FIRTH for model in EVENTS}
+        yield rx.screen(X, y, **FIRTH, statistic=numbers), [given[id(model)] for model in models]
     for model in EVENTS:
         if way == "alone":
             yield alone(numbers(rx.glm(**model, **FIRTH)), model | FIRTH)
