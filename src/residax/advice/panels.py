@@ -109,9 +109,10 @@ def _rest_on_a_group(model: Model) -> np.ndarray:
 
 def caution(model: Model) -> str:
     """For a reader who is about to trust a p-value."""
-    if model.problem.covariance == "CR2":
+    if model.problem.has_own_df:
         least = np.fmin.reduce(coefficients(model).df[slopes(model.problem.names)], initial=np.inf)
-        return f"A CR2 test here has only {number(least, 2)} df, so its p-value is rough." if least < FEWEST_DF else ""
+        text = f"A {model.problem.covariance} test here has only {number(least, 2)} df, so its p-value is rough."
+        return text if least < FEWEST_DF else ""
     if not model.problem.is_clustered or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
         return ""
     doubt = f"With {counted(few, 'group')}, the p-values are rough."

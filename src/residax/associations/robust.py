@@ -62,7 +62,7 @@ def _of_cases(fit: Fit, k: int, covariance: Covariance) -> Array:
     """About Wald's statistic without each case: the estimates move, and the variance loses the case's own terms."""
     q, effects, _ = term_of(fit, k)
     changes = (q * prediction_errors(fit)).T
-    own = changes if covariance.name in ("HC3", "HC4") else (q * fit._pearson).T
+    own = changes if covariance.deletes_cases else (q * fit._pearson).T
     information = sum_squares(q) / positive(fit._slack + sum_squares(q))
     if not (lags := covariance.lags):
         return _distances(effects - changes, information, own, own)

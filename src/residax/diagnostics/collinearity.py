@@ -18,6 +18,8 @@ from residax.numerics.svd import right_singular
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import TERMS
 
+NEEDS_PREDICTORS = Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`")
+
 
 def _deviations(fit: Fit) -> tuple[Design, PerColumn, ColumnFlags]:
     """The weighted, centred columns, aliased ones included; their lengths; and which of them vary."""
@@ -108,7 +110,7 @@ class ConditionIndices(Record):
     proportions: AnyArray
 
 
-@kernel(Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"))
+@kernel(NEEDS_PREDICTORS)
 def condition_indices(fit: Fit) -> ConditionIndices:
     """Condition indices of the design with its columns at unit length, not centred, and with the intercept.
 

@@ -20,6 +20,7 @@ from residax.numerics.ordering import order, sort
 from residax.runtime.kernel import kernel
 
 SHAPIRO_WILK_LIMIT = 5000
+_NEEDS = Needs(linear="`quantile_residuals`, which are normal if the model is right")
 
 
 def _polynomial(x: Array, *coefficients: float) -> Array:
@@ -49,7 +50,7 @@ def normal_quantiles(rank: Array, n: Array, a: Array | float) -> Array:
     return jnp.where(mirrored < rank, -lower, lower)
 
 
-@kernel(Needs(linear="`quantile_residuals`, which are normal if the model is right"))
+@kernel(_NEEDS)
 def shapiro_wilk(fit: Fit) -> HypothesisTest:
     """Shapiro and Wilk's W, by Royston's algorithm (1995, Applied Statistics 44). R: `shapiro.test`.
 
@@ -94,7 +95,7 @@ def _shapiro_weights(rank: PerCase, n: Scalar) -> PerCase:
     return ends + middle * sqrt(1 - sum_squares(ends)) * inverse_sqrt(sum_squares(middle))
 
 
-@kernel(Needs(linear="`quantile_residuals`, which are normal if the model is right"))
+@kernel(_NEEDS)
 def anderson_darling(fit: Fit) -> HypothesisTest:
     """The Anderson-Darling test with estimated mean and variance; NaN below 8 cases. R: `nortest::ad.test`.
 
@@ -141,7 +142,7 @@ def normality_test(fit: Fit, worth: Array | None = None) -> HypothesisTest:
     return chosen
 
 
-@kernel(Needs(linear="`quantile_residuals`, which are normal if the model is right"))
+@kernel(_NEEDS)
 def jarque_bera(fit: Fit) -> HypothesisTest:
     """n (skewness^2 / 6 + excess kurtosis^2 / 24), on 2 df. It rejects too rarely below a few hundred cases."""
     z, n, defined = _scores(fit)

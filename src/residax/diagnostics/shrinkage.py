@@ -15,7 +15,7 @@ from residax.core.extension import centred_effects, centred_if_possible, kept_co
 from residax.core.model import Fit, beyond_constant, weighted
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, ColumnFlags, PerColumn, Scalar, Square
-from residax.models.estimators import Needs
+from residax.diagnostics.collinearity import NEEDS_PREDICTORS
 from residax.numerics.guards import inverse_sqrt, norm, only, positive, sqrt, sum_squares, tolerances
 from residax.numerics.svd import right_singular, solve_shifted
 from residax.runtime.kernel import kernel
@@ -75,7 +75,7 @@ class RidgeTrace(Record):
 
 
 @kernel(
-    Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"),
+    NEEDS_PREDICTORS,
     penalties=Numbers("m"),
 )
 def ridge_trace(fit: Fit, penalties: Float[AnyArray, " m"] | None = None) -> RidgeTrace:
@@ -132,7 +132,7 @@ class PrincipalComponents(Record):
     loadings: AnyArray
 
 
-@kernel(Needs(linear="`vif` or `gvif`", columns="it would treat each dummy as a predictor. Use `vif`"))
+@kernel(NEEDS_PREDICTORS)
 def principal_components(fit: Fit) -> PrincipalComponents:
     """Principal-components regression on 1, 2, ... components of the standardized predictors."""
     parts, p = _components(fit), len(fit.coef)

@@ -13,6 +13,7 @@ from residax.core.extension import auxiliary_span, centred_fitted
 from residax.core.model import Fit, root_weights, used, weighted
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, AnyPerCase, AnyScalar, Scalar
+from residax.diagnostics.variance import NEEDS_LINEAR
 from residax.models.estimators import Needs
 from residax.numerics.control import bisect
 from residax.numerics.distributions import chi2_isf
@@ -129,7 +130,7 @@ def stabilize(y: AnyPerCase, kind: str) -> AnyPerCase:
             return only((y >= 0) & (y <= 1), jnp.arctan2(sqrt(y), jnp.where(y > 0, sqrt(1 - y), 1)))
 
 
-@kernel(Needs(linear="`dispersion_test`, or `robust_covariance`"), z=Numbers("n k", vector=True), groups=Labels("n"))
+@kernel(NEEDS_LINEAR, z=Numbers("n k", vector=True), groups=Labels("n"))
 def empirical_weights(
     fit: Fit, z: Float[AnyArray, "n k"] | None = None, *, groups: AnyArray | None = None
 ) -> AnyPerCase:

@@ -17,9 +17,11 @@ from residax.numerics.ordering import order
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, one_of
 
+NEEDS_LINEAR = Needs(linear="`dispersion_test`, or `robust_covariance`")
+
 
 @kernel(
-    Needs(linear="`dispersion_test`, or `robust_covariance`"),
+    NEEDS_LINEAR,
     z=Numbers("n k", vector=True),
     studentize=one_of(False, True),
 )
@@ -80,7 +82,7 @@ def white_test(fit: Fit) -> HypothesisTest:
     return breusch_pagan(fit, jnp.concatenate([X, X[:, left] * X[:, right]], axis=1), studentize=True)
 
 
-@kernel(Needs(linear="`dispersion_test`, or `robust_covariance`"), z=Numbers("n"))
+@kernel(NEEDS_LINEAR, z=Numbers("n"))
 def goldfeld_quandt(fit: Fit, z: AnyPerCase | None = None) -> FTest:
     """The F test that the variance is larger in the upper half of `z` than in the lower; each half is refitted.
 

@@ -140,6 +140,10 @@ class Problem:
     def is_serial(self) -> bool:
         return kind_of(self.covariance).takes == "lags"
 
+    @property
+    def has_own_df(self) -> bool:
+        return kind_of(self.covariance).has_own_df
+
     def errors(self, groups: Any) -> Covariance:
         """With its `groupings` in the form that the caller needs."""
         return read_covariance(self.covariance, groups if self.is_clustered else None, self.lags)

@@ -11,6 +11,10 @@ from residax.numerics.ordering import rows_in_use
 
 
 class Heteroscedastic(Covariance):
+    @property
+    def deletes_cases(self) -> bool:
+        return self.name in ("HC3", "HC4")
+
     def terms(self, fit: Fit, contrasts: Array | None) -> Terms:
         (scores, known), n, slack = _scores(fit, contrasts), fit.nobs.astype(fit.y.dtype), positive(fit._slack)
         inflation = {

@@ -8,7 +8,7 @@ from residax.core.clusters import Groups, deletions, is_nested, splits_a_level, 
 from residax.core.fitting import data_of, solve
 from residax.core.generalized import absorbed_factors
 from residax.core.model import Fit
-from residax.core.shapes import CaseFlags, Count, Scalar
+from residax.core.shapes import CaseFlags, Count, Flag, Scalar
 from residax.inference.sandwich import Common, Covariance, Terms, directions_of
 from residax.numerics.control import rarely
 from residax.numerics.guards import count, positive, sqrt
@@ -49,7 +49,11 @@ def with_variance(fit: Fit, ways: tuple[Groups, ...], contrasts: Array | None) -
     """The contrasts that rest on no single group; none if a row has no label."""
     contrasts = jnp.eye(len(fit.coef), dtype=fit.y.dtype) if contrasts is None else contrasts
     lost = jnp.any(jnp.stack([resting_on_a_group(fit, groups, contrasts) for groups in ways]), axis=0)
-    return jnp.all(~fit.mask | labelled(ways)) & ~lost
+    return _all_labelled(fit, ways) & ~lost
+
+
+def _all_labelled(fit: Fit, ways: tuple[Groups, ...]) -> Flag:
+    return jnp.all(~fit.mask | labelled(ways))
 
 
 class Clustered(Covariance):
@@ -79,7 +83,7 @@ class Jackknife(Covariance):
         (groups,), directions, freedom = self.groups, directions_of(fit, contrasts), of_groups(fit, self.groups)
         require_deletable(fit, groups, '"CR3"')
         found, share = deletions(fit, groups, directions), freedom.df.astype(directions.dtype) / (freedom.df + 1)
-        known = jnp.all(~fit.mask | labelled(self.groups)) & ~found.lost.any(axis=0)
+        known = _all_labelled(fit, self.groups) & ~found.lost.any(axis=0)
         return Terms(found.changes @ directions.T * sqrt(share), known, freedom)
 
 

@@ -72,6 +72,12 @@ class Covariance(Record):
 
     takes: ClassVar[Literal["groups", "lags", None]] = None
     ways: ClassVar[int] = 1  # the most sets of groups
+    has_own_df: ClassVar[bool] = False  # for each contrast
+
+    @property
+    def deletes_cases(self) -> bool:
+        """Whether a case's term is about the change that its deletion makes."""
+        return False
 
     def check(self, fit: AnyFit) -> None:
         """Raise if it is beyond reach for this fit."""

@@ -30,7 +30,7 @@ _ENTRIES_AT_ONCE = 2**20
 
 
 class BiasReduced(Covariance):
-    takes = "groups"
+    takes, has_own_df = "groups", True
 
     def check(self, fit: AnyFit) -> None:
         (groups,), n, p, d = self.groups, fit.y.shape[-1], fit.coef.shape[-1], width_of(fit)

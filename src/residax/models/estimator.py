@@ -38,6 +38,10 @@ class Estimator(abc.ABC, Generic[F]):
     @abc.abstractmethod
     def offers(self) -> frozenset[Need]: ...
 
+    def describe(self, noun: str) -> str:
+        """The noun, with what sets this estimator apart from others of its family."""
+        return noun
+
     @property
     def can_hurry(self) -> bool:
         """Whether a `hasty` fit saves time."""

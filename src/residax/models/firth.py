@@ -37,9 +37,8 @@ class Firth(MaximumLikelihood):
                 f'"{self.family.name}" with the {self.family.link_name} link.'
             )
 
-    @property
-    def name(self) -> str:
-        return f"{super().name} and Firth's penalty"
+    def describe(self, noun: str) -> str:
+        return f"{super().describe(noun)} and Firth's penalty"
 
     @property
     def can_hurry(self) -> bool:

@@ -1,7 +1,7 @@
 """The peak of a likelihood times Jeffreys's prior, for the logit and log links; and its derivative.
 
-The first steps take the leverages for fixed. They cost two factorisations each, and converge linearly. Newton's own
-step costs as much as p of those, so it takes over after about that many.
+The first steps take the leverages for fixed. They cost one or two factorisations each, and converge linearly. Newton's
+own step costs as much as p of those, so it takes over after about that many.
 """
 
 import functools
@@ -35,6 +35,7 @@ class Point(NamedTuple):
     weights: PerCase  # its curvature if the leverages stood still, which is never too small
     skew: PerCase  # the slope of the log of each case's information
     basis: Array  # of the weighted design
+    leverage: PerCase
 
 
 class Penalised(NamedTuple):
@@ -54,9 +55,8 @@ class Penalised(NamedTuple):
         h, skew = leverage_of(span), -jnp.tanh(eta / 2) if proportions else jnp.ones_like(eta)
         height = -_deviance(family, problem, eta) / 2 - jnp.log(positive(jnp.diagonal(span.inverse))).sum()
         height = jnp.where(span.rank == _rank(self.whole), height, -jnp.inf)
-        return Point(
-            height, data.weights * score + h * skew / 2, (data.weights + h * proportions) * variance, skew, span.basis
-        )
+        scores, weights = data.weights * score + h * skew / 2, (data.weights + h * proportions) * variance
+        return Point(height, scores, weights, skew, span.basis, h)
 
 
 def _deviance(family: Family, problem: Problem, eta: PerCase) -> Scalar:
@@ -127,8 +127,8 @@ def _climb(family: Family, model: Penalised, first: _Climb) -> _Climb:
         stalled = (size < tol.eps**0.3) & (size >= old.size)
         converged = (size < tol.eps**0.75) | (definite & ((size < min(tol.eps**0.4, 1e-4)) | stalled))
         rate = jnp.where(late, old.rate, size / positive(old.size))
-        leverage = jnp.sum(point.basis**2, axis=0)
-        new = _Climb(theta + converged * step, point.height, leverage, root, step, size, rate, converged, converged)
+        theta += converged * step
+        new = _Climb(theta, point.height, point.leverage, root, step, size, rate, converged, converged)
         # So slight a step is safe, and its gain is lost in the rounding of the height.
         better = jnp.isfinite(point.height) & ((point.height >= old.height) | (old.size < tol.eps**0.25))
         again = old._replace(step=old.step / 2, done=~old.step.any())

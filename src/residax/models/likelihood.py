@@ -32,7 +32,10 @@ class MaximumLikelihood(Estimator[GLMFit]):
 
     @property
     def name(self) -> str:
-        return f"a {self.family.name} model with the {self.family.link_name} link"
+        return self.describe(f"a {self.family.name} model")
+
+    def describe(self, noun: str) -> str:
+        return f"{noun} with the {self.family.link_name} link"
 
     @property
     def offers(self) -> frozenset[Need]:

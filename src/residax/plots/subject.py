@@ -207,7 +207,7 @@ class _Generalized(Subject):
     @functools.cached_property
     def residuals(self) -> Named:
         """A count's plain ones lie in bands."""
-        if not self.family.startswith("quasi"):
+        if "distribution" in estimator_of(self.fit).offers:
             scores = quantile_residuals(np.zeros(2, np.uint32), self.fit)
             if not np.isnan(scores[self.fit.mask]).any():
                 return "quantile residual", scores

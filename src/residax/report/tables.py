@@ -65,7 +65,7 @@ def case_table(model: Model, known: CaseStatistics, rules: str | Cutoffs) -> Tab
 def coefficient_table(model: Model, before: Model | None) -> Table:
     tests = vars(estimates.coefficients(model))
     columns = {name: tests[name] for name in ("coef", "stderr", "statistic", "pvalue", "lower", "upper")}
-    columns |= {"df": tests["df"]} if model.problem.covariance == "CR2" else {}  # no other kind has one for each
+    columns |= {"df": tests["df"]} if model.problem.has_own_df else {}
     columns["robust_stderr"] = model.columns.robust_stderr
     return Table("column", model.problem.names.columns, _blanked(columns, estimates.lost(model, before)))
 
@@ -221,7 +221,6 @@ def noteworthy_cases(model: Model, most: int, named: Sequence[int] = ()) -> Tabl
     rows = [row for row in dict.fromkeys([*alone, *named[:most], *top]) if fit.mask[row] and score[row] >= 0]
     rows = [] if model.problem.counts_cases else rows
     rows = sorted(rows[:most], key=lambda row: -score[row])
-    title = "cooks_of_slopes" if model.scope else "cooks_distance"
-    columns = {title: cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
+    columns = {model.distance_name: cooks} | {name: getattr(model.cases, name) for name in ("leverage", "studentized")}
     labels = [model.problem.names.case(row) for row in rows]
     return Table("", labels, {name: values[rows] for name, values in columns.items()})

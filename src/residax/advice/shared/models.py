@@ -15,7 +15,6 @@ from residax.frames.naming import shorten
 from residax.frames.problem import Problem
 from residax.frames.wording import counted, number
 from residax.models.estimator import Need
-from residax.models.families import KNOWN_DISPERSION
 from residax.runtime.running.programs import for_numpy
 
 M = TypeVar("M", bound="Model")
@@ -38,7 +37,8 @@ class Model(abc.ABC):
     predictor_name: ClassVar[str]
     spread_name: ClassVar[str]
     test_name: ClassVar[str] = ""  # that goes before the name of a test on the working fit
-    scope: ClassVar[str] = ""  # that goes after the name of its `distances`
+    distance_name: ClassVar[str] = "cooks_distance"  # of its `distances`, in a table
+    scope: ClassVar[str] = ""  # that goes after their name in a sentence
 
     def offers(self, need: Need) -> bool:
         return need in self.problem.estimator.offers
@@ -141,7 +141,7 @@ class LinearModel(Model):
 class PanelModel(LinearModel):
     """With absorbed effects. Among thousands of them, no Cook's distance would be large."""
 
-    scope = " for the slopes"
+    distance_name, scope = "cooks_of_slopes", " for the slopes"
 
     @property
     def units(self) -> np.ndarray:
@@ -226,14 +226,14 @@ class GeneralizedModel(Model):
         return self.glm.surprise[rows]
 
     def measures(self) -> list[str]:
-        fit, names = self.fit, self.problem.names
+        fit, names, estimator = self.fit, self.problem.names, self.problem.estimator
         parts = [counted(fit.rank, "coefficient")]
         parts += [f"the event is {names.response} = {shorten(names.event, 40)!r}"] if names.event else []
-        parts.append(self.problem.estimator.name.removeprefix("a ").replace(" model ", " "))
+        parts.append(estimator.describe(estimator.family.name))
         parts.append(f"deviance {number(fit.deviance)} on {fit.df_resid:,} df")
         if fit.family == "negative_binomial":
             return [*parts, f"theta {number(fit.theta)}"]
-        return parts if fit.family in KNOWN_DISPERSION else [*parts, f"dispersion {number(fit.dispersion)}"]
+        return parts if estimator.family.knows_dispersion else [*parts, f"dispersion {number(fit.dispersion)}"]
 
 
 def needs(need: Need) -> Callable[[Callable[Concatenate[M, P], R]], Callable[Concatenate[Model, P], R | None]]:
