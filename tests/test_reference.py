@@ -44,6 +44,9 @@ def agree(kernel, model, atol):
     if kernel.name == "durbin_watson":  # its p-value is an approximation, within 0.01 for each tail
         assert_close(actual.pvalue, wanted.pvalue, rtol=0, atol=0.01, label=model)
         skip = "pvalue", "log_pvalue"
+    if kernel.name == "break_test":  # both solve a differential equation on a grid, to three digits
+        assert_close(actual.log_pvalue, wanted.log_pvalue, rtol=0, atol=1e-3, label=model)
+        skip = "pvalue", "log_pvalue"
     assert_close(actual, wanted, atol=atol, skip=skip, label=model)
 
 

@@ -54,6 +54,7 @@ from residax.diagnostics.robust import robust_fit
 from residax.diagnostics.serial import breusch_godfrey, durbin_watson
 from residax.diagnostics.shrinkage import principal_components, ridge_trace
 from residax.diagnostics.smoothing import loess, marginal_model
+from residax.diagnostics.stability import break_test, recursive_residuals
 from residax.diagnostics.summary import summarize
 from residax.diagnostics.transforms import boxcox, empirical_weights, stabilize
 from residax.diagnostics.variance import breusch_pagan, goldfeld_quandt, white_test
@@ -103,6 +104,7 @@ __all__ = [
     "binned_residuals",
     "bootstrap",
     "boxcox",
+    "break_test",
     "breusch_godfrey",
     "breusch_pagan",
     "calibrate",
@@ -157,6 +159,7 @@ __all__ = [
     "qq",
     "quantile_residuals",
     "reference",
+    "recursive_residuals",
     "reset_test",
     "ridge_trace",
     "robust_covariance",

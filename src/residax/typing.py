@@ -20,6 +20,7 @@ from residax.diagnostics.partial import AddedVariable
 from residax.diagnostics.robust import RobustFit
 from residax.diagnostics.shrinkage import PrincipalComponents, RidgeTrace
 from residax.diagnostics.smoothing import Curve, MarginalModel
+from residax.diagnostics.stability import BreakTest
 from residax.diagnostics.transforms import BoxCox
 from residax.engines.bootstrapping import Bootstrap
 from residax.engines.envelopes import Envelope
@@ -36,6 +37,7 @@ __all__ = [
     "BinnedResiduals",
     "Bootstrap",
     "BoxCox",
+    "BreakTest",
     "CoefficientTable",
     "ConditionIndices",
     "Curve",

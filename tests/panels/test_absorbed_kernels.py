@@ -15,7 +15,7 @@ from residax import reference
 
 REFUSED = {
     *("predict", "leverage_at", "condition_indices", "ridge_trace", "principal_components", "white_test"),
-    *("durbin_watson", "lack_of_fit_test", "robust_fit", "pena"),
+    *("durbin_watson", "lack_of_fit_test", "robust_fit", "pena", "recursive_residuals", "break_test"),
 }
 OF_A_FIT = [
     *(kernel for kernel in KERNELS if "fit" in kernel.arrays.values()),

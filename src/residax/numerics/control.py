@@ -47,6 +47,12 @@ def repeat(times: int, step: Callable[[Array, T], T], start: T) -> T:
     return lax.fori_loop(0, times, lambda i, state: mark(step(i, state)), mark(start))
 
 
+def scan(step: Callable[[T, Any], tuple[T, Any]], start: T, inputs: Any) -> Any:
+    """The stacked outputs of `lax.scan`."""
+    mark = _varying_as(lambda: (start, step(start, jax.tree.map(lambda stack: stack[0], inputs))))
+    return lax.scan(lambda state, given: mark(step(state, given)), mark(start), inputs)[1]
+
+
 def unfold(times: int, step: Callable[[T], tuple[T, Any]], start: T) -> Any:
     """The stacked outputs of `lax.scan`, with no inputs."""
     mark = _varying_as(lambda: (start, step(start)))

@@ -67,6 +67,7 @@ from residax.reference._glm_checks import (
 from residax.reference._model import Fit, Status, add_intercept, anova, fit
 from residax.reference._restrictions import wald_test, wild_test
 from residax.reference._robust import robust_distances, robust_fit
+from residax.reference._stability import break_test, recursive_residuals
 
 __all__ = [
     "Cutoffs",
@@ -79,6 +80,7 @@ __all__ = [
     "anova",
     "binned_residuals",
     "boxcox",
+    "break_test",
     "breusch_godfrey",
     "breusch_pagan",
     "coefficient_table",
@@ -125,6 +127,7 @@ __all__ = [
     "principal_components",
     "qq",
     "quantile_residuals",
+    "recursive_residuals",
     "reset_test",
     "ridge_trace",
     "robust_covariance",
