@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
@@ -11,10 +12,11 @@ from scipy import special
 from residax.advice import dependence
 from residax.advice.scale import suits_logarithm
 from residax.advice.shared import residuals
-from residax.advice.shared.estimates import fixed_effects
+from residax.advice.shared.estimates import main_effects
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import GeneralizedModel, Model, needs
+from residax.advice.shared.structure import neighbours
 from residax.advice.shared.thresholds import SERIAL
 from residax.core.generalized import working
 from residax.diagnostics.anova import likelihood_ratio
@@ -28,9 +30,10 @@ _ROUNDING = 1e-7
 
 
 class Addition(NamedTuple):
-    form: Literal["log", "square", "interaction", "spline", "link"]
+    form: Literal["log", "square", "interaction", "spline", "link", "break"]
     terms: tuple[int, ...]  # by their numbers
     rivals: int = 1  # the number of tests that share its level
+    at: int = -1  # the rank of the first time after a break
 
     def name(self, model: Model) -> str:
         return ":".join(model.problem.names.term(k).name for k in self.terms) or "fitted"
@@ -46,17 +49,14 @@ class Test(NamedTuple):
     directions: np.ndarray  # (df, rows in use) what is new in the columns, orthonormal
 
     @property
+    def is_exact(self) -> bool:
+        return not self.share < 1 - 1e-12
+
+    @property
     def evidence(self) -> Evidence:
         """A t for one column, and an F for more."""
         statistic = np.sign(self.effects[0]) * np.sqrt(self.f) if self.df == 1 else self.f
         return Evidence(statistic, self.df_resid, self.pvalue)
-
-
-def main_effects(model: Model) -> dict[int, list[int]]:
-    """The columns of each term that is neither a nuisance nor made of earlier ones."""
-    problem, names = model.problem, model.problem.names
-    others = {*problem.derived, *fixed_effects(names)}
-    return {k: names.columns_of(k) for k in names.numbers if k not in others and len(names.term(k).parts) == 1}
 
 
 def is_free(model: Model, number: int) -> bool:
@@ -75,7 +75,7 @@ def may_be_logged(model: Model, number: int) -> bool:
 @remembered
 def candidates(model: Model) -> list[Addition]:
     """Curves have half of the level and interactions the rest, which a GLM's link shares."""
-    names, fit, main = model.problem.names, model.fit, main_effects(model)
+    names, fit, main = model.problem.names, model.fit, main_effects(model.problem)
     lines = [k for k, columns in main.items() if len(columns) == 1 and not names.term(k).levels]
     sizes = {k: len(np.unique(fit.X[fit.mask, main[k][0]])) for k in lines}
     curved = [k for k in lines if sizes[k] > 2]
@@ -115,6 +115,9 @@ def columns_of(model: Model, addition: Addition) -> np.ndarray:
     fit, rows, values = model.fit, working(model.fit).mask, functools.partial(_values, model)
     if addition.form == "link":
         return values(residuals.FITTED)[None] ** 2
+    if addition.form == "break" and (timeline := model.problem.timeline):
+        changing = (values(j) for k in addition.terms for j in model.problem.names.columns_of(k))
+        return np.array([rows, *changing], float) * (timeline.ranks >= addition.at)
     first, *second = (model.problem.names.columns_of(k) for k in addition.terms)
     if second:
         return np.array([values(a) * values(b) for a in first for b in second[0]])
@@ -127,7 +130,12 @@ def columns_of(model: Model, addition: Addition) -> np.ndarray:
 
 
 def test(model: Model, addition: Addition) -> Test | None:
-    return _test(model, columns_of(model, addition)) if _has_residuals(model) else None
+    return of_columns(model, columns_of(model, addition)) if _has_residuals(model) else None
+
+
+def merit(model: Model, addition: Addition, found: Test) -> float:
+    """By Schwarz's criterion, in which the time of a break is one more coefficient."""
+    return found.df * found.f - (found.df + (addition.form == "break")) * math.log(max(model.fit.nobs, 1))
 
 
 def _has_residuals(model: Model) -> bool:
@@ -136,10 +144,10 @@ def _has_residuals(model: Model) -> bool:
 
 
 def of_square(model: Model, column: int) -> Test | None:
-    return _test(model, _values(model, column)[None] ** 2) if _has_residuals(model) else None
+    return of_columns(model, _values(model, column)[None] ** 2) if _has_residuals(model) else None
 
 
-def _test(model: Model, columns: np.ndarray) -> Test | None:
+def of_columns(model: Model, columns: np.ndarray) -> Test | None:
     """The F test on the last weighted fit, which for a GLM is a score test. None if the columns add nothing."""
     last, Q = working(model.fit), _basis(model)
     Z = columns[:, last.mask] * np.sqrt(last.weights[last.mask])
@@ -175,8 +183,11 @@ def tests(model: Model) -> dict[Addition, Test]:
     return {addition: result._replace(directions=np.empty(0)) for addition, result in found if result}
 
 
-def robust_test(model: Model, found: Test) -> Evidence:
-    """Under errors of any variance, in the model's groups or sequence. A term that one case carries fails."""
+def robust_test(model: Model, found: Test, codes: np.ndarray | None = None, *, in_sequence: bool = True) -> Evidence:
+    """Under errors of any variance, in these groups, or the model's own or its sequence.
+
+    A term that one case carries fails.
+    """
     problem, rows, U = model.problem, working(model.fit).mask, found.directions
     if problem.is_frequency_table:  # the outcomes of each pattern differ as widely as they can
         return found.evidence
@@ -185,7 +196,7 @@ def robust_test(model: Model, found: Test) -> Evidence:
     if np.any((left < _ROUNDING * slack) & (slack > 0)):
         return Evidence(0, found.df_resid, 1)
     scores, df = U * (e * np.sqrt(slack) / np.where(slack > 0, left, 1)), found.df_resid
-    codes = problem.groupings[0][0] if problem.is_clustered else None
+    codes = problem.groupings[0][0] if codes is None and problem.is_clustered else codes
     if codes is None and (groups := dependence.groups(model)):
         codes = groups.labels.codes
     if codes is not None and (count := len(np.unique(codes[rows]))) > found.df + 1:
@@ -195,8 +206,9 @@ def robust_test(model: Model, found: Test) -> Evidence:
         df = min(df, 3 / np.sum((squares / squares.sum()) ** 2))
     variance = scores @ scores.T + 1e-30 * (found.effects @ found.effects) * np.eye(found.df)
     f = found.effects @ np.linalg.pinv(variance) @ found.effects / found.df
-    if codes is None and (r := dependence.lag_correlation(e)) >= SERIAL and dependence.may_be_time(model):
-        product = r * max(0, *map(dependence.lag_correlation, U))
+    pairs, in_sequence = neighbours(problem, rows), in_sequence and codes is None
+    if in_sequence and (r := dependence.lag_correlation(e, pairs)) >= SERIAL and dependence.may_be_time(model):
+        product = r * max(0, *(dependence.lag_correlation(u, pairs) for u in U))
         f *= (1 - product) / (1 + product)  # Bartlett's factor for two series
     return found._replace(f=f, df_resid=df, pvalue=special.fdtrc(found.df, df, f)).evidence
 

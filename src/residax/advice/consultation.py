@@ -3,7 +3,7 @@
 1. Is it the right kind of model? (family.py)
 2. Is the response on a sensible scale? (scale.py)
 3. Are some cases gross errors? (outliers.py)
-4. Is the mean right? (mean.py)
+4. Is the mean right? (mean.py, breaks.py)
 5. Are the errors independent? (dependence.py)
 6. Is the variance constant? (variance.py)
 """

@@ -8,7 +8,7 @@ from residax.advice.findings import Fault
 from residax.advice.shared.models import Model
 from residax.core.status import Status
 from residax.formulas import series
-from residax.frames import levels
+from residax.frames import keys, levels
 from residax.frames.wording import agree, case_list, counted, number, percent
 from residax.models.families import Family
 
@@ -28,6 +28,7 @@ def faults(model: Model) -> Iterator[Fault]:
     yield from (_urgent(note, note) for note in problem.notes)
     yield from (_urgent("levels", note) for note in (*problem.untidy, *levels.of_groups(problem)))
     yield from (_urgent("series", note) for note in series.crossings(problem))
+    yield from _of_time(model)
     if problem.expects_constant and not fit.has_intercept:
         yield _urgent(
             NO_INTERCEPT,
@@ -52,6 +53,27 @@ def faults(model: Model) -> Iterator[Fault]:
             rows,
             subject="gaps",
         )
+
+
+def _of_time(model: Model) -> Iterator[Fault]:
+    problem, frame = model.problem, model.problem.origin.frame
+    if (timeline := problem.timeline) is None:
+        return
+    if not timeline.is_ordered:
+        yield Fault("data", f"Serial correlation was not tested. {timeline.tie}".strip(), subject="ties")
+    if len(rows := np.flatnonzero(model.fit.mask & (timeline.units < 0))):
+        evidence = (
+            f"{case_list(problem.names, rows)} {agree(rows, 'has', 'have')} no {' or no '.join(timeline.names)}, and "
+            "so no neighbours. No remedy can add a step in time while such rows are in the model."
+        )
+        yield Fault("data", evidence, rows=rows, subject="undated")
+    if len(skips := timeline.skips) and timeline.time and (problem.is_serial or series.lagged(problem)):
+        before, after = keys.shown(frame, timeline.names, skips[0, 0]), keys.value_at(frame, timeline.time, skips[0, 1])
+        evidence = (
+            f"Periods are missing in {counted(len(skips), 'place')}, as from {before} to {keys.as_text(after)}, and "
+            "lags do not close up there. If such rows do follow each other, number the periods and pass that as `time`."
+        )
+        yield Fault("data", evidence, subject="skips")
 
 
 def _urgent(subject: str, message: str, rows: np.ndarray | tuple[()] = ()) -> Fault:

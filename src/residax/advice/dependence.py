@@ -11,7 +11,7 @@ from residax.advice.shared import residuals
 from residax.advice.shared.estimates import slopes
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model, of_squares
-from residax.advice.shared.structure import Labels, is_sorted, label_columns, time_index
+from residax.advice.shared.structure import Labels, is_sorted, label_columns, neighbours, time_index
 from residax.advice.shared.thresholds import (
     BULK,
     FEWEST_GROUPS,
@@ -24,7 +24,11 @@ from residax.advice.shared.thresholds import (
     TENTH,
 )
 from residax.frames.naming import Term
-from residax.frames.wording import number, percent, pvalue
+from residax.frames.wording import listing, number, percent, pvalue
+
+_HAC = Step(
+    "errors", "use standard errors that allow for correlated neighbours", {"covariance": "HAC"}, ("autocorrelation",)
+)
 
 
 class Groups(NamedTuple):
@@ -37,8 +41,9 @@ class Groups(NamedTuple):
     within: str = ""  # the factor, such as years, in each of whose levels the groups share their errors
 
 
-def lag_correlation(e: np.ndarray) -> float:
-    return _correlation(e[1:], e[:-1])
+def lag_correlation(e: np.ndarray, pairs: tuple[np.ndarray, np.ndarray] | None = None) -> float:
+    """Of these `pairs` of neighbours, or else of successive entries."""
+    return _correlation(e[1:], e[:-1]) if pairs is None else _correlation(e[pairs[0]], e[pairs[1]])
 
 
 def _correlation(a: np.ndarray, b: np.ndarray) -> float:
@@ -114,6 +119,8 @@ def may_be_time(model: Model) -> bool:
     problem = model.problem
     if problem.tabulated or problem.counts_cases:
         return False
+    if problem.timeline:
+        return problem.timeline.is_ordered
     return bool(time_index(problem)) or not is_sorted(problem, model.fit.mask, is_two_valued(model))
 
 
@@ -122,15 +129,28 @@ def serial_correlation(model: Model) -> float:
     """That of neighbouring rows if it is large, beyond chance, and more than their coming in blocks; or else 0."""
     problem, used = model.problem, model.fit.mask & (model.cases.leverage > 0)
     e = model.cases.pearson[used]
-    r = lag_correlation(e)
+    r = lag_correlation(e, pairs := neighbours(problem, used))
+    if problem.timeline and len(pairs[0]) and _has_unit_effects(model):
+        r -= _of_independent_errors(problem.timeline.units[used] + 1, pairs[0])
     if abs(r) < SERIAL or not may_be_time(model):
         return 0
     p = residuals.tests(model).lag.pvalue
-    if time_index(problem):
+    if problem.timeline or time_index(problem):
         return r if p < LEVEL else 0
     alike = np.cumsum(np.append(False, np.any(np.diff(problem.X[used], axis=0) != 0, axis=1)))
     blocks = [alike, *(labels.codes[used] for labels in label_columns(problem) if labels.in_runs)]
     return r if p < STRICT and r > 0 and not any(_stops_at_edges(e, codes, r) for codes in blocks) else 0
+
+
+def _has_unit_effects(model: Model) -> bool:
+    names, timeline = model.problem.names, model.problem.timeline
+    factors = (term for term in (*names.absorbed, *names.described) if term.levels)
+    return any(timeline and set(term.variables) == set(timeline.unit) for term in factors)
+
+
+def _of_independent_errors(codes: np.ndarray, earlier: np.ndarray) -> float:
+    """With an effect of its own, a unit's T residuals add up to 0. That gives them a correlation of -1 / (T - 1)."""
+    return float(-np.mean(1 / (np.bincount(codes)[codes[earlier]] - 1)))
 
 
 def _stops_at_edges(e: np.ndarray, codes: np.ndarray, r: float) -> bool:
@@ -148,8 +168,8 @@ def ask(model: Model) -> tuple[Fault, Step] | None:
     problem = model.problem
     if problem.is_clustered:
         return None
-    if r := serial_correlation(model):
-        return None if problem.is_serial else _in_sequence(model, r)
+    if (r := serial_correlation(model)) and not _is_only_the_units(model):
+        return None if problem.is_serial else _in_time(model, r) or _in_sequence(model, r)
     if (found := groups(model)) is None:
         return _within_units(model)
     name, within = found.labels.name, found.within and f" in each {found.within}"
@@ -161,25 +181,46 @@ def ask(model: Model) -> tuple[Fault, Step] | None:
     return Fault("dependence", evidence), clustered(name)
 
 
+def _is_only_the_units(model: Model) -> bool:
+    """Units that differ in their levels make neighbours alike too, however far apart they lie."""
+    timeline = model.problem.timeline
+    return bool(timeline and (found := groups(model)) and (found.labels.name,) == timeline.unit)
+
+
+def _in_time(model: Model, r: float) -> tuple[Fault, Step] | None:
+    if (timeline := model.problem.timeline) is None:
+        return None
+    within = f"Within each {listing(timeline.unit)}, the" if timeline.unit else "The"
+    fault = Fault(
+        "autocorrelation",
+        f"{within} residuals of successive {f'periods of {timeline.time}' if timeline.time else 'rows'} are "
+        f"correlated: r = {number(r, 2)} ({residuals.quoted(model, residuals.tests(model).lag)}). The standard errors "
+        f"are probably too {'small' if r > 0 else 'large'}.",
+    )
+    many = len(timeline.unit) == 1 and timeline.number_of_units > MOST_LEVELS
+    return fault, clustered(timeline.unit[0]) if many else _HAC
+
+
 def clustered(name: str) -> Step:
     return Step("errors", f"cluster the standard errors by {name}", {"groups": name}, ("dependence", "autocorrelation"))
 
 
 def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
     index = time_index(model.problem)
+    named = index in model.problem.origin.frame.names
     order = f"The rows are in order of {index}, so" if index else "If the rows are in order of time or place,"
     fault = Fault(
         "autocorrelation",
         f"The residuals of neighbouring rows are correlated: r = {number(r, 2)} "
         f"({residuals.quoted(model, residuals.tests(model).lag)}). {order} the standard errors are probably too "
         f"{'small' if r > 0 else 'large'}."
-        + ("" if index else " If they come in groups, such as subjects, pass those as `groups` instead."),
+        + ("" if index else " If they come in groups, such as subjects, pass those as `groups` instead.")
+        + (f' With time="{index}", a report also looks for a break.' if named else ""),
     )
     for unit in () if index else units(model):  # in a panel, each has a series of its own
         if np.count_nonzero(np.diff(unit.values[model.fit.mask])) < unit.size:
             return fault, clustered(unit.variables[0])
-    words = "use standard errors that allow for correlated neighbours"
-    return fault, Step("errors", words, {"covariance": "HAC"}, ("autocorrelation",))
+    return fault, _HAC
 
 
 def units(model: Model) -> list[Term]:
@@ -205,7 +246,7 @@ def _in_order_of_time(model: Model, unit: Term, rows: np.ndarray) -> np.ndarray 
 
 def _within_units(model: Model) -> tuple[Fault, Step] | None:
     """Each unit's series may be spread over the table."""
-    if model.problem.is_serial or model.problem.tabulated:
+    if model.problem.is_serial or model.problem.tabulated or model.problem.timeline:
         return None
     rows, r = residuals.standardized(model)
     for unit in units(model):
@@ -215,9 +256,7 @@ def _within_units(model: Model) -> tuple[Fault, Step] | None:
         pairs, e = np.flatnonzero(np.diff(codes) == 0), np.clip(r[order], -BULK, BULK)
         if len(pairs) <= 2:
             continue
-        # A unit's T residuals add up to 0, so independent errors give them a correlation of -1 / (T - 1).
-        expected = -np.mean(1 / (np.bincount(codes)[codes[pairs]] - 1))
-        lag = _correlation(e[pairs], e[pairs + 1]) - expected
+        lag = _correlation(e[pairs], e[pairs + 1]) - _of_independent_errors(codes, pairs)
         if lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
             evidence = (
                 f"Within each {unit.variables[0]}, the residuals of successive rows are correlated: r is "
@@ -230,7 +269,8 @@ def _within_units(model: Model) -> tuple[Fault, Step] | None:
 
 def wandering(model: Model) -> Fault | None:
     """Granger and Newbold's spurious regression. Clusters allow for it, since each has its own drift."""
-    if model.problem.is_clustered or units(model) or (r := serial_correlation(model)) < NEAR_UNIT_ROOT:
+    in_panel = units(model) or ((timeline := model.problem.timeline) and timeline.number_of_units > MOST_LEVELS)
+    if model.problem.is_clustered or in_panel or (r := serial_correlation(model)) < NEAR_UNIT_ROOT:
         return None
     return Fault(
         "data",

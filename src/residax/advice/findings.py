@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 # In the order in which a report gives them.
 Kind = Literal[
-    "separation", "family", "overdispersion", "underdispersion", "zeros", "outlier", "link", "curvature", "dependence",
-    "autocorrelation", "variance", "influence", "leverage", "collinearity", "normality", "data",
+    "separation", "family", "overdispersion", "underdispersion", "zeros", "outlier", "break", "link", "curvature",
+    "dependence", "autocorrelation", "variance", "influence", "leverage", "collinearity", "normality", "data",
 ]  # fmt: skip
 RemedyKind = Literal["transform", "term", "weights", "cases", "family", "errors"]
 
@@ -25,8 +25,8 @@ class Finding:
 
     Attributes:
         kind: "outlier", "leverage", "influence", "curvature", "variance", "normality", "dependence",
-            "autocorrelation", "collinearity", "data" or "family"; and for a GLM also "separation", "overdispersion",
-            "underdispersion", "zeros" or "link".
+            "autocorrelation", "collinearity", "data" or "family"; where time is known, "break"; and for a GLM also
+            "separation", "overdispersion", "underdispersion", "zeros" or "link".
         message: what is wrong, the evidence, how much it matters, and what to do. The wording may change.
         cases: the labels of the rows concerned, worst first, as `Report.without` takes them.
         positions: the same rows counted from 0, as the functions of a `Fit` take them.

@@ -1,16 +1,20 @@
-"""Question 4. Is the mean right? A logarithm comes before a square or an interaction, and a spline comes last."""
+"""Question 4. Is the mean right? A logarithm comes before a square or an interaction, and a spline comes last.
+
+Where time is known, a break competes with them (breaks.py).
+"""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from residax.advice import additions, dependence, outliers
+from residax.advice import additions, breaks, dependence, outliers
 from residax.advice.additions import SPLINE_DF, Addition, Test
 from residax.advice.findings import Fault, Step
 from residax.advice.influence import without_the_loudest
 from residax.advice.scale import is_logarithm
 from residax.advice.shared import residuals
+from residax.advice.shared.estimates import main_effects
 from residax.advice.shared.fitting import is_large, sample, without
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.likelihoods import DECISIVE
@@ -27,8 +31,8 @@ _MOST_STEPS = 8
 
 def lacking(model: Model) -> Iterator[Addition]:
     """The additions that have both evidence and size: splines last, and otherwise the best first."""
-    n, tests = math.log(max(model.fit.nobs, 1)), additions.tests(model)
-    for addition in sorted(tests, key=lambda a: (a.form == "spline", tests[a].df * (n - tests[a].f))):
+    tests = _tests(model)
+    for addition in sorted(tests, key=lambda a: (a.form == "spline", -additions.merit(model, a, tests[a]))):
         share, level = (LARGE_SHARE, STRICT) if addition.form == "spline" else (_worthwhile(model), LEVEL)
         level /= addition.rivals
         if addition.form == "interaction" and tests[addition].df < _width(model, addition):
@@ -37,28 +41,36 @@ def lacking(model: Model) -> Iterator[Addition]:
             yield from [addition] if unless_it_fails(_holds, model, addition, level) else []
 
 
+def _tests(model: Model) -> dict[Addition, Test]:
+    return additions.tests(model) | (unless_it_fails(breaks.strongest, model) or {})
+
+
 def _width(model: Model, addition: Addition) -> int:
     return math.prod(len(model.problem.names.columns_of(k)) for k in addition.terms)
 
 
 @remembered
 def _holds(model: Model, addition: Addition, level: float) -> bool:
-    """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
     if addition.form == "spline" and dependence.serial_correlation(model):  # it would follow any wandering series
         return False
     found = additions.test(model, addition)
     assert found is not None
+    return bool(
+        (breaks.holds(model) if addition.form == "break" else _is_robust(model, found, level))
+        and _outlasts_odd_cases(model, addition)
+        and ((refit := additions.refit_test(model, addition, found.df)) is None or refit.pvalue < level)
+    )
+
+
+def _is_robust(model: Model, found: Test, level: float) -> bool:
+    """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
     hint = (
         _is_uneven(model)
         or model.problem.covariance
         or dependence.groups(model)
         or dependence.serial_correlation(model)
     )
-    return bool(
-        additions.robust_test(model, found).pvalue < (level if hint else SIGNIFICANT)
-        and _outlasts_odd_cases(model, addition)
-        and ((refit := additions.refit_test(model, addition, found.df)) is None or refit.pvalue < level)
-    )
+    return bool(additions.robust_test(model, found).pvalue < (level if hint else SIGNIFICANT))
 
 
 @needs("linear")
@@ -83,7 +95,9 @@ def fault(model: Model) -> Fault | None:
     """The strongest alone, since one missing term shows in many others. A link is at fault only if another helps."""
     tried = sample(model)
     for addition in lacking(tried):
-        found = additions.test(model, addition) if is_large(model) else additions.tests(model)[addition]
+        found = additions.test(model, addition) if is_large(model) else _tests(model)[addition]
+        if found and addition.form == "break":
+            return breaks.describe(model, addition, found._replace(pvalue=_tests(tried)[addition].pvalue))
         if found and (addition.form != "link" or _best(Plan(tried), list(_links(tried)))):
             return _describe(model, addition, found)
     return None
@@ -92,7 +106,7 @@ def fault(model: Model) -> Fault | None:
 def _describe(model: Model, addition: Addition, found: Test) -> Fault:
     names = [model.problem.names.term(k).name for k in addition.terms]
     statistic = f"{model.test_name}{'t' if found.df == 1 else 'F'} = {number(found.evidence.statistic)}"
-    evidence = f"{statistic}, {pvalue(found.pvalue)}" if found.share < 1 - 1e-12 else "an exact fit"
+    evidence = "an exact fit" if found.is_exact else f"{statistic}, {pvalue(found.pvalue)}"
     size = f"would explain {percent(found.share)} of the residual variance ({evidence})."
     if addition.form == "link":
         return Fault("link", f"The {model.problem.link} link does not suit: a bend in the linear predictor {size}")
@@ -118,7 +132,11 @@ def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool
     if addition.form == "link":
         return None if focus or plan.has("link") else _best(plan, list(_links(model)))
     touches = {k for k in problem.names.numbers if focus and focus.involves(problem, k)}
-    free = [k for k in additions.main_effects(model) if k not in touches and additions.may_be_logged(model, k)]
+    if addition.form == "break":
+        # Their number is not limited, since a regime that got no step would pass for a group of outliers.
+        allowed = new_terms and touches.isdisjoint(addition.terms)
+        return _best(plan, [breaks.step(model, addition)]) if allowed else None
+    free = [k for k in main_effects(problem) if k not in touches and additions.may_be_logged(model, k)]
     steps = [_logarithms(problem, [k]) for k in addition.terms if k in free]
 
     subject = addition.name(model)
@@ -126,7 +144,7 @@ def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool
     # A spline is hard to read, so it comes only alone. So does an interaction beside another.
     room = len(forms) <= (1 if "spline" in forms else MOST_TERMS) and forms.count("interaction") <= 1
     own = touches.intersection(addition.terms)
-    strong = not plan.steps or additions.tests(model)[addition].pvalue * addition.rivals < STRICT
+    strong = not plan.steps or _tests(model)[addition].pvalue * addition.rivals < STRICT
     if new_terms and room and strong and (not own or (focus and len(touches) == 1 and addition.form != "spline")):
         steps.append(_new_term(problem, addition, subject, own))
     best = _best(plan, steps)

@@ -110,7 +110,8 @@ def _clears(trial: _Trial, fault: Fault) -> bool:
         return False
     if all("penalty" in step.changes for step in trial.plan.steps) and fault.kind != "separation":
         return False
-    others = trial.partial and fault.kind == "curvature" and any("curvature" in s.mends for s in trial.plan.steps)
+    answered = fault.kind in ("curvature", "break") and any(fault.kind in step.mends for step in trial.plan.steps)
+    others = trial.partial and answered
     after = [other for other in trial.after if not others or other.subject == fault.subject]
     return is_gone(fault, after, trial.plan.model)
 

@@ -4,9 +4,7 @@ A unit is a case, or under clustered errors a group. Deleting one changes every 
 changes of the estimates only rank the units, and the worst are refitted.
 """
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from residax.associations.classical import classical_f, last_columns, refitted, row_of, term_of
@@ -21,7 +19,6 @@ from residax.inference.hypothesis import FTest
 from residax.inference.sandwich import Covariance
 from residax.models.estimators import refit
 from residax.numerics.guards import first, only, positive, sum_squares
-from residax.numerics.ordering import rows_in_use
 
 _REFITS, _FEW_GROUPS = 8, 32  # up to that many groups are all refitted
 
@@ -64,11 +61,7 @@ def _of_cases(fit: Fit, k: int, covariance: Covariance) -> Array:
     changes = (q * prediction_errors(fit)).T
     own = changes if covariance.deletes_cases else (q * fit._pearson).T
     information = sum_squares(q) / positive(fit._slack + sum_squares(q))
-    if not (lags := covariance.lags):
-        return _distances(effects - changes, information, own, own)
-    order, weights = rows_in_use(fit.mask), 1 - np.abs(np.arange(-lags, lags + 1)) / (lags + 1)
-    near = jax.vmap(lambda v: jnp.convolve(v[order], weights.astype(v.dtype))[lags:-lags], 1, 1)(own)
-    return _distances(effects - changes, information, own, jnp.zeros_like(own).at[order].set(near))
+    return _distances(effects - changes, information, own, covariance.nearby(fit, own))
 
 
 def _of_groups(fit: Fit, k: int, groups: Groups) -> Array:

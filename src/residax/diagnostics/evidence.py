@@ -98,12 +98,15 @@ def _evidence(test: HypothesisTest) -> Evidence:
     return Evidence(test.statistic, test.df, test.pvalue)
 
 
-def residual_evidence(fit: Fit, directions: Array, order: Array, worth: Array) -> tuple[Evidence, Evidence, Evidence]:
+def residual_evidence(
+    fit: Fit, directions: Array, order: Array, follows: Array, worth: Array
+) -> tuple[Evidence, Evidence, Evidence]:
     """The tests of normality, of the variance along each direction, and of the correlation of neighbouring rows.
 
     Args:
         directions: (k, n), centred, and 0 in rows not in use.
-        order: the rows, with those in use first.
+        order: the rows in order of time, with those in use first.
+        follows: for the rows in that order, whether each is the neighbour of the one before.
         worth: how many independent cases the residuals are worth.
     """
     rows = predictable(fit)
@@ -111,24 +114,26 @@ def residual_evidence(fit: Fit, directions: Array, order: Array, worth: Array) -
     shape = normality.normality_test(fit.replace(mask=rows, nobs=n, _pearson=r), jnp.minimum(worth, n))
     z = jnp.where(rows, r - r.sum() / positive(n), 0)
     z *= inverse_sqrt(sum_squares(z) / positive(n))
-    return _evidence(shape), *_ratio_tests(fit, directions, order, sum_squares(z * z) / positive(n))
+    return _evidence(shape), *_ratio_tests(fit, directions, order, follows, sum_squares(z * z) / positive(n))
 
 
-def _ratio_tests(fit: Fit, directions: Array, order: Array, kurtosis: Array) -> tuple[Evidence, Evidence]:
+def _ratio_tests(
+    fit: Fit, directions: Array, order: Array, follows: Array, kurtosis: Array
+) -> tuple[Evidence, Evidence]:
     """Each statistic is e'Ae / e'e, standardized by its exact moments on this design.
 
     A is a direction on the diagonal, for the variance; or ones beside it, for the correlation of neighbouring rows.
     """
     Q, e, present = fit._span.basis[:, order], fit._pearson[order], fit.mask[order]
-    m, neighbours = positive(fit.df_resid).astype(e.dtype), 2 * (fit.nobs - 1)
+    m, neighbours = positive(fit.df_resid).astype(e.dtype), 2 * count(follows)
 
     def moments(which: Array) -> Array:
         lag = (which < 0).astype(e.dtype)
         z = (1 - lag) * directions[which][order]
 
         def apply(V: Array) -> Array:
-            wide = jnp.pad(V, ((0, 0), (1, 1)))
-            return jnp.where(present, V * z + lag * (wide[:, 2:] + wide[:, :-2]), 0)
+            beside = jnp.roll(V, 1, axis=1) * follows + jnp.roll(V * follows, -1, axis=1)
+            return jnp.where(present, V * z + lag * beside, 0)
 
         ratio = apply(e[None])[0] @ e / positive(sum_squares(e))
         if fit._span.absorbed:

@@ -34,7 +34,12 @@ def breusch_godfrey(fit: Fit, lags: int = 1) -> HypothesisTest:
     NaN in a perfect fit, and if the lags leave no residual df. R: `lmtest::bgtest`.
     """
     earlier = (jnp.cumsum(fit.mask) - 1)[:, None] - jnp.arange(1, lags + 1)
-    added = extend(fit, used(fit, jnp.where(earlier >= 0, fit._pearson[rows_in_use(fit.mask)][earlier], 0)))
+    return against_earlier(fit, jnp.where(earlier >= 0, rows_in_use(fit.mask)[earlier], -1))
+
+
+def against_earlier(fit: Fit, earlier: Array) -> HypothesisTest:
+    """The same, given (n, lags) the rows that come before each, or -1."""
+    added = extend(fit, used(fit, jnp.where(earlier >= 0, fit._pearson[earlier], 0)))
     statistic = added.explained / positive(fit._sse) * fit.nobs
     return chi2_test(only(added.defined & (added.df_resid > 0), statistic), added.rank)
 

@@ -14,6 +14,7 @@ from residax.formulas.parsing import Parsed, needing_backticks, parse
 from residax.frames.columns import Frame, as_numbers
 from residax.frames.naming import Names, Term, quoted, shorten
 from residax.frames.problem import BINOMIAL, Problem, Source, derived_terms, read_labels, read_weights
+from residax.frames.timeline import Timeline, read_timeline
 from residax.runtime.extras import require
 
 
@@ -34,10 +35,13 @@ def from_formula(
     reserved: tuple[Any, ...] = (),
     response: bool = True,
     usable: np.ndarray | bool = True,
+    timeline: Timeline | None = None,
 ) -> Problem:
     """`scope` holds the caller's own names. Levels come from the rows that are complete, `usable` and weighted."""
     formulaic, frame = require("formulaic", "A formula"), data if isinstance(data, Frame) else Frame(data)
-    reserved = tuple(name for name in (weights, labels, *reserved) if isinstance(name, str))
+    reserved = tuple(
+        name for name in (weights, labels, *reserved, *(timeline.names if timeline else ())) if isinstance(name, str)
+    )
     odd = needing_backticks(formula, frame.names)
     hint = f" A name like {odd[0]!r} needs backticks: {quoted(odd[0])}." if odd else ""
     shown = shorten(formula, SHOWN)
@@ -46,7 +50,7 @@ def from_formula(
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
             warnings.simplefilter("ignore", SyntaxWarning)  # it is about our code, and an error follows
             parsed = parse(formula, frame.names, reserved, response=response)
-            problem = build(formula.strip(), parsed, frame, scope, weights, labels, family, usable)
+            problem = build(formula.strip(), parsed, frame, scope, weights, labels, family, usable, timeline)
             return dataclasses.replace(problem, source=problem.origin._replace(reserved=reserved))
     except NameError as error:
         if not hint and f"{error.name}(" in formula:
@@ -58,6 +62,13 @@ def from_formula(
         raise ValueError(f"The formula {shown!r} has an expression with too many steps. Make a column of it.") from None
 
 
+def with_timeline(data: Any, time: Any, unit: Any, labels: Any) -> tuple[Frame, Timeline | None]:
+    frame = data if isinstance(data, Frame) else Frame(data)
+    if time is None and unit is None:
+        return frame, None
+    return read_timeline(frame, time, unit, read_labels(labels, frame.length([]), frame, frame.index), frame.index)
+
+
 def build(
     title: str,
     parsed: Parsed,
@@ -67,6 +78,7 @@ def build(
     labels: Any = None,
     family: str | None = None,
     usable: np.ndarray | bool = True,
+    timeline: Timeline | None = None,
 ) -> Problem:
     """`from_formula`, once the formula is parsed."""
     import pandas as pd
@@ -88,10 +100,17 @@ def build(
             )
         if not expression.is_column:  # a misspelt name must not pass for a term that was taken out
             factors.value_of(expression, frame, scope, index)
-    values = {key: factors.value_of(expression, frame, scope, index) for key, expression in expressions.items()}
-    absorbed = [[(e, panels.labels_of(e, frame, scope, index)) for e in product] for product in parsed.absorbed]
+    # No variable has a name such as "lag(x)", so one that does is an expression whose values are held fixed.
+    held = {e.label: scope[e.label] for e in expressions.values() if e.label in scope and not e.label.isidentifier()}
+    values = {
+        key: held[e.label] if e.label in held else factors.value_of(e, frame, scope, index, timeline)
+        for key, e in expressions.items()
+    }
+    absorbed = [
+        [(e, panels.labels_of(e, frame, scope, index, timeline)) for e in product] for product in parsed.absorbed
+    ]
     gaps = [*map(rows.gaps, values.values()), *(found.missing for product in absorbed for _, found in product)]
-    used = usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*gaps, np.zeros(n)], axis=0)
+    used = usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*gaps, np.zeros(n, bool)], axis=0)
     if not used.any():
         empty = next((expressions[key] for key, value in values.items() if rows.gaps(value).all()), None)
         fault = "each has a gap or a weight of 0"
@@ -108,6 +127,8 @@ def build(
             raise ValueError(f"{expression.typed} must give numbers or levels: {error}") from error
 
     def in_all_rows(part: Any) -> np.ndarray:
+        if used.all() and np.ndim(part):
+            return np.array(part, float, order="C")
         whole = np.full((n, *np.shape(part)[1:]), np.nan)
         whole[used] = part
         return whole
@@ -177,12 +198,13 @@ def build(
         derived=derived_terms([set(term.variables) for term in described]),
         notes=(*notes, *parsed.notes, *encoding.departures(parsed, terms, values)),
         index=frame.index,
+        timeline=timeline,
         trials=bool(np.any(trials > 1)),
         untidy=tuple(filter(None, untidy)),
         offset=in_all_rows(sum(rows.table(values[key])[:, 0] for key in offsets)) if offsets else None,
         source=Source(
             frame,
-            own,
+            own | held,
             parsed.response.text if parsed.response else "",
             tuple(parsed.factors[key].text for key in offsets),
             weights,

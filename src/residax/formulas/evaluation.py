@@ -23,14 +23,8 @@ from residax.frames.integers import is_long
 _ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub
 _VALUES = numbers.Number, str, np.ndarray, np.generic, pd.Series, operators.Vector
 _LOOKUPS = "map", "replace", "isin"
-_STEPS = ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.Subscript
+_STEPS = ast.Call, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Attribute, ast.Subscript, ast.ListComp
 _WHOLE = ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.DictComp, ast.SetComp, ast.IfExp, ast.BoolOp
-
-
-def evaluate(tree: ast.expr, names: dict[str, Any], index: pd.Index) -> Any:
-    """`names` has the columns, as series with this `index`, and whatever else the expression uses."""
-    steps = _Steps({name: _as_array(value) for name, value in names.items()}, index)
-    return rows.mapped(_as_column(steps.run(steps.visit(tree), {}), index), lambda array: _aligned(array, index))
 
 
 def _as_array(value: Any) -> Any:
@@ -61,17 +55,27 @@ def _aligned(value: Any, index: pd.Index) -> Any:
     raise ValueError("a series in it has other row labels than the data. Align it with `.loc`, or use `.to_numpy()`")
 
 
-class _Steps(ast.NodeTransformer):
-    """Replaces each step by a name for its value, from the innermost outwards."""
+class Steps(ast.NodeTransformer):
+    """Replaces each step by a name for its value, from the innermost outwards.
+
+    `names` has the columns, as series with this `index`, and whatever else the expression uses.
+    """
+
+    kinds: tuple[type[ast.expr], ...] = _STEPS
 
     def __init__(self, names: dict[str, Any], index: pd.Index) -> None:
+        names = {name: _as_array(value) for name, value in names.items()}
         self.names, self.index = {**names, IN: operators.is_in, RANGE: operators.sequence}, index
         # A frame from outside is something to pick from, whose other columns' gaps do not matter.
-        self.by_row = {name for name, value in names.items() if self._is_by_row(value) and np.ndim(value) == 1}
+        self.by_row = {name for name, value in names.items() if self.is_by_row(value) and np.ndim(value) == 1}
 
-    def _is_by_row(self, value: Any) -> bool:
+    def is_by_row(self, value: Any) -> bool:
         ours = type(value) is not pd.Series or value.index.equals(self.index)
         return ours and rows.has_rows(value, len(self.index))
+
+    def value_of(self, tree: ast.expr) -> Any:
+        value = _as_column(self.run(self.visit(tree), {}), self.index)
+        return rows.mapped(value, lambda array: _aligned(array, self.index))
 
     def run(self, node: ast.expr, changed: dict[str, Any]) -> Any:
         return eval(compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval"), self.names | changed)
@@ -79,15 +83,15 @@ class _Steps(ast.NodeTransformer):
     def visit(self, node: Any) -> Any:
         if not isinstance(node, _WHOLE):
             node = self.generic_visit(node)
-        if not isinstance(node, (*_STEPS, ast.ListComp)):
+        if not isinstance(node, self.kinds):
             return node
         value = self._as_in_r(node)
-        value = self._step(node) if value is None else value
-        if not (self._is_by_row(value) or isinstance(value, _VALUES)):
+        value = self.step(node) if value is None else value
+        if not (self.is_by_row(value) or isinstance(value, _VALUES)):
             return node  # such as a method or a grouping, which is redone with the step that uses it
         name = f"_step{len(self.names)}_"
         self.names[name] = rows.mapped(value, _plain)
-        self.by_row |= {name} if self._is_by_row(value) else set()
+        self.by_row |= {name} if self.is_by_row(value) else set()
         return ast.Name(name, ast.Load())
 
     def _as_in_r(self, node: ast.expr) -> Any:
@@ -145,7 +149,7 @@ class _Steps(ast.NodeTransformer):
                     series = series if np.ndim(self.run(node, {})) else {}
         return {name: _aligned(value, self.index) for name, value in series.items()}
 
-    def _operands(self, node: ast.expr) -> dict[str, Any]:
+    def operands(self, node: ast.expr) -> dict[str, Any]:
         used = {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
         operands = {name: self.names[name] for name in used & self.by_row} | self._from_outside(node)
         if isinstance(getattr(node, "op", None), _ARITHMETIC):  # NumPy's sum of two flags is their `or`
@@ -185,8 +189,8 @@ class _Steps(ast.NodeTransformer):
         value = _as_column(value, self.index[known])
         return rows.spread(value, known, self.index) if rows.has_rows(value, known.sum()) else value
 
-    def _step(self, node: ast.expr) -> Any:
-        operands = self._operands(node)
+    def step(self, node: ast.expr) -> Any:
+        operands = self.operands(node)
         holes = {name: found for name, value in operands.items() if (found := rows.gaps(value)).any()}
         if not holes:
             return self._on_all(node, operands)

@@ -12,15 +12,19 @@ from formulaic.materializers.types import FactorValues
 from formulaic.parser.types import Factor
 
 from residax.formulas import rows
-from residax.formulas.evaluation import evaluate
+from residax.formulas.evaluation import Steps
 from residax.formulas.expressions import Expression, in_users_words
+from residax.formulas.lags import InTime
 from residax.formulas.operators import Vector
 from residax.formulas.vocabulary import resolve
 from residax.frames.columns import Frame, NotUsable, refuse_accidental_factor
 from residax.frames.integers import is_long
+from residax.frames.timeline import Timeline
 
 
-def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: pd.Index) -> Any:
+def value_of(
+    expression: Expression, frame: Frame, scope: Mapping[str, Any], index: pd.Index, timeline: Timeline | None = None
+) -> Any:
     columns = {stand_in: as_series(frame, name, index) for stand_in, name in expression.columns.items()}
     meanings = resolve(expression, scope)
     whole = {name: column for name, column in columns.items() if column.dtype.kind == "i" and column.abs().max() > 1}
@@ -28,7 +32,8 @@ def value_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], ind
         whole = {}
 
     def attempt(changed: dict[str, Any]) -> Any:
-        return evaluate(expression.tree, meanings | {name: c.copy() for name, c in columns.items()} | changed, index)
+        names = meanings | {name: c.copy(deep=not expression.is_column) for name, c in columns.items()} | changed
+        return (InTime(names, index, timeline) if timeline else Steps(names, index)).value_of(expression.tree)
 
     # Integers overflow inside a function without a word, but a level or a comparison of text needs them as they are.
     floats, value = {name: column.astype(float) for name, column in whole.items()}, None
@@ -135,4 +140,4 @@ def for_encoding(value: Any, used: np.ndarray, whole: bool) -> Any:
             return series.astype(np.int64)
         return series.astype(object) if series.dtype.kind in "OU" else series
 
-    return rows.mapped(rows.take(value, used), convert)
+    return rows.mapped(rows.take(value, slice(None) if used.all() else used), convert)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from residax.formulas import building, factors, rows
 from residax.formulas.bases import LEARNING, contrasts_from
-from residax.formulas.evaluation import evaluate
+from residax.formulas.evaluation import Steps
 from residax.formulas.expressions import Expression
 from residax.formulas.parsing import Parsed, parse
 from residax.formulas.vocabulary import resolve
@@ -80,7 +80,7 @@ def _held(expression: Expression, frame: Frame, scope: dict[str, Any], n: int) -
     meanings = resolve(expression, scope) | columns
 
     def value_of(node: ast.expr) -> Any:
-        return evaluate(copy.deepcopy(node), meanings, index)
+        return Steps(meanings, index).value_of(copy.deepcopy(node))
 
     def named(value: Any) -> ast.Name:
         name = f"_held{len(scope)}_"

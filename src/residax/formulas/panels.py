@@ -12,6 +12,7 @@ from residax.formulas.expressions import Expression
 from residax.frames.columns import Frame, NotUsable
 from residax.frames.naming import Term
 from residax.frames.problem import read_groups
+from residax.frames.timeline import Timeline
 from residax.runtime.reading.groups import largest_first, places_among_sorted
 
 
@@ -20,10 +21,12 @@ class Labels(NamedTuple):
     missing: np.ndarray
 
 
-def labels_of(expression: Expression, frame: Frame, scope: Mapping[str, Any], index: pd.Index) -> Labels:
+def labels_of(
+    expression: Expression, frame: Frame, scope: Mapping[str, Any], index: pd.Index, timeline: Timeline | None
+) -> Labels:
     """Whatever the values are, each different one is a level."""
     if not expression.is_column:
-        value = factors.value_of(expression, frame, scope, index)
+        value = factors.value_of(expression, frame, scope, index, timeline)
         if rows.table(value).shape[1] != 1:
             raise ValueError(f"{expression.typed} must give one label in each row, to be absorbed.")
         return Labels(rows.table(value)[:, 0], rows.gaps(value))

@@ -52,7 +52,7 @@ def fits_integers(floats: pd.Series) -> bool:
     return bool(((floats % 1 == 0) & (floats.abs() < np.iinfo(np.int64).max)).all())
 
 
-def take(value: Any, rows: np.ndarray) -> Any:
+def take(value: Any, rows: np.ndarray | slice) -> Any:
     def of_array(array: Any) -> Any:
         part = array.iloc[rows] if hasattr(array, "iloc") else array[rows]
         return part.astype(bool) if getattr(part, "dtype", None) == "boolean" and not part.isna().any() else part
@@ -76,3 +76,10 @@ def spread(value: Any, rows: np.ndarray, index: pd.Index) -> Any:
 
 def blanked(value: Any, rows: np.ndarray, index: pd.Index) -> Any:
     return spread(take(value, ~rows), ~rows, index) if rows.any() else value
+
+
+def are_same(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Entry by entry, but for the rounding that sums in another order bring."""
+    if other.dtype.kind != "f":
+        return np.asarray(one == other)
+    return np.isclose(one, other, 0, 1e-8 * np.abs(other[np.isfinite(other)]).max(initial=0), equal_nan=True)

@@ -1,4 +1,4 @@
-"""Lags, differences and HAC errors take the rows for one series. In a panel, they cross from one unit to the next."""
+"""With no `time`, lags, differences and HAC errors take the rows for one series, and so cross a panel's units."""
 
 import contextlib
 from collections.abc import Iterator
@@ -10,7 +10,6 @@ from residax.formulas.expressions import Expression
 from residax.formulas.parsing import parse
 from residax.frames.columns import Frame, NotUsable
 from residax.frames.ids import is_called_id, words_of
-from residax.frames.naming import quoted
 from residax.frames.problem import Problem
 from residax.frames.wording import agree, listing
 from residax.runtime.reading.groups import places_among_sorted
@@ -48,23 +47,51 @@ class _Factor(NamedTuple):
 
 def crossings(problem: Problem) -> Iterator[str]:
     """A sentence for the terms that cross, and one for the errors."""
-    ordered = [expression for expression in _expressions(problem) if _follows_the_order(problem, expression)]
-    if not (ordered or problem.is_serial) or not (units := _units(problem)):
+    if problem.timeline and problem.timeline.time:
+        return
+    if not ((ordered := lagged(problem)) or problem.is_serial) or not (units := _units(problem)):
         return
     unit, rows = units[0], np.arange(len(problem.y))
-    column = quoted(unit.name) if unit.name in problem.origin.frame.names else "..."
+    times = (time.name for time in _factors(problem) if time.is_time and _is_crossed(unit, time))
+    named, time = (f'"{name}"' if name in _nameable(problem) else "..." for name in (unit.name, next(times, None)))
     if terms := [e.label for e in ordered if all(_changes(problem, e, rows, other.reversal) for other in units)]:
         yield (
             f"{listing(terms)} {agree(terms, 'follows', 'follow')} the order of the rows, so a lag or a difference "
             f"crosses from one {unit.name} to the next. If each {unit.name} has a series of its own, the estimates are "
-            f"wrong. Sort the rows by time, and write I(x.groupby({column}).shift()), or the same with diff()."
+            f"wrong. Pass unit={named}, time={time}."
         )
     if problem.is_serial:
-        named = "..." if column == "..." else repr(unit.name)
         yield (
             f"HAC errors take neighbouring rows for neighbours in time, and so cross from one {unit.name} to the next. "
-            f'If each {unit.name} has a series of its own, cluster by it instead: groups={named}, covariance="CR3".'
+            f"If each {unit.name} has a series of its own, pass unit={named}, time={time}; or cluster by it instead: "
+            f'groups={named}, covariance="CR3".'
         )
+
+
+def _nameable(problem: Problem) -> list[str]:
+    frame = problem.origin.frame
+    return [*frame.names, *filter(None, getattr(frame.index, "names", ()))]
+
+
+def lagged(problem: Problem) -> list[Expression]:
+    """The expressions that read other rows."""
+    return [expression for expression in _expressions(problem) if _follows_the_order(problem, expression)]
+
+
+def lags_of(problem: Problem) -> dict[str, np.ndarray]:
+    """The values of those that are one column of numbers, by their labels. A scope that has them holds them fixed."""
+    import pandas as pd
+
+    from residax.formulas import factors, rows
+
+    source = problem.origin
+    index = pd.RangeIndex(len(problem.y)) if source.frame.index is None else source.frame.index
+    with np.errstate(all="ignore"):
+        found = {
+            e.label: factors.value_of(e, source.frame, source.scope, index, problem.timeline) for e in lagged(problem)
+        }
+    tables = {label: rows.table(value) for label, value in found.items() if not factors.is_categorical(value)}
+    return {label: table[:, 0].astype(float) for label, table in tables.items() if table.shape[1] == 1}
 
 
 def _expressions(problem: Problem) -> list[Expression]:
@@ -83,13 +110,11 @@ def _follows_the_order(problem: Problem, expression: Expression) -> bool:
 
 def _changes(problem: Problem, expression: Expression, rows: np.ndarray, order: np.ndarray) -> bool:
     """Whether it has other values in some of the first `rows` that are in use, if they come in this `order`."""
+    from residax.formulas.rows import are_same
+
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it is the user's code, on rows that are new to it
         before, after = _values(problem, expression, rows)[order], _values(problem, expression, order)
-        if before.dtype.kind == "f":
-            same = np.isclose(after, before, 0, 1e-8 * np.nanmax(np.abs(before[np.isfinite(before)])), equal_nan=True)
-        else:
-            same = after == before
-        return not same[problem.complete[order]].all()
+        return not are_same(after, before)[problem.complete[order]].all()
     return False
 
 
@@ -118,6 +143,10 @@ def _units(problem: Problem) -> list[_Factor]:
     others = [f for f in factors if not f.is_time and 1 < f.size <= n // 2 and not (one_series and f.in_runs)]
     units = [f for f in others if any(_is_crossed(f, time) for time in times if time.size <= n // 2)]
     units = units or [f for f in others if f.declared or (f.in_runs and f.size >= _FEWEST_RUNS)]
+    if timeline := problem.timeline:  # only what divides its units further
+        units = [
+            f for f in units if len(np.unique(timeline.units * (f.size + 1) + f.codes)) > len(np.unique(timeline.units))
+        ]
     units = [unit for unit in units if unit.declared] or units
     return sorted(units, key=lambda unit: (unit.in_runs, is_called_id(unit.name), unit.size), reverse=True)
 

@@ -64,6 +64,11 @@ def offset(x: Any) -> Any:
     return x
 
 
+def diff(x: Any, periods: int = 1) -> pd.Series:
+    """Unlike R's, it keeps the first rows, as gaps."""
+    return _as_number(pd.Series(rows.bare(x))).diff(periods)
+
+
 def c(*values: Any) -> Vector:
     if any(isinstance(value, range) and value[LONGEST_RANGE:] for value in values):
         raise ValueError(f"a range may have {LONGEST_RANGE:,} numbers at most")
@@ -121,7 +126,7 @@ _OF_ONE: dict[str, Callable[[Any], Any]] = {
     "exp10": functools.partial(np.power, 10.0),
     "qlogis": lambda p: np.log(np.divide(p, 1 - p)),
 }
-_FUNCTIONS = as_factor, factor, relevel, as_numeric, offset, c, cbind, log, _round, _sum, ifelse, pmin, pmax
+_FUNCTIONS = as_factor, factor, relevel, as_numeric, offset, diff, c, cbind, log, _round, _sum, ifelse, pmin, pmax
 
 VOCABULARY: dict[str, Any] = {
     **TRANSFORMS,

@@ -150,9 +150,33 @@ class Frame:
         }
         return frame
 
+    def select(self, names: list[str]) -> "Frame":
+        """A copy of these columns, with their own types."""
+        if self.library == "pandas" and not isinstance(self._data, dict):
+            columns = {name: self.raw(name).array for name in names}
+            return Frame(sys.modules["pandas"].DataFrame(columns, copy=True))
+        if isinstance(self._data, dict):
+            given = ((name, self.raw(name)) for name in names)
+            return Frame({name: _copied(column) for name, column in given})
+        return Frame(self._data.select(names).to_native())
+
+    def with_column(self, name: str, values: Any) -> "Frame":
+        data: Any = self._data
+        if isinstance(data, dict):
+            frame = Frame(data | {name: values})
+        elif self.library == "pandas":
+            frame = Frame(data.assign(**{name: values}))
+        else:
+            column = require("narwhals", "A column").new_series(name, np.asarray(values), backend=self.library)
+            frame = Frame(data.with_columns(column).to_native())
+        frame.library, frame._read = self.library, dict(self._read)
+        return frame
+
     def beside(self, rows: np.ndarray, table: Any) -> Any:
         """These rows of a data frame, with their own types, and then the columns of a `table` in its library."""
         data: Any = self._data
+        if isinstance(data, dict):
+            return {name: column[rows] for name, column in data.items()} | table
         if self.library == "pandas":
             return data.iloc[rows].reset_index(drop=True).join(table)
         narwhals = require("narwhals", f"A {self.library} table")
@@ -168,12 +192,29 @@ class Frame:
                 columns[name] = (np.asarray(self.raw(name)), None)
         return columns
 
+    def packed(self) -> Any:
+        """For a pickle, with the columns' own types. polars does not promise to read its pickles, as it does Arrow."""
+        data: Any = self._data
+        data = data if self.library in ("dict", "pandas") else data.to_native()
+        return data.write_ipc(None).getvalue() if self.library == "polars" else data
+
+    @staticmethod
+    def unpacked(data: Any) -> "Frame":
+        return Frame(require("polars", "A polars table").read_ipc(data) if isinstance(data, bytes) else data)
+
     @staticmethod
     def restored(columns: dict[str, Any], library: str) -> "Frame":
         frame = Frame({name: values for name, (values, *_) in columns.items()})
         frame.library = library
         frame._read = {name: Column(*column) for name, column in columns.items() if column[1] is not None}
         return frame
+
+
+def _copied(column: Any) -> np.ndarray:
+    """NumPy would make text of the numbers or the None in a list of text."""
+    if isinstance(column, list | tuple) and not all(isinstance(value, int | float) for value in column):
+        return np.fromiter(column, object, len(column))
+    return np.array(column, subok=isinstance(column, np.ndarray))
 
 
 def check_aligned(value: Any, index: Any, what: str) -> None:
@@ -214,7 +255,7 @@ def read_column(raw: Any, name: str) -> Column:
         raise NotUsable(name, str(values.dtype))
 
     values = values.astype(str if values.dtype.kind == "S" else values.dtype).astype(object)
-    missing = np.fromiter(map(_is_gap, values), bool, len(values)) | masked
+    missing = np.fromiter(map(is_gap, values), bool, len(values)) | masked
     types = set(map(type, values[~missing]))
     if all(any(issubclass(t, kind) for t in types) for kind in (str, numbers.Real)):
         distinct = list(dict.fromkeys([*(levels or ()), *values[~missing]]))
@@ -252,7 +293,7 @@ def _from_objects(values: np.ndarray, types: set[type], name: str) -> np.ndarray
     return floats
 
 
-def _is_gap(value: object) -> bool:
+def is_gap(value: object) -> bool:
     if isinstance(value, str):
         return not value.strip()
     return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,9 @@ import numpy as np
 from residax.core.clusters import NARROW, Groups, size_classes, work_of
 from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, is_frame, is_pandas, read_column
 from residax.frames.naming import Names, Term, quoted
+from residax.frames.timeline import Timeline, read_timeline
 from residax.frames.wording import counted
+from residax.inference.casewise import usual_lags
 from residax.inference.clustered import QUICK_WORK
 from residax.inference.covariances import kind_of, read_covariance, require_ways
 from residax.inference.sandwich import Covariance
@@ -63,6 +65,8 @@ class Problem:
     trials: bool = False  # the weights count a proportion's trials, even if each row has all successes or none
     untidy: tuple[str, ...] = ()  # a sentence for each factor whose levels look mistyped
     penalty: str | None = None
+    timeline: Timeline | None = None
+    beside: dict[str, np.ndarray] | None = None  # the timeline's columns, if there is no source to hold them
 
     def check(self) -> None:
         """Raise, naming the row and column, on values that no fit can use."""
@@ -128,7 +132,9 @@ class Problem:
         if takes == "groups" and groups is None:
             raise ValueError(f'covariance="{name}" needs `groups`.')
         require_ways(name, 0 if groups is None else groups.ndim)
-        lags = (self.lags or int(self.complete.sum() ** (1 / 3) + 1e-9)) if takes == "lags" else None
+        lags = (self.lags or int(usual_lags(self.complete.sum()))) if takes == "lags" else None
+        if self.timeline and takes == "lags":
+            self.timeline.require_order("HAC errors need")
         covariance = None if name == "classical" else name
         return dataclasses.replace(self, groups=groups, covariance=covariance, lags=lags, use_t=None)
 
@@ -144,9 +150,22 @@ class Problem:
     def has_own_df(self) -> bool:
         return kind_of(self.covariance).has_own_df
 
-    def errors(self, groups: Any) -> Covariance:
-        """With its `groupings` in the form that the caller needs."""
-        return read_covariance(self.covariance, groups if self.is_clustered else None, self.lags)
+    def errors(self, groups: Any, arrange: Callable[[np.ndarray], np.ndarray]) -> Covariance:
+        """With its `groupings` in the form that the caller needs. `arrange` puts a column in the caller's rows."""
+        errors = read_covariance(self.covariance, groups if self.is_clustered else None, self.lags)
+        if self.timeline and self.lags is not None:
+            return errors.replace(times=arrange(self.timeline.positions(self.lags).astype(np.int32)))
+        return errors
+
+    def with_time(self, time: Any, unit: Any) -> "Problem":
+        """For a design that is made already."""
+        if time is None and unit is None and self.timeline is None:
+            return self
+        frame, timeline = read_timeline(self.origin.frame, time, unit, self.names.cases, self.index)
+        if self.source:
+            return dataclasses.replace(self, timeline=timeline, source=self.source._replace(frame=frame))
+        beside = {name: np.asarray(frame.raw(name)) for name in (timeline.names if timeline else ())}
+        return dataclasses.replace(self, timeline=timeline, beside=beside or None)
 
     def expanded(self) -> "Problem":
         """With a row for each case that the `frequencies` count, under the label of the row that it came from."""
@@ -173,6 +192,8 @@ class Problem:
             source = source._replace(
                 frame=source.frame.take(rows), scope=scope, weights=source.weights[rows], offset=offset
             )
+        taken["timeline"] = self.timeline and self.timeline.take(rows)
+        taken["beside"] = self.beside and {name: values[rows] for name, values in self.beside.items()}
         return dataclasses.replace(self, **taken, names=names, index=None, source=source)
 
     @functools.cached_property
@@ -228,8 +249,9 @@ class Problem:
             return self.source
         columns = dict(zip(self.names.columns, self.X.T, strict=True))
         response = f"{self.names.response}_" if self.names.response in columns else self.names.response
-        frame = Frame(columns | {response: self.y})
-        return Source(frame, {}, quoted(response), (), self.weights, self.offset, tuple(frame.names))
+        used = columns | {response: self.y}
+        frame = Frame(used | {name: values for name, values in (self.beside or {}).items() if name not in used})
+        return Source(frame, {}, quoted(response), (), self.weights, self.offset, tuple(used))
 
     def formula(
         self,

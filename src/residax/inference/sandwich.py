@@ -69,6 +69,7 @@ class Covariance(Record):
     name: str | None = dataclasses.field(default=None, metadata={"static": True})
     groups: Any = None  # a user's labels, until a kernel has read them as a tuple of `Groups`
     lags: int | None = dataclasses.field(default=None, metadata={"static": True})
+    times: Any = None  # (n) each row's period, for `lags`. Without them, the rows in use follow each other
 
     takes: ClassVar[Literal["groups", "lags", None]] = None
     ways: ClassVar[int] = 1  # the most sets of groups
@@ -84,6 +85,10 @@ class Covariance(Record):
 
     def terms(self, fit: Fit, contrasts: Array | None) -> Terms:
         return Terms(directions_of(fit, contrasts).T * sqrt(variance(fit)))
+
+    def nearby(self, fit: Fit, scores: Array) -> Array:
+        """For each case, the sum of the (n, k) scores that its own is multiplied by."""
+        return scores
 
     def of(self, fit: AnyFit, contrasts: Array | None = None) -> Sandwich:
         """Of the coefficients, or of `contrasts` (k, p) of them."""

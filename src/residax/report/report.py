@@ -21,11 +21,12 @@ from residax.advice.shared.estimates import stderr
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.models import Model
-from residax.advice.shared.revision import revise
+from residax.advice.shared.revision import revise, with_formula
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.diagnostics.evidence import Evidence
-from residax.formulas.building import callers_names, from_formula
+from residax.formulas.building import callers_names, from_formula, with_timeline
+from residax.formulas.series import lagged
 from residax.frames.columns import library_table
 from residax.frames.ids import require_one_order
 from residax.frames.libraries import from_estimator, is_estimator
@@ -55,6 +56,8 @@ def diagnose(
     groups: Any = None,
     covariance: str | None = None,
     focus: str | None = None,
+    time: Any = None,
+    unit: Any = None,
 ) -> "Report":
     """Check one model, and say what is wrong, in which rows, how much it matters and what mends it. Always in float64.
 
@@ -78,6 +81,11 @@ def diagnose(
             "HAC" takes the cube root of the number of cases as its lags.
         focus: the term or column that you care about. The report then opens by saying whether its effect survives,
             and the first remedy keeps its meaning.
+        time: the name of a column or of a level of the index, with numbers or dates. Lags, differences, HAC errors and
+            the serial tests then follow it, in any order of the rows, and a missing period is no neighbour. The report
+            also looks for a structural break.
+        unit: the name of the column that tells the series of a panel apart, or a list of names. All of those then stay
+            within each unit. With no `time`, a unit's rows are taken to be in order.
 
     >>> report = rx.diagnose("y3 ~ x3", rx.datasets.load("anscombe"))
     >>> report.findings[0].kind, report.findings[0].cases
@@ -93,15 +101,21 @@ def diagnose(
             raise TypeError("A fitted model has its own family, link and penalty. Change them with `report.refit`.")
         read = functools.partial(from_formula, scope=callers_names())
         problem, claim = from_estimator(model, given, weights, labels, read)
+        problem = problem.with_time(time, unit)
+        if problem.timeline and lagged(problem):  # the result's own lags followed the rows
+            problem, claim = with_formula(problem, callers_names()), None
+        if problem.timeline and problem.is_serial:  # and so did its errors
+            problem, claim = problem.with_errors(problem.groups, "HAC"), claim and claim._replace(stderr=None)
     elif len(given) != 1:
         raise TypeError(
             "Call `diagnose(formula, data)`, `diagnose(X, y)`, or pass a statsmodels or scikit-learn model."
         )
     elif isinstance(model, str):
         options = {"weights": weights, "labels": labels, "family": family, "reserved": tuple(named_ways(groups))}
-        problem = from_formula(model, given[0], callers_names(), **options).with_family(family, link, penalty)
+        frame, options["timeline"] = with_timeline(given[0], time, unit, labels)
+        problem = from_formula(model, frame, callers_names(), **options).with_family(family, link, penalty)
     else:
-        problem = from_arrays(model, given[0], weights, labels).with_family(family, link, penalty)
+        problem = from_arrays(model, given[0], weights, labels).with_family(family, link, penalty).with_time(time, unit)
     if problem.index is None:
         require_one_order(problem.names.cases, problem.source and problem.source.frame, weights, named_ways(groups))
     if groups is not None or covariance is not None:
@@ -128,7 +142,8 @@ class Report:
     are the index, and elsewhere the first column. Each table is computed when it is first read.
 
     Attributes:
-        fit: the `Fit` or `GLMFit`, in NumPy arrays, for any other diagnostic. Its `stderr` is always the classical one.
+        fit: the `Fit` or `GLMFit`, in NumPy arrays, for any other diagnostic. Its `stderr` is always the classical one,
+            and its rows are in the order of the data, whatever `time` is.
         findings: a list of `Finding`, in the order in which a consultant would ask.
         remedies: a list of `Remedy`: the changes that were tried and helped, best first.
     """
@@ -212,6 +227,8 @@ class Report:
         penalty: str | EllipsisType | None = ...,
         groups: Any = ...,
         covariance: str | EllipsisType | None = ...,
+        time: Any = ...,
+        unit: Any = ...,
     ) -> "Report":
         """The report of a changed model on the same data. What is not given stays as it is, and None takes it away.
 
@@ -221,7 +238,8 @@ class Report:
         the focus stays while the model has it. A new family gets its own link, and no penalty.
         """
         given = {"family": family, "link": link, "penalty": penalty, "groups": groups, "covariance": covariance}
-        changes = {name: value for name, value in (given | {"weights": weights}).items() if value is not ...}
+        given |= {"weights": weights, "time": time, "unit": unit}
+        changes = {name: value for name, value in given.items() if value is not ...}
         scope, old = callers_names(), self._model.problem
         if old.index is None:
             require_one_order(old.names.cases, old.source and old.source.frame, weights, named_ways(groups))

@@ -17,6 +17,7 @@ from residax.advice.shared.structure import label_columns, time_index
 from residax.frames.columns import Frame
 from residax.frames.naming import Names, Term
 from residax.frames.problem import Problem, Source
+from residax.frames.timeline import Timeline
 
 _TERMS = "described", "absorbed"
 
@@ -34,10 +35,15 @@ def _is_plain(value: Any) -> bool:
 def stored(problem: Problem) -> dict[str, Any]:
     """Of the frame it keeps the model's columns and those that may be ids or times; of the caller's names, values."""
     names = _fields(problem.names) | {key: tuple(t._asdict() for t in getattr(problem.names, key)) for key in _TERMS}
-    fields = _fields(problem) | {"names": names, "index": None}
+    fields = _fields(problem) | {
+        "names": names,
+        "index": None,
+        "timeline": problem.timeline and _fields(problem.timeline),
+    }
     if source := problem.source:
         scope = {name: value for name, value in source.scope.items() if _is_plain(value) and value is not np}
         telling = {time_index(problem), *(labels.name for labels in label_columns(problem))}
+        telling |= set(problem.timeline.names if problem.timeline else ())
         columns = source.frame.stored([name for name in source.frame.names if name in {*source.columns, *telling}])
         fields["source"] = source._asdict() | {"frame": columns, "scope": scope}
     return fields
@@ -48,7 +54,8 @@ def restored(fields: dict[str, Any]) -> Problem:
     names = fields["names"] | {key: tuple(Term(**term) for term in fields["names"].get(key, ())) for key in _TERMS}
     if source := fields.get("source"):
         source = Source(**source | {"frame": Frame.restored(source["frame"], fields["library"])})
-    fields = fields | {"names": Names(**names), "source": source}
+    timeline = fields.get("timeline") and Timeline(**fields["timeline"])
+    fields = fields | {"names": Names(**names), "source": source, "timeline": timeline}
     return Problem(**fields)
 
 

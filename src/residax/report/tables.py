@@ -5,21 +5,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from residax.advice import additions, family, panels
+from residax.advice import additions, breaks, family, panels
 from residax.advice import variance as spread
 from residax.advice.sensitivity import Estimate
 from residax.advice.shared import estimates, residuals
 from residax.advice.shared.fitting import is_large, sample
 from residax.advice.shared.models import GeneralizedModel, Model, needs
+from residax.advice.shared.structure import sequence
 from residax.core.generalized import absorbed_factors, working
 from residax.core.model import Fit
-from residax.core.padding import pad
+from residax.core.padding import pad, take_rows
 from residax.diagnostics import curvature, normality, serial, variance
 from residax.diagnostics.cases import Influence, influence
 from residax.diagnostics.collinearity import inflation_of_terms
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.diagnostics.evidence import Evidence
 from residax.diagnostics.generalized import link_test
+from residax.runtime.running.programs import for_numpy
 
 
 class Table(NamedTuple):
@@ -101,6 +103,8 @@ def _of_the_mean(model: Model) -> dict[str, Evidence]:
         rows[f"{name}[{addition.name(model)}]{model.test_name and f', {model.test_name}test'}"] = tests[
             addition
         ].evidence
+    for addition, found in breaks.strongest(model).items():
+        rows[f"break[{breaks.name(model, addition)}], after the search"] = found.evidence
     return rows
 
 
@@ -111,7 +115,7 @@ def _of_the_errors(model: Model) -> dict[str, Evidence]:
         rows[f"variance[{name}], for this design"] = found.test
     if problem.is_normal:
         rows["normality, for this design"] = tests.normality
-    if not problem.tabulated:
+    if not problem.tabulated and (problem.timeline is None or problem.timeline.is_ordered):
         rows["lag correlation, for this design"] = tests.lag
     return rows
 
@@ -148,7 +152,7 @@ def check_table(model: Model) -> Table:
 def test_table(model: Model) -> Table:
     """Those, after the results of the library's own functions."""
     fit: Any = model.padded
-    named = _classical(fit) if model.offers("linear") else {"link_test": link_test(fit)}
+    named = _classical(fit) | _serial(model) if model.offers("linear") else {"link_test": link_test(fit)}
     bends = curvature.curvature_test(fit)
     curved = zip(model.problem.names.columns, zip(bends.statistic, bends.df, bends.pvalue, strict=True), strict=True)
     rows = {f"curvature[{name}]": row for name, row in curved if not np.isnan(row[0])}
@@ -178,9 +182,19 @@ def _classical(fit: Fit) -> dict[str, Any]:
         "breusch_pagan (studentized)": variance.breusch_pagan(fit, studentize=True),
         "shapiro_wilk": normality.shapiro_wilk(fit),
         "anderson_darling": normality.anderson_darling(fit),
-        **({} if absorbed_factors(fit) else {"durbin_watson": serial.durbin_watson(fit)}),
-        "breusch_godfrey": serial.breusch_godfrey(fit),
     }
+
+
+def _serial(model: Model) -> dict[str, Any]:
+    """In order of time. Durbin and Watson's p-value is for one unbroken series."""
+    fit, timeline = model.padded, model.problem.timeline
+    rows, follows = sequence(model.problem, model.fit.mask)
+    if timeline and not follows[1:].all():
+        earlier = pad(timeline.earlier().astype(np.int32), -1)[:, None]
+        return {"breusch_godfrey": for_numpy(serial.against_earlier, fit, earlier)} if follows.any() else {}
+    fit = take_rows(fit, np.append(rows, np.flatnonzero(~fit.mask))) if timeline else fit
+    tests = {} if absorbed_factors(fit) else {"durbin_watson": serial.durbin_watson(fit)}
+    return tests | {"breusch_godfrey": serial.breusch_godfrey(fit)}
 
 
 def sensitivity_table(found: list[Estimate]) -> Table:

@@ -12,7 +12,7 @@ from residax.advice.shared.estimates import fixed_effects
 from residax.advice.shared.models import Model
 from residax.frames.naming import shorten
 from residax.frames.problem import BINOMIAL
-from residax.frames.wording import counted, number
+from residax.frames.wording import counted, listing, number
 from residax.report.tables import Table, brief_coefficients, comparison_table, noteworthy_cases
 
 _WIDTH, _MOST_LINES = 100, 60
@@ -45,6 +45,9 @@ def headline(model: Model) -> str:
     elif problem.covariance:
         lags = "" if problem.lags is None else f" with {counted(problem.lags, 'lag')}"
         parts.append(f"{problem.covariance} errors{lags}")
+    if timeline := problem.timeline:
+        within = f"within each {listing(timeline.unit)}" if timeline.unit else ""
+        parts.append(f"in order of {timeline.time or 'the rows'} {within}".strip())
     if problem.use_t is not None:
         parts.append(f"{'t' if problem.use_t else 'z'} tests as in the result (use_t={problem.use_t})")
     if problem.counts_cases:

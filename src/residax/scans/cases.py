@@ -33,6 +33,8 @@ def scan_cases(
     *,
     responses: Any,
     weights: Any = None,
+    time: Any = None,
+    unit: Any = None,
     labels: Any = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -57,7 +59,7 @@ def scan_cases(
     samples, stack = Samples.read(data, labels, "scan_cases"), Stack(responses, "responses", labels)
     rows = samples.rows_of(stack)
     table, weights = samples.weights_for(weights, stack, rows)
-    design = Design.read(formula, samples, stack, rows, callers_names(), weights=weights)
+    design = Design.read(formula, samples, stack, rows, callers_names(), weights=weights, time=time, unit=unit)
 
     def summarised(mask: np.ndarray) -> np.ndarray:
         return _summaries(design, stack, table, design.options | {"mask": mask, "devices": devices}, progress)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from residax.core.clusters import Groups
-from residax.formulas.building import from_formula
+from residax.formulas.building import from_formula, with_timeline
 from residax.formulas.hypotheses import read_hypothesis
 from residax.formulas.parsing import parse
 from residax.formulas.series import crossings
@@ -47,11 +47,14 @@ class Design:
         penalty: str | None = None,
         groups: Any = None,
         covariance: str | None = None,
+        time: Any = None,
+        unit: Any = None,
     ) -> "Design":
         frame, usable = samples.frame, np.isin(np.arange(samples.length), rows)
         if frame.index is None:
             require_one_order(samples.labels_from(stack, rows), frame, weights, named_ways(groups))
         options = {"weights": weights, "labels": samples.labels, "reserved": tuple(named_ways(groups))}
+        frame, options["timeline"] = with_timeline(frame, time, unit, samples.labels)
         problem = from_formula(formula, frame, scope, family=family, response=response, usable=usable, **options)
         clusters = None if groups is None else read_clusters(groups, samples.length, frame, frame.index)
         problem = problem.with_errors(clusters, covariance or "classical").with_family(family, link, penalty)

@@ -32,6 +32,8 @@ def scan_pairs(
     candidates: Any,
     max_pvalue: float = 1e-5,
     weights: Any = None,
+    time: Any = None,
+    unit: Any = None,
     labels: Any = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -43,8 +45,8 @@ def scan_pairs(
     response would give. The q-values count every pair of columns that can be tested. They do not see the larger
     p-values, which can only make them too large.
 
-    The models are least squares, and the tables and `labels` are as in `scan`. Gaps may be in either table. `weights`
-    has one for each sample. A pair that fits exactly has no p-value, and so no row.
+    The models are least squares, and the tables, `labels`, `time` and `unit` are as in `scan`. Gaps may be in either
+    table. `weights` has one for each sample. A pair that fits exactly has no p-value, and so no row.
 
     >>> data = rx.datasets.load("savings")
     >>> wealth, ages = ({name: data[name] for name in names} for names in (["dpi", "ddpi"], ["pop15", "pop75"]))
@@ -64,7 +66,7 @@ def scan_pairs(
     if is_table(weights):
         raise ValueError("`scan_pairs` takes one weight for each sample, and no table of them.")
     both = np.where(places[rows] >= 0, rows, -1)
-    design = Design.read(formula, samples, zs, both, callers_names(), weights=weights)
+    design = Design.read(formula, samples, zs, both, callers_names(), weights=weights, time=time, unit=unit)
     if design.problem.names.absorbed:
         raise ValueError("`scan_pairs` cannot absorb effects. Make them a factor of the formula: + C(batch).")
 

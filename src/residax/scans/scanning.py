@@ -46,6 +46,8 @@ def scan(
     weights: Any = None,
     groups: Any = None,
     covariance: str | None = None,
+    time: Any = None,
+    unit: Any = None,
     labels: Any = None,
     family: str | None = None,
     link: str | None = None,
@@ -87,7 +89,8 @@ def scan(
             of any family it is a quasi-likelihood test, with one theta for all, and always in float64.
         weights: as in `diagnose`, or a table like `responses` with a weight for each entry.
         covariance: the standard errors of a Wald test: "classical", or a kind of `robust_covariance`. They decide
-            `stderr`, `statistic`, the p-values and q-values, and the deletions. "HAC" follows the order of `data`.
+            `stderr`, `statistic`, the p-values and q-values, and the deletions. "HAC" follows `time`, or else the rows.
+        time, unit: as in `diagnose`, for the formula's lags and for HAC errors.
         groups: as in `diagnose`, but without a `covariance` they reach only `robust_pvalue`, and a warning says so.
         labels: the name of a column of row labels, which one of the two tables may have as its index instead. By
             default their indexes, or a column of ids that holds the other table's labels.
@@ -113,10 +116,10 @@ def scan(
         raise ValueError('test="moderated" takes no `penalty`. Use test="likelihood" with it.')
     rows = samples.rows_of(stack)
     table, weights = samples.weights_for(weights, stack, rows)
-    order = (
-        np.argsort(rows) if kind_of(covariance).takes == "lags" else slice(None)
-    )  # time runs down the rows of the data
+    down_the_rows = kind_of(covariance).takes == "lags" and time is None and unit is None
+    order = np.argsort(rows) if down_the_rows else slice(None)
     model = {"family": family, "link": link, "penalty": penalty, "groups": groups, "covariance": covariance}
+    model |= {"time": time, "unit": unit}
     design = Design.read(
         formula, samples, stack, rows[order], callers_names(), response=shared_y, weights=weights, **model
     )
@@ -159,7 +162,9 @@ def _tester(design: Design, width: int, k: int, test: str, prior: Prior | None =
     """Of the last `k` of `width` columns, in the form whose trace is kept from one slab to the next."""
     groups, problem = design.groups(width), design.problem
     if problem.covariance:
-        return functools.partial(once, Bound(_under_errors, (k,)), (problem.errors(groups), groups))
+        return functools.partial(
+            once, Bound(_under_errors, (k,)), (problem.errors(groups, lambda values: values[design.rows]), groups)
+        )
     return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
 
 

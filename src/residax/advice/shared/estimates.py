@@ -21,7 +21,7 @@ def padded_groups(problem: Problem) -> list[np.ndarray]:
 
 def errors_of(problem: Problem) -> Covariance:
     """For a padded fit."""
-    return problem.errors(dict(enumerate(padded_groups(problem) if problem.is_clustered else ())))
+    return problem.errors(dict(enumerate(padded_groups(problem) if problem.is_clustered else ())), pad)
 
 
 def stated_df(model: Model) -> np.float64 | None:
@@ -84,3 +84,9 @@ def in_curves(problem: Problem) -> np.ndarray:
         if len(term.variables) == 1 and not term.levels and (term.values is not None or number in problem.derived)
     }
     return np.isin(problem.names.terms, [number for number, term in terms.items() if bent & set(term.variables)])
+
+
+def main_effects(problem: Problem) -> dict[int, list[int]]:
+    """The columns of each term that is neither a nuisance nor made of earlier ones."""
+    names, others = problem.names, {*problem.derived, *fixed_effects(problem.names)}
+    return {k: names.columns_of(k) for k in names.numbers if k not in others and len(names.term(k).parts) == 1}

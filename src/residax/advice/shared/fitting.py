@@ -6,8 +6,10 @@ from typing import Any, cast
 import jax
 import numpy as np
 
+from residax.advice.shared import splits
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import GeneralizedModel, LinearModel, M, Model, PanelModel, factor_order
+from residax.advice.shared.structure import sequence
 from residax.core.absorbed import Factor, Factors
 from residax.core.fitting import as_data
 from residax.core.generalized import AnyFit
@@ -79,13 +81,17 @@ def _sample(model: Model) -> Model:
     """Runs of rows, which keep their neighbours; and each column's ends, so that a logarithm suits all rows or none.
 
     In a panel they are runs of its firms' rows, since scattered rows would each have an effect to themselves.
+    A series keeps the rows around any break, to date it by.
     """
-    problem, rows = model.problem, np.flatnonzero(model.problem.complete)
+    problem, rows = model.problem, sequence(model.problem, model.problem.complete)[0]
     if (units := model.units) is not None:
         rows = rows[np.argsort(units[rows], kind="stable")]
     used = np.flatnonzero(model.fit.mask)
     columns = (column[used] for column in (problem.y, *problem.X.T))
     ends = used[np.unique([(column.argmin(), column.argmax()) for column in columns])]
+    if problem.timeline and problem.timeline.number_of_units == 1:
+        places = (np.searchsorted(problem.timeline.ranks[rows], split.rank) for split in splits.best(model))
+        ends = np.concatenate([ends, *(rows[max(place - _RUN, 0) : place + _RUN] for place in places)])
     starts = np.random.default_rng(0).choice(len(rows) // _RUN, (_SAMPLE - len(ends)) // _RUN, replace=False) * _RUN
     chosen = np.union1d(rows[(starts[:, None] + np.arange(_RUN)).ravel()], ends)
     return fit_model(problem.take(chosen), model.mask[chosen])

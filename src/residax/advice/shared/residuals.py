@@ -8,6 +8,7 @@ from residax.advice.shared.estimates import slopes
 from residax.advice.shared.fitting import is_large, sample
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model
+from residax.advice.shared.structure import sequence
 from residax.core.generalized import working
 from residax.core.padding import pad
 from residax.diagnostics.evidence import Evidence, residual_evidence
@@ -88,8 +89,10 @@ def tests(model: Model) -> Tests:
         worth = min(worth, max(len(np.unique(codes[model.fit.mask])) for codes, _ in problem.groupings))
     elif problem.lags:
         worth = min(worth, last.nobs // (problem.lags + 1))
-    order = np.argsort(~last.mask, kind="stable").astype(np.int32)
-    normality, (z, df, p), lag = for_numpy(residual_evidence, last, directions, order, np.int32(worth))
+    used, follows = sequence(problem, working(model.fit).mask)
+    order = np.append(used, np.flatnonzero(~last.mask)).astype(np.int32)
+    follows = np.pad(follows, (0, len(order) - len(used)))
+    normality, (z, df, p), lag = for_numpy(residual_evidence, last, directions, order, follows, np.int32(worth))
     spreads = [
         Spread(column, bent, Evidence(z[i], df, p[i]), float(np.nan_to_num(p[i] * shares * count, nan=1)))
         for i, (column, bent, count) in enumerate(tried)

@@ -15,7 +15,10 @@ from residax.frames.problem import Problem, named_ways, read_clusters, read_weig
 
 def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -> Problem:
     """`changes` has some of the arguments of `Report.refit`."""
-    old = model.problem
+    old, retimed = model.problem, not changes.keys().isdisjoint(("time", "unit"))
+    if retimed:
+        time, unit = (old.timeline.time, old.timeline.unit or None) if old.timeline else (None, None)
+        old = old.with_time(changes.get("time", time), changes.get("unit", unit))
     source, n, family = old.origin, len(old.y), changes.get("family", old.family)
     given = changes.get("weights", "empirical" if old.estimated and family is None else source.weights)
     estimated = isinstance(given, str) and given == "empirical"
@@ -27,7 +30,9 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
     # A formula has no values in rows of weight 0, and may bring the trials of a proportion.
     trials = not old.estimated and not np.array_equal(old.weights, source.weights, equal_nan=True)
     opened = np.any((weights > 0) & ~(source.weights > 0))
-    if "formula" in changes or (old.source and (opened or (trials and changes.keys() & {"weights", "family"}))):
+    if "formula" in changes or (
+        old.source and (opened or retimed or (trials and changes.keys() & {"weights", "family"}))
+    ):
         named = tuple(n for n in (changes.get("weights"), *named_ways(changes.get("groups"))) if isinstance(n, str))
         problem = _from_formula(old, changes.get("formula", old.formula()), weights, family, scope, named)
     else:
@@ -52,6 +57,13 @@ def revise(model: Model, changes: Mapping[str, Any], scope: Mapping[str, Any]) -
     return with_empirical_weights(fit_model(problem, model.mask, model)) if estimated else problem
 
 
+def with_formula(old: Problem, scope: Mapping[str, Any]) -> Problem:
+    """The same model and errors, with its formula evaluated again."""
+    new = _from_formula(old, old.formula(), old.origin.weights, old.family, scope, ())
+    new = new.with_family(old.family, old.link, old.penalty)
+    return dataclasses.replace(new, groups=old.groups, covariance=old.covariance, use_t=old.use_t)
+
+
 def _from_formula(
     old: Problem,
     formula: str,
@@ -63,7 +75,7 @@ def _from_formula(
     if not isinstance(formula, str):
         raise TypeError(f"`formula` must be text, such as {old.formula()!r}; got {type(formula).__name__}.")
     source = old.origin
-    options: dict[str, Any] = {"family": family, "reserved": (*source.reserved, *named)}
+    options: dict[str, Any] = {"family": family, "reserved": (*source.reserved, *named), "timeline": old.timeline}
     new = from_formula(formula, source.frame, {**scope, **source.scope}, weights=weights, **options)
     if np.any(weights > 1) and np.array_equal(new.weights[new.complete], weights[new.complete] ** 2):
         # The weights were the trials, which the response now brings itself.

@@ -9,12 +9,12 @@ import numpy as np
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.thresholds import MOSTLY, NEARLY_ALL
 from residax.frames.columns import Frame
+from residax.frames.periods import UNEVEN
 from residax.frames.problem import Problem
 
 R = TypeVar("R")
 
 _MOST_COLUMNS = 100  # that are read
-_UNEVEN = 0.25  # of a step, which allows for months of unequal length and for rounded fractions of a year
 
 
 class Labels(NamedTuple):
@@ -61,7 +61,7 @@ def _clock(frame: Frame, name: str) -> float | None:
     if frame.is_numeric(name):
         values = frame.column(name).values.astype(float)
         steps = np.diff(values) / (np.ptp(values) / max(len(values) - 1, 1) or np.nan)
-        return values[-1] if np.all(steps > 0) and np.mean(np.abs(steps - 1) < _UNEVEN) > NEARLY_ALL else None
+        return values[-1] if np.all(steps > 0) and np.mean(np.abs(steps - 1) < UNEVEN) > NEARLY_ALL else None
     return np.inf if _are_dates(np.asarray(frame.raw(name))) else None
 
 
@@ -81,6 +81,25 @@ def time_index(problem: Problem) -> str:
     with contextlib.suppress(TypeError):
         return "their dates" if _are_dates(np.asarray(cases[:1000])) else ""
     return ""
+
+
+def sequence(problem: Problem, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `used` rows in order of time, and whether each is the neighbour of the one before.
+
+    With no timeline they are closed up. If times tie, no row has a neighbour.
+    """
+    if (timeline := problem.timeline) is None:
+        return (rows := np.flatnonzero(used)), np.arange(len(rows)) > 0
+    present = used[timeline.order]
+    follows = (timeline.steps == 1) & np.roll(present, 1) & timeline.is_ordered
+    return timeline.order[present], follows[present]
+
+
+def neighbours(problem: Problem, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each pair's earlier and later row, counted among those that are `used`."""
+    rows, follows = sequence(problem, used)
+    places = (np.cumsum(used) - 1)[rows]
+    return places[np.flatnonzero(follows) - 1], places[follows]
 
 
 def is_sorted(problem: Problem, rows: np.ndarray, two_valued: bool) -> bool:
