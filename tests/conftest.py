@@ -32,7 +32,7 @@ pytest.register_assert_rewrite("support", "kernels", "hard_models")
 # few tests joins one too. The other files fill the gaps at the end.
 GROUPS = {
     "table": {"test_errors", "test_lowering", "test_r_values"},  # and every file that uses `kernels.prepared`
-    "report": {"report", "plots", "test_manual", "test_pickles", "test_labels", "test_r_robust"},
+    "report": {"report", "grouped", "plots", "test_manual", "test_pickles", "test_labels", "test_r_robust"},
     "engines": {"engines", "scans", "studies", "test_dependent", "test_settings", "test_meshes", "test_shapes"},
     "models": {"models", "panels"},
 }

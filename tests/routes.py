@@ -449,6 +449,45 @@ def report():
         yield alone(numbers(rx.diagnose("y ~ a + b + c", as_table(model)).fit), model)
 
 
+# Long tables, in which each model's rows lie next to another's.
+def long_table(models):
+    X, y = (np.concatenate([model[name] for model in models]) for name in "Xy")
+    sizes = [len(model["y"]) for model in models]
+    return {"y": y, "g": np.repeat(np.arange(len(models)), sizes)} | dict(zip("abcd", X.T, strict=True))
+
+
+def few_numbers(fit):
+    return {name: values for name, values in numbers(fit).items() if name in FEW}
+
+
+LONG, FEW = "y ~ 0 + a + b + c + d", ("coef", "stderr", "rank", "nobs", "status", "sigma")
+
+
+@route("hard", "sizes", "poisson", "firth")
+def fit_by(way):
+    options = {"poisson": {"family": "poisson"}, "firth": FIRTH}.get(way, {})
+    sized = (hard(trouble, n=n) for n in (32, 33, 8192, 8193) for trouble in ("off centre", "years"))
+    models = {"hard": MODELS, "poisson": COUNTS, "firth": EVENTS}.get(way) or list(sized)
+    fits, given = rx.fit_by(LONG, long_table(models), "g", **options), [model | options for model in models]
+    yield fits.map(few_numbers), given
+    if way == "hard":
+        cases = {"leverage": fits.cases["leverage"], "studentized": fits.cases["studentized_residuals"]}
+        yield {name: values.reshape(-1, N) for name, values in cases.items()}, given
+        yield {name: fits.summary[name] for name in ("status", "nobs", "sigma")}, given
+        sound = [k for k, model in enumerate(models) if reference.fit(**model).estimable.all()]
+        table = {name: fits.coefficients[name].reshape(-1, P)[sound] for name in ("coef", "stderr", "pvalue")}
+        yield table, [given[k] for k in sound]
+
+
+@route(N, 7)
+def fit_rolling(step):
+    """Windows that overlap hold parts of two models."""
+    models = MODELS if step == N else [hard(trouble) for trouble in ("gross response", "gaps", "remote row", "none")]
+    X, y = (np.concatenate([model[name] for model in models]) for name in "Xy")
+    windows = [{"X": X[start : start + N], "y": y[start : start + N]} for start in range(0, len(y) - N + 1, step)]
+    yield rx.fit_rolling(LONG, long_table(models), N, step=step).map(numbers), windows
+
+
 def expected(model):
     """The reference takes longer than the routes, so several runs may share a folder of its numbers."""
     if "REFERENCE_NUMBERS" not in os.environ:

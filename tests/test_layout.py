@@ -23,6 +23,7 @@ LAYERS = [
     "advice",
     "plots",
     "report",
+    "grouped",
 ]
 MODULES = {
     ".".join(path.relative_to(SOURCE).with_suffix("").parts): list(ast.walk(ast.parse(path.read_text("utf-8"))))

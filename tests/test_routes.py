@@ -86,5 +86,5 @@ def test_every_route_in_the_source_is_in_the_table(outcome):
     wanted |= {"values", "address", "tiles True", "tiles False", "stored True", "stored False"}
     if found["kernel"] == "jax" and not os.environ.get("CI"):
         pytest.skip("the kernel was not built")
-    seen = {*found["seen"], *outcome("as on an accelerator", "stack: 3")["seen"]}
+    seen = {*found["seen"], *outcome("as on an accelerator", "stack: 3", "fit_rolling: 7")["seen"]}
     assert not wanted - seen, "give these a row in tests/routes.py, with models that reach them"

@@ -1,7 +1,8 @@
 """Linear-regression diagnostics in JAX, for one model or a million.
 
-Start with `diagnose` to check one model, `scan` to test every column of a table, or `study` to run a simulation study.
-Beneath them are `fit`, the diagnostics that take its result, and the engines `screen`, `bootstrap` and `simulate`.
+Start with `diagnose` to check one model, `fit_by` for a model of each group, `scan` to test every column of a table, or
+`study` to run a simulation study. Beneath them are `fit`, the diagnostics that take its result, and the engines
+`screen`, `bootstrap` and `simulate`.
 """
 
 import importlib
@@ -79,6 +80,8 @@ if TYPE_CHECKING:
     from residax import plots as plots
     from residax import reference
     from residax.advice.findings import Finding, Remedy
+    from residax.grouped.fits import Fits
+    from residax.grouped.fitting import fit_by, fit_rolling
     from residax.report.report import Report, diagnose
     from residax.scans.cases import scan_cases
     from residax.scans.pairs import scan_pairs
@@ -92,6 +95,7 @@ __all__ = [
     "Cutoffs",
     "Finding",
     "Fit",
+    "Fits",
     "GLMFit",
     "Remedy",
     "Report",
@@ -130,6 +134,8 @@ __all__ = [
     "envelope",
     "explain",
     "fit",
+    "fit_by",
+    "fit_rolling",
     "flag",
     "glm",
     "goldfeld_quandt",
@@ -158,8 +164,8 @@ __all__ = [
     "principal_components",
     "qq",
     "quantile_residuals",
-    "reference",
     "recursive_residuals",
+    "reference",
     "reset_test",
     "ridge_trace",
     "robust_covariance",
@@ -189,9 +195,12 @@ __all__ = [
 
 _LOADED_ON_USE = {
     "Finding": "advice.findings",
+    "Fits": "grouped.fits",
     "Remedy": "advice.findings",
     "Report": "report.report",
     "diagnose": "report.report",
+    "fit_by": "grouped.fitting",
+    "fit_rolling": "grouped.fitting",
     "scan": "scans.scanning",
     "scan_cases": "scans.cases",
     "scan_pairs": "scans.pairs",

@@ -20,6 +20,7 @@ STORED = Path(__file__).parent / "stored"
 def results():
     X, y = savings()
     fit, frame = rx.fit(X, y), {"y": np.exp(y / 3), "x": X[:, 1], "g": np.where(X[:, 3] > 700, "rich", "poor")}
+    nile, chicks = rx.datasets.load("nile"), rx.datasets.load("chicks")
     return {
         "fit": fit,
         "influence": rx.influence(fit),
@@ -38,6 +39,10 @@ def results():
         "glm": rx.glm(X, np.round(y), "poisson"),
         "firth": rx.glm(X, y > 10, "binomial", penalty="firth"),
         "firth report": rx.diagnose("g ~ x", frame, family="binomial", penalty="firth"),
+        "break": rx.break_test(fit),
+        "series report": rx.diagnose("flow ~ 1", {k: v[::-1] for k, v in nile.items()}, time="year", covariance="HAC"),
+        "groups": rx.fit_by("weight ~ day", chicks, "diet"),
+        "windows": rx.fit_rolling("weight ~ lag(weight)", chicks, 10, time="day", by="chick"),
         "finding": rx.Finding("outlier", "A message.", (3,)),
         "status": rx.Status.ALIASED,
     }
@@ -51,7 +56,7 @@ def fresh():
 @pytest.mark.parametrize("source", ["now", *sorted(path.name for path in STORED.glob("*.pickle"))])
 def test_results_open_whole(fresh, source):
     stored = pickle.loads(pickle.dumps(fresh) if source == "now" else (STORED / source).read_bytes())
-    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm", "bootstrap"}:
+    for name in stored.keys() & {"fit", "influence", "test", "cutoffs", "table", "robust", "glm", "bootstrap", "break"}:
         assert_close(stored[name], fresh[name])
     assert_close(rx.influence(stored["fit"]), fresh["influence"])
     for name in stored.keys() & {"fit", "panel", "glm", "firth"}:
@@ -60,7 +65,9 @@ def test_results_open_whole(fresh, source):
     for name in stored.keys() & {"report", "formula report"}:
         assert_close(stored[name].coefficients["stderr"], fresh[name].coefficients["stderr"])
         assert_close(stored[name].remedies[0].apply().fit.coef, fresh[name].remedies[0].apply().fit.coef)
-        if source == "now" or source < "format-5":  # from then on a report keeps the words that it had
+        if (
+            source == "now" or int(Path(source).stem.removeprefix("format-")) < 5
+        ):  # from then on a report keeps the words that it had
             assert str(stored[name]) == str(fresh[name])
     if panel := stored.get("panel"):
         assert_close(rx.influence(panel), rx.influence(fresh["panel"]))
@@ -71,6 +78,12 @@ def test_results_open_whole(fresh, source):
     if penalised := stored.get("firth report"):
         assert_close(penalised.fit, fresh["firth report"].fit)
         assert penalised.fit.penalty == stored["firth"].penalty == "firth" and stored["glm"].penalty is None
+    if series := stored.get("series report"):
+        assert_close(*(report.coefficients["stderr"] for report in (series, fresh["series report"])))
+        assert_close(*(report.remedies[0].apply().fit.coef for report in (series, fresh["series report"])))
+        for name, key in (("groups", 2), ("windows", (7, 21))):
+            assert_close(stored[name].summary, fresh[name].summary)
+            assert_close(stored[name].report(key).fit.coef, fresh[name].report(key).fit.coef)
     if focused := stored.get("focused report"):
         assert_close(focused.sensitivity["stderr"], fresh["focused report"].sensitivity["stderr"])
         assert [remedy.clears for remedy in focused.remedies] == [r.clears for r in fresh["focused report"].remedies]

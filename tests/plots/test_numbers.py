@@ -18,7 +18,8 @@ WEIGHTS = np.linspace(1, 2, 50)
 FIT = reference.fit(X, y, weights=WEIGHTS)
 CASES = reference.influence(FIT)
 PER_MODEL = sorted(
-    set(plots.__all__) - {"screen", "bootstrap", "binned_residuals", "rootogram", "sensitivity", "study"}
+    set(plots.__all__)
+    - {"screen", "bootstrap", "binned_residuals", "rootogram", "sensitivity", "study", "coefficients"}
 )
 
 
@@ -210,7 +211,7 @@ def test_hard_data_and_hostile_names_are_drawn(name):
     shown = [
         text for text in figure.findobj(plt.Text) if "\\" in text.get_text() and "mathdefault" not in text.get_text()
     ]
-    assert (shown or name == "boxcox") and not any(text.get_parse_math() for text in shown)
+    assert (shown or name in ("boxcox", "stability")) and not any(text.get_parse_math() for text in shown)
 
 
 def test_a_case_of_leverage_one_is_named_where_it_cannot_be_drawn():

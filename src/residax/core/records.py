@@ -6,7 +6,7 @@ from typing import Any, Self, dataclass_transform
 import jax
 
 # Raise this, and give the record an `_upgrade`, when a stored field is added or changes its meaning.
-FORMAT = 9
+FORMAT = 10
 
 _CLASSES: dict[str, type["Record"]] = {}
 

@@ -6,7 +6,6 @@ from typing import Any
 
 from jaxtyping import PyTree
 
-from residax.core.generalized import AnyFit
 from residax.runtime.running.chunks import Route
 from residax.runtime.running.programs import Bound, Function, keep_order, once
 
@@ -23,7 +22,7 @@ def read_function(function: Any, name: str) -> Callable[..., Any]:
 
 def routes(
     statistic: Statistic,
-    general: Callable[..., AnyFit],
+    general: Callable[..., Any],
     *shortcuts: Shortcut,
     static: tuple[Hashable, ...] = (),
 ) -> list[Route]:

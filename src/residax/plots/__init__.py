@@ -13,11 +13,13 @@ from residax.runtime.extras import require
 require("matplotlib", "Plotting")
 
 from residax.plots.binned import binned_residuals
+from residax.plots.breaks import stability
 from residax.plots.cases import case_statistics, dfbetas, index, influence
 from residax.plots.collinearity import variance_proportions, vif
 from residax.plots.counts import rootogram
 from residax.plots.effects import sensitivity
 from residax.plots.engines import bootstrap, screen
+from residax.plots.estimates import coefficients
 from residax.plots.predictors import (
     added_variable,
     marginal_model,
@@ -36,6 +38,7 @@ __all__ = [
     "bootstrap",
     "boxcox",
     "case_statistics",
+    "coefficients",
     "dfbetas",
     "index",
     "influence",
@@ -53,6 +56,7 @@ __all__ = [
     "scatter_matrix",
     "screen",
     "sensitivity",
+    "stability",
     "study",
     "variance_proportions",
     "vif",

@@ -16,6 +16,7 @@ from jax import Array
 from residax.numerics.internals import JaxprEqn
 from residax.numerics.native import with_twin
 from residax.runtime.arrays import snapshot
+from residax.runtime.excerpts import Excerpts
 
 ADDRESS, ROW = jax.ShapeDtypeStruct((2,), np.uint32), jax.ShapeDtypeStruct((), np.uint32)
 _READERS = "residax_solve", "residax_respond"
@@ -28,6 +29,7 @@ def takes_one(equation: JaxprEqn, place: int) -> bool:
 
 def is_readable(stack: object, dtype: np.dtype) -> bool:
     """Whether each model lies in memory as it would in XLA's."""
+    stack = stack.windows if isinstance(stack, Excerpts) else stack
     if not isinstance(stack, np.ndarray) or np.ma.isMaskedArray(stack):
         return False
     return bool(stack.dtype == dtype and stack.flags.aligned and stack[0].flags.c_contiguous)
@@ -38,8 +40,9 @@ def is_writable(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biufc" and dtype.type.__module__ == "numpy"
 
 
-def of_models(stack: np.ndarray) -> np.ndarray:
-    return _words(stack.ctypes.data + stack.strides[0] * np.arange(len(stack), dtype=np.int64))
+def of_models(stack: np.ndarray | Excerpts) -> np.ndarray:
+    array, places = (stack.windows, stack.starts) if isinstance(stack, Excerpts) else (stack, np.arange(len(stack)))
+    return _words(array.ctypes.data + array.strides[0] * places.astype(np.int64))
 
 
 def of_results(results: list[np.ndarray], stacks: Any) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""A model for each group or window of a long table."""
