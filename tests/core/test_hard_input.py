@@ -30,7 +30,7 @@ UNSCALED = {
     *("vif", "gvif", "correlations", "condition_indices", "pearson_residuals", "deleted_residuals", "dfbeta"),
     *("partial_residuals", "marginal_model", "ridge_trace", "principal_components", "critical_value", "x", "y"),
     *("sigma", "r_squared", "adj_r_squared", "press", "max_leverage", "max_vif", "sum_sq", "mean_sq"),
-    *("robust_fit", "robust_distances", "coef", "mean"),
+    *("robust_fit", "robust_distances", "coef", "mean", "recursive_residuals"),
 }
 SCALED = [k for k in named(*{k.name for k in KERNELS} - UNSCALED - {"glm"}) if "groups" not in k.arrays]
 

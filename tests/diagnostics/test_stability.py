@@ -67,6 +67,8 @@ def test_units_and_origins_change_nothing():
     assert_close(rx.recursive_residuals(rx.fit(X + np.array([0, 0, 0, 1.7e9]), y)), wanted, 1e-11)
     assert_close(rx.recursive_residuals(rx.fit(X * [1, 1e160, 1e-160, 1], y)), wanted)
     assert_close(rx.recursive_residuals(rx.fit(X, y + X @ [5, -3, 2, 1])), wanted)
+    for scale in (1e200, 1e-200):  # whose squares overflow and underflow
+        assert_close(rx.recursive_residuals(rx.fit(X, y * scale)), wanted * scale)
 
 
 def test_a_long_cubic_trend_is_predicted_from_its_fifth_row_on():

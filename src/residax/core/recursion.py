@@ -10,6 +10,7 @@ from jax import Array, lax
 from residax.core.extension import kept_columns
 from residax.core.model import Fit, used, weighted
 from residax.core.shapes import CaseFlags, PerCase
+from residax.core.status import Status
 from residax.numerics.control import scan
 from residax.numerics.guards import first, positive, sqrt, tolerances
 
@@ -26,7 +27,7 @@ def innovations(fit: Fit, *, backwards: bool = False) -> tuple[PerCase, CaseFlag
     units = positive(sizes.max(axis=0))
     floors = tolerances(X).alias * jnp.sqrt(jnp.cumsum((sizes / units)[way] ** 2, axis=0))
     left, fresh = _rotated((shifted / jnp.append(units, 1))[way], floors)
-    return jnp.where(fit._sse > 0, left[way], 0), fresh[way]
+    return jnp.where(fit.status & int(Status.PERFECT_FIT) > 0, 0, left[way]), fresh[way]
 
 
 def _constant(fit: Fit) -> PerCase:
