@@ -463,18 +463,19 @@ def few_numbers(fit):
 LONG, FEW = "y ~ 0 + a + b + c + d", ("coef", "stderr", "rank", "nobs", "status", "sigma")
 
 
-@route("hard", "sizes", "poisson", "firth")
+@route("hard", "many", "sizes", "poisson", "firth")
 def fit_by(way):
     options = {"poisson": {"family": "poisson"}, "firth": FIRTH}.get(way, {})
     sized = (hard(trouble, n=n) for n in (32, 33, 8192, 8193) for trouble in ("off centre", "years"))
-    models = {"hard": MODELS, "poisson": COUNTS, "firth": EVENTS}.get(way) or list(sized)
-    fits, given = rx.fit_by(LONG, long_table(models), "g", **options), [model | options for model in models]
+    models = {"hard": MODELS, "many": stacked(MANY)[2], "poisson": COUNTS, "firth": EVENTS}.get(way) or list(sized)
+    fits = rx.fit_by(LONG, long_table(models), "g", **options)
+    given = [model | options for model in models] if options else models
     yield fits.map(few_numbers), given
-    if way == "hard":
+    if way in ("hard", "many"):
         cases = {"leverage": fits.cases["leverage"], "studentized": fits.cases["studentized_residuals"]}
         yield {name: values.reshape(-1, N) for name, values in cases.items()}, given
         yield {name: fits.summary[name] for name in ("status", "nobs", "sigma")}, given
-        sound = [k for k, model in enumerate(models) if reference.fit(**model).estimable.all()]
+        sound = np.flatnonzero(np.resize([reference.fit(**model).estimable.all() for model in MODELS], len(models)))
         table = {name: fits.coefficients[name].reshape(-1, P)[sound] for name in ("coef", "stderr", "pvalue")}
         yield table, [given[k] for k in sound]
 
@@ -482,7 +483,11 @@ def fit_by(way):
 @route(N, 7)
 def fit_rolling(step):
     """Windows that overlap hold parts of two models."""
-    models = MODELS if step == N else [hard(trouble) for trouble in ("gross response", "gaps", "remote row", "none")]
+    if step == N:
+        models = stacked(MANY)[2]
+        yield rx.fit_rolling(LONG, long_table(models), N, step=step).map(numbers), models
+        return
+    models = [hard(trouble) for trouble in ("gross response", "gaps", "remote row", "none")]
     X, y = (np.concatenate([model[name] for model in models]) for name in "Xy")
     windows = [{"X": X[start : start + N], "y": y[start : start + N]} for start in range(0, len(y) - N + 1, step)]
     yield rx.fit_rolling(LONG, long_table(models), N, step=step).map(numbers), windows

@@ -85,3 +85,11 @@ def test_stability_leaves_out_rows_with_no_time_and_keeps_names_as_text():
     data = NILE.assign(**{name: NILE["year"].mask(NILE.index < 10)})
     paths = [drawn(rx.plots.stability, rx.diagnose("flow ~ 1", rows, time=name)).axes[1] for rows in (data, data[10:])]
     assert_close(*(line(ax, "Chow statistic") for ax in paths))
+
+
+def test_every_group_of_thousands_is_drawn_and_marked():
+    rng = np.random.default_rng(0)
+    fits = rx.fit_by("y ~ 1", {"g": np.arange(5000 * 12) // 12, "y": rng.standard_t(2, 5000 * 12)}, "g")
+    (ax,) = drawn(rx.plots.coefficients, fits).axes
+    marked = np.sum(fits.map(lambda fit: (abs(rx.dfbetas(fit)) > 1).any()))
+    assert len(line(ax, "rests on one case")) == marked > 0 and len(line(ax, "estimate")) == 5000 - marked

@@ -215,6 +215,11 @@ def test_a_finding_about_lags_that_cross_units_names_the_arguments():
     assert "crosses" in report.refit(unit=panel(10, 10).sort_index()["firm"] // 5).findings[0].message
 
 
+def test_a_term_that_crosses_units_is_found_if_it_is_constant_in_the_first_rows():
+    data = panel(300, 10, lacking=()).sort_index().eval("law = 1.0 * (firm >= 150) * (t >= 5)")
+    assert "crosses from one firm" in rx.diagnose("y ~ law.cumsum()", data).findings[0].message
+
+
 def test_two_rows_of_one_time_are_an_error_only_if_the_order_is_needed():
     data = panel()
     data = pd.concat([data, data.loc[[35]].set_axis([999])])

@@ -14,7 +14,7 @@ from residax.frames.problem import Problem
 from residax.frames.wording import agree, listing
 from residax.runtime.reading.groups import places_among_sorted
 
-_MOST_COLUMNS, _GLANCE = 100, 1000  # columns that are read, and rows that show whether a term follows the order
+_MOST_COLUMNS, _GLANCE = 100, 50_000  # columns that are read, and rows that show whether a term follows the order
 _FEWEST_RUNS = 8  # with no time to repeat, fewer blocks of rows are more likely the regimes of one series
 _YEARS = 1800, 2200
 _CALENDAR = {
@@ -104,17 +104,19 @@ def _expressions(problem: Problem) -> list[Expression]:
 
 
 def _follows_the_order(problem: Problem, expression: Expression) -> bool:
-    rows = np.arange(min(len(problem.y), _GLANCE))
-    return _changes(problem, expression, rows, np.random.default_rng(0).permutation(rows))
+    """By rows from all over the table, since a column may be constant in its first part."""
+    rng, n = np.random.default_rng(0), len(problem.y)
+    rows = np.sort(rng.choice(n, min(n, _GLANCE), replace=False))
+    return _changes(problem, expression, rows, rng.permutation(len(rows)))
 
 
 def _changes(problem: Problem, expression: Expression, rows: np.ndarray, order: np.ndarray) -> bool:
-    """Whether it has other values in some of the first `rows` that are in use, if they come in this `order`."""
+    """Whether it has other values in some of the `rows` that are in use, if they come in this `order`."""
     from residax.formulas.rows import are_same
 
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # it is the user's code, on rows that are new to it
-        before, after = _values(problem, expression, rows)[order], _values(problem, expression, order)
-        return not are_same(after, before)[problem.complete[order]].all()
+        before, after = _values(problem, expression, rows)[order], _values(problem, expression, rows[order])
+        return not are_same(after, before)[problem.complete[rows[order]]].all()
     return False
 
 

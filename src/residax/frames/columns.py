@@ -169,7 +169,7 @@ class Frame:
         else:
             column = require("narwhals", "A column").new_series(name, np.asarray(values), backend=self.library)
             frame = Frame(data.with_columns(column).to_native())
-        frame.library, frame._read = self.library, dict(self._read)
+        frame.library, frame._read = self.library, {k: column for k, column in self._read.items() if k != name}
         return frame
 
     def beside(self, rows: np.ndarray, table: Any) -> Any:

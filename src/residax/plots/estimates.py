@@ -20,8 +20,8 @@ def coefficients(fits: Any, columns: Any = None, *, figure: Figure | None = None
     """Each column's estimates with their 95% intervals, across the groups of `fit_by` or along the windows.
 
     An estimate is orange if it rests on one case, whose deletion would move it by more than a standard error. Over 30
-    groups are put in order of their estimates. Over 7 series of windows are drawn without their intervals. `columns`
-    picks some by name or position; by default they are the first 12.
+    groups are put in order of their estimates, and at most 4,000 of them, evenly spaced, show their intervals. Over 7
+    series of windows are drawn without theirs. `columns` picks some by name or position; by default the first 12.
     """
     if not hasattr(fits, "_fragile"):
         raise TypeError(f"This plot needs the result of `rx.fit_by` or `rx.fit_rolling`; got {type(fits).__name__}.")
@@ -66,11 +66,10 @@ def _places(columns: Any, names: Any) -> list[int]:
 def _across_groups(ax: Axes, table: Any, *estimates: np.ndarray) -> tuple[str, list[str] | None]:
     named, what = len(estimates[0]) <= _MOST_NAMED, listing(table.keys.names)
     order = np.arange(len(estimates[0])) if named else np.argsort(estimates[0])[: np.sum(~np.isnan(estimates[0]))]
-    x = np.unique(np.linspace(0, len(order) - 1, min(len(order), _MOST_DRAWN)).round().astype(int))
-    coef, lower, upper, fragile = (values[order[x]] for values in estimates)
-    width, many = float(np.clip(60 / (len(x) + 1), 0.3, 1.4)), len(x) > 500
-    ax.vlines(x, lower, upper, color=style.SKY, linewidth=width, rasterized=many, label="interval")
-    look: dict[str, Any] = {"markersize": 1.5 + 2 * width, "markeredgewidth": 0}
+    x, (coef, lower, upper, fragile) = np.arange(len(order)), (values[order] for values in estimates)
+    width, many, some = float(np.clip(60 / (len(x) + 1), 0.3, 1.4)), len(x) > 500, x[:: len(x) // _MOST_DRAWN + 1]
+    ax.vlines(some, lower[some], upper[some], color=style.SKY, linewidth=width, rasterized=many, label="interval")
+    look: dict[str, Any] = {"markersize": 1.5 + 2 * width, "markeredgewidth": 0, "rasterized": many}
     ax.plot(x[~fragile], coef[~fragile], "o", color=style.BLUE, label="estimate", **look)
     ax.plot(x[fragile], coef[fragile], "o", **_FRAGILE, **look)
     if not named:
