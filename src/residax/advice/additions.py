@@ -206,8 +206,8 @@ def robust_test(model: Model, found: Test, codes: np.ndarray | None = None, *, i
         df = min(df, 3 / np.sum((squares / squares.sum()) ** 2))
     variance = scores @ scores.T + 1e-30 * (found.effects @ found.effects) * np.eye(found.df)
     f = found.effects @ np.linalg.pinv(variance) @ found.effects / found.df
-    pairs, in_sequence = neighbours(problem, rows), in_sequence and codes is None
-    if in_sequence and (r := dependence.lag_correlation(e, pairs)) >= SERIAL and dependence.may_be_time(model):
+    pairs = neighbours(problem, rows) if in_sequence and codes is None else None
+    if pairs and (r := dependence.lag_correlation(e, pairs)) >= SERIAL and dependence.may_be_time(model):
         product = r * max(0, *(dependence.lag_correlation(u, pairs) for u in U))
         f *= (1 - product) / (1 + product)  # Bartlett's factor for two series
     return found._replace(f=f, df_resid=df, pvalue=special.fdtrc(found.df, df, f)).evidence

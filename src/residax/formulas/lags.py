@@ -2,7 +2,6 @@
 
 import ast
 import contextlib
-import operator
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from residax.formulas import rows
 from residax.formulas.evaluation import Steps
-from residax.formulas.vocabulary import VOCABULARY
+from residax.formulas.vocabulary import VOCABULARY, as_number
 from residax.frames.timeline import NEW_SERIES, Timeline
 from residax.runtime import hardware
 
@@ -57,7 +56,7 @@ class InTime(Steps):
         self.timeline.require_order("it needs")
         earlier, series = self.timeline.earlier(int(lag)), pd.Series(operands[name], self.index)
         before = rows.spread(rows.take(series, earlier[earlier >= 0]), earlier >= 0, self.index)
-        return before if kind == "lag" else operator.sub(*(_as_number(part) for part in (series, before)))
+        return before if kind == "lag" else as_number(series) - as_number(before)
 
     def _follows_the_order(self, node: ast.expr, operands: dict[str, Any], value: Any) -> bool:
         order = np.random.default_rng(0).permutation(len(self.index))
@@ -86,10 +85,6 @@ class InTime(Steps):
                 raise ValueError("it follows the order of the rows, and must give a value for each row of a series")
             parts.append(part)
         return pd.concat(parts, ignore_index=True).iloc[places[np.argsort(order)]].set_axis(self.index)
-
-
-def _as_number(series: pd.Series) -> pd.Series:
-    return series.astype(float) if series.dtype.kind == "b" else series
 
 
 def _as_pandas(value: Any) -> Any:

@@ -66,7 +66,7 @@ def offset(x: Any) -> Any:
 
 def diff(x: Any, periods: int = 1) -> pd.Series:
     """Unlike R's, it keeps the first rows, as gaps."""
-    return _as_number(pd.Series(rows.bare(x))).diff(periods)
+    return as_number(pd.Series(rows.bare(x))).diff(periods)
 
 
 def c(*values: Any) -> Vector:
@@ -81,13 +81,13 @@ def cbind(*columns: Any) -> np.ndarray:
 
 
 def log(x: Any, base: Any = None) -> Any:
-    natural = np.log(_as_number(x))
-    return natural if base is None else natural / np.log(_as_number(base))
+    natural = np.log(as_number(x))
+    return natural if base is None else natural / np.log(as_number(base))
 
 
 def _round(x: Any, digits: int | None = None, *, ndigits: int | None = None) -> Any:
     """To the nearer neighbour. NumPy multiplies by 10 first, which makes a tie of 0.15, although it is stored lower."""
-    x, digits = _as_number(x), ndigits if digits is None else digits
+    x, digits = as_number(x), ndigits if digits is None else digits
     if not digits or np.asarray(x).dtype.kind != "f":
         return round(x, digits) if isinstance(x, int | float) else np.round(x, digits or 0)
     scale = 10.0**digits
@@ -103,7 +103,7 @@ def _sum(first: Any, *others: Any) -> Any:
     return sum(np.nansum(Operand.of(value).floats) for value in (first, *others))
 
 
-def _as_number(x: Any) -> Any:
+def as_number(x: Any) -> Any:
     """NumPy computes with booleans in 16 bits."""
     flags = isinstance(x, bool) or getattr(getattr(x, "dtype", None), "kind", "") == "b"
     return (float(x) if isinstance(x, bool) else x.astype(float)) if flags else x
@@ -113,7 +113,7 @@ def _of_one(name: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """NumPy would write the result into a second argument, and say nothing."""
 
     def of_one(x: Any) -> Any:
-        return function(_as_number(x))
+        return function(as_number(x))
 
     of_one.__qualname__ = name
     return of_one

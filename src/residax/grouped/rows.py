@@ -104,6 +104,10 @@ class LongTable:
             raise ValueError(f"{fault} the key {key!r}. The first is that of {self.name(0)}, and `summary` lists all.")
         return int(found.argmax())
 
+    @functools.cached_property
+    def _lags(self) -> dict[str, np.ndarray]:
+        return lags_of(self.problem)
+
     def problem_of(self, model: int) -> Problem:
         """With the whole table's columns. Its lags keep their values through a refit, since they read other rows."""
         whole, rows = self.problem, np.sort(self.order[self.starts[model] :][: self.rows[model]])
@@ -116,7 +120,7 @@ class LongTable:
             title=f"{whole.title}, for {self.name(model)}",
             notes=tuple(_absent_baselines(problem)),
             index=None if whole.index is None else whole.index[rows],
-            source=source._replace(scope=source.scope | {term: v[rows] for term, v in lags_of(whole).items()}),
+            source=source._replace(scope=source.scope | {term: v[rows] for term, v in self._lags.items()}),
             timeline=timeline and timeline.alone(source.frame, names.cases),
             lags=None,
         )

@@ -30,22 +30,19 @@ class _Series(NamedTuple):
     table: np.ndarray
     fixed: int  # the columns before those
 
-    def gains(self, starts: np.ndarray, sets: list[list[int]]) -> np.ndarray:
-        """(sets, starts) what adding each set of columns, from each start on, takes off the sum of squares."""
-        parts = (self.table[start:stop] for start, stop in itertools.pairwise([*starts, len(self.table)]))
+    def gains(self, starts: np.ndarray, columns: list[int]) -> np.ndarray:
+        """What adding these columns, from each start on, takes off the sum of squares."""
+        table = self.table[:, [*range(self.fixed), *(self.fixed + j for j in columns)]]
+        parts = (table[start:stop] for start, stop in itertools.pairwise([*starts, len(table)]))
         sums = np.cumsum([part[:, self.fixed :].T @ part for part in parts][::-1], axis=0)[::-1]
         scores, shared, own = np.split(sums, [1, self.fixed], axis=2)
-        left, found = own - shared @ shared.swapaxes(1, 2), []
-        for columns in sets:
-            # The ridge makes a direction count for nothing if the model has it already.
-            ridge = 1e-9 * np.eye(len(columns))
-            solved = np.linalg.solve(left[:, columns][:, :, columns] + ridge, scores[:, columns])
-            found.append(np.sum(solved * scores[:, columns], axis=(1, 2)))
-        return np.array(found)
+        # The ridge makes a direction count for nothing if the model has it already.
+        left = own - shared @ shared.swapaxes(1, 2) + 1e-9 * np.eye(len(columns))
+        return np.asarray(np.sum(np.linalg.solve(left, scores) * scores, axis=(1, 2)))
 
     def best(self, starts: np.ndarray, columns: list[int]) -> tuple[float, int]:
         stride = -(-len(starts) // _AT_ONCE)
-        place = int((gains := self.gains(starts[::stride], [columns])[0]).argmax()) * stride
+        place = int((gains := self.gains(starts[::stride], columns)).argmax()) * stride
         if stride == 1:
             return gains[place], starts[place]
         return self.best(starts[max(place - stride, 0) : place + stride], columns)
