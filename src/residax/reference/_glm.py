@@ -62,9 +62,10 @@ class Model:
         return 2 * self.w * (special.rel_entr(y, mu) - tail)
 
     def linearised(self, eta: Array) -> tuple[Array, Array]:
-        """The working response and weights."""
-        slope = LINKS[self.link][3](eta)
-        return eta - self.offset + (self.y - self.mean(eta)) / slope, self.w * slope**2 / self.variance(eta)
+        """The working response and weights. A remote case whose slope underflows has no weight."""
+        flat = np.abs(slope := LINKS[self.link][3](eta)) < 1e-300
+        change = (self.y - self.mean(eta)) / np.where(flat, np.inf, slope)
+        return eta - self.offset + change, self.w * slope**2 / np.where(flat, 1, self.variance(eta))
 
     def separated(self, X: Array) -> Array:
         """The most cases that one direction can push towards their responses while it harms none."""
