@@ -46,7 +46,7 @@ gpu_device_info {{
 """
 (CARD,) = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices
 N, P, MODELS = 500, 10, 10**7
-MAY_WAIT = "map_models", "screen_subsets", "screen, logistic"
+MAY_WAIT = "map_models", "screen_subsets", "screen, logistic", "scan, score test with gaps", "scan, saddlepoint tails"
 faults: list[str] = []
 
 
@@ -71,12 +71,17 @@ def row(name: str, route: chunks.Route, shared: Any, stacks: Any, dtypes: Any, c
     return [name, f"{chunk.size:,}", f"{share:.0%}", *moved, *(f"{count:.0f}" for count in counts[1:])]
 
 
-def first_route(call: Callable[[], Any]) -> tuple[Any, ...]:
-    """The engine prepares on the CPU as it would for a card, and is stopped before its first chunk."""
-    with mock.patch.object(chunks, "run", side_effect=StopIteration) as run, contextlib.suppress(StopIteration):
+class _Reached(Exception):
+    pass
+
+
+def route_of(call: Callable[[], Any], runs_before: int = 0, place: int = 0) -> tuple[Any, ...]:
+    """The engine prepares on the CPU as it would for a card, and is stopped before the first chunk of a run."""
+    effects = [*[mock.DEFAULT] * runs_before, _Reached]
+    with mock.patch.object(chunks, "run", wraps=chunks.run, side_effect=effects) as run, contextlib.suppress(_Reached):
         call()
     routes, shared, stacks, _, dtypes = run.call_args.args
-    return routes[0], shared, stacks, dtypes
+    return routes[place], shared, stacks, dtypes
 
 
 def worst(fit: rx.Fit) -> tuple[Any, ...]:
@@ -116,10 +121,21 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
         "map_models": partial(rx.map_models, lambda X, y: worst(rx.fit(X, y)), designs, stack),
         "screen, logistic": partial(rx.screen, designs, stack > 1.5, family="binomial", statistic=lambda fit: fit.coef),
     }
+    data, G = {"y": y > 1.8} | {f"x{j}": X[:, j] for j in range(1, P)}, (3 * rng.random((N, 4096))).astype("int8")
+    score = partial(rx.scan, "y ~ .", data, family="binomial", test="score")
+    permuted = partial(rx.scan, data=data, n_permutations=8, key=key)
+    scans = {  # each with the runs before its own, and the place of its route
+        "scan, score test of int8": (partial(score, candidates=G), 1),
+        "scan, score test with gaps": (partial(score, candidates=np.where(G, G, np.nan)), 1),
+        "scan, saddlepoint tails": (partial(score, candidates=G), 1, 1),
+        "scan, a permutation of 4,096 responses": (partial(permuted, "~ . - y", responses=G, term="x1"), 2),
+        "scan, a permutation of 4,096 candidates": (partial(permuted, "y ~ .", candidates=G), 2),
+    }
+    chosen = {name: (call,) for name, call in engines.items()} | scans
     kernels, fits = KERNELS | {"hat_matrix": rx.hat_matrix}, jax.tree.map(lambda a: a[None], fit)
-    for name in engines if names == ["engines"] else names or [*engines, *kernels]:
-        if name in engines:
-            yield row(name, *first_route(engines[name]), None)
+    for name in chosen if names == ["engines"] else names or [*chosen, *kernels]:
+        if name in chosen:
+            yield row(name, *route_of(*chosen[name]), None)
         else:
             yield row(name, chunks.Route(lambda _, fit, name=name: kernels[name](fit)), (), fits, None, 4096)
 

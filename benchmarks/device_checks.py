@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from measuring import compile_times
+from scipy import sparse
 
 import residax as rx
 from residax import reference
+from residax.reference import _scans
 
 N, P, MODELS = 40, 4, 8
 Pairs = Iterator[tuple[Any, Any]]
@@ -159,6 +161,37 @@ def scans(dtype: str) -> Pairs:
     pairs = [(np.c_[X[0, :, :3], z], values) for values in y[:4] for z in X[1, :, 1:3].T]
     found = rx.scan_pairs("~ a + b", data, responses=Y, candidates=Z, max_pvalue=1)
     yield found["coef"], [reference.fit(*map(np.float64, pair)).coef[-1] for pair in pairs]
+
+
+@check
+def score_test(dtype: str) -> Pairs:
+    """Of a sparse table of whole numbers, and of one with gaps. The last column needs its tail."""
+    X, y = (values[0] for values in models(dtype))
+    data = {"a": X[:, 2], "y": y > 3.5}
+    G = np.c_[np.random.default_rng(1).binomial(2, 0.2, (N, 3)), data["y"] & (np.arange(N) % 3 > 0)].astype("int8")
+    gappy = np.where(np.eye(N, 4), np.nan, G)
+    for table, Z in ((sparse.csc_array(G), G), (gappy, gappy)):
+        found = rx.scan("y ~ a", data, candidates=table, family="binomial", test="score", dtype=dtype)
+        nulls = [reference.glm(X[:, [0, 2]], data["y"], "binomial", mask=z == z) for z in Z.T]
+        yield found["log_pvalue"], [_scans.score_test(null, 1.0 * z)[1] for null, z in zip(nulls, Z.T, strict=True)]
+        yield (
+            found["coef"][-1],
+            reference.glm(np.c_[X[:, [0, 2]], Z[:, -1]], data["y"], "binomial", penalty="firth").coef[-1],
+        )
+
+
+@check
+def permutations(dtype: str) -> Pairs:
+    (X, y), key = models(dtype), jax.random.key(0)
+    X, Y = X[0, :, :3], y[1:4]
+    orders = np.argsort([jax.random.bits(jax.random.fold_in(key, i), (N,), "uint32") for i in range(19)], stable=True)
+    data, draws = {"a": X[:, 1], "b": X[:, 2], "y": y[0]}, {"n_permutations": 19, "key": key, "dtype": dtype}
+    for found, pairs in (
+        (rx.scan("~ a + b", data, responses=Y.T, term="b", **draws), [(X, own) for own in Y]),
+        (rx.scan("y ~ a + b", data, candidates=Y.T, **draws), [(np.c_[X, own], y[0]) for own in Y]),
+    ):
+        pairs = [(design.astype(float), response.astype(float)) for design, response in pairs]
+        yield found["fwer_pvalue"], _scans.familywise_pvalues(pairs, 1, np.ones(N), orders)
 
 
 @check

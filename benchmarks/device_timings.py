@@ -1,5 +1,6 @@
 """What `device.py` times. The data lie on the device, and each model gives its largest Cook's distance and its PRESS.
 
+The scans give their whole table, and their rivals one column of it.
 The rivals solve the normal equations, and know nothing of weights, gaps, aliasing or gross outliers.
 """
 
@@ -15,7 +16,7 @@ from measuring import medians
 
 import residax as rx
 
-N, P = 500, 10
+N, P, PERMUTATIONS = 500, 10, 999
 ON_CPU = jax.default_backend() == "cpu"
 STACKED, SHARING = (2_000, 20_000) if ON_CPU else (20_000, 200_000)
 
@@ -82,6 +83,53 @@ def _simulated(X: Any, _: Any) -> Any:
     return rx.simulate(jax.random.key(0), _generate, worst, n_replicates=len(X), dtype=X.dtype, progress=False)
 
 
+def _table(X: Any, y: Any) -> dict[str, np.ndarray]:
+    return {f"x{j}": column for j, column in enumerate(np.asarray(X).T[1:])} | {"y": np.asarray(y)}
+
+
+def _variants(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    return _designs(rng)[0], 1.0 * (rng.random(N) < 0.1), rng.binomial(2, 0.2, (N, SHARING)).astype("int8")
+
+
+def _scored(X: Any, y: Any, G: Any) -> Any:
+    return [
+        rx.scan("y ~ .", _table(X, y), candidates=G, family="binomial", test="score", dtype=X.dtype)["statistic"] ** 2
+        + 1
+    ]
+
+
+def of_scores(xp: Any, X: Any, y: Any, G: Any) -> Any:
+    """With no tails and no follow-up."""
+    eta, G = 0 * y, G * y.max()
+    for _ in range(8):
+        w = (mean := 1 / (1 + xp.exp(-eta))) * (1 - mean)
+        inverse = xp.linalg.inv((X.mT * w) @ X)
+        eta = eta + X @ (inverse @ (X.mT @ (y - mean)))
+    C = (X.mT * w) @ G
+    return [((y - mean) @ G) ** 2 / (w @ (G * G) - (C * (inverse @ C)).sum(0)) + 1]
+
+
+def _to_permute(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    return *_designs(rng), rng.standard_normal((N, STACKED)), rng.random((PERMUTATIONS, N)).argsort(axis=1)
+
+
+def _permuted(X: Any, y: Any, Z: Any, orders: Any) -> Any:
+    table = rx.scan("y ~ .", _table(X, y), candidates=Z, n_permutations=len(orders), key=jax.random.key(0))
+    return [table["fwer_pvalue"]]
+
+
+def of_permutations(xp: Any, X: Any, y: Any, Z: Any, orders: Any) -> Any:
+    pulls, _ = _hat(xp, X)
+
+    def unit(rows: Any) -> Any:
+        rows = rows - rows @ pulls @ X.mT
+        return rows / xp.sqrt((rows * rows).sum(-1))[..., None]
+
+    e, F = unit(y), unit(Z.mT)
+    larger = xp.amax(abs(unit(e[orders]) @ F.mT), -1) >= abs(F @ e)[:, None]
+    return [(larger.sum(-1) + 1) / (len(orders) + 1)]
+
+
 _screen = functools.partial(rx.screen, statistic=worst, progress=False)
 WORKLOADS = {
     f"`screen`, {STACKED:,} designs": Workload(_screen, of_stack, lambda rng: _designs(rng, STACKED)),
@@ -100,6 +148,10 @@ WORKLOADS = {
         _resampled, of_resamples, lambda rng: (*_designs(rng), rng.integers(N, size=(STACKED, N))), draws=True
     ),
     f"{STACKED:,} simulated models": Workload(_simulated, of_stack, lambda rng: _designs(rng, STACKED), draws=True),
+    f"the score test of {SHARING:,} int8 candidates": Workload(_scored, of_scores, _variants),
+    f"{PERMUTATIONS:,} permutations of {STACKED:,} candidates": Workload(
+        _permuted, of_permutations, _to_permute, draws=True
+    ),
 }
 
 

@@ -27,6 +27,7 @@ from residax import reference
 from residax.core import fitting
 from residax.engines import resampling, shortcuts
 from residax.numerics import library, redoing, tall
+from residax.reference import _scans
 from residax.runtime import hardware, kernel
 from residax.runtime.running import chunks, layout, tuning
 
@@ -443,6 +444,54 @@ def scan(way):
         )
 
 
+def scored(table, models):
+    """The last column of each model is the candidate."""
+    return {"score": table["statistic"], "score pvalue": table["pvalue"], "nobs": table["nobs"]}, models
+
+
+@route("complete", "gaps", "many", "pairs")
+def score_test(way):
+    """A column that follows the response needs its tail, and one that lacks every event needs a refit."""
+    for model in [events(hard(trouble)) for trouble in SCORED]:
+        (X, y), data, options = (model[name] for name in "Xy"), as_table(model), {"family": "binomial"}
+        Z = np.vstack([variants(X[:, -1]), y + np.arange(N) % 2, y + np.where(np.arange(N) % 9, X[:, 0], np.nan)])
+        Z = np.vstack([Z, np.where(np.arange(N) % 4, np.nan, X[:, -1] + np.arange(N)), np.where(y, np.nan, Z[1])])
+        Z = Z[np.isnan(Z).any(axis=1)] if way == "gaps" else Z
+        models = [options | {"X": np.c_[X[:, :-1], z], "y": y, "test": "score"} for z in Z]
+        if way == "pairs":
+            table = rx.scan_pairs("~ a + b", data, responses=np.c_[y, y], candidates=Z.T, max_pvalue=1, **options)
+            yield scored(table, [model for model in models if not np.isnan(expected(model)["score"])] * 2)
+            continue
+        places = np.arange(MANY if way == "many" else len(Z)) % len(Z)
+        table = rx.scan(
+            "y ~ a + b", data, candidates=Z[places].T, test="score", follow_up=1e-300 if way == "many" else 1, **options
+        )
+        yield scored(table, [models[i] for i in places])
+        if way == "complete":
+            yield {"last coef": table["coef"][:2]}, [FIRTH | {"X": model["X"], "y": y} for model in models[:2]]
+
+
+SCORED = "none", "years", "timestamps", "aliased", "scales", "leverage 1", "remote row", "gaps", "off centre"
+
+
+@route("responses", "candidates")
+def permutations(way):
+    """The columns are noise, so that their p-values are spread out."""
+    with jax.transfer_guard("allow"):
+        words = np.array([jax.random.bits(jax.random.fold_in(KEY, i), (N,), "uint32") for i in range(19)])
+    G, draws = np.random.default_rng(99).normal(size=(N, 3)) + np.array([0, 0, 5e6]), {"n_permutations": 19, "key": KEY}
+    for model in (hard(trouble) for trouble in SCORED if trouble not in ("gaps", "aliased")):
+        if way == "responses":
+            table = rx.scan("~ a + b + c", as_table(model), responses=G, term="c", **draws)
+        else:
+            table = rx.scan("y ~ a + b + c", as_table(model), candidates=G, **draws)
+        models = [model | ({"y": g} if way == "responses" else {"X": np.c_[model["X"], g]}) for g in G.T]
+        pairs = [(model["X"], model["y"]) for model in models]
+        wanted = _scans.familywise_pvalues(pairs, 1, np.ones(N), np.argsort(words, stable=True))
+        np.testing.assert_array_equal(table["fwer_pvalue"], wanted)
+        yield {"last pvalue": table["pvalue"]}, models
+
+
 @route()
 def report():
     for model in TABLES:
@@ -504,11 +553,15 @@ def expected(model):
 
 
 def by_reference(model):
+    if "test" in model:
+        X, z = model["X"][:, :-1], model["X"][:, -1]
+        statistic, tail = _scans.score_test(null := reference.glm(X, model["y"], model["family"], mask=z == z), z)
+        return {"score": statistic, "score pvalue": np.exp(tail), "nobs": null.nobs}
     fit = (reference.glm if "family" in model else reference.fit)(**model)
-    found = numbers(fit, reference)
+    found = numbers(fit, reference) | {"last coef": fit.coef[-1]}
     if "pvalue" in found and "family" not in model:
         robust = reference.coefficient_table(fit, covariance="HC3").pvalue[-1]
-        found |= {"last coef": fit.coef[-1], "last pvalue": found["pvalue"][-1], "last HC3 pvalue": robust}
+        found |= {"last pvalue": found["pvalue"][-1], "last HC3 pvalue": robust}
     return found
 
 

@@ -74,7 +74,7 @@ def in_the_source():
             if called.keys() & {"Route", "routes", "Stream"} and module != "residax.engines.routes":
                 yield f"{module}.{top.name}"
             if isinstance(top, ast.FunctionDef) and "routes(" in ast.unparse(tree) and top.args.args:
-                gives_a_fit = any(kind in ast.unparse(top.returns) for kind in ("Fit", "Attempt"))
+                gives_a_fit = any(kind in ast.unparse(top.returns) for kind in ("Fit", "Attempt", "Row"))
                 if gives_a_fit and top.args.args[0].arg in ("shared", "source"):
                     yield f"{module}.{top.name}"
 

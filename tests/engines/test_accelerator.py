@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 from support import assert_close, regression
 
 import residax as rx
@@ -242,3 +243,14 @@ with jax.default_device(card):
     on({card}, lambda: rx.diagnose(X, Y[0]))
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=900)
+
+
+@pytest.mark.parametrize(("way", "dtype"), [("score", "int8"), ("permutations", "bool"), ("permutations", "float64")])
+def test_a_sparse_table_gets_its_zeros_on_the_device(way, dtype, monkeypatch):
+    table, data = (Y[:9].T - y[:, None] > 0.5).astype(dtype), {"x": X[:, 1], "y": Y[9] > y}
+    options = {"family": "binomial", "test": "score"} if way == "score" else {"n_permutations": 19, "key": KEY}
+    expected = rx.scan("y ~ x", data, candidates=table, follow_up=0.3, **options)
+    monkeypatch.setattr(sparse.csc_array, "toarray", None)
+    with jax.transfer_guard("disallow"):
+        found = rx.scan("y ~ x", data, candidates=sparse.csr_array(table), follow_up=0.3, **options)
+    assert_close(found, expected, skip=["deleted_case"])

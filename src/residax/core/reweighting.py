@@ -36,12 +36,13 @@ def _shapes(basis: Array, roots: PerCase, _: PerCase) -> Any:
     return _Step(roots, jax.ShapeDtypeStruct(basis.shape[:1], bool))
 
 
-_twinned = with_twin("residax_reweight", _by_normal_equations, _shapes, thresholds)
+# The weighted fit of some values on the rows of a basis, given the roots of the weights.
+weighted_step = with_twin("residax_reweight", _by_normal_equations, _shapes, thresholds)
 
 
 def attempt_reweighted(span: Span, data: Data) -> tuple[PerCase, Array]:
     """`reweighted` with no branch, and whether that can be trusted."""
-    fitted, kept = _twinned(span.basis, root_weights(data), used(data, data.y))
+    fitted, kept = weighted_step(span.basis, root_weights(data), used(data, data.y))
     return used(data, fitted), jnp.all(kept == span.kept)
 
 

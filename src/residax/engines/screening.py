@@ -120,7 +120,7 @@ def _for_stacks(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, l
     if "X" in stacks:
         return None, [] if not reweights or tracing() or placing.has_kernel() else [(_ordinary, None)]
     n, p = shared["X"].shape
-    ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and _mostly_complete(stacks["y"]) else []
+    ways: list[Shortcut] = [(_new_response, n)] if set(stacks) == {"y"} and mostly_complete(stacks["y"]) else []
     return _with_base(shared, ways + [(_new_weights, n + p * p)] * reweights)
 
 
@@ -155,7 +155,7 @@ def screen_candidates(
 
 def _for_candidates(shared: Arrays, stacks: Arrays, reweights: bool) -> tuple[Any, list[Shortcut]]:
     n, p = shared["X"].shape
-    ways: list[Shortcut] = [(_new_candidate, n)] if _mostly_complete(stacks["candidates"]) else []
+    ways: list[Shortcut] = [(_new_candidate, n)] if mostly_complete(stacks["candidates"]) else []
     return _with_base(shared, ways + [(_new_gappy_candidate, n + p * p)] * reweights)
 
 
@@ -219,7 +219,7 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
     return shared | {"absorb": call.arrays.get("absorb")}, stacks
 
 
-def _mostly_complete(stack: Any) -> bool:
+def mostly_complete(stack: Any) -> bool:
     """Whether enough of a sample of the models has no gaps for their shortcut to be worth compiling and trying."""
     if tracing():
         return False

@@ -12,9 +12,9 @@ from residax.core.status import Status
 from residax.engines.bootstrapping import Bootstrap
 from residax.frames.columns import Frame, is_frame
 from residax.plots import style
-from residax.plots.scans import draw_cases, draw_scan
+from residax.plots.scans import draw_cases, draw_quantiles, draw_scan
 from residax.runtime.arrays import to_numpy
-from residax.runtime.reading.arguments import whole
+from residax.runtime.reading.arguments import choose, whole
 
 _OVERVIEW = (
     "r_squared", "max_leverage", "max_cooks_distance", "max_abs_studentized",
@@ -22,14 +22,21 @@ _OVERVIEW = (
 )  # fmt: skip
 
 
-def screen(results: Any, *, figure: Figure | None = None) -> Figure:
+def screen(results: Any, *, kind: str | None = None, figure: Figure | None = None) -> Figure:
     """The distribution of each number in a dict of results, such as `summarize` gives, and the models' statuses.
 
     P-values of correct models lie flat, at the dashed line; the Bonferroni one piles up at 1.
 
     For the table of `rx.scan`, it draws each p-value with and without its worst case, and names the fragile hits.
     So it does for `rx.scan_pairs`. For `rx.scan_cases`, it draws each sample's spread, and names the flagged ones.
+
+    With `kind="qq"` it draws a scan's p-values against uniform ones, in the 95% band of independent tests. The title
+    has the genomic inflation factor: their median chi-square, over the one that no effects would give.
     """
+    if choose(kind, "kind", (None, "qq")):
+        if not is_frame(results) or "pvalue" not in (frame := Frame(results)).names or "candidate" in frame.names:
+            raise TypeError('kind="qq" needs a table with a `pvalue` for each test, such as that of `rx.scan`.')
+        return draw_quantiles(frame, figure)
     if is_frame(results):
         frame = Frame(results)
         if {"pvalue", "qvalue", "deleted_pvalue"} <= set(frame.names):

@@ -3,6 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from scipy import special
 
 from residax.frames.columns import Frame, as_numbers
 from residax.frames.naming import Names
@@ -39,6 +40,30 @@ def draw_scan(table: Frame, figure: Figure | None) -> Figure:
     noun = "pairs" if pairs else "tests"
     title = f"Hits: {hits.sum():,} of {tested:,} {noun}. Resting on one case: {fragile.sum():,}, in orange"
     return style.finish(ax, title, "-log10 p, with every case", "-log10 p, without the worst case")
+
+
+def draw_quantiles(table: Frame, figure: Figure | None) -> Figure:
+    """The k-th smallest of m uniform p-values has a beta distribution."""
+    name = "log_pvalue" if "log_pvalue" in table.names else "pvalue"
+    values = as_numbers(table.column(name), name)
+    logs = values if name == "log_pvalue" else np.log(np.maximum(values, 1e-300))
+    if not (m := int(np.sum(~np.isnan(logs)))):
+        raise ValueError("The table has no p-values to draw. See its `status`.")
+    order, x, y = np.argsort(logs)[:m], np.full(len(logs), np.nan), logs / -np.log(10)
+    x[order] = -np.log10(np.arange(1, m + 1) / (m + 1))
+
+    (ax,), ranks = style.grid(figure, 1), np.unique(np.geomspace(1, m, 200).round())
+    band = (-np.log10(special.betaincinv(ranks, m + 1 - ranks, share)) for share in (0.975, 0.025))
+    ax.fill_between(-np.log10(ranks / (m + 1)), *band, color=style.GREY, alpha=0.25, linewidth=0, label="band")
+    ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.7, zorder=0.5, label="same")
+    rows = style.visible(x, y)[0]
+    ax.scatter(x[rows], y[rows], 10, style.BLUE, linewidths=0)
+    hits = logs < np.log(_RATE / m)
+    label_cases(ax, _names(table, ["name"], len(x)), largest(np.where(hits, y, np.nan), 5), x, y, np.full(len(x), 10.0))
+    inflation = special.chdtri(1, np.exp(np.nanmedian(logs))) / special.chdtri(1, 0.5)
+    return style.finish(
+        ax, f"{m:,} tests. Inflation factor {inflation:.2f}", "-log10 p, expected", "-log10 p, observed"
+    )
 
 
 def draw_cases(table: Frame, figure: Figure | None) -> Figure:

@@ -179,6 +179,11 @@ def cast(array: Any, dtype: DTypeLike) -> Any:
         return (np.sign(array) * np.maximum(np.abs(array), least)).astype(dtype)
 
 
+def is_narrow(array: Any) -> bool:
+    """Whether it has whole numbers of one or two bytes, which are worth keeping so, and no masked entries."""
+    return array.dtype.kind in "biu" and array.itemsize <= 2 and array.dtype.isnative and not np.ma.isMaskedArray(array)
+
+
 def bytes_of(array: Any) -> Any:
     """The contents of an array of numbers or keys, for a hash."""
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):

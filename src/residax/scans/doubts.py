@@ -1,14 +1,14 @@
 """Where a scan's test is known to mislead, and what to use instead."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from residax.core.status import Status
-from residax.frames.wording import counted, number
+from residax.frames.wording import counted, listing, number
 from residax.numerics.guards import only
 from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.running.programs import once
@@ -45,15 +45,30 @@ def _count_on_device(responses: Array, rows: Array) -> Array:
     return jnp.sum((low + high == known) & (jnp.minimum(low, high) < _RARE * known))
 
 
-def of_rare_events(count: int, one_response: bool, *, robust: bool = False) -> str:
+def of_rare_events(count: int, tested: Literal["candidates", "responses", "pairs"], *, robust: bool = False) -> str:
     if not count:
         return ""
-    which = "The response takes" if one_response else f"{counted(count, 'response')} take{'s' * (count == 1)}"
-    test = "" if robust else ' and test="likelihood"'
+    which = "The response takes" if tested == "candidates" else f"{counted(count, 'response')} take{'s' * (count == 1)}"
+    better = {
+        "candidates": ' and test="score", or the slower test="likelihood"',
+        "responses": ' and test="likelihood". To test many predictors, pass them as `candidates`, with test="score"',
+        "pairs": ', which gives test="score"',
+    }
     return (
         f"{which} only two values, one of them in under {_RARE:.0%} of the rows. Least squares then gives far too "
-        "small p-values to a predictor that is rare or skewed too. Code the values as 0 and 1, and use `scan` with "
-        f'family="binomial"{test}.'
+        "small p-values to a predictor that is rare or skewed too. Code the values as 0 and 1, and use "
+        f'family="binomial"{"" if robust else better[tested]}.'
+    )
+
+
+def of_unfitted(nulls: Columns) -> str:
+    """A table of pairs has no row in which to give such a response its status."""
+    if not (count := int(np.count_nonzero(~nulls["fitted"]))):
+        return ""
+    flags = Status(int(np.bitwise_or.reduce(nulls["status"][~nulls["fitted"]])))
+    return (
+        f"{counted(count, 'response')} had no model to test the candidates against "
+        f"({listing([str(flag.name) for flag in Status if flag & flags])}). Check that the values suit the family."
     )
 
 
@@ -77,7 +92,7 @@ def of_groups(test: str) -> str:
 
 
 def doubts(family: str, test: str, found: Columns, one_response: bool, *, robust: bool) -> Iterator[str]:
-    """Of a GLM's Wald or likelihood test. `robust` errors do not rest on the family's variance."""
+    """Of a GLM's Wald, likelihood or score test. `robust` errors do not rest on the family's variance."""
     fitted = (found["df"] > 0) & (found["status"] & int(Status.NOT_CONVERGED) == 0)
     if fitted.any() and not robust:
         df, ratio = np.median(found["df"][fitted]), np.median(found["pearson"][fitted] / found["df"][fitted])
@@ -87,9 +102,9 @@ def doubts(family: str, test: str, found: Columns, one_response: bool, *, robust
         if family == "poisson" and ratio > _OVERDISPERSED * (1 + _CHANCE * error):
             better = 'family="quasipoisson"' if one_response else 'test="moderated"'
             yield f"The counts vary {number(ratio)} times as much as Poisson ones, so {harm}. Use {better}."
-    lost = np.isnan(found["pvalue"]) & (found["status"] & int(Status.SEPARATION) > 0)
-    if test == "wald" and lost.any():
+    if test == "wald" and (lost := np.isnan(found["pvalue"]) & (found["status"] & int(Status.SEPARATION) > 0)).any():
+        better = 'test="score", or ' * one_response
         yield (
             f"Because of separation, there is no Wald test for {counted(int(lost.sum()), 'column')}, which may hold "
-            'the strongest effects. Use test="likelihood", and for finite estimates penalty="firth".'
+            f'the strongest effects. Use {better}test="likelihood", and for finite estimates penalty="firth".'
         )

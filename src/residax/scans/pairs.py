@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from residax.engines.mapping import Devices
+from residax.engines.mapping import Devices, read_schedule
 from residax.formulas.building import callers_names
 from residax.frames.columns import plain_table
 from residax.runtime.hardware import require_memory
 from residax.runtime.reading.arguments import Share
 from residax.runtime.running.workers import progress_bar
 from residax.scans.designs import Design
-from residax.scans.doubts import count_rare_events, of_rare_events
 from residax.scans.results import COLUMNS, Columns, joined, qvalues
 from residax.scans.samples import Samples, require_same_samples
-from residax.scans.searching import Search
-from residax.scans.stacks import Stack, is_table
+from residax.scans.score_pairs import ScoreSearch
+from residax.scans.searching import Search, scale_of
+from residax.scans.stacks import Stack, is_table, on_host
 
 _MOST_RESPONSES, _MOST_ENTRIES, _MOST_PAIRS = 4096, 2**23, 2**26  # at a time
 _ROW_BYTES = 400  # of a result, with the copies that make a table of it
@@ -31,10 +31,14 @@ def scan_pairs(
     responses: Any,
     candidates: Any,
     max_pvalue: float = 1e-5,
+    test: str | None = None,
     weights: Any = None,
     time: Any = None,
     unit: Any = None,
     labels: Any = None,
+    family: str | None = None,
+    link: str | None = None,
+    penalty: str | None = None,
     devices: Devices = None,
     progress: bool | None = None,
 ) -> Any:
@@ -45,8 +49,9 @@ def scan_pairs(
     response would give. The q-values count every pair of columns that can be tested. They do not see the larger
     p-values, which can only make them too large.
 
-    The models are least squares, and the tables, `labels`, `time` and `unit` are as in `scan`. Gaps may be in either
-    table. `weights` has one for each sample. A pair that fits exactly has no p-value, and so no row.
+    The `test` is "wald" for least squares, and "score" with a `family`, where every row of the result is followed up.
+    `weights` has one for each sample, and the other arguments are as in `scan`. Gaps may be in either table. A pair
+    that fits exactly has no p-value, and so no row.
 
     >>> data = rx.datasets.load("savings")
     >>> wealth, ages = ({name: data[name] for name in names} for names in (["dpi", "ddpi"], ["pop15", "pop75"]))
@@ -56,6 +61,10 @@ def scan_pairs(
     """
     samples = Samples.read(data, labels, "scan_pairs")
     level = float(Share(one_allowed=True).read(max_pvalue, "max_pvalue", {}, ()))
+    if test not in (None, wanted := "wald" if family is None else "score"):
+        raise ValueError(
+            f'{"Without" if family is None else "With"} a `family`, `scan_pairs` has only test="{wanted}".'
+        )
     ys, zs = Stack(responses, "responses", labels), Stack(candidates, "candidates", labels)
     _require_room(level * (len(ys.columns) * len(zs.columns)))
     # The responses move to the order of the candidates' rows.
@@ -66,14 +75,16 @@ def scan_pairs(
     if is_table(weights):
         raise ValueError("`scan_pairs` takes one weight for each sample, and no table of them.")
     both = np.where(places[rows] >= 0, rows, -1)
-    design = Design.read(formula, samples, zs, both, callers_names(), weights=weights, time=time, unit=unit)
+    model = {"weights": weights, "time": time, "unit": unit, "family": family, "link": link, "penalty": penalty}
+    design = Design.read(formula, samples, zs, both, callers_names(), **model)
     if design.problem.names.absorbed:
         raise ValueError("`scan_pairs` cannot absorb effects. Make them a factor of the formula: + C(batch).")
 
-    search = Search.of(design, level, devices)
-    found, tests, rare = _passing(search, design, ys, places[rows], zs, progress)
-    if rare:
-        warnings.warn(of_rare_events(rare, False), stacklevel=2)
+    schedule = read_schedule(None, devices, False)
+    search = (Search if family is None else ScoreSearch).of(design, level, schedule)
+    found, tests = _passing(search, ys, places[rows], zs, progress)
+    for doubt in filter(None, search.doubts()):
+        warnings.warn(doubt, stacklevel=2)
     for stack in (ys, zs):
         stack.warn_of_text()
 
@@ -86,29 +97,24 @@ def scan_pairs(
 
 
 def _passing(
-    search: Search, design: Design, ys: Stack, order: np.ndarray, zs: Stack, progress: bool | None
-) -> tuple[Columns, int, int]:
-    """The pairs that pass, the number that can be tested, and the number of responses that are rare events.
-
-    `order` puts the responses' rows beside the others.
-    """
+    search: Search | ScoreSearch, ys: Stack, order: np.ndarray, zs: Stack, progress: bool | None
+) -> tuple[Columns, int]:
+    """The pairs that pass, and the number that can be tested. `order` puts the responses' rows beside the others."""
     most = max(_MOST_ENTRIES // len(order), 1)
-    width = min(len(ys.columns), _MOST_RESPONSES, most)
-    parts, tests, rare = list[Columns](), 0, 0
+    width = min(len(ys.columns), _MOST_RESPONSES, max(most // search.vectors, 1))
+    parts, tests = list[Columns](), 0
     with progress_bar(len(ys.columns) * len(zs.columns), progress) as advance:
         for first, Y in ys.blocks(width):
-            Y = np.asarray(Y, float)[:, order]
-            rare += count_rare_events(Y, search.rows)
-            responses = search.responses(design.response(Y))
-            for start, Z in zs.blocks(search.scale * max(min(most, _MOST_PAIRS // width), 1)):
-                pairs = search.possible(responses, Z)
-                tests += pairs.tests
-                for found in search.exact(responses.values, Z, pairs):
+            responses: Any = search.responses(on_host(Y, slice(None)).astype(float, copy=False)[:, order])
+            for start, Z in zs.blocks(scale_of(search.schedule) * max(min(most, _MOST_PAIRS // width), 1)):
+                passed, count = search.passing(responses, Z)
+                tests += count
+                for found in passed:
                     places = {"response": found["response"] + first, "candidate": found["candidate"] + start}
                     parts.append(found | places)
                 _require_room(sum(len(part["pvalue"]) for part in parts))
                 advance(len(Y) * len(Z))
-    return joined(parts or [_NO_PAIRS]), tests, rare
+    return joined(parts or [_NO_PAIRS]), tests
 
 
 def _require_room(rows: float) -> None:

@@ -1,38 +1,29 @@
 """`scan`: one formula, under each column of a wide table."""
 
-import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from residax.associations.classical import association
-from residax.associations.moderation import Prior
-from residax.associations.robust import robust_association
-from residax.core.generalized import AnyFit
-from residax.core.model import Fit
-from residax.core.status import Status
-from residax.engines.mapping import Devices
-from residax.engines.routes import Statistic
-from residax.engines.screening import screen, screen_candidates
+from residax.engines.mapping import Devices, read_schedule
 from residax.formulas.building import callers_names
 from residax.frames.columns import library_table
 from residax.inference.covariances import kind_of
-from residax.inference.sandwich import Covariance
-from residax.runtime.reading.arguments import choose
-from residax.runtime.running.programs import Bound, once
+from residax.runtime.reading.arguments import Share, choose
 from residax.runtime.running.workers import progress_bar
-from residax.scans import moderating
+from residax.scans import passes
 from residax.scans.designs import Design
 from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events, of_rounding
-from residax.scans.results import COLUMNS, Columns, joined, qvalues
+from residax.scans.following import for_hits_only
+from residax.scans.permutations import SLAB_ENTRIES, Permutations, read_permutations
+from residax.scans.results import COLUMNS, qvalues
 from residax.scans.samples import Samples
+from residax.scans.scoring import FOLLOW_UP
 from residax.scans.stacks import Stack, in_order, is_table
 
-_COUNTS = "poisson", "quasipoisson", "negative_binomial"
+_TESTS = "wald", "likelihood", "moderated", "score"
 
 
 def scan(
@@ -43,6 +34,9 @@ def scan(
     candidates: Any = None,
     term: str | None = None,
     test: str = "wald",
+    follow_up: float | None = None,
+    n_permutations: int | None = None,
+    key: Any = None,
     weights: Any = None,
     groups: Any = None,
     covariance: str | None = None,
@@ -77,6 +71,7 @@ def scan(
             worst are refitted. Under clustered errors they are whole groups, and up to 32 groups are all refitted.
         nobs, status: the number of rows in use, and the `Status` flags.
         log_pvalue: the natural logarithm of `pvalue`, which ranks the hits that are too strong for that.
+        fwer_pvalue: with `n_permutations`, the share of them in which any column has a statistic as large.
 
     Args:
         responses, candidates: a table with a row for each sample: a frame, a dict of columns, an array, a SciPy sparse
@@ -87,6 +82,12 @@ def scan(
         test: "wald"; "likelihood", the drop in deviance, which still exists under separation; or "moderated", in which
             the responses share what they say of their variances. That is limma's test for least squares. For counts
             of any family it is a quasi-likelihood test, with one theta for all, and always in float64.
+            Or "score", Rao's test for the candidates of a GLM, which fits only the model without them. Its statistic is
+            signed. A binomial response gets a saddlepoint tail beyond 1.96, and with the logit link Firth's `coef`.
+        follow_up: the p-value at or under which a column gets its deletion check, and under the score test also `coef`,
+            `stderr` and `robust_pvalue`. The others have NaN there. By default all do, but 0.001 for the score test.
+        n_permutations, key: how often to permute the residuals of the model without the term, as Freedman and Lane do,
+            and a `jax.random.key`. It is for least squares with independent errors, and for columns with no gaps.
         weights: as in `diagnose`, or a table like `responses` with a weight for each entry.
         covariance: the standard errors of a Wald test: "classical", or a kind of `robust_covariance`. They decide
             `stderr`, `statistic`, the p-values and q-values, and the deletions. "HAC" follows `time`, or else the rows.
@@ -101,7 +102,7 @@ def scan(
     >>> print(table["pvalue"].round(3), table["deleted_pvalue"].round(3), table["deleted_case"])
     [0.142 0.026] [0.251 0.07 ] ['Sweden' 'Japan']
     """
-    samples, test = Samples.read(data, labels, "scan"), choose(test, "test", ("wald", "likelihood", "moderated"))
+    samples, test = Samples.read(data, labels, "scan"), choose(test, "test", _TESTS)
     if (responses is None) == (candidates is None) or (candidates is not None and term is not None):
         raise TypeError("Pass either `responses` and the `term` to test, or `candidates`, which are tested themselves.")
     shared_y = responses is None
@@ -114,40 +115,56 @@ def scan(
         raise ValueError(f'test="{test}" takes the errors to be independent. Use test="wald" with a `covariance`.')
     if penalty is not None and test == "moderated":
         raise ValueError('test="moderated" takes no `penalty`. Use test="likelihood" with it.')
+    if test == "score" and not (family and shared_y):
+        raise ValueError(
+            'test="score" is for the `candidates` of a GLM. Pass those and a `family`, or use test="wald".'
+        )
+    level = FOLLOW_UP if test == "score" else 1.0
+    level = level if follow_up is None else float(Share(one_allowed=True).read(follow_up, "follow_up", {}, ()))
+    model = {"family": family, "groups": groups, "covariance": covariance, "time": time, "unit": unit}
+    asked = {name: value is not None for name, value in model.items()} | {'test="moderated"': test == "moderated"}
+    asked |= {"covariance": covariance not in (None, "classical"), "a table of `weights`": is_table(weights)}
+    draws = read_permutations(n_permutations, key, asked)
     rows = samples.rows_of(stack)
     table, weights = samples.weights_for(weights, stack, rows)
     down_the_rows = kind_of(covariance).takes == "lags" and time is None and unit is None
     order = np.argsort(rows) if down_the_rows else slice(None)
-    model = {"family": family, "link": link, "penalty": penalty, "groups": groups, "covariance": covariance}
-    model |= {"time": time, "unit": unit}
+    model |= {"link": link, "penalty": penalty}
     design = Design.read(
         formula, samples, stack, rows[order], callers_names(), response=shared_y, weights=weights, **model
     )
+    permutations = draws and Permutations.of(design, term, shared_y, *draws)
     normal, rare = family in (None, "gaussian"), list[int]()
-    schedule = {"chunk_size": chunk_size, "devices": devices, "progress": False}
+    schedule: dict[str, Any] = {"chunk_size": chunk_size, "devices": devices, "progress": False}
     options = schedule | {"dtype": dtype or "float64"}
 
-    with progress_bar(len(stack.columns) * (1 + (test == "moderated")), progress) as advance:
+    with progress_bar(len(stack.columns) * (1 + (test == "moderated" or bool(permutations))), progress) as advance:
 
-        def slabs() -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        def slabs(entries: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
             rare.clear()
-            for slab, own in stack.slabs_with(table):
+            for slab, own in stack.slabs_with(table, entries):
                 slab = in_order(slab, order)
                 rare.extend([count_rare_events(slab, design.in_use)] if normal and not shared_y else [])
                 yield slab, None if own is None else in_order(own, order)
                 advance(len(slab))
 
-        if shared_y:
-            found = _of_candidates(design, test, slabs, options)
+        if test == "score":
+            found = passes.of_scores(design, level, slabs, options)
+        elif shared_y:
+            found = passes.of_candidates(design, test, level, slabs, options)
         elif test == "moderated" and family:
-            found = _of_counts(design, term, slabs, schedule)
+            found = for_hits_only(passes.of_counts(design, term, slabs, schedule), level)
         else:
-            found = _of_responses(design, term, test, slabs, options)
+            found = passes.of_responses(design, term, test, level, slabs, options)
+        if permutations:
+            permutations.require_complete(found, stack.columns)
+            blocks = (slab for slab, _ in slabs(SLAB_ENTRIES))
+            found["fwer_pvalue"] = permutations.pvalues(blocks, read_schedule(**schedule))
     stack.warn_of_text()
     if normal and shared_y:
         rare.append(count_rare_events(design.problem.y[None, design.rows], design.in_use))
     names, robust = design.problem.names, bool(design.problem.covariance)
-    said = [of_rare_events(sum(rare), shared_y, robust=robust)]
+    said = [of_rare_events(sum(rare), "candidates" if shared_y else "responses", robust=robust)]
     said += [of_groups(test)] if groups is not None and not covariance else []
     said += [of_rounding(found)] if names.absorbed or any(term.levels for term in names.described) else []
     if family and test != "moderated":
@@ -155,67 +172,5 @@ def scan(
     for doubt in filter(None, said):
         warnings.warn(doubt, stacklevel=2)
     found |= {"qvalue": qvalues(found["pvalue"]), "deleted_case": design.labels(found["deleted_case"])}
-    return library_table(samples.frame.library, "name", stack.columns, {name: found[name] for name in COLUMNS})
-
-
-def _tester(design: Design, width: int, k: int, test: str, prior: Prior | None = None) -> Statistic:
-    """Of the last `k` of `width` columns, in the form whose trace is kept from one slab to the next."""
-    groups, problem = design.groups(width), design.problem
-    if problem.covariance:
-        return functools.partial(
-            once, Bound(_under_errors, (k,)), (problem.errors(groups, lambda values: values[design.rows]), groups)
-        )
-    return functools.partial(once, Bound(_association, (k, test == "likelihood")), (prior, groups))
-
-
-def _under_errors(shared: tuple[Covariance, Any], fit: AnyFit, k: int) -> dict[str, Any]:
-    return robust_association(fit, k, *shared)
-
-
-def _association(shared: tuple[Any, Any], fit: AnyFit, k: int, likelihood: bool) -> dict[str, Any]:
-    return association(fit, k, likelihood=likelihood, prior=shared[0], groups=shared[1])
-
-
-def _of_candidates(design: Design, test: str, slabs: moderating.Slabs, options: dict[str, Any]) -> Columns:
-    X, y, names = design.X, design.response(design.problem.y[design.rows]), design.problem.names
-    options = options | design.options | {"statistic": _tester(design, X.shape[1] + 1, 1, test)}
-    found = joined(screen_candidates(X, y, slab, **options) for slab, _ in slabs())
-    if names.absorbed and not names.term_names:  # the constant that stood in for the columns is no news
-        found["status"] &= np.where(np.isnan(found["coef"]), ~0, ~int(Status.ALIASED)).astype(np.int32)
-    return found
-
-
-def _of_responses(
-    design: Design, term: str | None, test: str, slabs: moderating.Slabs, options: dict[str, Any]
-) -> Columns:
-    X, k = design.testing(term)
-
-    def each(statistic: Statistic) -> Columns:
-        shared = design.options | options
-        return joined(
-            screen(X, design.response(y), statistic=statistic, **shared | _weights(own)) for y, own in slabs()
-        )
-
-    prior = moderating.prior_of(each(_spread)) if test == "moderated" else None
-    prior = prior and jax.tree.map(lambda part: np.asarray(part, options["dtype"]), prior)
-    return each(_tester(design, X.shape[1], k, test, prior))
-
-
-def _weights(own: np.ndarray | None) -> dict[str, Any]:
-    return {} if own is None else {"weights": own}
-
-
-def _spread(fit: Fit) -> dict[str, Any]:
-    return {"sigma": fit.sigma, "df": fit.df_resid}
-
-
-def _of_counts(design: Design, term: str | None, slabs: moderating.Slabs, schedule: dict[str, Any]) -> Columns:
-    if design.problem.family not in _COUNTS or design.problem.link != "log":
-        raise ValueError(
-            'With a `family`, test="moderated" is for counts with the log link. Use test="likelihood", or for least '
-            "squares leave out the family."
-        )
-    (X, k), options = design.testing(term), design.options
-    offset = np.zeros(len(X)) if design.offset is None else design.offset
-    shared = {"X": X, "offset": offset, "weights": options["weights"], "mask": options["mask"]}
-    return moderating.count_tests(shared | {"groups": design.groups(X.shape[1])}, k, slabs, schedule)
+    shown = (*COLUMNS, "fwer_pvalue") if permutations else COLUMNS
+    return library_table(samples.frame.library, "name", stack.columns, {name: found[name] for name in shown})

@@ -14,17 +14,18 @@ from residax.associations.correlating import Gaps, Side, least_correlations, may
 from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
 from residax.diagnostics.evidence import basis
-from residax.engines.mapping import Devices, map_models, read_schedule
+from residax.engines.mapping import map_models
 from residax.engines.screening import screen
 from residax.models.least_squares import fit
 from residax.numerics import library
 from residax.runtime import placing
 from residax.runtime.arrays import finished
-from residax.runtime.precision import FLOAT64
-from residax.runtime.running.feeding import picked
+from residax.runtime.running.chunks import Schedule
 from residax.runtime.running.programs import Bound, for_numpy, once
 from residax.scans.designs import Design
+from residax.scans.doubts import count_rare_events, of_rare_events
 from residax.scans.results import Columns
+from residax.scans.stacks import on_host
 
 _CHUNK = 256  # models on a CPU, which makes a large product and keeps its result in cache
 _CARD_SCALE = 16  # by which a card's blocks and chunks are larger
@@ -58,7 +59,13 @@ class _Verdicts(NamedTuple):
     broken: Any
 
 
+def scale_of(schedule: Schedule) -> int:
+    """Of the blocks and chunks, beside a CPU's."""
+    return 1 if library.is_cpu((schedule.devices or placing.default_devices())[0].platform) else _CARD_SCALE
+
+
 class Search(NamedTuple):
+    design: Design
     X: np.ndarray
     weights: np.ndarray
     mask: np.ndarray  # the rows that both tables have
@@ -66,23 +73,28 @@ class Search(NamedTuple):
     basis: np.ndarray
     least: np.ndarray  # the correlation that passes, for each number of df
     level: float
-    devices: tuple[jax.Device, ...] | None
+    schedule: Schedule
+    rare: list[int]  # the responses of each block that are rare events
+    vectors: int = 1  # that it keeps of each response
 
     @staticmethod
-    def of(design: Design, level: float, devices: Devices) -> "Search":
+    def of(design: Design, level: float, schedule: Schedule) -> "Search":
         X, weights, mask = design.X, design.options["weights"], design.options["mask"]
         shared = fit(X, np.zeros(len(X)), weights=weights, mask=mask)
         least = for_numpy(least_correlations, np.float64(level), np.arange(len(X)))
-        return Search(
-            X, weights, mask, shared.mask, basis(shared), least, level, read_schedule(None, devices, None).devices
-        )
+        return Search(design, X, weights, mask, shared.mask, basis(shared), least, level, schedule, [])
 
-    @property
-    def scale(self) -> int:
-        """Of the blocks and chunks, beside a CPU's."""
-        return 1 if library.is_cpu((self.devices or placing.default_devices())[0].platform) else _CARD_SCALE
+    def doubts(self) -> Iterator[str]:
+        yield of_rare_events(sum(self.rare), "pairs")
+
+    def passing(self, ys: Responses, Z: Any) -> tuple[list[Columns], int]:
+        """The pairs that pass, and the number that can be tested."""
+        pairs = self.possible(ys, Z)
+        return list(self.exact(ys.values, Z, pairs)), pairs.tests
 
     def responses(self, Y: np.ndarray) -> Responses:
+        self.rare.append(count_rare_events(Y, self.rows))
+        Y = self.design.response(Y)
         infinite = np.isinf(Y) & self.rows
         sides = self._screen(np.where(infinite, np.nan, Y), lambda fit: once(Side.of, fit, self.rows, self.basis))
         share = np.count_nonzero(sides.gaps) / max(len(Y) * self.rows.sum(), 1)
@@ -115,10 +127,10 @@ class Search(NamedTuple):
 
     def exact(self, Y: np.ndarray, Z: Any, pairs: Pairs) -> Iterator[Columns]:
         """Those of these pairs that pass, each from its own fit."""
-        most, shared = max(self.scale * _MOST_ENTRIES // len(self.X), 1), (self.X, self.weights, self.mask)
-        size = self.scale * int(np.clip(2**17 // self.X.size, 1, _CHUNK))
+        most, shared = max(scale_of(self.schedule) * _MOST_ENTRIES // len(self.X), 1), (self.X, self.weights, self.mask)
+        size = scale_of(self.schedule) * int(np.clip(2**17 // self.X.size, 1, _CHUNK))
         fewest = size * jax.device_count() + 1  # so that one program serves
-        options: dict[str, Any] = {"chunk_size": size, "devices": self.devices, "progress": False}
+        options: dict[str, Any] = {"chunk_size": size, "devices": self.schedule.devices, "progress": False}
         for start in range(0, len(pairs.responses), most):
             i, j = pairs.responses[start : start + most], pairs.candidates[start : start + most]
             enough = np.resize(np.arange(len(i)), max(len(i), fewest))
@@ -131,12 +143,18 @@ class Search(NamedTuple):
     def _screen(self, stack: Any, statistic: Callable[[Fit], Any], chunk_size: int | None = None) -> Any:
         options: dict[str, Any] = {"weights": self.weights, "mask": self.rows, "chunk_size": chunk_size}
         return screen(
-            self.X, stack, statistic=statistic, dtype="float64", **options, devices=self.devices, progress=False
+            self.X,
+            stack,
+            statistic=statistic,
+            dtype="float64",
+            **options,
+            devices=self.schedule.devices,
+            progress=False,
         )
 
     def _verdicts(self, ys: Responses, Z: Any, gaps: Gaps) -> _Verdicts:
         statistic = functools.partial(once, Bound(_judge, (gaps,)), (ys.sides, self.rows, self.basis, self.least))
-        found = self._screen(Z, statistic, _CHUNK if self.scale == 1 else None)
+        found = self._screen(Z, statistic, _CHUNK if scale_of(self.schedule) == 1 else None)
         return _Verdicts(*(np.require(finished(part), requirements="W") for part in found))
 
     def _meet(self, broken: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -146,11 +164,7 @@ class Search(NamedTuple):
 
 
 def _on_host(block: Any, models: slice | np.ndarray) -> np.ndarray:
-    """A program for each number of `models` would cost more than the padding."""
-    if not isinstance(block, jax.Array):
-        return np.asarray(block[models], float)
-    numbers = np.arange(len(block))[models]
-    return finished(picked(block, np.resize(numbers, 1 << len(numbers).bit_length()), FLOAT64))[: len(numbers)]
+    return np.asarray(on_host(block, models), float)
 
 
 def _judge(shared: tuple[Side, Array, Array, Array], fit: Fit, gaps: Gaps) -> _Verdicts:

@@ -14,11 +14,13 @@ from residax.frames.columns import Frame, NotUsable, as_numbers, check_aligned, 
 from residax.frames.ids import is_called_id, is_declared, with_ids
 from residax.frames.matching import Labels, Side
 from residax.frames.wording import agree, listing
-from residax.runtime.arrays import cast, in_host_memory, numeric
+from residax.runtime.arrays import cast, finished, in_host_memory, is_narrow, numeric
 from residax.runtime.foreign import is_foreign
 from residax.runtime.hardware import require_memory
 from residax.runtime.meshes import is_spread
+from residax.runtime.running.feeding import picked
 from residax.runtime.running.programs import Bound, once
+from residax.scans import sparse
 
 _SLAB_ENTRIES, _DEVICE_SLAB_ENTRIES = 4_000_000, 2**26
 _MOST_SLABS = 16  # of a frame, which is in memory already, and slow to cut
@@ -52,6 +54,18 @@ def in_order(block: Any, rows: slice | np.ndarray) -> Any:
 
 def _rows(block: Array, rows: Array) -> Array:
     return block[:, rows]
+
+
+def on_host(block: Any, models: slice | np.ndarray) -> np.ndarray:
+    """Some models of a block. On a device, a program for each number of them would cost more than the padding."""
+    if not isinstance(block, jax.Array):
+        return np.asarray(block[models])
+    numbers = np.arange(len(block))[models]
+    return finished(picked(block, np.resize(numbers, 1 << len(numbers).bit_length())))[: len(numbers)]
+
+
+def _transposed(part: np.ndarray) -> np.ndarray:
+    return np.asarray(part.T if is_narrow(part) else cast(part.T, np.float64))
 
 
 def is_table(weights: Any) -> bool:
@@ -163,17 +177,19 @@ class Stack:
                 with jax.enable_x64(True):  # another library's table may be wider than JAX's mode
                     return once(Bound(_models, (stop - start,)), self._array, np.int32(start))
             part = self._array[:, start:stop]
-            part = numeric(part.toarray() if hasattr(part, "toarray") else part, self.name)
+            if hasattr(part, "toarray"):
+                return sparse.filled_in(part, self.name)
+            part = numeric(part, self.name)
             return np.asarray(cast(part, np.float64) if np.ma.isMaskedArray(part) else part).T
         part = self._frame.by_position(start, stop)
         if is_pandas(part):
             if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(part.dtypes.to_numpy())):
-                return np.asarray(cast(part.to_numpy().T, np.float64))
+                return _transposed(part.to_numpy())
             part = [column for _, column in part.items()]
         elif not isinstance(part, list):
             kinds = set(part.schema.values())  # polars cannot hand its 128-bit integers to NumPy
             if all(kind.is_float() or (kind.is_integer() and "128" not in str(kind)) for kind in kinds):
-                return np.asarray(cast(part.to_numpy().T, np.float64))
+                return _transposed(part.to_numpy())
             part = list(part.iter_columns())
         return np.stack([self._numbers(*pair) for pair in zip(part, self._frame.names[start:stop], strict=True)])
 

@@ -1,0 +1,96 @@
+"""The tails of a weighted sum of binomial responses, by the saddlepoint approximation.
+
+References: Barndorff-Nielsen (1986), Biometrika 73, for r*; Dey, Schmidt, Abecasis and Lee (2017), American Journal of
+Human Genetics 101, for its use in a score test.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from residax.numerics.control import in_rounds
+from residax.numerics.guards import only, positive, sqrt, tolerances
+
+_MOST_STEPS = 100
+
+
+class BinomialSum(NamedTuple):
+    """The sum of `multipliers` times the successes less their mean. Each has an entry for each case."""
+
+    multipliers: Array
+    log_odds: Array
+    trials: Array  # 0 for a case that is not in use
+
+    def log_two_sided(self, size: Array) -> Array:
+        """log P(|sum| >= size), for a size that is not near 0."""
+
+        def upper(sign: Array) -> Array:
+            # Every multiplier is made positive, by counting the failures of the other cases.
+            signed = sign * self.multipliers
+            return _Rising(jnp.abs(signed), jnp.where(signed < 0, -1, 1) * self.log_odds, self.trials).log_sf(size)
+
+        return jnp.minimum(jnp.logaddexp(*jax.lax.map(upper, jnp.array([1, -1], size.dtype))), 0)
+
+
+class _Search(NamedTuple):
+    tilt: Array
+    low: Array
+    high: Array
+    steps: Array
+    done: Array
+
+
+def _chances(log_odds: Array) -> tuple[Array, Array]:
+    """Of a success and of a failure, both to full relative accuracy."""
+    up, odds = log_odds > 0, jnp.exp(-jnp.abs(log_odds))
+    more = 1 / (1 + odds)
+    return jnp.where(up, more, odds * more), jnp.where(up, odds * more, more)
+
+
+class _Rising(NamedTuple):
+    """A sum with no negative multiplier. K is its cumulant generating function."""
+
+    g: Array
+    log_odds: Array
+    trials: Array
+
+    def slopes(self, tilt: Array) -> tuple[Array, Array]:
+        """What K' lacks of the largest possible sum, and K''."""
+        success, failure = _chances(self.log_odds + tilt * self.g)
+        lacking = self.trials * self.g * failure
+        return jnp.sum(lacking), jnp.sum(lacking * self.g * success)
+
+    def log_sf(self, size: Array) -> Array:
+        most, variance = self.slopes(jnp.zeros_like(size))
+        rounding = tolerances(size).eps ** 0.6
+        found = self._saddlepoint(size, jnp.maximum(most - size, rounding * size), most, variance)
+        t, softplus = found.tilt, jax.nn.softplus
+        own = softplus(-self.log_odds) - softplus(-self.log_odds - t * self.g)
+        rate = jnp.sum(self.trials * own) - t * jnp.maximum(most - size, 0)  # t size - K(t)
+        w, v = sqrt(2 * rate), t * sqrt(self.slopes(t)[1])
+        # At the largest possible sum r* fails, while Chernoff's bound is exact.
+        tail = jnp.minimum(log_ndtr(-w - jnp.log(v / positive(w)) / positive(w)), -rate)
+        return jnp.where(most < size * (1 - rounding), -jnp.inf, only(found.done, tail))
+
+    def _saddlepoint(self, size: Array, lacking: Array, most: Array, variance: Array) -> _Search:
+        """Newton's method on the logit of K' over its limit, which is nearly linear at both ends, within a bracket."""
+        close, largest = tolerances(size).eps ** 0.3, positive(jnp.max(jnp.where(self.trials > 0, self.g, 0)))
+        least = jnp.log1p(largest * size / positive(variance)) / largest  # Bennett's bound
+
+        def step(old: _Search) -> _Search:
+            left, curvature = self.slopes(old.tilt)
+            reached = most - left
+            gap = jnp.log((most - lacking) / reached * (left / lacking))
+            move = gap * reached * left / (curvature * most)
+            low, high = jnp.where(left > lacking, old.tilt, old.low), jnp.where(left > lacking, old.high, old.tilt)
+            done = (jnp.abs(move) < close * old.tilt) | (high - low < close**2 * low)
+            safe = jnp.abs(move) < jnp.minimum((high - low) / 2, 16 * old.tilt)
+            other = jnp.where(high < jnp.inf, jnp.sqrt(low * high), 16 * low)
+            tilt = jnp.where(safe | (jnp.abs(move) < close * old.tilt), old.tilt + move, other)
+            return _Search(tilt, low, high, old.steps + 1, done)
+
+        start = _Search(least, least / 2, jnp.full_like(size, jnp.inf), jnp.int32(0), ~(most > size / 2))
+        return in_rounds(lambda state: ~state.done & (state.steps < _MOST_STEPS), step, start)
