@@ -47,6 +47,7 @@ gpu_device_info {{
 (CARD,) = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1").devices
 N, P, MODELS = 500, 10, 10**7
 MAY_WAIT = "map_models", "screen_subsets", "screen, logistic", "scan, score test with gaps", "scan, saddlepoint tails"
+MAY_WAIT += ("scan, deletions of a hit",)
 faults: list[str] = []
 
 
@@ -128,6 +129,11 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
         "scan, score test of int8": (partial(score, candidates=G), 1),
         "scan, score test with gaps": (partial(score, candidates=np.where(G, G, np.nan)), 1),
         "scan, saddlepoint tails": (partial(score, candidates=G), 1, 1),
+        "scan, deletions of a hit": (partial(score, candidates=G, follow_up=1), 3),
+        "scan_pairs, score test of 64 responses": (
+            partial(rx.scan_pairs, "~ . - y", data, responses=G[:, :64] > 1, candidates=G, family="binomial"),
+            1,
+        ),
         "scan, a permutation of 4,096 responses": (partial(permuted, "~ . - y", responses=G, term="x1"), 2),
         "scan, a permutation of 4,096 candidates": (partial(permuted, "y ~ .", candidates=G), 2),
     }

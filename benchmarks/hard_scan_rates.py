@@ -55,16 +55,16 @@ def sizes() -> Iterator[list[str]]:
                 lean = rx.glm(rx.add_intercept(x), data["y"], "binomial").residuals
                 G, weights = candidates(rng, lean, frequency)
                 for test, count in DRAWS.items():
-                    options = {"family": "binomial", "test": test, "follow_up": 1e-300}
+                    options = {"family": "binomial", "test": test, "follow_up": 0}
                     pvalues = rx.scan("y ~ x", data, candidates=G[:, :count], **options)["pvalue"]
                     terms = weights[:count, None] * (pvalues[:, None] <= LEVELS) / LEVELS
                     found[test].append([terms.mean(axis=0), terms.var(axis=0) / count])
-            means, variances = {}, {}
+            means, errors = {}, []
             for test, parts in found.items():
-                means[test], variances[test] = np.swapaxes(parts, 0, 1)
-            cells = [" / ".join(f"{ratio:.2f}" for ratio in means[test].mean(axis=0)) for test in DRAWS]
-            errors = (f"{np.sqrt(variances[test].sum(axis=0)).max() / OUTCOMES:.2f}" for test in DRAWS)
-            yield [f"{share:.0%} cases, {kind}", *cells, " / ".join(errors), f"{means['score'].max():.2f}"]
+                means[test], variances = np.swapaxes(parts, 0, 1)
+                errors.append(np.sqrt(variances.sum(axis=0)).max() / OUTCOMES)
+            figures = means["score"].max(axis=0), *(own.mean(axis=0) for own in means.values()), errors
+            yield [f"{share:.0%} cases, {kind}", *(" / ".join(f"{value:.2f}" for value in cell) for cell in figures)]
 
 
 def familywise() -> Iterator[list[str]]:
@@ -90,5 +90,5 @@ def familywise() -> Iterator[list[str]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # that the Wald test is missing under separation
-    table(["Size over level", *(f'`"{test}"`' for test in DRAWS), "Largest errors", "Score, worst frequency"], sizes())
+    table(["Size over level", "Score, worst frequency", *(f'`"{test}"`' for test in DRAWS), "Largest errors"], sizes())
     table(["% of studies with a false hit (Bonferroni)", "Responses", "Candidates"], familywise())

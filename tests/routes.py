@@ -464,7 +464,7 @@ def score_test(way):
             continue
         places = np.arange(MANY if way == "many" else len(Z)) % len(Z)
         table = rx.scan(
-            "y ~ a + b", data, candidates=Z[places].T, test="score", follow_up=1e-300 if way == "many" else 1, **options
+            "y ~ a + b", data, candidates=Z[places].T, test="score", follow_up=0 if way == "many" else 1, **options
         )
         yield scored(table, [models[i] for i in places])
         if way == "complete":

@@ -1,6 +1,7 @@
 """The score test and its saddlepoint tail against their definitions, and which columns are followed up."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib.figure import Figure
 from scipy import sparse, special, stats
 from support import assert_close
 
@@ -79,7 +81,7 @@ def test_each_candidate_gets_the_test_of_its_own_rows(family, link):
     )
     Z = np.where(rng.random(G.shape) < np.resize([0, 0.02, 0.5], 12), np.nan, G)
     model = {"link": link, "weights": data["w"]}
-    table = rx.scan("y ~ x + offset(o)", data, candidates=Z, family=family, test="score", follow_up=1e-300, **model)
+    table = rx.scan("y ~ x + offset(o)", data, candidates=Z, family=family, test="score", follow_up=0, **model)
     wanted = expected(data["y"], Z, family, np.c_[np.ones(N), data["x"]], offset=data["o"], **model)
     assert np.isfinite(wanted).all() and (wanted[1] < -4).any()
     assert_close(table[["statistic", "log_pvalue"]].T, wanted, 1e-7)
@@ -172,6 +174,7 @@ def test_follow_up_only_blanks_the_deletions_of_the_other_tests(options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:For . hit")
 @pytest.mark.parametrize(("family", "level"), [("binomial", 0.01), ("binomial", 0.3), ("quasipoisson", 0.02)])
 def test_pairs_are_those_that_pass_in_each_scan(family, level, monkeypatch):
     rng = np.random.default_rng(3)
@@ -209,3 +212,33 @@ def test_what_the_score_test_does_not_take_is_refused():
 def test_the_warning_about_a_rare_outcome_names_the_score_test():
     with pytest.warns(UserWarning, match='family="binomial" and test="score"'):
         rx.scan("y ~ x", DATA.assign(y=np.arange(N) < 5), candidates=G)
+
+
+def test_the_plot_of_quantiles_has_each_pvalue_a_band_and_the_inflation_factor():
+    pvalues = np.r_[np.nan, stats.chi2.sf(1.5 * stats.chi2.isf(np.arange(1, 100) / 100, 1), 1)]
+    (ax,) = rx.plots.screen({"pvalue": pvalues}, kind="qq", figure=Figure()).axes
+    band, points = ax.collections[0].get_paths()[0].vertices, np.asarray(ax.collections[1].get_offsets())
+    assert_close(points, -np.log10(np.c_[np.arange(1, 100) / 100, pvalues[1:]]))
+    assert_close(band[:, 1].max(), -np.log10(1 - 0.975 ** (1 / 99)))
+    assert ax.get_title("left") == "99 tests. Inflation factor 1.50"
+    with pytest.raises(TypeError, match="for each test"):
+        rx.plots.screen({"pvalue": pvalues, "candidate": pvalues}, kind="qq")
+
+
+def test_the_tail_keeps_its_digits_in_float32_with_many_trials():
+    g, mean, trials = RNG.normal(size=100) / 5e4, RNG.uniform(0.2, 0.8, 100), np.full(100, 1e8)
+    size = 4 * np.sqrt(trials @ (g * g * mean * (1 - mean)))
+    found = log_tail(*(np.asarray(part, "float32") for part in (size, g, mean, trials)))
+    assert found.dtype == "float32"
+    assert_close(found, np.log(2 * stats.norm.sf(4)), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_normal_tail_that_is_unsafe_gets_a_warning_and_a_perfect_fit_a_status():
+    y, options = 1.0 * (np.arange(N) < 4), {"family": "quasipoisson", "test": "score"}
+    with pytest.warns(UserWarning, match="For 1 hit, the candidate and the residuals are both so skewed"):
+        table = rx.scan("y ~ 1", {"y": y}, candidates=np.c_[y, np.isin(np.arange(N), [0, 1, 9]), X[:, 1]], **options)
+    assert np.isnan(table["pvalue"][0]) and table["status"][0] == rx.Status.PERFECT_FIT
+    with warnings.catch_warnings(action="error"):
+        y = np.random.default_rng(0).poisson(np.exp(2 + X[:, 1] / 4))
+        assert rx.scan("y ~ 1", {"y": y}, candidates=X[:, 1:], **options)["pvalue"][0] < 1e-5

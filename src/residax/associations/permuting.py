@@ -16,6 +16,7 @@ from residax.numerics.guards import inverse_sqrt, only, positive, sum_squares, t
 from residax.numerics.ordering import sort
 
 _PLACES = 2**21  # that fit into a float64 beside 32 random bits
+_UNROLLED = 4
 
 
 class Column(NamedTuple):
@@ -73,11 +74,17 @@ def against_candidates(order: Array, basis: Array, residuals: PerCase) -> tuple[
 
 def largest_share(others: Array, term: Array, columns: Array, width: int) -> Scalar:
     """Among the (models, n) residuals, which are taken `width` at a time so that their products stay in cache."""
-    width, vectors = min(width, len(columns)), jnp.concatenate([others, term])
+    width = min(width, len(columns))
 
     def of_some(start: Array) -> Scalar:
-        squares = (vectors @ lax.dynamic_slice_in_dim(columns, start, width).T) ** 2
-        left = 1 - squares[: len(others)].sum(axis=0)
-        return jnp.max(jnp.where(left > tolerances(left).eps ** 0.5, squares[len(others) :].sum(axis=0) / left, 0))
+        some = lax.dynamic_slice_in_dim(columns, start, width)
+
+        def share(vectors: Array) -> Array:
+            """One at a time, since XLA fails to compile a batch of such matrix products for a card."""
+            zeros = jnp.zeros(width, some.dtype)
+            return lax.scan(lambda total, v: (total + (v @ some.T) ** 2, None), zeros, vectors, unroll=_UNROLLED)[0]
+
+        left = 1 - share(others)
+        return jnp.max(jnp.where(left > tolerances(left).eps ** 0.5, share(term) / left, 0))
 
     return lax.map(of_some, jnp.arange(0, len(columns), width)).max()

@@ -140,16 +140,17 @@ def _direction(null: Null, candidate: PerCase) -> PerCase:
 
 def _row(family: Family, null: Null, effect: Scalar, defined: Flag) -> Row:
     """An estimated dispersion is the null model's. The tail then is the one that is exact for least squares."""
-    pearson, df = sum_squares(null.residuals), null.df
+    pearson, df, status = sum_squares(null.residuals), null.df, null.status
     if family.knows_dispersion:
         statistic = only(defined, effect)
         log_pvalue = t_log_two_sided(statistic, jnp.inf)
     else:
         left = pearson - effect**2
-        defined &= (df > 1) & (left > tolerances(left).alias * pearson)
+        perfect = defined & (left <= tolerances(left).alias * pearson)
+        defined, status = defined & (df > 1) & ~perfect, status | as_status({Status.PERFECT_FIT: perfect})
         statistic = only(defined, effect * sqrt(df / positive(pearson)))
         log_pvalue = t_log_two_sided(only(defined, effect * sqrt((df - 1) / positive(left))), df - 1)
-    numbers = {"nobs": count(null.mask), "status": null.status, "df": df, "pearson": pearson}
+    numbers = {"nobs": count(null.mask), "status": status, "df": df, "pearson": pearson}
     return {"statistic": statistic, "log_pvalue": log_pvalue} | numbers
 
 
@@ -158,7 +159,8 @@ def worst_deletion(
 ) -> tuple[Row, Flag]:
     """Of the cases that one step finds worst, each of which gets a null fit and a test of its own.
 
-    `without` fits the null model without some rows, and says whether to trust that.
+    `without` fits the null model without some rows, and says whether to trust that. The result also has the
+    score's skewness, as it would be if the residuals were exchangeable.
     """
     null, sound = without(gaps)
     q, e = _direction(null, candidate), null.residuals
@@ -176,4 +178,6 @@ def worst_deletion(
 
     others, each = lax.map(test, cases)
     others = jnp.where(ranking[cases] < jnp.inf, others, -1)
-    return {"deleted_pvalue": others.max(), "deleted_case": cases[first(others == others.max())]}, sound & each.all()
+    found = {"deleted_pvalue": others.max(), "deleted_case": cases[first(others == others.max())]}
+    skewness = jnp.sum(q**3) * jnp.sum((e * inverse_sqrt(sum_squares(e))) ** 3) * sqrt(1.0 * null.df)
+    return found | {"skewness": skewness.astype(q.dtype)}, sound & each.all()

@@ -13,6 +13,7 @@ from jax.scipy.special import log_ndtr
 
 from residax.numerics.control import in_rounds
 from residax.numerics.guards import only, positive, sqrt, tolerances
+from residax.numerics.special import log_bend
 
 _MOST_STEPS = 100
 
@@ -50,6 +51,13 @@ def _chances(log_odds: Array) -> tuple[Array, Array]:
     return jnp.where(up, more, odds * more), jnp.where(up, odds * more, more)
 
 
+def _divergence(chance: Array, gap: Array, log_ratio: Array) -> Array:
+    """Of a chance that is `gap` below another. Nothing cancels as they meet, which they do if the trials are many."""
+    near = jnp.abs(gap) < chance / 2
+    r = jnp.where(near, gap / positive(chance), 0)
+    return jnp.where(near, chance * r * r * log_bend(r, jnp.log1p(r)), gap - chance * log_ratio)
+
+
 class _Rising(NamedTuple):
     """A sum with no negative multiplier. K is its cumulant generating function."""
 
@@ -57,40 +65,45 @@ class _Rising(NamedTuple):
     log_odds: Array
     trials: Array
 
-    def slopes(self, tilt: Array) -> tuple[Array, Array]:
-        """What K' lacks of the largest possible sum, and K''."""
-        success, failure = _chances(self.log_odds + tilt * self.g)
-        lacking = self.trials * self.g * failure
-        return jnp.sum(lacking), jnp.sum(lacking * self.g * success)
+    def tilted(self, tilt: Array, failure: Array) -> tuple[Array, Array, Array]:
+        """The chances of a success and of a failure, and by how much the first has risen."""
+        up, down = _chances(self.log_odds + tilt * self.g)
+        return up, down, -jnp.expm1(-tilt * self.g) * up * failure
+
+    def slopes(self, up: Array, down: Array, rise: Array) -> tuple[Array, Array, Array]:
+        """K', what that lacks of the largest possible sum, and K''."""
+        sizes = self.trials * self.g
+        return jnp.sum(sizes * rise), jnp.sum(sizes * down), jnp.sum(sizes * self.g * up * down)
 
     def log_sf(self, size: Array) -> Array:
-        most, variance = self.slopes(jnp.zeros_like(size))
-        rounding = tolerances(size).eps ** 0.6
-        found = self._saddlepoint(size, jnp.maximum(most - size, rounding * size), most, variance)
-        t, softplus = found.tilt, jax.nn.softplus
-        own = softplus(-self.log_odds) - softplus(-self.log_odds - t * self.g)
-        rate = jnp.sum(self.trials * own) - t * jnp.maximum(most - size, 0)  # t size - K(t)
-        w, v = sqrt(2 * rate), t * sqrt(self.slopes(t)[1])
+        (success, failure), rounding = _chances(self.log_odds), tolerances(size).eps ** 0.6
+        _, most, variance = self.slopes(success, failure, jnp.zeros_like(success))
+        found = self._saddlepoint(size, jnp.maximum(most - size, rounding * size), most, variance, failure)
+        t = found.tilt
+        up, down, rise = self.tilted(t, failure)
+        (reached, _, curvature), log_sigmoid = self.slopes(up, down, rise), jax.nn.log_sigmoid
+        ratio = log_sigmoid(self.log_odds) - log_sigmoid(self.log_odds + t * self.g)
+        own = _divergence(up, -rise, ratio) + _divergence(down, rise, ratio + t * self.g)
+        rate = jnp.sum(self.trials * own) + t * (size - reached)  # t size - K(t)
+        w, v = sqrt(2 * rate), t * sqrt(curvature)
         # At the largest possible sum r* fails, while Chernoff's bound is exact.
         tail = jnp.minimum(log_ndtr(-w - jnp.log(v / positive(w)) / positive(w)), -rate)
         return jnp.where(most < size * (1 - rounding), -jnp.inf, only(found.done, tail))
 
-    def _saddlepoint(self, size: Array, lacking: Array, most: Array, variance: Array) -> _Search:
+    def _saddlepoint(self, size: Array, lacking: Array, most: Array, variance: Array, failure: Array) -> _Search:
         """Newton's method on the logit of K' over its limit, which is nearly linear at both ends, within a bracket."""
         close, largest = tolerances(size).eps ** 0.3, positive(jnp.max(jnp.where(self.trials > 0, self.g, 0)))
         least = jnp.log1p(largest * size / positive(variance)) / largest  # Bennett's bound
 
         def step(old: _Search) -> _Search:
-            left, curvature = self.slopes(old.tilt)
-            reached = most - left
-            gap = jnp.log((most - lacking) / reached * (left / lacking))
+            reached, left, curvature = self.slopes(*self.tilted(old.tilt, failure))
+            gap = jnp.log(size / reached * (left / lacking))
             move = gap * reached * left / (curvature * most)
-            low, high = jnp.where(left > lacking, old.tilt, old.low), jnp.where(left > lacking, old.high, old.tilt)
-            done = (jnp.abs(move) < close * old.tilt) | (high - low < close**2 * low)
-            safe = jnp.abs(move) < jnp.minimum((high - low) / 2, 16 * old.tilt)
+            low, high = jnp.where(gap > 0, old.tilt, old.low), jnp.where(gap > 0, old.high, old.tilt)
+            settled, safe = jnp.abs(move) < close * old.tilt, jnp.abs(move) < jnp.minimum((high - low) / 2, 16 * low)
             other = jnp.where(high < jnp.inf, jnp.sqrt(low * high), 16 * low)
-            tilt = jnp.where(safe | (jnp.abs(move) < close * old.tilt), old.tilt + move, other)
-            return _Search(tilt, low, high, old.steps + 1, done)
+            tilt = jnp.where(safe | settled, old.tilt + move, other)
+            return _Search(tilt, low, high, old.steps + 1, settled | (high - low < close**2 * low))
 
         start = _Search(least, least / 2, jnp.full_like(size, jnp.inf), jnp.int32(0), ~(most > size / 2))
         return in_rounds(lambda state: ~state.done & (state.steps < _MOST_STEPS), step, start)

@@ -7,6 +7,7 @@ from scipy import special
 
 from residax.frames.columns import Frame, as_numbers
 from residax.frames.naming import Names
+from residax.frames.wording import counted
 from residax.plots import style
 from residax.plots.labels import label_cases, largest
 
@@ -62,7 +63,7 @@ def draw_quantiles(table: Frame, figure: Figure | None) -> Figure:
     label_cases(ax, _names(table, ["name"], len(x)), largest(np.where(hits, y, np.nan), 5), x, y, np.full(len(x), 10.0))
     inflation = special.chdtri(1, np.exp(np.nanmedian(logs))) / special.chdtri(1, 0.5)
     return style.finish(
-        ax, f"{m:,} tests. Inflation factor {inflation:.2f}", "-log10 p, expected", "-log10 p, observed"
+        ax, f"{counted(m, 'test')}. Inflation factor {inflation:.2f}", "-log10 p, expected", "-log10 p, observed"
     )
 
 

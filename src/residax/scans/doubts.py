@@ -18,6 +18,7 @@ _FEW_DF = 50  # with fewer, a theta for each column makes a test at 5% reject we
 _OVERDISPERSED = 1.2  # so does a variance that is this many times the Poisson's
 _CHANCE = 3  # standard errors
 _RARE = 0.1  # a value with a smaller share makes the response more skewed than an exponential one, by a third
+_TOO_LIBERAL, _FAR = 2, 4.4  # a factor in a p-value, which is judged no farther out than at 0.00001
 _SINGLE = np.finfo(np.float32).eps
 _GLANCE, _ENTRIES_AT_ONCE = 8, 2**20  # rows that rule out most responses; and entries of the others
 
@@ -69,6 +70,19 @@ def of_unfitted(nulls: Columns) -> str:
     return (
         f"{counted(count, 'response')} had no model to test the candidates against "
         f"({listing([str(flag.name) for flag in Status if flag & flags])}). Check that the values suit the family."
+    )
+
+
+def of_skewness(family: str, found: Columns) -> str:
+    """Of a score test's hits. By Cramér's series, a two-sided normal tail is too small by cosh(skewness z^3 / 6)."""
+    z = np.minimum(np.abs(found["statistic"]), _FAR)
+    count = np.count_nonzero(np.abs(found["skewness"]) * z**3 / 6 > np.arccosh(_TOO_LIBERAL))
+    if family == "binomial" or not count:
+        return ""
+    return (
+        f"For {counted(int(count), 'hit')}, the candidate and the residuals are both so skewed that the score test's "
+        'normal tail gives too small a p-value. Check with test="likelihood" in `scan`. For a 0/1 response use '
+        'family="binomial", which gets a saddlepoint tail.'
     )
 
 

@@ -1,5 +1,6 @@
 """What needs refits is computed only for the columns whose p-value passes."""
 
+import numbers
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,14 @@ from residax.scans.results import Columns
 
 DELETIONS = {"deleted_pvalue": np.nan, "deleted_case": -1}  # with what the other columns have there
 ENTRIES_AT_ONCE = 2**23
+
+
+def read_level(follow_up: float | None, default: float) -> float:
+    if follow_up is None:
+        return default
+    if not isinstance(follow_up, numbers.Real) or not 0 <= follow_up <= 1:
+        raise ValueError(f"`follow_up` must lie between 0 and 1, as a p-value does; got {follow_up!r}.")
+    return float(follow_up)
 
 
 def in_batches(count: int, length: int) -> list[slice]:

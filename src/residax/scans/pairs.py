@@ -21,7 +21,7 @@ from residax.scans.stacks import Stack, is_table, on_host
 _MOST_RESPONSES, _MOST_ENTRIES, _MOST_PAIRS = 4096, 2**23, 2**26  # at a time
 _ROW_BYTES = 400  # of a result, with the copies that make a table of it
 _WHOLE = "response", "candidate", "deleted_case", "nobs", "status"
-_NO_PAIRS = {name: np.empty(0, np.int32 if name in _WHOLE else float) for name in (*COLUMNS, *_WHOLE)}
+_NO_PAIRS = {name: np.empty(0, np.int32 if name in _WHOLE else float) for name in (*COLUMNS, *_WHOLE, "skewness")}
 
 
 def scan_pairs(
@@ -83,7 +83,7 @@ def scan_pairs(
     schedule = read_schedule(None, devices, False)
     search = (Search if family is None else ScoreSearch).of(design, level, schedule)
     found, tests = _passing(search, ys, places[rows], zs, progress)
-    for doubt in filter(None, search.doubts()):
+    for doubt in filter(None, search.doubts(found)):
         warnings.warn(doubt, stacklevel=2)
     for stack in (ys, zs):
         stack.warn_of_text()

@@ -25,7 +25,7 @@ from residax.scans.designs import Design
 from residax.scans.results import Columns
 
 SLAB_ENTRIES = 2**23  # each slab draws the permutations again
-_WIDTH, _VECTORS = 256, 512  # of the two sides of a product on a CPU, which keeps its result in cache
+_WIDTH, _AT_ONCE = 256, 128  # of the two sides of a product on a CPU, which keeps its result in cache
 _CARD_WIDTH = 4096
 _TIE = 1e-10  # a permutation that only rounding tells from the data counts as just as large
 
@@ -109,7 +109,7 @@ class Permutations(NamedTuple):
     def _maxima(self, columns: Any, schedule: Schedule) -> np.ndarray:
         width = _CARD_WIDTH
         if library.is_cpu((schedule.devices or placing.default_devices())[0].platform):
-            size = max(min(_VECTORS, SLAB_ENTRIES // len(self.X)) // (len(self.vectors) if self.k else 2), 1)
+            size = max(min(_AT_ONCE, SLAB_ENTRIES // (self.vectors.size if self.k else len(self.X))), 1)
             width, schedule = _WIDTH, schedule._replace(chunk_size=min(size, schedule.chunk_size or size))
         route = Route(functools.partial(once, Bound(_largest, (self.rank, width))))
 

@@ -11,12 +11,12 @@ from residax.engines.mapping import Devices, read_schedule
 from residax.formulas.building import callers_names
 from residax.frames.columns import library_table
 from residax.inference.covariances import kind_of
-from residax.runtime.reading.arguments import Share, choose
+from residax.runtime.reading.arguments import choose
 from residax.runtime.running.workers import progress_bar
 from residax.scans import passes
 from residax.scans.designs import Design
-from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events, of_rounding
-from residax.scans.following import for_hits_only
+from residax.scans.doubts import count_rare_events, doubts, of_groups, of_rare_events, of_rounding, of_skewness
+from residax.scans.following import for_hits_only, read_level
 from residax.scans.permutations import SLAB_ENTRIES, Permutations, read_permutations
 from residax.scans.results import COLUMNS, qvalues
 from residax.scans.samples import Samples
@@ -119,8 +119,7 @@ def scan(
         raise ValueError(
             'test="score" is for the `candidates` of a GLM. Pass those and a `family`, or use test="wald".'
         )
-    level = FOLLOW_UP if test == "score" else 1.0
-    level = level if follow_up is None else float(Share(one_allowed=True).read(follow_up, "follow_up", {}, ()))
+    level = read_level(follow_up, FOLLOW_UP if test == "score" else 1)
     model = {"family": family, "groups": groups, "covariance": covariance, "time": time, "unit": unit}
     asked = {name: value is not None for name, value in model.items()} | {'test="moderated"': test == "moderated"}
     asked |= {"covariance": covariance not in (None, "classical"), "a table of `weights`": is_table(weights)}
@@ -169,6 +168,7 @@ def scan(
     said += [of_rounding(found)] if names.absorbed or any(term.levels for term in names.described) else []
     if family and test != "moderated":
         said.append(" ".join(doubts(family, test, found, shared_y, robust=robust)))
+    said += [of_skewness(str(family), found)] if test == "score" else []
     for doubt in filter(None, said):
         warnings.warn(doubt, stacklevel=2)
     found |= {"qvalue": qvalues(found["pvalue"]), "deleted_case": design.labels(found["deleted_case"])}

@@ -20,7 +20,7 @@ from residax.runtime.precision import FLOAT64
 from residax.runtime.running.chunks import Route, Schedule
 from residax.runtime.running.programs import once
 from residax.scans.designs import Design
-from residax.scans.doubts import doubts, of_unfitted
+from residax.scans.doubts import doubts, of_skewness, of_unfitted
 from residax.scans.following import followed_up, in_batches
 from residax.scans.results import Columns, joined
 from residax.scans.scoring import Own, Scoring
@@ -46,9 +46,9 @@ class ScoreSearch(NamedTuple):
         """That it keeps of each response."""
         return int(self.design.problem.X.shape[1]) + 4
 
-    def doubts(self) -> Iterator[str]:
-        yield of_unfitted(found := joined(self.nulls))
-        yield from doubts(str(self.design.problem.family), "score", found, True, robust=False)
+    def doubts(self, pairs: Columns) -> Iterator[str]:
+        family, nulls = str(self.design.problem.family), joined(self.nulls)
+        yield from (of_unfitted(nulls), *doubts(family, "score", nulls, True, robust=False), of_skewness(family, pairs))
 
     def responses(self, Y: np.ndarray) -> Scoring:
         null = (scoring := Scoring.of(self.design, Y, self.schedule, FLOAT64)).shared.null

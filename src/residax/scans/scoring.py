@@ -77,7 +77,9 @@ class Scoring(NamedTuple):
         if can_have_gaps and self._can_step:
             ways += [_on_own_rows] * (needs_tails and not complete) + [_on_own_rows_with_its_tail]
         found = self._run(self._routes(ways, _refitted), own)
-        blanks = {name: np.full_like(found["statistic"], np.nan) for name in (*_ESTIMATES, "deleted_pvalue")}
+        blanks = {
+            name: np.full_like(found["statistic"], np.nan) for name in (*_ESTIMATES, "deleted_pvalue", "skewness")
+        }
         cases = np.full(len(candidates), DELETIONS["deleted_case"])
         return found | blanks | {"pvalue": np.exp(found["log_pvalue"]), "deleted_case": cases}
 

@@ -84,7 +84,7 @@ class Search(NamedTuple):
         least = for_numpy(least_correlations, np.float64(level), np.arange(len(X)))
         return Search(design, X, weights, mask, shared.mask, basis(shared), least, level, schedule, [])
 
-    def doubts(self) -> Iterator[str]:
+    def doubts(self, pairs: Columns) -> Iterator[str]:
         yield of_rare_events(sum(self.rare), "pairs")
 
     def passing(self, ys: Responses, Z: Any) -> tuple[list[Columns], int]:

@@ -26,5 +26,6 @@ def filled_in(block: Any, name: str) -> Any:
 
 def _scattered(entries: tuple[Array, Array], starts: Array, length: int) -> Array:
     values, rows = entries
+    values = values.astype(jnp.int8) if values.dtype == bool else values  # which cannot be added
     models = jnp.repeat(jnp.arange(len(starts) - 1), jnp.diff(starts), total_repeat_length=len(values))
     return jnp.zeros((len(starts) - 1, length), values.dtype).at[models, rows].add(values)
