@@ -70,8 +70,11 @@ folder = f"{output}.study"  # as if the processes shared no disk
 study(5, path=folder)
 assert os.path.exists(folder) == (me == 0)
 
+data, G = {"x": X[:, 1], "y": Y[0] > 0.5}, np.c_[Y[1:].T, Y[0]]
 np.savez(
     output,
+    scores=rx.scan("y ~ x", data, candidates=G, family="binomial", test="score", follow_up=0)["pvalue"],
+    permuted=rx.scan("~ x", data, responses=Y[3:17].T, n_permutations=49, key=key)["fwer_pvalue"],
     devices=jax.device_count(),
     screen=rx.screen(X, Y, statistic=sigma, chunk_size=8),
     draws=rx.map_models(jax.random.normal, jax.random.split(jax.random.key(0), 7), chunk_size=4),

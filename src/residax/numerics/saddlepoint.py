@@ -55,7 +55,7 @@ def _divergence(chance: Array, gap: Array, log_ratio: Array) -> Array:
     """Of a chance that is `gap` below another. Nothing cancels as they meet, which they do if the trials are many."""
     near = jnp.abs(gap) < chance / 2
     r = jnp.where(near, gap / positive(chance), 0)
-    return jnp.where(near, chance * r * r * log_bend(r, jnp.log1p(r)), gap - chance * log_ratio)
+    return jnp.where(near, chance * r * r * log_bend(r, log_ratio), gap - chance * log_ratio)
 
 
 class _Rising(NamedTuple):
@@ -65,22 +65,18 @@ class _Rising(NamedTuple):
     log_odds: Array
     trials: Array
 
-    def tilted(self, tilt: Array, failure: Array) -> tuple[Array, Array, Array]:
-        """The chances of a success and of a failure, and by how much the first has risen."""
-        up, down = _chances(self.log_odds + tilt * self.g)
-        return up, down, -jnp.expm1(-tilt * self.g) * up * failure
-
     def slopes(self, up: Array, down: Array, rise: Array) -> tuple[Array, Array, Array]:
-        """K', what that lacks of the largest possible sum, and K''."""
+        """K', what that lacks of the largest possible sum, and K''. The tilted chances of success have this `rise`."""
         sizes = self.trials * self.g
         return jnp.sum(sizes * rise), jnp.sum(sizes * down), jnp.sum(sizes * self.g * up * down)
 
     def log_sf(self, size: Array) -> Array:
         (success, failure), rounding = _chances(self.log_odds), tolerances(size).eps ** 0.6
         _, most, variance = self.slopes(success, failure, jnp.zeros_like(success))
-        found = self._saddlepoint(size, jnp.maximum(most - size, rounding * size), most, variance, failure)
+        found = self._saddlepoint(size, jnp.maximum(most - size, rounding * size), most, variance, success)
         t = found.tilt
-        up, down, rise = self.tilted(t, failure)
+        up, down = _chances(self.log_odds + t * self.g)
+        rise = -jnp.expm1(-t * self.g) * up * failure  # up - success, which is exact enough only for the search
         (reached, _, curvature), log_sigmoid = self.slopes(up, down, rise), jax.nn.log_sigmoid
         ratio = log_sigmoid(self.log_odds) - log_sigmoid(self.log_odds + t * self.g)
         own = _divergence(up, -rise, ratio) + _divergence(down, rise, ratio + t * self.g)
@@ -90,13 +86,14 @@ class _Rising(NamedTuple):
         tail = jnp.minimum(log_ndtr(-w - jnp.log(v / positive(w)) / positive(w)), -rate)
         return jnp.where(most < size * (1 - rounding), -jnp.inf, only(found.done, tail))
 
-    def _saddlepoint(self, size: Array, lacking: Array, most: Array, variance: Array, failure: Array) -> _Search:
+    def _saddlepoint(self, size: Array, lacking: Array, most: Array, variance: Array, success: Array) -> _Search:
         """Newton's method on the logit of K' over its limit, which is nearly linear at both ends, within a bracket."""
         close, largest = tolerances(size).eps ** 0.3, positive(jnp.max(jnp.where(self.trials > 0, self.g, 0)))
         least = jnp.log1p(largest * size / positive(variance)) / largest  # Bennett's bound
 
         def step(old: _Search) -> _Search:
-            reached, left, curvature = self.slopes(*self.tilted(old.tilt, failure))
+            up, down = _chances(self.log_odds + old.tilt * self.g)
+            reached, left, curvature = self.slopes(up, down, up - success)
             gap = jnp.log(size / reached * (left / lacking))
             move = gap * reached * left / (curvature * most)
             low, high = jnp.where(gap > 0, old.tilt, old.low), jnp.where(gap > 0, old.high, old.tilt)
