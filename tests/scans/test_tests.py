@@ -183,7 +183,7 @@ def test_moderated_counts_hold_their_level_and_name_the_sample_that_matters():
     [
         ({"responses": Y[:, :2], "test": "moderated"}, "too few columns to estimate a prior"),
         ({"test": "moderated", "family": "gamma"}, "for counts with the log link"),
-        ({"test": "score"}, "'moderated'"),
+        ({"test": "exact"}, "'moderated'"),
         ({"term": "x - z"}, "'z', which has no coefficient"),
         ({"term": "x = 1"}, "no constant"),
         ({"weights": W[:, :5]}, "shape of `responses`"),

@@ -116,9 +116,7 @@ def scan(
     if penalty is not None and test == "moderated":
         raise ValueError('test="moderated" takes no `penalty`. Use test="likelihood" with it.')
     if test == "score" and not (family and shared_y):
-        raise ValueError(
-            'test="score" is for the `candidates` of a GLM. Pass those and a `family`, or use test="wald".'
-        )
+        raise ValueError('test="score" is for the `candidates` of a GLM. Pass those, and a `family`.')
     level = read_level(follow_up, FOLLOW_UP if test == "score" else 1)
     model = {"family": family, "groups": groups, "covariance": covariance, "time": time, "unit": unit}
     asked = {name: value is not None for name, value in model.items()} | {'test="moderated"': test == "moderated"}

@@ -62,17 +62,16 @@ class ScoreSearch(NamedTuple):
         null, Z = scoring.shared.null, np.require(Z, requirements="C") if isinstance(Z, np.ndarray) else Z
         testable = null.roots.any(axis=1) & (scoring.estimator.family.knows_dispersion | (null.df > 1))
         shared = scoring.shared.products, self.design.in_use, testable, _least_effects(scoring, self.level)
-        sized = scoring._replace(
-            schedule=self.schedule._replace(chunk_size=_CHUNK if scale_of(self.schedule) == 1 else None)
-        )
-        flags = finished(sized.run([Route(functools.partial(once, _need_a_look))], shared, {"candidate": Z}))
+        schedule = self.schedule._replace(chunk_size=_CHUNK if scale_of(self.schedule) == 1 else None)
+        route = Route(functools.partial(once, _need_a_look))
+        flags = finished(scoring._replace(schedule=schedule).run([route], shared, {"candidate": Z}))
 
         (j, i), parts, tests = np.nonzero(flags), [], int(np.count_nonzero(~flags & testable))
 
         def pairs(places: np.ndarray | slice) -> Own:
             return {"response": i[places].astype(np.int32), "candidate": on_host(Z, j[places])}
 
-        for batch in in_batches(len(j), Z.shape[1] * Z.itemsize // 8 + 1):
+        for batch in in_batches(len(j), Z.shape[1] * Z.itemsize // 8 + 1):  # more of them, if they are narrow
             found = scoring.tests(pairs(batch)) | {"place": np.arange(batch.start, min(batch.stop, len(j)))}
             tests += int(np.count_nonzero(~np.isnan(found["pvalue"])))
             parts.append({name: values[found["pvalue"] <= self.level] for name, values in found.items()})
@@ -80,9 +79,7 @@ class ScoreSearch(NamedTuple):
             return [], tests
         hits = joined(parts)
         places, status = hits.pop("place"), hits["status"]
-        hits = followed_up(
-            hits, self.level, Z.shape[1], lambda some: scoring.follow_up(pairs(places[some]), status[some])
-        )
+        hits = followed_up(hits, self.level, Z.shape[1], lambda at: scoring.follow_up(pairs(places[at]), status[at]))
         return [hits | {"response": i[places], "candidate": j[places]}], tests
 
 

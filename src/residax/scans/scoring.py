@@ -34,6 +34,7 @@ from residax.scans.stacks import on_host
 
 FOLLOW_UP = 0.001
 _ESTIMATES = "coef", "stderr", "robust_pvalue"
+_ONLY_FOR_HITS = *_ESTIMATES, "deleted_pvalue", "skewness"
 
 # A `candidate`, and the number of its `response` if the nulls have a first axis of those.
 Own = dict[str, Any]
@@ -68,20 +69,17 @@ class Scoring(NamedTuple):
 
     def tests(self, own: Own) -> Columns:
         """With what is left to a follow-up still blank."""
-        candidates, family = own["candidate"], self.estimator.family
-        complete, needs_tails = candidates.dtype.kind != "f" or mostly_complete(candidates), family.name == "binomial"
-        can_have_gaps = candidates.dtype.kind == "f" or np.ma.isMaskedArray(candidates)
+        candidates = own["candidate"]
+        steps = candidates.dtype.kind == "f" and self._can_step  # only floats can have gaps
         ways: list[Callable[..., Any]] = []
-        if complete or not self._can_step:
+        if not steps or mostly_complete(candidates):
             ways += [_with_its_tail] if "response" in own else [_by_products, _with_its_tail]
-        if can_have_gaps and self._can_step:
-            ways += [_on_own_rows] * (needs_tails and not complete) + [_on_own_rows_with_its_tail]
-        found = self._run(self._routes(ways, _refitted), own)
-        blanks = {
-            name: np.full_like(found["statistic"], np.nan) for name in (*_ESTIMATES, "deleted_pvalue", "skewness")
-        }
+        elif self.estimator.family.name == "binomial":
+            ways.append(_on_own_rows)
+        found = self._run(self._routes(ways + [_on_own_rows_with_its_tail] * steps, _refitted), own)
+        found |= {name: np.full_like(found["statistic"], np.nan) for name in _ONLY_FOR_HITS}
         cases = np.full(len(candidates), DELETIONS["deleted_case"])
-        return found | blanks | {"pvalue": np.exp(found["log_pvalue"]), "deleted_case": cases}
+        return found | {"pvalue": np.exp(found["log_pvalue"]), "deleted_case": cases}
 
     def follow_up(self, own: Own, status: np.ndarray) -> Columns:
         """The estimates and the deletion check. The `status` gains what the estimates' own fit has to say."""
