@@ -245,6 +245,7 @@ with jax.default_device(card):
     subprocess.run([sys.executable, "-c", script], check=True, timeout=900)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("way", "dtype"), [("score", "int8"), ("permutations", "bool"), ("permutations", "float64")])
 def test_a_sparse_table_gets_its_zeros_on_the_device(way, dtype, monkeypatch):
     table, data = (Y[:9].T - y[:, None] > 0.5).astype(dtype), {"x": X[:, 1], "y": Y[9] > y}

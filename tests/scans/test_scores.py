@@ -62,9 +62,9 @@ def test_the_tail_is_near_the_exact_one_and_equals_it_at_the_end():
     assert_close(np.exp(log_tail(sums.max(), g, mean, np.ones(18))), chances[sums.argmax()], 1e-6)
 
 
-FAMILIES = [("binomial", None), ("binomial", "cloglog"), ("poisson", None), ("quasipoisson", None)]
-FAMILIES += [pytest.param(*pair, marks=pytest.mark.slow) for pair in (("gamma", None), ("negative_binomial", None))]
-FAMILIES += [pytest.param(*pair, marks=pytest.mark.slow) for pair in (("binomial", "log"), ("quasibinomial", "probit"))]
+OTHERS = [("binomial", "cloglog"), ("binomial", "log"), ("quasibinomial", "probit")]
+OTHERS += [(family, None) for family in ("poisson", "quasipoisson", "gamma", "negative_binomial")]
+FAMILIES = [("binomial", None), *(pytest.param(*pair, marks=pytest.mark.slow) for pair in OTHERS)]
 
 
 @pytest.mark.parametrize(("family", "link"), FAMILIES)
