@@ -113,7 +113,7 @@ def test_projections_and_sweeps(n, p, dtype):
         own = jax.vmap(lambda basis, v: projection.split(basis, v, True))(bases, vectors)
         effects = jax.vmap(lambda v: projection.split(bases[0], v, True).effects)(vectors)
         pulls = jax.vmap(projection.pulled)(bases, jax.numpy.triu(bases[..., : bases.shape[1]]))
-        reweighted = jax.vmap(reweighting._twinned)(bases, 1 + abs(vectors[::-1]) / 4, vectors)
+        reweighted = jax.vmap(reweighting.weighted_step)(bases, 1 + abs(vectors[::-1]) / 4, vectors)
         return shared, own, effects, pulls, reweighted, jax.vmap(span.sweep)(grams, floor)
 
     for ours, theirs in zip(*map(jax.tree.leaves, both(results, bases, vectors, Z.mT @ Z, floor)), strict=True):
