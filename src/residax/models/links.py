@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logit, ndtr, ndtri
 
 from residax.numerics.guards import tolerances
-from residax.numerics.special import normal_hazard
+from residax.numerics.special import logistic_chances, normal_hazard
 
 
 class Chances(NamedTuple):
@@ -50,10 +50,7 @@ def _exp(eta: Array) -> Array:
 
 
 def _logit(eta: Array) -> Chances:
-    up = eta > 0
-    odds = jnp.exp(jnp.where(up, -eta, eta))  # of the less likely outcome. One exponential serves both
-    more = 1 / (1 + odds)
-    rise, fall = jnp.where(up, odds * more, more), jnp.where(up, more, odds * more)
+    fall, rise = logistic_chances(eta)
     return Chances(jax.nn.log_sigmoid(eta), jax.nn.log_sigmoid(-eta), rise, fall)
 
 

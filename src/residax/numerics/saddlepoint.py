@@ -13,7 +13,7 @@ from jax.scipy.special import log_ndtr
 
 from residax.numerics.control import in_rounds
 from residax.numerics.guards import only, positive, sqrt, tolerances
-from residax.numerics.special import log_bend
+from residax.numerics.special import log_bend, logistic_chances
 
 _MOST_STEPS = 100
 
@@ -44,13 +44,6 @@ class _Search(NamedTuple):
     done: Array
 
 
-def _chances(log_odds: Array) -> tuple[Array, Array]:
-    """Of a success and of a failure, both to full relative accuracy."""
-    up, odds = log_odds > 0, jnp.exp(-jnp.abs(log_odds))
-    more = 1 / (1 + odds)
-    return jnp.where(up, more, odds * more), jnp.where(up, odds * more, more)
-
-
 def _divergence(chance: Array, gap: Array, log_ratio: Array) -> Array:
     """Of a chance that is `gap` below another. Nothing cancels as they meet, which they do if the trials are many."""
     near = jnp.abs(gap) < chance / 2
@@ -71,11 +64,11 @@ class _Rising(NamedTuple):
         return jnp.sum(sizes * rise), jnp.sum(sizes * down), jnp.sum(sizes * self.g * up * down)
 
     def log_sf(self, size: Array) -> Array:
-        (success, failure), rounding = _chances(self.log_odds), tolerances(size).eps ** 0.6
+        (success, failure), rounding = logistic_chances(self.log_odds), tolerances(size).eps ** 0.6
         _, most, variance = self.slopes(success, failure, jnp.zeros_like(success))
         found = self._saddlepoint(size, jnp.maximum(most - size, rounding * size), most, variance, success)
         t = found.tilt
-        up, down = _chances(self.log_odds + t * self.g)
+        up, down = logistic_chances(self.log_odds + t * self.g)
         rise = -jnp.expm1(-t * self.g) * up * failure  # up - success, which is exact enough only for the search
         (reached, _, curvature), log_sigmoid = self.slopes(up, down, rise), jax.nn.log_sigmoid
         ratio = log_sigmoid(self.log_odds) - log_sigmoid(self.log_odds + t * self.g)
@@ -92,7 +85,7 @@ class _Rising(NamedTuple):
         least = jnp.log1p(largest * size / positive(variance)) / largest  # Bennett's bound
 
         def step(old: _Search) -> _Search:
-            up, down = _chances(self.log_odds + old.tilt * self.g)
+            up, down = logistic_chances(self.log_odds + old.tilt * self.g)
             reached, left, curvature = self.slopes(up, down, up - success)
             gap = jnp.log(size / reached * (left / lacking))
             move = gap * reached * left / (curvature * most)

@@ -19,6 +19,14 @@ def _polynomial(coefficients: list[float], x: Array) -> Array:
 
 
 @jax.jit
+def logistic_chances(log_odds: Array) -> tuple[Array, Array]:
+    """Of a success and of a failure, both to full relative accuracy."""
+    up = log_odds > 0
+    odds = jnp.exp(jnp.where(up, -log_odds, log_odds))  # of the less likely outcome. One exponential serves both
+    more = 1 / (1 + odds)
+    return jnp.where(up, more, odds * more), jnp.where(up, odds * more, more)
+
+
 def log_bend(r: Array, log_ratio: Array) -> Array:
     """(r - log(1 + r)) / r^2, which is 1/2 at 0. `log_ratio` is that logarithm, known well even where r is near -1."""
     small, terms = jnp.abs(r) < 0.1, math.ceil(-math.log10(tolerances(r).eps))

@@ -16,7 +16,7 @@ from residax.scans.results import COLUMNS, Columns, joined, qvalues
 from residax.scans.samples import Samples, require_same_samples
 from residax.scans.score_pairs import ScoreSearch
 from residax.scans.searching import Search, scale_of
-from residax.scans.stacks import Stack, is_table, on_host
+from residax.scans.stacks import Stack, is_table
 
 _MOST_RESPONSES, _MOST_ENTRIES, _MOST_PAIRS = 4096, 2**23, 2**26  # at a time
 _ROW_BYTES = 400  # of a result, with the copies that make a table of it
@@ -105,7 +105,7 @@ def _passing(
     parts, tests = list[Columns](), 0
     with progress_bar(len(ys.columns) * len(zs.columns), progress) as advance:
         for first, Y in ys.blocks(width):
-            responses: Any = search.responses(on_host(Y, slice(None)).astype(float, copy=False)[:, order])
+            responses: Any = search.responses(np.asarray(Y, float)[:, order])
             for start, Z in zs.blocks(scale_of(search.schedule) * max(min(most, _MOST_PAIRS // width), 1)):
                 passed, count = search.passing(responses, Z)
                 tests += count

@@ -14,7 +14,6 @@ from residax.core.model import Fit
 from residax.engines.mapping import launch, numbered
 from residax.engines.screening import screen, screen_candidates
 from residax.frames.wording import agree, listing
-from residax.numerics import library
 from residax.runtime import placing
 from residax.runtime.arrays import to_numpy
 from residax.runtime.precision import FLOAT64, arithmetic
@@ -108,7 +107,7 @@ class Permutations(NamedTuple):
 
     def _maxima(self, columns: Any, schedule: Schedule) -> np.ndarray:
         width = _CARD_WIDTH
-        if library.is_cpu((schedule.devices or placing.default_devices())[0].platform):
+        if schedule.on_cpu:
             size = max(min(_AT_ONCE, SLAB_ENTRIES // (self.vectors.size if self.k else len(self.X))), 1)
             width, schedule = _WIDTH, schedule._replace(chunk_size=min(size, schedule.chunk_size or size))
         route = Route(functools.partial(once, Bound(_largest, (self.rank, width))))

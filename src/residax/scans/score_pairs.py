@@ -24,7 +24,6 @@ from residax.scans.doubts import doubts, of_skewness, of_unfitted
 from residax.scans.following import followed_up, in_batches
 from residax.scans.results import Columns, joined
 from residax.scans.scoring import Own, Scoring
-from residax.scans.searching import scale_of
 from residax.scans.stacks import on_host
 
 _CHUNK = 128  # candidates on a CPU
@@ -62,7 +61,7 @@ class ScoreSearch(NamedTuple):
         null, Z = scoring.shared.null, np.require(Z, requirements="C") if isinstance(Z, np.ndarray) else Z
         testable = null.roots.any(axis=1) & (scoring.estimator.family.knows_dispersion | (null.df > 1))
         shared = scoring.shared.products, self.design.in_use, testable, _least_effects(scoring, self.level)
-        schedule = self.schedule._replace(chunk_size=_CHUNK if scale_of(self.schedule) == 1 else None)
+        schedule = self.schedule._replace(chunk_size=_CHUNK if self.schedule.on_cpu else None)
         route = Route(functools.partial(once, _need_a_look))
         flags = finished(scoring._replace(schedule=schedule).run([route], shared, {"candidate": Z}))
 

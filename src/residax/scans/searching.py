@@ -17,8 +17,6 @@ from residax.diagnostics.evidence import basis
 from residax.engines.mapping import map_models
 from residax.engines.screening import screen
 from residax.models.least_squares import fit
-from residax.numerics import library
-from residax.runtime import placing
 from residax.runtime.arrays import finished
 from residax.runtime.running.chunks import Schedule
 from residax.runtime.running.programs import Bound, for_numpy, once
@@ -61,7 +59,7 @@ class _Verdicts(NamedTuple):
 
 def scale_of(schedule: Schedule) -> int:
     """Of the blocks and chunks, beside a CPU's."""
-    return 1 if library.is_cpu((schedule.devices or placing.default_devices())[0].platform) else _CARD_SCALE
+    return 1 if schedule.on_cpu else _CARD_SCALE
 
 
 class Search(NamedTuple):
@@ -154,7 +152,7 @@ class Search(NamedTuple):
 
     def _verdicts(self, ys: Responses, Z: Any, gaps: Gaps) -> _Verdicts:
         statistic = functools.partial(once, Bound(_judge, (gaps,)), (ys.sides, self.rows, self.basis, self.least))
-        found = self._screen(Z, statistic, _CHUNK if scale_of(self.schedule) == 1 else None)
+        found = self._screen(Z, statistic, _CHUNK if self.schedule.on_cpu else None)
         return _Verdicts(*(np.require(finished(part), requirements="W") for part in found))
 
     def _meet(self, broken: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -33,6 +33,10 @@ class Schedule(NamedTuple):
     devices: tuple[jax.Device, ...] | None = None
     progress: bool | None = None
 
+    @property
+    def on_cpu(self) -> bool:
+        return library.is_cpu((self.devices or placing.default_devices())[0].platform)
+
 
 class Route(NamedTuple):
     """A way to compute one model's result."""
