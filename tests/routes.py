@@ -476,20 +476,24 @@ SCORED = "none", "years", "timestamps", "aliased", "scales", "leverage 1", "remo
 
 @route("responses", "candidates")
 def permutations(way):
-    """The columns are noise, so that their p-values are spread out."""
+    """The columns are noise, so that their p-values are spread out. Copies of them leave each maximum as it is."""
     with jax.transfer_guard("allow"):
         words = np.array([jax.random.bits(jax.random.fold_in(KEY, i), (N,), "uint32") for i in range(19)])
     G, draws = np.random.default_rng(99).normal(size=(N, 3)) + np.array([0, 0, 5e6]), {"n_permutations": 19, "key": KEY}
-    for model in (hard(trouble) for trouble in SCORED if trouble not in ("gaps", "aliased")):
+    places, z = np.arange(MANY) % 3, np.random.default_rng(98).normal(size=N)
+    for model in (hard(trouble) for trouble in SCORED if trouble != "gaps"):
         if way == "responses":
-            table = rx.scan("~ a + b + c", as_table(model), responses=G, term="c", **draws)
+            table = rx.scan("~ a + b + c + z", as_table(model) | {"z": z}, responses=G[:, places], term="z", **draws)
         else:
-            table = rx.scan("y ~ a + b + c", as_table(model), candidates=G, **draws)
-        models = [model | ({"y": g} if way == "responses" else {"X": np.c_[model["X"], g]}) for g in G.T]
+            table = rx.scan("y ~ a + b + c", as_table(model), candidates=G[:, places], **draws)
+        models = [
+            {"X": np.c_[model["X"], z], "y": g} if way == "responses" else model | {"X": np.c_[model["X"], g]}
+            for g in G.T
+        ]
         pairs = [(model["X"], model["y"]) for model in models]
         wanted = _scans.familywise_pvalues(pairs, 1, np.ones(N), np.argsort(words, stable=True))
-        np.testing.assert_array_equal(table["fwer_pvalue"], wanted)
-        yield {"last pvalue": table["pvalue"]}, models
+        np.testing.assert_array_equal(table["fwer_pvalue"], wanted[places])
+        yield {"last pvalue": table["pvalue"]}, [models[i] for i in places]
 
 
 @route()
