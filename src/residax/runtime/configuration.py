@@ -1,7 +1,7 @@
 """What residax runs on."""
 
+import importlib
 import platform
-from importlib.metadata import version
 
 import jax
 
@@ -19,8 +19,9 @@ def show_config() -> None:
     folder for compiled programs, or is "off". The last lines list any shortcut that this version of JAX does not allow.
     """
     kernel, devices = library.choice(), jax.devices()
+    packages = map(importlib.import_module, ("residax", "jax", "jaxlib", "numpy"))  # a checkout has no metadata
     lines = {
-        "versions": ", ".join(f"{name} {version(name)}" for name in ("residax", "jax", "jaxlib", "numpy")),
+        "versions": ", ".join(f"{package.__name__} {package.__version__}" for package in packages),
         "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
         "devices": f"{len(devices)} x {devices[0].device_kind}, with x64 {'on' if x64_is_on() else 'off'}",
         "host": f"{hardware.cores()} cores, {hardware.host_bytes() / 2**30:,.1f} GiB",
