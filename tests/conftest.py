@@ -21,12 +21,14 @@ import jax
 import pytest
 
 from residax.numerics import library
+from residax.runtime import kernel
 from residax.runtime.running import tuning
 
 OPTIMISED, tuning.ONE_THREAD = tuning.ONE_THREAD, tuning.BRIEF
+kernel.HOST_ENTRIES = 0  # or a card would get few of the tests' models
 gc.set_threshold(100_000)  # JAX's caches grow so large that frequent collections take much of the time
 jax.config.update("jax_enable_x64", True)
-pytest.register_assert_rewrite("support", "kernels", "hard_models")
+pytest.register_assert_rewrite("support", "pinned_draws", "kernels", "hard_models")
 
 # Tests that share compiled programs go to the same worker. The groups with most tests start first, so a slow file with
 # few tests joins one too. The other files fill the gaps at the end.

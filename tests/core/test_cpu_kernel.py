@@ -210,11 +210,12 @@ def test_an_engine_draws_what_jax_draws():
         keys = jax.random.split(key, 3)
         exact = [jax.random.bits(key, (3, 11), width) for width in ("uint8", "uint32", "uint64")]
         exact += [jax.random.uniform(key), jax.vmap(jax.random.bits)(keys), jax.random.randint(key, (5,), 0, 9)]
+        exact.append(jax.lax.map(lambda key: jax.random.bits(key, (6,)), keys))
         return exact, jax.random.normal(key, (700,)), jax.random.normal(key, (700,), "float32")
 
     keys = jax.random.split(jax.random.key(3), 5)
     swapped = str(jaxprs.rewritten(jax.make_jaxpr(draw)(keys[0]).jaxpr, draws.with_its_twin))
-    assert "residax_bits" in swapped and "residax_erf_inv" in swapped
+    assert "residax_bits" in swapped.partition("scan[")[2] and "residax_erf_inv" in swapped
     (exact, double, single), expected = rx.map_models(draw, keys), jax.jit(jax.vmap(draw))(keys)
     for ours, theirs in zip(exact, expected[0], strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)

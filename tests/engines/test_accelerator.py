@@ -239,7 +239,11 @@ for device, own_key in ((card, jax.device_put(key, host)), (host, jax.device_put
 assert np.allclose(*draws) and draws[0].devices() == {host}
 
 on({host}, lambda: str(rx.diagnose(X, Y[0]).without(3)))
+on({host}, lambda: rx.leverage(rx.fit(X, Y[0])))
+on({card}, lambda: rx.fit(X, Y))
+on({card}, lambda: rx.fit(jax.device_put(X), Y[0]))
 with jax.default_device(card):
+    on({card}, lambda: rx.fit(X, Y[0]))
     on({card}, lambda: rx.diagnose(X, Y[0]))
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=900)

@@ -300,7 +300,7 @@ def test_an_upgrade_after_the_import_files_no_program_under_the_wrong_code(tmp_p
 
     stored = files(f"{call.format(1)}{upgrade}{late}; {call.format(2)}")
     each = files(call.format(2)) - stored
-    assert each > 0 and stored == each * (2 if late == "pass" else 1)
+    assert each > 0 and (each < stored <= 2 * each if late == "pass" else stored == each)  # two calls may share one
 
 
 def test_the_kernel_knows_the_source_that_it_was_built_from():

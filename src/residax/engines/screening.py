@@ -26,7 +26,7 @@ from residax.models.estimator import Estimator
 from residax.models.estimators import read_estimator
 from residax.models.objective import Start
 from residax.runtime import placing
-from residax.runtime.arrays import cast
+from residax.runtime.arrays import cast, finished
 from residax.runtime.kernel import deliver
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading.arguments import Flags, Numbers
@@ -224,7 +224,7 @@ def mostly_complete(stack: Any) -> bool:
     if tracing():
         return False
     rows, dtype = slice(None, None, max(1, len(stack) // 32)), stack.dtype if stack.dtype.kind == "f" else "float32"
-    return bool(np.isnan(np.asarray(picked(host_view(stack), rows, np.dtype(dtype)))).any(axis=1).mean() < 0.75)
+    return bool(np.isnan(finished(picked(host_view(stack), rows, np.dtype(dtype)))).any(axis=1).mean() < 0.75)
 
 
 def _data(arrays: Arrays) -> Data:

@@ -36,7 +36,7 @@ def maximise(family: Family, search: Search, problem: Problem, span: Span, start
     most = _PATIENCE if search.hasty else _MAX_STEPS
 
     def advance(old: _State, *, plain: bool) -> tuple[_State, Flag]:
-        """The next state, and whether the model is held up. A `plain` step has no branch, so some cannot take it."""
+        """The next state, and whether the model is held up. A `plain` step has no remedies, so some cannot take it."""
         due, rows = ~old.done & (old.number == _PATIENCE), old.rows
         if not (plain or search.hasty):
             sides = family.sides(problem.data.y)
@@ -81,7 +81,7 @@ def _step(
     here = Start(eta, spread, inside & (size > tol.eps**0.25))
     fails = functools.partial(_fails, family, problem, here, step, old.done)
     length = jnp.ones_like(size) if plain else _length(fails, size)
-    taken &= ~fails(length, branch=False) if plain else True
+    taken &= ~fails(length) if plain else True
     eta = jnp.where(length > 0, eta + length * step, eta)
     if free_spread:
         spread, change = next_spread(family, problem, eta, spread)
@@ -104,9 +104,7 @@ def _yardstick(family: Family, problem: Problem, eta: PerCase) -> Array:
     return jnp.abs(eta)
 
 
-def _fails(
-    family: Family, problem: Problem, at: Start, step: PerCase, idle: Flag, length: Scalar, branch: bool = True
-) -> Flag:
+def _fails(family: Family, problem: Problem, at: Start, step: PerCase, idle: Flag, length: Scalar) -> Flag:
     """Whether a step of this length leaves the range or, from inside, raises the deviance."""
     eta = at.eta + length * step
     valid = jnp.all(family.allows(eta))
@@ -119,7 +117,8 @@ def _fails(
         new, old = jax.vmap(lambda e: problem.deviance(family, e, at.spread))(jnp.stack([eta, at.eta]))
         return doubtful & ~(new <= old * (1 + 16 * tolerances(old).noise))
 
-    worse = cond(anywhere(doubtful), rises, lambda: jnp.zeros_like(doubtful)) if branch else rises()
+    # This branch pays on a card too, where the two deviances take longer than the rest of a step.
+    worse = cond(anywhere(doubtful), rises, lambda: jnp.zeros_like(doubtful))
     return (length > 0) & ~idle & (~valid | worse)
 
 

@@ -79,7 +79,10 @@ def in_host_memory(array: Any) -> bool:
 
 def finished(result: Any) -> np.ndarray:
     """A program's result, on the host. NumPy alone would abort Python if XLA had found no memory for it."""
-    return np.asarray(result.block_until_ready() if isinstance(result, jax.Array) else result)
+    if not isinstance(result, jax.Array):
+        return np.asarray(result)
+    with jax.transfer_guard_device_to_host("allow"):  # this transfer is meant
+        return np.asarray(result.block_until_ready())
 
 
 def _writable(array: Any) -> np.ndarray:
@@ -162,7 +165,7 @@ def numeric(value: Any, name: str) -> Any:
 
 def to_numpy(value: Any) -> np.ndarray:
     """Any array-like, on the host."""
-    return np.asarray(accept(value, "value"))
+    return finished(accept(value, "value"))
 
 
 def cast(array: Any, dtype: DTypeLike) -> Any:

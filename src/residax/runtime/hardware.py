@@ -4,7 +4,9 @@ import contextlib
 import functools
 import math
 import os
+import weakref
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -13,6 +15,8 @@ from residax.runtime import cgroups
 
 CPU_CHUNK_ENTRIES = 256_000  # the few arrays of this size that a chunk touches stay in cache
 BUSY_ENTRIES = 2**24  # with fewer in its arrays, a card spends longer on starting each step than on the step
+CALL_ENTRIES = 2**26  # a card works through these in the millisecond or two that its host spends on each chunk
+_MOST_ENTRIES = 2**27  # in one array of a card's chunk. More gain nothing, and XLA then fuses less
 IN_FLIGHT = 2  # chunks on an accelerator: one is sent while the other runs
 _LIVE_ARRAYS = 32  # room for this many of a chunk's largest array, at 8 bytes an entry
 _UNKNOWN_DEVICE_BYTES = 16 * 2**30
@@ -59,13 +63,13 @@ def chunk_size(device: jax.Device, hot: int, largest: int, read: int = 1) -> int
     else:
         # Processes that share a run must agree on its chunks, whatever their hosts' memory.
         staged = _working_bytes() / (2 * IN_FLIGHT * 8 * max(read, 1)) if jax.process_count() == 1 else math.inf
-        size = int(min(device_bytes(device) // room, staged))
+        size = int(min(device_bytes(device) // room, staged, _MOST_ENTRIES // largest))
     return max(1, size if size < 16 else size - size % 8)  # a multiple of 8 keeps each chunk aligned
 
 
 def has_room(device: jax.Device, program: jax.stages.Compiled) -> bool:
     """Whether an accelerator holds the chunks that are in flight. A statistic may need more than its arrays show."""
-    needs = program.memory_analysis()
+    needs = _needs(program)
     return not needs or needs.argument_size_in_bytes + IN_FLIGHT * _bytes_to_run(program) <= device_bytes(device)
 
 
@@ -102,8 +106,18 @@ def chunks_at_once(program: jax.stages.Compiled, entries: int) -> float:
     return max(1, _working_bytes() / max(_bytes_to_run(program), 1))
 
 
+_analyses: weakref.WeakKeyDictionary[jax.stages.Compiled, Any] = weakref.WeakKeyDictionary()
+
+
+def _needs(program: jax.stages.Compiled) -> Any:
+    """For a card, XLA takes far longer to say than to run the program."""
+    if program not in _analyses:
+        _analyses[program] = program.memory_analysis()
+    return _analyses[program]
+
+
 def _bytes_to_run(program: jax.stages.Compiled) -> int:
-    needs = program.memory_analysis()
+    needs = _needs(program)
     return int(needs.temp_size_in_bytes + needs.output_size_in_bytes) if needs else 0
 
 

@@ -3,6 +3,7 @@
 It checks the arguments, picks the dtype, broadcasts batch axes, compiles, and returns the caller's kind of array.
 """
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -29,6 +30,7 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _TINY_ENTRIES = 20_000
+HOST_ENTRIES = _TINY_ENTRIES  # a CPU fits such a model before a card has received it
 _COPIED_BYTES = 32_000_000
 
 
@@ -90,7 +92,11 @@ def _run(plan: Plan, call: Call, specs: dict[str, Any]) -> Any:
     kept = {name: _broadcast(arrays[name], batch, call.batches[name]) for name in plan.dropped}
 
     tiny = eager and not for_jax and not batch and call.entries <= _TINY_ENTRIES
-    result = unpack(*once(Packed(plan, call.dtype), arrays, {})) if tiny else _compute(plan, call, batch)
+    if tiny:
+        with placing.on_host() if call.entries <= HOST_ENTRIES else contextlib.nullcontext():
+            result = unpack(*once(Packed(plan, call.dtype), arrays, {}))
+    else:
+        result = _compute(plan, call, batch)
     result = result.replace(**kept) if kept else result
     result = restore_order(result) if tiny and call.kind.namespace is np else deliver(result, call.kind)
     borrowed = jax.tree.leaves([arrays[name] for name in exposed - copied]) if eager and for_jax else ()

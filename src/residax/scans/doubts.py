@@ -10,6 +10,7 @@ from jax import Array
 from residax.core.status import Status
 from residax.frames.wording import counted, listing, number
 from residax.numerics.guards import only
+from residax.runtime.arrays import finished
 from residax.runtime.precision import FLOAT64, arithmetic
 from residax.runtime.running.programs import once
 from residax.scans.results import Columns
@@ -27,7 +28,7 @@ def count_rare_events(responses: Any, rows: np.ndarray) -> int:
     """How many of the (models, rows) take only two values in these `rows`, and one of them seldom."""
     if not isinstance(responses, np.ndarray):
         with arithmetic(FLOAT64):
-            return int(once(_count_on_device, responses, rows))
+            return int(finished(once(_count_on_device, responses, rows)))
     used, total = np.flatnonzero(rows), 0
     glance = responses.T[used[:: max(len(used) // _GLANCE, 1)]]
     suspects = np.flatnonzero(~np.any((glance > np.fmin.reduce(glance)) & (glance < np.fmax.reduce(glance)), axis=0))

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from residax.numerics.internals import is_tracer
-from residax.runtime.arrays import accept, fresh, is_committed, numeric
+from residax.runtime.arrays import accept, finished, fresh, is_committed, numeric
 from residax.runtime.meshes import gather
 from residax.runtime.precision import tracing
 
@@ -143,7 +143,7 @@ class Key(Numbers):
 
     def convert(self, value: Any, name: str) -> Any:
         words = jax.random.key_data(read_key(value, f"`{name}`"))
-        return words if is_tracer(words) else np.asarray(words)
+        return words if is_tracer(words) else finished(words)
 
 
 def as_key(words: jax.Array | None) -> jax.Array:

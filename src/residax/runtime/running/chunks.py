@@ -113,10 +113,13 @@ class _Job:
         places = [addresses.of_results(self.results.leaves(), self.stacks)] if chunk.stored else []
         constants, shared = map(self.place.replicate, (traced.constants, jax.tree.leaves(self.shared) + places))
         stride = chunk.tile * ladder.tiles_to_fill(chunk.tile, chunk.tiles, count, traced.needs.largest)
+        # To pad the last chunk, a card's host would copy it. Doing some models again takes no longer than the padding.
+        overlaps = pending is None and count > stride and not library.is_cpu(self.devices[0].platform)
 
         def process(start: int) -> None:
-            length = min(stride, count - start)
-            rows: Rows = slice(start, start + length) if pending is None else pending[start : start + length]
+            first = min(start, count - stride) if overlaps else start
+            length = min(stride, count - first)
+            rows: Rows = slice(first, first + length) if pending is None else pending[first : first + length]
             leaves = program(constants, shared, reader.read(rows, length))
             trusted = finished(leaves.pop())[:length] if route.shortcut else True
             if chunk.stored:
@@ -124,7 +127,7 @@ class _Job:
             else:
                 self.results.put(rows, length, leaves)
             self.done[rows] = trusted
-            advance(int(np.count_nonzero(self.done[rows])))
+            advance(int(np.count_nonzero(self.done[rows][start - first :])))
 
         share_out(process, range(0, count, stride), program, chunk, traced)
         return self.done

@@ -63,7 +63,9 @@ class Layout(NamedTuple):
         else:
             own = math.ceil(traced.own_bytes(len(one)) / 8)
             most = hardware.chunk_size(device, own, own, shares * read)
-            size = ladder.fitting(most, each, hardware.BUSY_ENTRIES // (4 * own))
+            # Padding is cheaper than another chunk, unless it has to be sent.
+            is_sent = read > own / 16 and not all(isinstance(stack, jax.Array) for stack in stacks)
+            size = ladder.fitting(most, each, (hardware.BUSY_ENTRIES // 4 if is_sent else hardware.CALL_ENTRIES) // own)
         size *= shares * tiles
         if not self._on_cpu:
             sent = (

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
+from residax.runtime.arrays import finished
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,6 @@ class Packed:
 
 
 def unpack(layout: Layout, packed: Array) -> Any:
-    flat = np.array(packed)
+    flat = np.array(finished(packed))
     leaves = [np.asarray(flat[place], dtype).reshape(shape) for place, shape, dtype in layout.leaves]
     return layout.structure.unflatten(leaves)

@@ -6,7 +6,7 @@ The check of `TRACES` fails if that changes.
 import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +26,7 @@ from residax.numerics.native import DEFINITIONS
 Rule = Callable[[JaxprEqn], JaxprEqn]  # gives the very same equation back if it has nothing to change
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # with the setting that holds the callee
+_BODIES = {"jit": "jaxpr", "scan": "jaxpr", "while": "body_jaxpr"}
 _LAPACK = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 _CALLS_WITH_RULES = {"custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call"}
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -46,6 +47,20 @@ def body(equation: JaxprEqn) -> ClosedJaxpr | None:
     if define := primitive.to_lojax if primitive.name == "call_hi_primitive" else DEFINITIONS.get(primitive):
         return jax.make_jaxpr(functools.partial(define, **equation.params))(*(atom.aval for atom in equation.invars))
     return None
+
+
+def loop(equation: JaxprEqn) -> tuple[Jaxpr, slice]:
+    """The body of a `scan` or a `while`, and the places of its state among the operands.
+
+    Constants come before those, and after them the stacks, which have one more axis outside the loop.
+    """
+    inner = equation.params[_BODIES[equation.primitive.name]].jaxpr
+
+    def stacks(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.ndim > b.aval.ndim for a, b in zip(outside[::-1], inside[::-1], strict=False))
+
+    end = len(equation.invars) - stacks(equation.invars, inner.invars)
+    return inner, slice(end - len(equation.outvars) + stacks(equation.outvars, inner.outvars), end)
 
 
 def is_ours(equation: JaxprEqn) -> bool:
@@ -75,15 +90,16 @@ def giving(closed: ClosedJaxpr, variables: list[Var]) -> ClosedJaxpr:
 
 
 def rewritten(jaxpr: Jaxpr, *rules: Rule) -> Jaxpr:
-    """`jaxpr` with the rules applied at its top level, and in the jitted functions that it calls.
+    """`jaxpr` with the rules applied at its top level, and in its loops and the jitted functions that it calls.
 
     What does not change keeps its identity, by which JAX finds the work that it has done on it.
     """
 
     def rewrite(equation: JaxprEqn) -> JaxprEqn:
-        called = callee(equation)
-        if called is not None and (inner := rewritten(called.jaxpr, *rules)) is not called.jaxpr:
-            equation = calling(equation, called.replace(jaxpr=inner))
+        if name := _BODIES.get(equation.primitive.name):
+            called = equation.params[name]
+            if (inner := rewritten(called.jaxpr, *rules)) is not called.jaxpr:
+                equation = equation.replace(params={**equation.params, name: called.replace(jaxpr=inner)})
         for rule in rules:
             equation = rule(equation)
         return equation
@@ -138,7 +154,10 @@ def largest_dependent(jaxpr: Jaxpr, sources: set[Var]) -> int:
         elif equation.primitive.name == "cond":
             branches = jaxprs_in_params(equation.params)
             sizes += [largest_dependent(inner, set(itertools.compress(inner.invars, given[1:]))) for inner in branches]
-        else:  # in a loop, anything may come to depend on them
+        elif equation.primitive.name == "scan":  # its state may come to depend on them
+            steps, state = loop(equation)
+            sizes.append(largest_dependent(steps, {*itertools.compress(steps.invars, given), *steps.invars[state]}))
+        else:
             sizes += [largest_dependent(inner, set(inner.invars)) for inner in jaxprs_in_params(equation.params)]
         sources.update(results)
         sizes += map(_bytes, results)
