@@ -20,6 +20,7 @@ import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pinned_draws
 from support import compilations
 
 import residax as rx
@@ -410,6 +411,19 @@ def study():
 
 
 @route()
+def draws():
+    """They are held to their pinned numbers, and a model with such errors to the reference."""
+    with jax.enable_x64(True):
+        found = rx.map_models(pinned_draws.draws, jax.vmap(jax.random.key)(jax.device_put(np.array([3, 7]))))
+    pinned_draws.check([values[1] for values in jax.device_get(found)])
+
+    def generate(key, model=DESIGNS[1]):
+        return model["X"], model["y"] + rx.random.t(key, 0.5, (N,))
+
+    yield refits(rx.simulate(KEY, generate, with_data, n_replicates=3, dtype="float64"))
+
+
+@route()
 def order_statistics():
     """The band is of draws alone, so it holds a sound model's residuals, however hard its design."""
     fit = rx.fit(**(model := hard("years", n=20_000)))
@@ -605,7 +619,7 @@ def watch(seen):
 
 
 def main(names):
-    results, seen = {}, set()
+    results, seen, kernel.HOST_ENTRIES = {}, set(), 0
     if "--as-accelerator" in names:
         names.remove("--as-accelerator")
         library.as_accelerator = True

@@ -9,6 +9,7 @@ import residax as rx
 SOURCE = Path(rx.__file__).parent
 LAYERS = [
     "numerics",
+    "sampling",
     "core",
     "runtime",
     "models",

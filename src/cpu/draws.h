@@ -8,20 +8,31 @@
 
 namespace residax {
 
-// Threefry-2x32 of each counter from 0 to count - 1, as JAX joins its two words.
-// Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
+struct Words {
+  std::uint32_t high, low;
+};
+
+// Threefry-2x32 of a counter. Salmon, Moraes, Dror and Shaw (2011), Parallel random numbers: as easy as 1, 2, 3.
+[[gnu::always_inline]] inline Words threefry_words(std::uint32_t first_key, std::uint32_t second_key, std::uint32_t x,
+                                                   std::uint32_t y) {
+  constexpr int kRotations[] = {13, 15, 26, 6, 17, 29, 16, 24};
+  const std::uint32_t keys[] = {first_key, second_key, first_key ^ second_key ^ 0x1BD11BDA};
+  x += keys[0], y += keys[1];
+#pragma GCC unroll 20
+  for (int round = 0; round < 20; ++round) {
+    x += y;
+    y = (y << kRotations[round % 8] | y >> (32 - kRotations[round % 8])) ^ x;
+    if (const int group = round / 4 + 1; round % 4 == 3) x += keys[group % 3], y += keys[(group + 1) % 3] + group;
+  }
+  return {x, y};
+}
+
+// Of each counter from 0 to count - 1, as JAX joins its two words.
 template <class Word>
 void threefry(const std::uint32_t* key, Word* out, std::uint32_t count) {
-  constexpr int kRotations[] = {13, 15, 26, 6, 17, 29, 16, 24};
-  const std::uint32_t keys[] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA};
+  const std::uint32_t first = key[0], second = key[1];
   for (std::uint32_t counter = 0; counter < count; ++counter) {
-    std::uint32_t x = keys[0], y = counter + keys[1];
-#pragma GCC unroll 20
-    for (int round = 0; round < 20; ++round) {
-      x += y;
-      y = (y << kRotations[round % 8] | y >> (32 - kRotations[round % 8])) ^ x;
-      if (const int group = round / 4 + 1; round % 4 == 3) x += keys[group % 3], y += keys[(group + 1) % 3] + group;
-    }
+    const auto [x, y] = threefry_words(first, second, 0, counter);
     out[counter] = sizeof(Word) == 8 ? static_cast<Word>(std::uint64_t{x} << 32 | y) : x ^ y;
   }
 }

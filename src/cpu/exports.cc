@@ -37,6 +37,9 @@ XLA_FFI_Error* bound(XLA_FFI_CallFrame* frame) {
   return handler(frame);
 }
 
+template <auto kSampler>
+constexpr XLA_FFI_Handler* drawn = bound<draw<double, kSampler>, draw<float, kSampler>>;
+
 // `numerics/library.py` reads this layout.
 struct Entry {
   const char* name;
@@ -58,6 +61,12 @@ constexpr Entry kHandlers[] = {
     {"residax_log_tail", bound<tails<double>, tails<float>>},
     {"residax_erf_inv", bound<quantiles<double>, quantiles<float>>},
     {"residax_bits", bound<bits<std::uint64_t>, bits<std::uint32_t>>},
+    {"residax_t", drawn<sampling::t>},
+    {"residax_gamma", drawn<sampling::gamma>},
+    {"residax_beta", drawn<sampling::beta>},
+    {"residax_poisson", drawn<sampling::count>},
+    {"residax_binomial", drawn<sampling::binomial>},
+    {"residax_order", bound<order, order>},
     {"residax_store", bound<store, store>},
     {nullptr, nullptr},
 };

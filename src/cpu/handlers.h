@@ -18,6 +18,7 @@
 #include "respond.h"
 #include "responses.h"
 #include "reweighting.h"
+#include "sampling.h"
 #include "sort.h"
 #include "tails.h"
 #include "threads.h"
@@ -317,6 +318,52 @@ void bits(Call& call) {
   Word* out = batch.write<Word>(call.out.only(), size);
   in_runs(batch.count, 20 * size, [&](Index first, Index end) {
     for (Index m = first; m < end; ++m) threefry(batch.read<std::uint32_t>(call.in[0], 2, m), out + m * size, size);
+  });
+}
+
+// The arguments are a key, one or two parameters with one entry or one for each draw, and the draws' positions.
+template <class T, void kSampler(sampling::Block&, double*)>
+void draw(Call& call) {
+  const Buffers& in = call.in;
+  require(in.size() == 3 || in.size() == 4);
+  const Batch batch = call.batch(in.size(), 1);
+  const Index n = in.back().dimensions().back();
+  T* out = batch.write<T>(call.out.only(), n);
+  in_runs(batch.count * n, 100, [&](Index next, Index end) {
+    sampling::Block block;
+    sampling::Values draws;
+    for (; next < end; next += block.size) {
+      block.size = std::min(sampling::kBlock, end - next);
+      for (Index filled = 0, length = 0; filled < block.size; filled += length) {
+        const Index m = (next + filled) / n, first = (next + filled) % n;
+        length = std::min(n - first, block.size - filled);
+        for (const int k : {0, 1})
+          std::fill_n(block.keys[k] + filled, length, batch.read<std::uint32_t>(in[0], 2, m)[k]);
+        std::copy_n(batch.read<std::uint32_t>(in.back(), n, m) + first, length, block.positions + filled);
+        for (std::size_t k = 1; k + 1 < in.size(); ++k) {
+          double* values = (k == 1 ? block.a : block.b) + filled;
+          if (in[k].dimensions().back() == 1) {
+            std::fill_n(values, length, *batch.read<T>(in[k], 1, m));
+          } else {
+            std::copy_n(batch.read<T>(in[k], n, m) + first, length, values);
+          }
+        }
+      }
+      kSampler(block, draws);
+      std::copy_n(draws, block.size, out + next);
+    }
+  });
+}
+
+inline void order(Call& call) {
+  const Batch batch = call.batch(2, 1);
+  const Index n = call.in[1].dimensions().back();
+  std::uint32_t* out = batch.write<std::uint32_t>(call.out.only(), n);
+  in_runs(batch.count, 100 * n, [&, &in = call.in](Index first, Index end) {
+    sampling::Shuffler shuffler(n);
+    for (Index m = first; m < end; ++m) {
+      shuffler.order(batch.read<std::uint32_t>(in[0], 2, m), batch.read<std::uint32_t>(in[1], n, m), out + m * n);
+    }
   });
 }
 

@@ -10,15 +10,19 @@ namespace residax {
 
 constexpr double kHalfLogTwoPi = 0.9189385332046727418;
 
-// log Gamma(z) less Stirling's formula.
-inline double stirling_error(double z) {
-  if (z < 10) return std::log(std::tgamma(z)) - (z - 0.5) * std::log(z) + z - kHalfLogTwoPi;
-  const double r = 1 / z;
-  double series = 0;
+// log Gamma(z) less Stirling's formula, from 10 on, of a number or of a vector.
+template <class T>
+T stirling_series(T z) {
+  const T r = 1 / z;
+  T series{};
   for (const double c : {-691.0 / 360360, 1.0 / 1188, -1.0 / 1680, 1.0 / 1260, -1.0 / 360, 1.0 / 12}) {
     series = series * (r * r) + c;
   }
   return series * r;
+}
+
+inline double stirling_error(double z) {
+  return z < 10 ? std::log(std::tgamma(z)) - (z - 0.5) * std::log(z) + z - kHalfLogTwoPi : stirling_series(z);
 }
 
 // x^a y^b / (B(a, b) I_x(a, b)), by Lentz's method.

@@ -1,8 +1,8 @@
 """Linear-regression diagnostics in JAX, for one model or a million.
 
 Start with `diagnose` to check one model, `fit_by` for a model of each group, `scan` to test every column of a table, or
-`study` to run a simulation study. Beneath them are `fit`, the diagnostics that take its result, and the engines
-`screen`, `bootstrap` and `simulate`.
+`study` and `performance` to run a simulation study. Beneath them are `fit`, the diagnostics that take its result, and
+the engines `screen`, `bootstrap` and `simulate`.
 """
 
 import importlib
@@ -12,6 +12,7 @@ from residax.runtime.cache import source as _source  # noqa: F401  it notes the 
 
 # isort: split
 from residax import datasets
+from residax import random as random
 from residax import typing as typing
 from residax.core.generalized import GLMFit
 from residax.core.model import Fit
@@ -86,11 +87,12 @@ if TYPE_CHECKING:
     from residax.scans.cases import scan_cases
     from residax.scans.pairs import scan_pairs
     from residax.scans.scanning import scan
+    from residax.studies.comparing import performance
     from residax.studies.running import study
 
 __version__ = "0.1.0"
 
-# `plots` and `typing` are public too. A star import must neither load the one's extra, nor hide Python's own `typing`.
+# `plots`, `random` and `typing` are public too. A star import must not load an extra, or hide Python's own modules.
 __all__ = [
     "Cutoffs",
     "Finding",
@@ -160,6 +162,7 @@ __all__ = [
     "partial_residuals",
     "pearson_residuals",
     "pena",
+    "performance",
     "predict",
     "principal_components",
     "qq",
@@ -201,6 +204,7 @@ _LOADED_ON_USE = {
     "diagnose": "report.report",
     "fit_by": "grouped.fitting",
     "fit_rolling": "grouped.fitting",
+    "performance": "studies.comparing",
     "scan": "scans.scanning",
     "scan_cases": "scans.cases",
     "scan_pairs": "scans.pairs",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from matplotlib import pyplot
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -69,6 +70,72 @@ def test_levels_with_no_order_are_not_joined():
     assert len({line.get_xdata()[0] for line in ax.lines}) == 3
 
 
+METHODS = pd.DataFrame(
+    itertools.product([10, 20, 40], [0.0, 0.5], ["OLS", "$WLS$"], ["bias", "coverage", "rejection"]),
+    columns=["n", "rho", "method", "measure"],
+).assign(value=np.linspace(0, 1, 36), mcse=0.01, n_valid=100)
+
+
+def panels(table, *arguments, **options):
+    figure = plots.study(table, *arguments, **options)
+    figure.savefig(io.BytesIO(), format="svg")
+    pyplot.close(figure)
+    return figure
+
+
+def test_methods_are_lines_and_all_else_gets_panels():
+    figure = panels(METHODS, nominal=0.05)
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["OLS", "$WLS$"]
+    cells = itertools.product(["bias", "coverage", "rejection"], [0.0, 0.5])
+    for ax, (measure, rho) in zip(figure.axes, cells, strict=True):
+        assert (ax.get_ylabel(), ax.get_title("left"), ax.get_xlabel()) == (measure, f"rho = {rho:g}", "n")
+        rows = METHODS[(METHODS["measure"] == measure) & (METHODS["rho"] == rho)]
+        for line, method in zip(ax.lines, ["OLS", "$WLS$"], strict=False):
+            assert_allclose(line.get_xydata(), rows[rows["method"] == method][["n", "value"]])
+        assert [line.get_ydata()[0] for line in ax.lines[2:]] == {"coverage": [0.95], "rejection": [0.05]}.get(
+            measure, []
+        )
+    assert figure.axes[0].get_ylim() == figure.axes[1].get_ylim() != figure.axes[2].get_ylim()
+    assert [len(ax.lines) for ax in panels(METHODS, "bias", by="rho").axes] == [4]
+    assert [len(ax.lines) for ax in panels(METHODS, "bias", panels="method").axes] == [2, 2]
+
+
+def test_with_one_condition_the_methods_are_side_by_side():
+    table = METHODS[(METHODS["n"] == 10) & (METHODS["rho"] == 0)].copy()
+    table.loc[table.index[0], "value"] = np.inf
+    first, *others = panels(table).axes
+    assert len(others) == 2 and [text.get_text() for text in first.get_xticklabels()] == ["OLS", "$WLS$"]
+    assert "Infinite" in first.texts[0].get_text() and not others[0].texts
+
+
+def test_a_studys_measures_share_a_panel_if_they_are_rates_or_were_named():
+    rates = TABLE.assign(mean=0.5, sd=(0.25 * 100 / 99) ** 0.5)
+    assert [len(ax.lines) for ax in panels(rates).axes] == [6]
+    assert [len(ax.lines) for ax in panels(TABLE, ["size", "coef"]).axes] == [6]
+    assert [len(ax.lines) for ax in panels(TABLE).axes] == [2] * 3
+    many = pd.concat(rates.assign(rho=rho) for rho in range(4))
+    assert [len(ax.lines) for ax in panels(many, x="n").axes] == [3] * 8
+
+
+@pytest.mark.parametrize("table", [TABLE, METHODS], ids=["study", "performance"])
+def test_a_frames_index_is_no_condition(table):
+    one = table[table["measure"] == table["measure"][0]]
+    stored = pd.read_csv(io.StringIO(table.to_csv()))
+    for changed in (table.reset_index(names="row"), one.reset_index(), stored, pl.from_pandas(one).with_row_index()):
+        assert drawn(changed, table["measure"][0]).get_xlabel() == "n"
+
+
+def test_lambdas_and_labels():
+    table = TABLE[TABLE["measure"] == "size"]
+    laws = dict(zip(table["law"].unique(), [lambda: 0, lambda: 1], strict=True))
+    assert legend(drawn(table.assign(law=[laws[law] for law in table["law"]]))) == [
+        "law = <lambda> 1",
+        "law = <lambda> 2",
+    ]
+    table.insert(0, "scenario", list("abcdef"))
+    assert len(drawn(table).lines) == 1 and len(drawn(table, x="n").lines) == 2
+
+
 @pytest.mark.parametrize(
     ("table", "options", "error", "message"),
     [
@@ -76,6 +143,8 @@ def test_levels_with_no_order_are_not_joined():
         (TABLE, {"measure": "sise"}, ValueError, "'sise'.*'size'"),
         (TABLE, {"x": "m"}, ValueError, "'n', 'law', 'rho'"),
         (TABLE, {"x": "n", "by": "n"}, ValueError, "must differ"),
+        (TABLE, {"panels": "laws"}, ValueError, "`panels` must be one of"),
+        (TABLE, {"panels": "law"}, ValueError, "`ax` is one panel"),
         (TABLE[:0], {}, ValueError, "nothing to draw"),
         (TABLE.drop(columns="law"), {}, ValueError, "same conditions"),
         (pd.concat(TABLE.assign(rho=rho) for rho in range(4)), {"x": "n"}, ValueError, "24 lines"),

@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal, assert_equal
 
@@ -68,6 +69,46 @@ def test_only_new_work_is_done(tmp_path, computed):
     assert redone(computed, path, count=25, summary=True, chunk_size=3) == []
     assert redone(computed, path, count=55) == [*range(40, 55)] * 2
     assert redone(computed, path, grid={"shift": [1.0, 2.0, 0.0]}) == [*range(40)]
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda z, shift: shift + z,
+        lambda z, shift: jnp.array([0, shift]) @ jnp.stack([z, z]) + (1 - shift),
+        lambda z, shift: z if shift == 0 else rx.fit(np.ones((2, 1)), jnp.stack([z, shift * z])).coef[0],
+    ],
+)
+def test_a_list_of_ints_keeps_its_work_when_it_gains_a_fraction(tmp_path, computed, use):
+    def trial(key, n, shift, scale):
+        return {"value": scale * use(jax.random.normal(key, (n,))[0], shift), "given": shift}
+
+    def count(shifts, scales, replicates=40):
+        expected = run(None, trial, grid := {"n": [2], "shift": shifts, "scale": scales}, replicates)
+        computed.clear()
+        for name, column in run(tmp_path, trial, grid, replicates).items():
+            np.testing.assert_allclose(column, expected[name], rtol=1e-14, strict=True)
+        return len(computed)
+
+    assert count([0, 1], [2]) == 80
+    assert count([0, 0.5, 1], [2]) == 40
+    assert count([0, 0.5, 1], [2.0], 50) == 30
+    assert count([0, 0.5, 1], [2.0], 50) == 0
+
+
+def test_an_ints_work_is_not_taken_for_a_floats_if_the_trial_tells_them_apart(tmp_path, computed):
+    def trial(key, shift):
+        return {"value": jax.random.normal(key) + (10 if isinstance(shift, int) else 20) * shift}
+
+    run(tmp_path, trial, {"shift": [1]})
+    assert len(redone(computed, tmp_path, trial, {"shift": [1, 0.5]})) == 80
+
+
+def test_a_label_is_no_part_of_the_work(tmp_path, computed):
+    run(tmp_path)
+    computed.clear()
+    run(tmp_path, grid=pd.DataFrame(GRID | {"scenario": ["null", "large"]}))
+    assert computed == []
 
 
 def test_any_change_to_the_work_is_noticed(tmp_path, computed):

@@ -84,10 +84,10 @@ def test_a_tally_keeps_its_digits_however_the_values_arrive():
     values[rng.random(70_000) < 0.3, 0], values[1:, 3] = np.inf, np.nan
     summaries = []
     for cuts in ([], np.sort(rng.choice(np.arange(1, 70_000), 50, replace=False))):
-        tally = Tally(4, 1, keep=False)
+        tally = Tally(list("abcd"), keep=False)
         for part in np.split(values, cuts):
-            tally.add([part, np.zeros((len(part), 1), bool)])
-        summaries.append(tally.summary())
+            tally.add([part])
+        summaries.append(tally.finish().figures)
     np.testing.assert_equal(*summaries)
     finite = values[np.isfinite(values[:, 0]), 0] - 1e9
     assert_allclose(summaries[0]["sd"], [finite.std(ddof=1), 0, np.nan, np.nan], rtol=1e-8)
@@ -168,7 +168,7 @@ def test_equal_values_of_different_types_are_different_conditions():
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pa.table])
 def test_a_frame_has_a_row_for_each_condition_and_its_library_comes_back(library):
     def trial(key, n, law):
-        return {"size": getattr(jax.random, law)(key, (n,)).size, "draw": getattr(jax.random, law)(key)}
+        return {"size": np.empty(n).size, "draw": getattr(jax.random, law)(key)}
 
     grid = library({"n": [3, 2], "law": ["normal", "uniform"]})
     table = run(trial, grid)
@@ -176,6 +176,38 @@ def test_a_frame_has_a_row_for_each_condition_and_its_library_comes_back(library
     assert np.asarray(table["law"]).tolist() == ["normal", "normal", "uniform", "uniform"]
     assert_allclose(np.asarray(table["mean"])[:3], [3, draws().mean(), 2])
     assert len(run(trial, grid, summary=False)) == 80
+
+
+@pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame])
+def test_a_frame_may_label_its_rows(library):
+    table = run(shifted, library({"scenario": ["null", "large"], "shift": [0.0, 2.0]}))
+    assert list(table["scenario"]) == ["null", "large"]
+    assert_array_equal(table["mean"], run(shifted, {"shift": [0.0, 2.0]})["mean"])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"rho": [0.1, 0.2]}, "column of text"),
+        ({"errors": ["t", "t"]}, "'error'"),
+        ({"note": ["a", "b"], "shift": 0.0}, "differ"),
+    ],
+)
+def test_a_forgotten_or_misspelt_condition_is_no_label(columns, message):
+    with pytest.raises(TypeError, match=f"does not take.*{message}"):
+        run(lambda key, shift, error="normal": shifted(key, shift), pd.DataFrame({"shift": [0.0, 1.0]} | columns))
+
+
+def test_levels_that_share_a_name_are_told_apart():
+    laws = [
+        lambda key: jax.random.normal(key),
+        lambda key: jnp.log(jax.random.normal(key)),
+        functools.partial(rx.random.t, df=3),
+    ]
+    with pytest.warns(UserWarning, match="at law=<lambda> 2, n=1"):
+        table = run(lambda key, law, n: {"value": law(key)}, {"law": laws, "n": [1, 2]})
+    assert [line[:10].strip() for line in str(table).splitlines()[1::2]] == ["<lambda> 1", "<lambda> 2", "t(df=3)"]
+    assert table["law"][0] is laws[0]
 
 
 def test_a_pandas_grid_keeps_its_categories_and_not_its_index():

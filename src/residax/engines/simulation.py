@@ -28,6 +28,7 @@ from residax.runtime.running.programs import keep_order
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.narrowing import stage
 from residax.runtime.tracing.randomness import warn_caller
+from residax.runtime.tracing.reuse import warn_of_reuse
 
 
 def simulate(
@@ -107,6 +108,7 @@ def _generated(generate: Callable[..., Any], shared: tuple[Array, Any], number: 
     if TRACES.works():
         if not jaxprs.readers(made.jaxpr, made.jaxpr.invars[0]):
             warn_caller("`generate` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
+        warn_of_reuse(made.jaxpr, "generate")
         data = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(made)(key))
     else:
         data = jax.tree.map(fresh, generate(key, *args))

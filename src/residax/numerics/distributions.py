@@ -139,10 +139,15 @@ def _log_peak(a: Array, b: Array) -> Array:
 
 def stirling_error(z: Array) -> Array:
     """log Gamma(z) less Stirling's formula."""
-    low, r = jnp.minimum(z, 10), 1 / z
-    coefficients = jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z.dtype)
-    series = r * jnp.polyval(coefficients, r * r)
+    low, series = jnp.minimum(z, 10), stirling_series(z)
     return jnp.where(z < 10, gammaln(low) - (low - 0.5) * jnp.log(low) + low - _HALF_LOG_TWO_PI, series)
+
+
+def stirling_series(z: Array) -> Array:
+    """The same from 10 on. Random counts rest on it, and may never change."""
+    r = 1 / z
+    coefficients = jnp.array([-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12], z.dtype)
+    return r * jnp.polyval(coefficients, r * r)
 
 
 def _fraction(a: Array, b: Array, log_x_ratio: Array, log_y_ratio: Array) -> Array:

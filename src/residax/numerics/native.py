@@ -30,6 +30,7 @@ def with_twin(
     results: Callable[..., Any],
     attributes: Attributes = lambda dtype: {},
     smooth: Callable[..., Any] | None = None,
+    wide: bool = False,
 ) -> Callable[..., Any]:
     """`definition`, as one primitive that a CPU runs by calling `handler`. Derivatives are the definition's.
 
@@ -38,9 +39,10 @@ def with_twin(
             handler knows a leaf by the name of its field.
         attributes: the handler's settings for the dtype that it computes in.
         smooth: gives the same results, and is differentiated in place of a definition that cannot be.
+        wide: the definition turns x64 on for itself. A primitive keeps a user's transformations out of that.
     """
     definition = jax.jit(definition)  # so that programs share its traces, and those of its derivative
-    primitive = _primitive(handler, definition, attributes)
+    primitive = _primitive(handler, definition, attributes, wide)
 
     @jax.custom_jvp
     def call(*arrays: Array) -> Any:
@@ -54,10 +56,10 @@ def with_twin(
     plain: Any = jax.custom_jvp(definition) if smooth else definition
     for function in (call, plain) if smooth else (call,):
         function.defjvp(functools.partial(_derivative, smooth or definition), symbolic_zeros=True)
-    return lambda *arrays: (call if library.requested() != "jax" and PRIMITIVES.works() else plain)(*arrays)
+    return lambda *arrays: (call if (wide or library.requested() != "jax") and PRIMITIVES.works() else plain)(*arrays)
 
 
-def _primitive(handler: str, definition: Callable[..., Any], attributes: Attributes) -> Any:
+def _primitive(handler: str, definition: Callable[..., Any], attributes: Attributes, wide: bool) -> Any:
     """Every operand has the `axes` batch axes, each at full length or at 1.
 
     `shapes` has one model's results, and only those that are `wanted` come out: writing a basis that nobody reads would
@@ -99,7 +101,13 @@ def _primitive(handler: str, definition: Callable[..., Any], attributes: Attribu
             return compiled(*arrays, **settings)
 
     primitive = primitives.define(
-        handler, types=_types, eagerly=eagerly, in_batch=in_batch, portable=by_definition, special={"cpu": on_cpu}
+        handler,
+        types=_types,
+        eagerly=eagerly,
+        in_batch=in_batch,
+        portable=by_definition,
+        special={"cpu": on_cpu},
+        wide=wide,
     )
     DEFINITIONS[primitive] = by_definition
     return primitive

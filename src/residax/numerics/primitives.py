@@ -1,5 +1,6 @@
 """Make a primitive of our own. Ask `PRIMITIVES.works()` before binding one."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -23,12 +24,17 @@ def define(
     in_batch: Callable[..., tuple[Sequence[Array], list[int]]],
     portable: Steps,
     special: Mapping[str, Steps],
+    wide: bool = False,
 ) -> Any:
-    """It has several results. A program takes the `special` steps of its platform, unless it is exported."""
+    """It has several results. A program takes the `special` steps of its platform, unless it is exported.
+
+    The steps of a `wide` one have x64 on, whatever the program around it has.
+    """
 
     def lower(steps: Steps, context: Any, *operands: Any, **settings: Any) -> Any:
         exported = context.module_context.lowering_parameters.for_export
-        return internals.lower_fun(portable if exported else steps)(context, *operands, **settings)
+        with jax.enable_x64(True) if wide else contextlib.nullcontext():
+            return internals.lower_fun(portable if exported else steps)(context, *operands, **settings)
 
     with PRIMITIVES.trying():
         primitive = Primitive(name)
@@ -36,7 +42,7 @@ def define(
         primitive.def_impl(eagerly)
         primitive.def_abstract_eval(types)
         internals.batching_rules[primitive] = in_batch
-        internals.register_lowering(primitive, internals.lower_fun(portable))
+        internals.register_lowering(primitive, functools.partial(lower, portable))
         for platform, steps in special.items():
             internals.register_lowering(primitive, functools.partial(lower, steps), platform=platform)
         return primitive

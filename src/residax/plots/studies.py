@@ -1,7 +1,6 @@
-"""The table of a study."""
+"""The table of `study` or of `performance`."""
 
-import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +10,26 @@ from matplotlib.lines import Line2D
 from residax.frames.columns import Frame, is_frame
 from residax.frames.naming import shorten, suggestion
 from residax.frames.wording import listing
-from residax.plots import style
-from residax.studies.grids import label
-from residax.studies.tables import SUMMARY
+from residax.plots import arrangement, style
+from residax.studies.grids import distinct_labels
+from residax.studies.tables import PERFORMANCE, SUMMARY
 
 _MARKERS = "osD^vPX"
-_MOST_LINES, _MOST_TICKS = 21, 10
+_MOST_TICKS, _MOST_ACROSS = 10, 6
+_IDEALS = {"bias": 0, "se_ratio": 1, "efficiency": 1}
+_TITLE = "{}, with two Monte Carlo errors each way"
+
+
+class _Table(NamedTuple):
+    """The rows to draw."""
+
+    labels: arrangement.Labels
+    values: dict[str, np.ndarray]  # of the same columns
+    heights: np.ndarray
+    errors: np.ndarray
+    stems: np.ndarray  # the measures' names, without an entry's index
+    rates: np.ndarray  # whether a row is the mean of something that is 0 or 1
+    of_methods: bool
 
 
 def study(
@@ -25,43 +38,80 @@ def study(
     x: str | None = None,
     by: str | None = None,
     *,
+    panels: str | list[str] | None = None,
     nominal: float | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """A measure of `rx.study` against the condition `x`, in a band of two Monte Carlo errors.
+    """The measures of `rx.study` or `rx.performance` against the condition `x`, in bands of two Monte Carlo errors.
 
-    There is a line for each level of the condition `by`, and of any other that varies, so nothing is averaged.
+    There is a line for each method, and for each level of the condition `by`. Whatever else varies gets lines or
+    panels, so nothing is averaged.
 
     Args:
-        measure: a name, or a list for a line each. "coef" stands for "coef[0]", "coef[1]", ... By default, all.
+        measure: a name, or a list of them. "coef" stands for "coef[0]", "coef[1]", ... By default, all.
         x: by default, the condition with the most levels.
-        nominal: a level to mark, such as 0.05 for a test's size or 0.95 for an interval's coverage.
+        panels: the columns that get a panel for each level, such as "measure" or ["measure", "rho"]. By default, in a
+            table of methods, all that vary. In a study's, as many as leave 7 lines in a panel, and also the measures,
+            unless you named them or all are rates. With `ax` there are none.
+        nominal: a level to mark, such as 0.05 for a test's size or 0.95 for an interval's coverage. Among several
+            measures of methods, either number marks both.
     """
-    frame = Frame(table) if is_frame(table) else None
-    if frame is None or not set(SUMMARY) <= set(frame.names):
-        raise TypeError(f"`table` must come from `rx.study` with summary=True, and have {listing(SUMMARY)}.")
-    names = [name for name in frame.names if name not in SUMMARY[1:]]
-    rows = _rows_of(measure, [str(name) for name in frame.raw("measure")])
-    values = {name: np.fromiter(frame.raw(name), object)[rows] for name in names}
-    labels = {name: [label(value) for value in column] for name, column in values.items()}
-    x = _axis(x, by, labels)
-    lines = _lines(labels, x, by)
-    mean, error = (np.array(list(frame.raw(name)), float)[rows] for name in ("mean", "mcse"))
+    data, chosen = _read(table, measure), [panels] if isinstance(panels, str) else list(panels or ())
+    labels, (is_automatic, methods) = data.labels, (panels is None and ax is None, ["method"] * data.of_methods)
+    _check_columns(labels, x, by, chosen, ax)
+    x = x or arrangement.default_axis(labels, [by, *chosen])
+    columns = arrangement.parting(labels, x, [*filter(None, [by]), *chosen], _is_scale(data.values[x]))
+    if is_automatic:
+        unlike = measure is None and len(set(data.stems)) > 1 and not data.rates.all()
+        chosen = arrangement.default_panels(labels, columns, [by, *methods], unlike)
+    parts = [name for name in columns if name not in chosen]
+    arrangement.check(labels, x, parts, chosen)
 
-    ax = style.panel(ax, (5.2 + 1.4 * (len(lines) > 1), 3.9))
-    places, joined = _places(ax, values[x], labels[x])
-    drawn = []
-    for number, members in enumerate(lines.values()):
-        at = members[np.argsort(places[members], kind="stable")]
-        shift = 0 if joined else 0.5 * ((number + 0.5) / len(lines) - 0.5)
-        drawn.append(_draw(ax, places[at] + shift, mean[at], 2 * error[at], number, joined))
-    if len(lines) > 1:
-        style.legend(ax, drawn, [shorten(name, 40) for name in lines], loc="upper left", bbox_to_anchor=(1, 1))
-    if nominal is not None:
-        style.threshold(ax, float(nominal))
-    measures = set(labels["measure"])
-    name = measures.pop() if len(measures) == 1 else "mean"
-    return style.finish(ax, "Means, with two Monte Carlo errors each way", x, name)
+    lines, drawn = arrangement.titles(labels, parts), dict[str, Line2D]()
+    names, laid_out = list(dict.fromkeys(lines)), _panels(labels, chosen, ax, len(set(lines)) > 1)
+    for ax, title, rows in laid_out:
+        places, joined = _places(ax, data.values[x], labels[x])
+        for number, name in enumerate(names):
+            at = rows[lines[rows] == name]
+            at = at[np.argsort(places[at], kind="stable")]
+            shift = 0 if joined else 0.5 * ((number + 0.5) / len(names) - 0.5)
+            if len(at):
+                drawn[name] = _draw(ax, places[at] + shift, data.heights[at], 2 * data.errors[at], number, joined)
+        _guide(ax, data, rows, nominal)
+        measures = {labels["measure"][row] for row in rows}
+        heading = _TITLE.format("Measures" if data.of_methods else "Means")
+        y = measures.pop() if len(measures) == 1 else "value" if data.of_methods else "mean"
+        figure = style.finish(ax, title if len(laid_out) > 1 else heading, x, y)
+    ax, handles, texts = laid_out[0][0], [drawn[name] for name in names], [shorten(name, 40) for name in names]
+    if len(names) > 1 and len(laid_out) > 1:
+        style.legend(ax.figure, handles, texts, loc="outside right center")
+    elif len(names) > 1:
+        style.legend(ax, handles, texts, loc="upper left", bbox_to_anchor=(1, 1))
+    return style.caption(ax, heading) if len(laid_out) > 1 else figure
+
+
+def _read(table: Any, measure: str | list[str] | None) -> _Table:
+    frame = Frame(table) if is_frame(table) else None
+    kind = next((kind for kind in (SUMMARY, PERFORMANCE) if frame and set(kind) <= set(frame.names)), None)
+    if frame is None or kind is None:
+        raise TypeError(
+            f"`table` must come from `rx.study` with summary=True, and have {listing(SUMMARY)}; or from "
+            f"`rx.performance`, and have {listing(PERFORMANCE)}."
+        )
+    rows, figures = _rows_of(measure, list(map(str, frame.raw("measure")))), kind[kind.index("measure") + 1 :]
+    values = {name: np.fromiter(frame.raw(name), object) for name in frame.names if name not in figures}
+    whole = arrangement.without_row_numbers({name: distinct_labels(column) for name, column in values.items()})
+    labels = {name: [column[row] for row in rows] for name, column in whole.items()}
+    heights, errors, *others = (np.array(list(frame.raw(name)), float)[rows] for name in figures)
+    stems = np.array([name.partition("[")[0] for name in labels["measure"]], object)
+    if kind is SUMMARY:
+        sd, count = others
+        rates = ~np.isfinite(sd) | np.isclose(sd**2 * (count - 1), heights * (1 - heights) * count)
+    else:
+        rates = np.isin(stems, ["coverage", "rejection"])
+    return _Table(
+        labels, {name: values[name][rows] for name in labels}, heights, errors, stems, rates, kind is PERFORMANCE
+    )
 
 
 def _rows_of(measure: str | list[str] | None, measures: list[str]) -> np.ndarray:
@@ -78,54 +128,71 @@ def _rows_of(measure: str | list[str] | None, measures: list[str]) -> np.ndarray
     return np.flatnonzero([name in wanted for name in measures])
 
 
-def _axis(x: str | None, by: str | None, labels: dict[str, list[str]]) -> str:
-    for argument, name in (("x", x), ("by", by)):
-        if name is not None and name not in labels:
+def _check_columns(labels: arrangement.Labels, x: str | None, by: str | None, panels: list[str], ax: Any) -> None:
+    named = [(argument, name) for argument, name in (("x", x), ("by", by)) if name is not None]
+    seen: dict[str, str] = {}
+    for argument, name in named + [("panels", name) for name in panels]:
+        if name not in labels:
             raise ValueError(f"`{argument}` must be one of {', '.join(map(repr, labels))}; got {name!r}.")
-    if x is not None and x == by:
-        raise ValueError(f"`x` and `by` must differ; both are {x!r}.")
-    others = (name for name in itertools.takewhile("measure".__ne__, labels) if name != by)
-    return x or max(others, key=lambda name: len(set(labels[name])), default="measure")
+        if name in seen:
+            raise ValueError(f"`{seen[name]}` and `{argument}` must differ; both have {name!r}.")
+        seen[name] = argument
+    if panels and ax is not None:
+        raise ValueError("`ax` is one panel, so it cannot go with `panels`.")
 
 
-def _parting(labels: dict[str, list[str]], x: str, by: str | None) -> list[str]:
-    """The columns that tell lines apart. One that changes at each step along a line, as `p` may with `n`, does not."""
+def _panels(
+    labels: arrangement.Labels, columns: list[str], ax: Axes | None, has_legend: bool
+) -> list[tuple[Axes, str, np.ndarray]]:
+    """Each with its title and its rows. A measure has a row of panels, which share their scale."""
+    conditions = arrangement.titles(labels, [name for name in columns if name != "measure"])
+    measures = arrangement.titles(labels, ["measure"] * ("measure" in columns))
+    cells = [(measure, title) for measure in dict.fromkeys(measures) for title in dict.fromkeys(conditions)]
+    if len(cells) == 1:
+        return [(style.panel(ax, (5.2 + 1.4 * has_legend, 3.9)), "", np.arange(len(measures)))]
+    across = len(set(conditions))
+    wrapped = max(count for count in range(1, _MOST_ACROSS + 1) if across % count == 0)
+    axes = style.grid(None, len(cells), wrapped if len(cells) > across and wrapped > 1 else 0, (3.1, 2.3))
+    figure = style.whole(axes[0].figure)
+    figure.set_figwidth(figure.get_figwidth() + 1.2 * has_legend)
+    found, first = [], dict[str, Axes]()
+    for panel, (measure, title) in zip(axes, cells, strict=True):
+        if not len(rows := np.flatnonzero((measures == measure) & (conditions == title))):
+            panel.remove()
+            continue
+        if first.setdefault(measure, panel) is not panel:
+            panel.sharey(first[measure])
+        found.append((panel, title, rows))
+    return found
 
-    def levels(*names: str) -> int:
-        return len(set(zip(*(labels[name] for name in names), strict=True)))
 
-    parting = [by] if by else []
-    for name in sorted(labels.keys() - {x}, key=lambda name: (levels(name), list(labels).index(name))):
-        follows = levels(x, *parting, name) == levels(x, *parting) == levels(*parting, name)
-        if not follows and levels(*parting, name) > max(levels(*parting), 1):
-            parting.append(name)
-    return sorted(parting, key=lambda name: (name != by, list(labels).index(name)))
-
-
-def _lines(labels: dict[str, list[str]], x: str, by: str | None) -> dict[str, np.ndarray]:
-    """The rows of each line, by its entry in the legend."""
-    parting = _parting(labels, x, by)
-    lines: dict[str, list[int]] = {}
-    for row in range(len(labels[x])):
-        words = (labels[name][row] if name == "measure" else f"{name} = {labels[name][row]}" for name in parting)
-        lines.setdefault(", ".join(words), []).append(row)
-    if any(len({labels[x][row] for row in rows}) < len(rows) for rows in lines.values()):
-        raise ValueError("Some rows of the table have the same conditions and measure. Use texts as the grid's levels.")
-    if len(lines) > _MOST_LINES:
-        raise ValueError(
-            f"That would be {len(lines)} lines, one for each level of {listing(parting)}, and {_MOST_LINES} can be "
-            "told apart. Name a `measure`, or pass only some rows of the table."
+def _guide(ax: Axes, data: _Table, rows: np.ndarray, nominal: float | None) -> None:
+    """Mark what the measure should be, and say if some of it cannot be drawn."""
+    stems = set(data.stems[rows])
+    stem = stems.pop() if len(stems) == 1 and data.of_methods else None
+    if stem in _IDEALS:
+        ax.axhspan(_IDEALS[stem], _IDEALS[stem], color=style.GREY, linewidth=0.7, zorder=0.5).sticky_edges.y.clear()
+    if nominal is not None and (data.rates[rows].any() or not data.rates.any()):
+        both = sorted([float(nominal), 1 - float(nominal)])
+        style.threshold(
+            ax, both[stem == "coverage"] if stem and data.rates.any() and len(set(data.stems)) > 1 else float(nominal)
         )
-    return {name: np.array(rows) for name, rows in lines.items()}
+    if not np.isfinite(data.heights[rows]).all():
+        look: dict[str, Any] = {"va": "top", "fontsize": 7.5, "color": style.VERMILION}
+        ax.text(0.02, 0.99, "Infinite or missing values are left out", transform=ax.transAxes, **look)
+
+
+def _is_scale(values: np.ndarray) -> bool:
+    return all(np.ndim(v) == 0 and np.asarray(v).dtype.kind in "iuf" and np.isfinite(v) for v in values)
 
 
 def _places(ax: Axes, values: np.ndarray, labels: list[str]) -> tuple[np.ndarray, bool]:
     """Where each row goes, and whether the axis is a scale along which points can be joined."""
     levels = list(dict.fromkeys(labels))
-    if not all(np.ndim(v) == 0 and np.asarray(v).dtype.kind in "iuf" and np.isfinite(v) for v in values):
+    if not _is_scale(values):
         ax.set_xticks(range(len(levels)), [shorten(level, 18) for level in levels], **style.PLAIN)
         ax.set_xlim(-0.5, len(levels) - 0.5)
-        ax.tick_params(axis="x", labelrotation=45 if sum(map(len, levels)) > 50 else 0)
+        ax.tick_params(axis="x", labelrotation=45 if sum(map(len, levels)) > 10 * min(style.inches(ax)[0], 5) else 0)
         return np.array([levels.index(text) for text in labels], float), False
     places = values.astype(float)
     ticks = np.unique(places)
@@ -143,6 +210,7 @@ def _unevenness(ticks: np.ndarray) -> float:
 
 
 def _draw(ax: Axes, x: np.ndarray, mean: np.ndarray, margin: np.ndarray, number: int, joined: bool) -> Line2D:
+    mean = np.where(np.isfinite(mean), mean, np.nan)
     lap, place = divmod(number, len(style.CYCLE))
     colour, dashes = style.CYCLE[place], ("-", "--", ":")[lap] if joined else "none"
     marker = _MARKERS[(place + lap) % len(_MARKERS)]

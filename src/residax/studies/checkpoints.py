@@ -19,7 +19,7 @@ from residax.runtime.running import processes
 from residax.runtime.tracing.randomness import warn_caller
 from residax.studies import files
 from residax.studies.files import Piece
-from residax.studies.summaries import Leaves
+from residax.studies.moments import Leaves
 
 # A write waits for this share of the time so far, within these limits in seconds. A long study thus has few files.
 _SHARE_AT_RISK, _LEAST_WAIT, _MOST_WAIT = 0.05, 0.5, 60
@@ -40,6 +40,7 @@ class Folder:
                 trouble = error.strerror or str(error)
         if trouble := processes.from_first(devices, trouble.encode()).decode():
             raise OSError(f"`path` must be a folder, or a place to make one. {path}: {trouble}.")
+        self.was_empty = not self._as_the_first_sees(bool(self._found))
 
     def _open(self) -> None:
         self._path.mkdir(parents=True, exist_ok=True)
@@ -51,15 +52,21 @@ class Folder:
                     if time.time() - (self._path / name).stat().st_mtime > _ABANDONED:
                         (self._path / name).unlink()
 
-    def pieces(self, identity: str, start: int, stop: int) -> Iterator[Piece]:
+    def _as_the_first_sees(self, flag: bool) -> bool:
+        return bool(processes.from_first(self._devices, b"1" * flag))
+
+    def has(self, identity: str) -> bool:
+        return self._as_the_first_sees(bool(self._found[identity]))
+
+    def pieces(self, identities: list[str], start: int, stop: int) -> Iterator[Piece]:
         """The sound pieces that have replicates in this range, in order. They may overlap, or leave gaps."""
-        contents = self._contents(identity, start, stop)
+        contents = self._contents(identities, start, stop)
         while content := processes.from_first(self._devices, next(contents, b"")):
             if piece := files.loads(content):
                 yield piece
 
-    def _contents(self, identity: str, start: int, stop: int) -> Iterator[bytes]:
-        for first, last, name in sorted(self._found[identity]):
+    def _contents(self, identities: list[str], start: int, stop: int) -> Iterator[bytes]:
+        for first, last, name, identity in sorted((*file, own) for own in identities for file in self._found[own]):
             if first < stop and last > start:
                 with contextlib.suppress(OSError):
                     content = (self._path / name).read_bytes()

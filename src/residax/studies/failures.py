@@ -2,8 +2,9 @@
 
 from residax.frames.wording import counted, listing, percent
 from residax.runtime.tracing.randomness import warn_caller
-from residax.studies.grids import Grid, describe
-from residax.studies.tables import Outcome
+from residax.studies.grids import Grid
+from residax.studies.scoreboards import Scores
+from residax.studies.summaries import Summary
 
 # Failures are seldom a random sample. Past this share, leaving them out can move a rate by as much as a test's level.
 _MANY = 0.05
@@ -12,8 +13,8 @@ _MOST_NAMED = 5
 Counts = list[dict[str, int]]  # for each condition and measure
 
 
-def warn_of_failures(grid: Grid, outcomes: list[Outcome], total: int) -> None:
-    failed = [dict(zip(o.columns, (total - o.summary["n_valid"]).tolist(), strict=True)) for o in outcomes]
+def warn_of_failures(grid: Grid, outcomes: list[Summary], total: int) -> None:
+    failed = [dict(zip(o.columns, (total - o.figures["n_valid"]).tolist(), strict=True)) for o in outcomes]
     if places := _worst(grid, failed, total, _MANY * total):
         warn_caller(
             f"Many replicates failed, giving NaN or infinity: {places}. A mean describes only the other replicates, "
@@ -25,8 +26,30 @@ def warn_of_failures(grid: Grid, outcomes: list[Outcome], total: int) -> None:
             f"Some replicates are infinite, and count as failed: {places}. A mean leaves them out, although they are "
             "the most extreme. Return a bounded measure, or take a median of the table that summary=False gives."
         )
-    # The table does not show these at all, so any number is worth a word.
-    if places := _worst(grid, [outcome.compared_nan for outcome in outcomes], total, 0):
+
+
+def warn_of_failed_methods(grid: Grid, outcomes: list[Scores], total: int) -> None:
+    if places := _worst(grid, [outcome.failed if outcome.unequal else {} for outcome in outcomes], total, 0):
+        warn_caller(
+            f"Methods are compared on different replicates, since some failed: {places}. A method can look better for "
+            "failing in the hard ones. Pass common=True to count only those in which every method succeeded."
+        )
+    if places := _worst(
+        grid, [{} if outcome.unequal else outcome.failed for outcome in outcomes], total, _MANY * total
+    ):
+        warn_caller(
+            f"Many replicates failed: {places}. The measures describe only the others, which may not be typical."
+        )
+    if places := _worst(grid, [outcome.impossible for outcome in outcomes], total, 0):
+        warn_caller(
+            f"Some replicates have an impossible number, and count as failed: {places}. That is an infinite estimate "
+            "or truth, a negative `stderr`, a `df` of 0 or less, `lower` above `upper`, or a `pvalue` outside 0 to 1."
+        )
+
+
+def warn_of_comparisons(grid: Grid, compared_nan: Counts, total: int) -> None:
+    """The table does not show these at all, so any number is worth a word."""
+    if places := _worst(grid, compared_nan, total, 0):
         warn_caller(
             f"Some replicates failed unseen, since a comparison with NaN is False: {places}. To count them as failed, "
             "return NaN for them, as in `jnp.where(jnp.isnan(p), jnp.nan, p < 0.05)`."
@@ -40,6 +63,6 @@ def _worst(grid: Grid, counts: Counts, total: int, allowed: float) -> str:
     for row in sorted(rows, key=lambda row: -max(counts[row].values()))[:_MOST_NAMED]:
         worst = sorted(counts[row].items(), key=lambda item: -item[1])
         shares = [f"{percent(count / total)} for {name!r}" for name, count in worst if count > allowed]
-        places.append(f"{listing(shares, most=_MOST_NAMED)} at {describe(grid.condition(row))}")
+        places.append(f"{listing(shares, most=_MOST_NAMED)} at {grid.describe(row)}")
     rest = len(rows) - len(places)
     return "; ".join([*places, f"and {counted(rest, 'more condition')}"] if rest else places)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from residax.studies.summaries import Leaves
+from residax.studies.moments import Leaves
 
 FORMAT = 1
 NAME = re.compile(r"(?P<identity>[0-9a-f]{32})-(?P<start>[0-9]+)-(?P<stop>[0-9]+)-[0-9a-f]{16}\.npz")

@@ -1,14 +1,18 @@
 """The conditions of a study."""
 
+import collections
+import functools
 import numbers
 from collections.abc import Collection, Iterable, Mapping, Set
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from residax.frames.columns import Frame, is_frame
 from residax.frames.naming import shorten
 from residax.runtime import hardware
+from residax.runtime.arrays import digest
 
 
 class Grid(NamedTuple):
@@ -16,7 +20,9 @@ class Grid(NamedTuple):
 
     levels: dict[str, list[Any]]
     codes: dict[str, np.ndarray]
+    names: dict[str, list[str]]  # of the levels
     frame: Frame | None  # the user's, if they gave one
+    labels: tuple[str, ...] = ()  # the columns that the trial does not get
 
     @property
     def size(self) -> int:
@@ -28,7 +34,10 @@ class Grid(NamedTuple):
         return [name for name, levels in self.levels.items() if all(type(value) is float for value in levels)]
 
     def condition(self, row: int) -> dict[str, Any]:
-        return {name: levels[self.codes[name][row]] for name, levels in self.levels.items()}
+        return {name: self.levels[name][codes[row]] for name, codes in self.codes.items() if name not in self.labels}
+
+    def describe(self, row: int) -> str:
+        return ", ".join(f"{name}={self.names[name][codes[row]]}" for name, codes in self.codes.items())
 
 
 def read_grid(grid: Any) -> Grid:
@@ -45,12 +54,13 @@ def read_grid(grid: Any) -> Grid:
     if not all(counts) or not counts:
         empty = next((f"{name!r} has no values" for name in levels if not levels[name]), "it names no condition")
         raise ValueError(f'`grid` is empty: {empty}. Give each condition a value or more, as in {{"n": [20, 50]}}.')
+    names = {name: distinct_labels(values) for name, values in levels.items()}
     if frame is not None:
-        return Grid(levels, dict.fromkeys(levels, np.arange(counts[0])), frame)
+        return Grid(levels, dict.fromkeys(levels, np.arange(counts[0])), names, frame)
     size = int(np.prod(counts, dtype=object))
     advice = "The lists of a dict are crossed. For a row for each condition, pass a frame."
     hardware.require_memory(8 * len(counts) * size, f"A grid of {size:,} conditions", advice)
-    return Grid(levels, dict(zip(levels, np.indices(counts).reshape(len(counts), size), strict=True)), None)
+    return Grid(levels, dict(zip(levels, np.indices(counts).reshape(len(counts), size), strict=True)), names, None)
 
 
 def _levels(values: Any, name: Any) -> list[Any]:
@@ -75,7 +85,32 @@ def label(value: Any) -> str:
     """A function goes by its name."""
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         return f"{value:.10g}"
+    if isinstance(value, functools.partial):
+        given = [*map(label, value.args), *(f"{name}={label(item)}" for name, item in value.keywords.items())]
+        return shorten(f"{label(value.func)}({', '.join(given)})", 60)
     return shorten(str(getattr(value, "__name__", value)), 60)
+
+
+def distinct_labels(values: Iterable[Any]) -> list[str]:
+    """Different things that share a label, as lambdas do, are numbered in the order in which they first come."""
+    found, known = [(label(value), _identity(value)) for value in values], collections.defaultdict[str, Any](dict)
+    for text, identity in found:
+        known[text].setdefault(identity, len(known[text]) + 1)
+    return [f"{text} {known[text][identity]}" if len(known[text]) > 1 else text for text, identity in found]
+
+
+def _identity(value: Any) -> Any:
+    """A table's rows may hold copies of one level."""
+    if isinstance(value, numbers.Real):
+        return None
+    if isinstance(value, list | tuple):
+        return tuple(item if isinstance(item, numbers.Real) else _identity(item) for item in value)
+    if isinstance(value, np.ndarray | jax.Array):
+        return digest(value)
+    try:
+        return hash(value)
+    except TypeError:
+        return id(value)
 
 
 def describe(condition: Mapping[str, Any]) -> str:

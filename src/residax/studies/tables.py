@@ -1,25 +1,18 @@
 """The table that a study gives."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from residax.frames.columns import plain_table
-from residax.studies.grids import Grid, label
+from residax.studies.grids import Grid, distinct_labels, label
+from residax.studies.scoreboards import Scores
+from residax.studies.summaries import Summary
 
 SUMMARY = ("measure", "mean", "mcse", "sd", "n_valid")
-_DIGITS, _MOST_DIGITS = {"mean": 4, "mcse": 2, "sd": 3}, 12
+PERFORMANCE = ("method", "measure", "value", "mcse", "n_valid")
+_DIGITS, _MOST_DIGITS = {"mean": 4, "value": 4, "mcse": 2, "sd": 3}, 12
 _MOST_PRINTED, _ENDS = 200, 5  # rows of a table that is printed whole, and at each end of a longer one
-
-
-class Outcome(NamedTuple):
-    """Of one condition."""
-
-    columns: list[str]
-    summary: dict[str, np.ndarray]
-    compared_nan: dict[str, int]
-    infinite: dict[str, int]
-    replicates: list[np.ndarray]  # for each column, if they were kept
 
 
 class Columns(dict[str, np.ndarray]):
@@ -44,15 +37,15 @@ class Columns(dict[str, np.ndarray]):
 def _digits(name: str, table: dict[str, np.ndarray]) -> list[int]:
     """For each row. A mean has those that its Monte Carlo error leaves it, unless that is only rounding."""
     digits = np.full(len(table[name]), _DIGITS.get(name, 6))
-    if name == "mean" and "mcse" in table:
+    if name in ("mean", "value") and "mcse" in table:
         with np.errstate(all="ignore"):
             known = np.ceil(np.log10(np.abs(table[name]) / table["mcse"])) + 1
-        digits = np.where(known <= _MOST_DIGITS, np.maximum(known, digits), digits)
+        digits = np.where(known <= _MOST_DIGITS, np.maximum(known, digits if name == "mean" else 1), digits)
     return list(map(int, digits))
 
 
 def _printed(name: str, values: np.ndarray, digits: list[int], abridged: bool) -> list[str]:
-    cells = _decimals(values, digits) if values.dtype.kind == "f" else list(map(label, values))
+    cells = _decimals(values, digits) if values.dtype.kind == "f" else distinct_labels(values)
     cells = [label(name), *([*cells[:_ENDS], "...", *cells[_ENDS:]] if abridged else cells)]
     width = max(map(len, cells))
     return [text.rjust(width) if values.dtype.kind in "fiu" else text.ljust(width) for text in cells]
@@ -67,13 +60,18 @@ def _decimals(values: np.ndarray, digits: list[int]) -> list[str]:
     return cells if all(len(cell) <= max(digits) + 6 for cell in cells) else [f"{v:.{count}g}" for v, count in pairs]
 
 
-def summary_table(grid: Grid, outcomes: list[Outcome]) -> Any:
+def summary_table(grid: Grid, outcomes: list[Summary]) -> Any:
     columns = {"measure": np.array([name for outcome in outcomes for name in outcome.columns], str)}
-    columns |= {name: np.concatenate([outcome.summary[name] for outcome in outcomes]) for name in SUMMARY[1:]}
+    columns |= {name: np.concatenate([outcome.figures[name] for outcome in outcomes]) for name in SUMMARY[1:]}
     return _table(grid, [len(outcome.columns) for outcome in outcomes], columns)
 
 
-def replicate_table(grid: Grid, outcomes: list[Outcome], count: int) -> Any:
+def performance_table(grid: Grid, outcomes: list[Scores]) -> Any:
+    columns = {name: np.concatenate([outcome.figures[name] for outcome in outcomes]) for name in PERFORMANCE}
+    return _table(grid, [len(outcome.figures["value"]) for outcome in outcomes], columns)
+
+
+def replicate_table(grid: Grid, outcomes: list[Summary], count: int) -> Any:
     """A measure is NaN under the conditions that do not have it."""
     parts = [dict(zip(outcome.columns, outcome.replicates, strict=True)) for outcome in outcomes]
     names, absent = dict.fromkeys(name for part in parts for name in part), np.full(count, np.nan)

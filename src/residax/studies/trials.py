@@ -3,32 +3,36 @@
 import collections
 import contextlib
 import functools
-import inspect
-from collections.abc import Callable, Collection, Hashable, Mapping
+import itertools
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.stages import Wrapped
 
-from residax.frames.naming import suggestion
 from residax.runtime.arrays import fresh
 from residax.runtime.running.streams import NUMBER
 from residax.runtime.tracing import jaxprs
+from residax.runtime.tracing.identity import differ_only_in_types
 from residax.runtime.tracing.randomness import warn_caller
+from residax.runtime.tracing.reuse import warn_of_reuse
 from residax.runtime.tracing.traces import Opaque, Trace, trace
 from residax.studies.comparisons import watching_comparisons
 from residax.studies.grids import Grid, describe
 
 _KEPT_TRACES = 32  # each holds a copy of the arrays that the trial closes over
 _EXAMPLE = '{"error": fit.coef[1] - effect}'
+_MOST_SPELLINGS = 15  # of one condition, which are all the ways to write four of its floats as ints
+
+Reader = Callable[[Any], collections.OrderedDict[str, Array]]  # from a trial's result to its measures
 
 
 class Setup(NamedTuple):
     """A trial under one condition. The trace gives a leaf for each measure, and a last that `comparisons` adds."""
 
+    condition: dict[str, Any]
     traced: Trace
     shared: tuple[Array, dict[str, np.ndarray]]  # the key, and the floats that are traced
 
@@ -39,38 +43,58 @@ class Setup(NamedTuple):
     @property
     def columns(self) -> list[str]:
         """A name for each number, such as "coef[1]"."""
-        return [name + _index(at) for name, kind in self.measures.items() for at in np.ndindex(kind.shape)]
+        return [column for name, kind in self.measures.items() for column in entries(name, kind.shape)]
 
 
-def _index(at: tuple[int, ...]) -> str:
-    return f"[{','.join(map(str, at))}]" if at else ""
+def entries(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}[{','.join(map(str, at))}]" if at else name for at in np.ndindex(shape)]
 
 
 class Trial:
     """Conditions that differ only in floats share one trace, and so one program, if the trial allows it."""
 
-    def __init__(self, function: Callable[..., Any], grid: Grid, key: Array, dtype: np.dtype) -> None:
-        # It is compiled anyway. The user's own `jit` would trace whole numbers, and keep an old trace.
-        self._function = getattr(function, "__wrapped__", function) if isinstance(function, Wrapped) else function
-        _require_arguments(self._function, grid.levels)
-        self._floats, self._key, self._dtype = grid.floats, key, dtype
+    def __init__(self, function: Callable[..., Any], read: Reader, grid: Grid, key: Array, dtype: np.dtype) -> None:
+        self._function, self._read, self._floats, self._key, self._dtype = function, read, grid.floats, key, dtype
         self._attempt = functools.lru_cache(_KEPT_TRACES)(self._attempted)
 
     def under(self, condition: dict[str, Any]) -> Setup:
-        fixed = _Fixed(condition, self._floats)
+        floats = [name for name in self._floats if type(condition[name]) is float]
+        fixed = _Fixed(condition, floats)
         if not isinstance(traced := self._attempt(fixed), Trace):
-            traced, fixed = self._with_fewer_floats(condition)
-        return Setup(traced, (self._key, {name: np.asarray(condition[name], self._dtype) for name in fixed.floats}))
+            traced, fixed = self._with_fewer_floats(condition, floats)
+        traced_floats = {name: np.asarray(condition[name], self._dtype) for name in fixed.floats}
+        return Setup(condition, traced, (self._key, traced_floats))
 
-    def _with_fewer_floats(self, condition: dict[str, Any]) -> tuple[Trace, "_Fixed"]:
+    def with_ints(self, condition: dict[str, Any]) -> Iterator[Setup]:
+        """The same condition, with some of its whole floats written as ints, wherever the trial allows that."""
+        whole = [name for name in self._floats if condition[name].is_integer()]
+        choices = (names for size in range(len(whole)) for names in itertools.combinations(whole, size + 1))
+        for names in itertools.islice(choices, _MOST_SPELLINGS):
+            try:
+                setup = self.under(condition | {name: int(condition[name]) for name in names})
+            except Exception:
+                continue
+            yield setup
+
+    def takes_them_as_floats(self, setup: Setup) -> bool:
+        """For one of those: whether the trial computes with its ints what it would with floats."""
+        floats = {name: float(setup.condition[name]) for name in self._floats}
+        one, other = (self._attempt(_Fixed(setup.condition | change, list(setup.shared[1]))) for change in ({}, floats))
+        if not isinstance(other, Trace):  # it needs the ints, and gets them either way
+            return self.under(setup.condition | floats).traced.fingerprint == setup.traced.fingerprint
+        return (
+            isinstance(one, Trace) and list(one.shapes[0]) == list(other.shapes[0]) and differ_only_in_types(one, other)
+        )
+
+    def _with_fewer_floats(self, condition: dict[str, Any], floats: list[str]) -> tuple[Trace, "_Fixed"]:
         """From plain numbers, trace each float that can be. A size may be written 1e3, so an int is the last resort."""
-        whole = {name: int(condition[name]) for name in self._floats if condition[name].is_integer()}
+        whole = {name: int(condition[name]) for name in floats if condition[name].is_integer()}
         fixed = _Fixed(condition, [])
         fixed = fixed if isinstance(self._attempt(fixed), Trace) else _Fixed(condition | whole, [])
         if not isinstance(traced := self._attempt(fixed), Trace):
             traced.add_note(f"The trial was called with {describe(condition)}.")
             raise traced
-        for name in self._floats:
+        for name in floats:
             values = fixed.values | {name: condition[name]}
             for other in (_Fixed(values, [*fixed.floats, name]), _Fixed(values, fixed.floats)):
                 if isinstance(better := self._attempt(other), Trace):
@@ -81,7 +105,7 @@ class Trial:
     def _attempted(self, fixed: "_Fixed") -> Trace | Exception:
         def replicate(shared: tuple[Array, dict[str, Array]], number: Array) -> Any:
             key, floats = shared
-            return _read_measures(self._function(jax.random.fold_in(key, number), **fixed.values, **floats))
+            return self._read(self._function(jax.random.fold_in(key, number), **fixed.values, **floats))
 
         floats = dict.fromkeys(fixed.floats, jax.ShapeDtypeStruct((), self._dtype))
         try:
@@ -95,6 +119,7 @@ class Trial:
         (folding,) = jaxprs.readers(traced.jaxpr, traced.jaxpr.invars[0])
         if not jaxprs.readers(traced.jaxpr, folding.outvars[0]):
             warn_caller("`trial` ignores its key, so every replicate is the same. Draw with jax.random, not NumPy.")
+        warn_of_reuse(traced.jaxpr, "trial")
         return watching_comparisons(traced)
 
 
@@ -115,30 +140,15 @@ class _Fixed:
         return isinstance(other, _Fixed) and self._key == other._key
 
 
-def _require_arguments(function: Callable[..., Any], names: Collection[str]) -> None:
-    with contextlib.suppress(ValueError):  # some compiled functions show no signature
-        signature = inspect.signature(function, follow_wrapped=False)
-        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
-        if not takes_any and (odd := next((name for name in names if name not in signature.parameters), None)):
-            hint = suggestion(odd, signature.parameters)
-            raise TypeError(f"`grid` has the condition {odd!r}, which `trial{signature}` does not take.{hint}")
-        try:
-            signature.bind(None, **dict.fromkeys(names))
-        except TypeError as error:
-            raise TypeError(
-                f"`trial{signature}` must take a key, and then the conditions {', '.join(names)} by name: {error}."
-            ) from None
-
-
-def _read_measures(result: Any) -> collections.OrderedDict[str, Array]:
+def read_measures(result: Any) -> collections.OrderedDict[str, Array]:
     """JAX would sort a plain dict."""
     if not isinstance(result, Mapping) or not result:
-        found = "an empty one" if isinstance(result, Mapping) else _called(result)
+        found = "an empty one" if isinstance(result, Mapping) else called(result)
         raise TypeError(f"`trial` must return a dict of numbers, such as {_EXAMPLE}; got {found}.")
-    return collections.OrderedDict((name, _read_measure(value, name)) for name, value in result.items())
+    return collections.OrderedDict((name, read_measure(value, name)) for name, value in result.items())
 
 
-def _read_measure(value: Any, name: Any) -> Array:
+def read_measure(value: Any, name: Any) -> Array:
     if not isinstance(name, str):
         raise TypeError(f"The names of the trial's measures must be text, as in {_EXAMPLE}; got {name!r}.")
     with contextlib.suppress(TypeError, ValueError):
@@ -147,8 +157,9 @@ def _read_measure(value: Any, name: Any) -> Array:
             # NumPy cannot store JAX's short floats.
             return array.astype(np.float32 if array.dtype.kind not in "biu" and array.itemsize < 4 else array.dtype)
     hint = " Pick a field of it, such as `.pvalue`." if hasattr(value, "pvalue") else ""
-    raise TypeError(f"The measure {name!r} must be a real number, or an array of them; got {_called(value)}.{hint}")
+    hint = " `performance` takes a dict for each method." if isinstance(value, Mapping) else hint
+    raise TypeError(f"The measure {name!r} must be a real number, or an array of them; got {called(value)}.{hint}")
 
 
-def _called(value: Any) -> str:
+def called(value: Any) -> str:
     return f"an array of {value.dtype}" if isinstance(value, jax.Array | np.ndarray) else type(value).__name__

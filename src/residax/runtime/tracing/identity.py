@@ -55,6 +55,26 @@ def identify(traced: Trace, *values: Any) -> str:
     return _hash(*steps, *(value if isinstance(value, str) else _of_array(value) for value in given))
 
 
+def differ_only_in_types(first: Trace, second: Trace) -> bool:
+    """For two traces of one function: whether they have the same steps and numbers, be those ints or floats."""
+
+    def outline(traced: Trace) -> tuple[list[Any], list[bytes]]:
+        steps = [
+            (step.primitive, step.params.get("call"), [getattr(result.aval, "shape", ()) for result in step.outvars])
+            for step in jaxprs.equations(traced.jaxpr)
+            if step.primitive.name != "convert_element_type"
+        ]
+        fixed = (*traced.constants, *jaxprs.fixed(traced.jaxpr))
+        return steps, sorted(bytes(bytes_of(_as_floats(values))) for values in fixed)
+
+    return outline(first) == outline(second)
+
+
+def _as_floats(values: Any) -> Any:
+    values = values if isinstance(values, jax.Array) else np.asarray(values)
+    return np.asarray(values, float) if jax.dtypes.issubdtype(values.dtype, np.number) else values
+
+
 def _of_steps(closed: ClosedJaxpr) -> list[str]:
     names, steps = [_of_function(closed)], list(jaxprs.equations(closed.jaxpr))
     if library.source() and any(jaxprs.is_ours(step) or twin_of(step) for step in steps):
