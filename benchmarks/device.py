@@ -6,6 +6,7 @@ the 8 minutes is marked so. The exit status is 1 if anything failed.
 """
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -26,19 +27,26 @@ import numpy as np
 from measuring import table
 
 import residax as rx
+from residax.runtime import hardware
 
 TOLERANCES = {"float64": 1e-8, "float32": 2e-3}
 CHECKS_END, TIMINGS_END = 300, 460  # seconds from the start
-MOST_PROCESSES = 6  # each takes about 1 GB of a card
+MOST_FOR_A_CHECK, MOST_FOR_A_TIMING = 280, 90
+PROCESS_BYTES = 6 * 2**30  # of a card, for the largest workload
 START = time.monotonic()
+PARTS = {
+    "check": device_checks.worst_error,
+    "compile": functools.partial(device_timings.time_workload, rounds=0),
+    "timing": device_timings.time_workload,
+}
 
 
-def run_part(kind: str, name: str) -> None:
+def run_part(kind: str, name: str, *dtypes: str) -> None:
     """Print a line for each dtype as soon as it is done."""
-    for dtype in TOLERANCES:
+    for dtype in dtypes:
         try:
             with jax.enable_x64(dtype == "float64"):
-                found = {"check": device_checks.worst_error, "timing": device_timings.time_workload}[kind](name, dtype)
+                found = PARTS[kind](name, dtype)
         except device_checks.Absent as absent:
             found = f"skipped: {absent}"
         except Exception as error:
@@ -47,21 +55,23 @@ def run_part(kind: str, name: str) -> None:
         print(json.dumps({dtype: found}), flush=True)
 
 
-def in_process(kind: str, name: str, end: float, most: float) -> dict[str, Any]:
-    """For each dtype, the part's result or a text that says what happened."""
+def in_process(folder: str, kind: str, name: str, *dtypes: str) -> dict[str, Any]:
+    """For each dtype, the part's result or a text that says what happened. The workloads share a folder of programs."""
+    end, most = (TIMINGS_END, MOST_FOR_A_TIMING) if kind == "timing" else (CHECKS_END, MOST_FOR_A_CHECK)
     left, output, fault = min(START + end - time.monotonic(), most), b"", "skipped: out of time"
-    with tempfile.TemporaryDirectory() as cache:
-        try:
-            if left > 0:
-                command, settings = [sys.executable, __file__, kind, name], os.environ | {"RESIDAX_CACHE": cache}
-                done = subprocess.run(command, env=settings, stdout=subprocess.PIPE, timeout=left)
-                output, fault = done.stdout, f"FAILED: exit status {done.returncode}"
-        except subprocess.TimeoutExpired as late:
-            output, fault = late.stdout or b"", f"FAILED: not done in {most:.0f} s" if left == most else fault
-    found = dict.fromkeys(TOLERANCES, fault)
+    settings = {"RESIDAX_CACHE": f"{folder}/ours", "JAX_COMPILATION_CACHE_DIR": f"{folder}/jax"}
+    settings = {"RESIDAX_CACHE": tempfile.mkdtemp(dir=folder)} if kind == "check" else settings
+    try:
+        if left > 0:
+            command = [sys.executable, __file__, kind, name, *dtypes]
+            done = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, timeout=left)
+            output, fault = done.stdout, f"FAILED: exit status {done.returncode}"
+    except subprocess.TimeoutExpired as late:
+        output, fault = late.stdout or b"", f"FAILED: not done in {most:.0f} s" if left == most else fault
+    found = dict.fromkeys(dtypes, fault)
     for line in output.decode().splitlines():
         found |= json.loads(line) if line.startswith('{"float') else {}
-    print(f"{time.monotonic() - START:4.0f} s  {name}", file=sys.stderr, flush=True)
+    print(f"{time.monotonic() - START:4.0f} s  {kind}, {name}: {found}", file=sys.stderr, flush=True)
     return found
 
 
@@ -69,16 +79,25 @@ def verdict(dtype: str, error: float | str) -> str:
     return error if isinstance(error, str) else f"{'ok' if error <= TOLERANCES[dtype] else 'FAILED'} ({error:.0e})"
 
 
-def check_rows() -> list[list[str]]:
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_PROCESSES)) as pool:
-        found = pool.map(lambda name: in_process("check", name, CHECKS_END, 200), device_checks.CHECKS)
-        return [[name, *map(verdict, own, own.values())] for name, own in zip(device_checks.CHECKS, found, strict=True)]
+def check_rows(folder: str, option: str) -> list[list[str]]:
+    """Compiling for a card takes most of the time, so the workloads are compiled meanwhile, on every core."""
+    names = (
+        [] if option == "--timings" else sorted(device_checks.CHECKS, key=lambda name: name not in device_checks.LONG)
+    )
+    ahead = [] if option == "--checks" or device_timings.ON_CPU else device_timings.WORKLOADS
+    parts = [("check", name, dtype) for name in names for dtype in TOLERANCES]
+    parts += [("compile", name, dtype) for name in ahead for dtype in TOLERANCES]
+    room = hardware.device_bytes(jax.devices()[0]) // PROCESS_BYTES
+    with ThreadPoolExecutor(max(min(hardware.cores(), room), 1)) as pool:
+        found = dict(zip(parts, pool.map(lambda part: in_process(folder, *part)[part[2]], parts), strict=True))
+    listed = [name for name in device_checks.CHECKS if name in names]
+    return [[name, *(verdict(dtype, found["check", name, dtype]) for dtype in TOLERANCES)] for name in listed]
 
 
-def timing_rows(copy_rate: float) -> list[list[str]]:
+def timing_rows(folder: str, copy_rate: float) -> list[list[str]]:
     rows = []
     for name in device_timings.WORKLOADS:
-        for dtype, found in in_process("timing", name, TIMINGS_END, 90).items():
+        for dtype, found in in_process(folder, "timing", name, *TOLERANCES).items():
             if isinstance(found, str):
                 rows.append([name, dtype, found, *"---"])
                 continue
@@ -88,14 +107,14 @@ def timing_rows(copy_rate: float) -> list[list[str]]:
     return rows
 
 
-def main(option: str = "") -> bool:
-    checks = [] if option == "--timings" else check_rows()
+def main(folder: str, option: str = "") -> bool:
+    checks = check_rows(folder, option)
     try:
         rates = device_timings.copy_rates()
     except jax.errors.JaxRuntimeError:
         traceback.print_exc()
         rates = [np.nan, np.nan]
-    timings = [] if option == "--checks" else timing_rows(rates[0])
+    timings = [] if option == "--checks" else timing_rows(folder, rates[0])
     with contextlib.redirect_stdout(io.StringIO()) as configuration:
         rx.show_config()
     lines = [line for line in configuration.getvalue().splitlines() if not line.startswith("cache")]
@@ -110,4 +129,7 @@ def main(option: str = "") -> bool:
 
 
 if __name__ == "__main__":
-    sys.exit(run_part(*sys.argv[1:]) if len(sys.argv) == 3 else main(*sys.argv[1:]))
+    if len(sys.argv) > 3:
+        sys.exit(run_part(*sys.argv[1:]))
+    with tempfile.TemporaryDirectory() as scratch:
+        sys.exit(main(scratch, *sys.argv[1:]))

@@ -18,6 +18,7 @@ from residax.reference import _scans
 N, P, MODELS = 40, 4, 8
 Pairs = Iterator[tuple[Any, Any]]
 CHECKS: dict[str, Callable[[str], Pairs]] = {}
+LONG = "score test", "calibrations", "scans", "bootstrap", "permutations"  # to compile, so they start first
 
 
 class Absent(Exception):
@@ -205,6 +206,19 @@ def study(dtype: str) -> Pairs:
     table = rx.study(jax.random.key(0), trial, {"scale": [1.0, 2.0]}, n_replicates=5, summary=False, dtype=dtype)
     drawn = np.transpose([table[f"y[{i}]"] for i in range(N)]).astype(float)
     yield table["sigma"], [reference.fit(X.astype(float), y).sigma for y in drawn]
+
+
+@check
+def draws(dtype: str) -> Pairs:
+    """A key gives the CPU's numbers, which the tests pin."""
+
+    def drawn(device: jax.Device) -> Any:
+        key, sizes = jax.device_put((jax.random.key(0), np.tile([0.25, 3, 40, 900], 250).astype(dtype)), device)
+        found = [getattr(rx.random, name)(key, sizes) for name in ("chisquare", "gamma", "poisson")]
+        found += [jnp.arcsinh(rx.random.t(key, sizes)), rx.random.beta(key, sizes, 2)]
+        return jax.device_get([*found, rx.random.binomial(key, 4 * sizes, 0.25), rx.random.permutation(key, sizes)])
+
+    yield from zip(drawn(jax.devices()[0]), drawn(jax.devices("cpu")[0]), strict=True)
 
 
 @check

@@ -92,14 +92,12 @@ def _variants(rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 
 def _scored(X: Any, y: Any, G: Any) -> Any:
-    return [
-        rx.scan("y ~ .", _table(X, y), candidates=G, family="binomial", test="score", dtype=X.dtype)["statistic"] ** 2
-        + 1
-    ]
+    options = {"family": "binomial", "test": "score", "follow_up": 0, "dtype": X.dtype}
+    return [rx.scan("y ~ .", _table(X, y), candidates=G, **options)["statistic"] ** 2 + 1]
 
 
 def of_scores(xp: Any, X: Any, y: Any, G: Any) -> Any:
-    """With no tails and no follow-up."""
+    """With no saddlepoint tails."""
     eta, G = 0 * y, G * y.max()
     for _ in range(8):
         w = (mean := 1 / (1 + xp.exp(-eta))) * (1 - mean)
@@ -167,18 +165,19 @@ def _in_torch(rival: Callable[..., Any], data: list[np.ndarray]) -> Callable[[],
     return lambda: [part.cpu().numpy() for part in rival(torch, *tensors)]
 
 
-def time_workload(name: str, dtype: str) -> dict[str, Any]:
+def time_workload(name: str, dtype: str, rounds: int = 5) -> dict[str, Any]:
     """Seconds for us, plain JAX and perhaps PyTorch, whose answers must agree; and the bytes of the input."""
     work = WORKLOADS[name]
     data = [a.astype(dtype) if a.dtype.kind == "f" else a for a in work.data(np.random.default_rng())]
     arrays, plain = jax.device_put(data), jax.jit(functools.partial(work.rival, jnp))
     runs = [lambda: jax.device_get(work.ours(*arrays)), lambda: jax.device_get(plain(*arrays))]
-    runs += filter(None, [_in_torch(work.rival, data)])
+    runs += filter(None, [rounds and _in_torch(work.rival, data)])
     with jax.default_matmul_precision("highest"):
         ours, *theirs = (np.median(run(), axis=1) if work.draws else np.array(run()) for run in runs)
         for found in theirs:
             np.testing.assert_allclose(ours, found, rtol=0.05 if work.draws else 1e-2 if dtype == "float32" else 1e-8)
-        return {"seconds": medians(*runs, rounds=5).tolist(), "bytes": 0 if work.draws else sum(a.nbytes for a in data)}
+        seconds = medians(*runs, rounds=rounds).tolist() if rounds else []
+        return {"seconds": seconds, "bytes": 0 if work.draws else sum(a.nbytes for a in data)}
 
 
 def copy_rates() -> list[float]:
