@@ -53,7 +53,7 @@ def rows(names: list[str]) -> Iterator[list[str]]:
         np.testing.assert_allclose(theirs, ours, rtol=0.01)
         seconds, by_jax, by_numpy = medians(*runs, rounds=5 if MODELS < 10_000 else 3)
         called = f"`{name}`" + "".join(f", {value}" for value in parameters)
-        yield [called, f"{1e9 * seconds / (MODELS * N):.2g}", f"{by_numpy / seconds:.1f}", f"{by_jax / seconds:.1f}"]
+        yield [called, f"{1e9 * seconds / (MODELS * N):.3g}", f"{by_numpy / seconds:.1f}", f"{by_jax / seconds:.1f}"]
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ SCRIPTS = (
     "omics",
     "panels",
     "long_tables",
+    "draws",
     "studies",
     "reports",
     "accuracy",
@@ -32,6 +33,7 @@ SCRIPTS = (
     "scan_rates",
     "glm_rates",
     "firth_rates",
+    "study_errors",
     "advice",
 )
 

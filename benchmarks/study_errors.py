@@ -56,6 +56,7 @@ SCENES = {
     "t errors, 5 df": (linear, {"errors": [lambda key: rx.random.t(key, 5, (20,))]}),
     "Contaminated": (linear, {"errors": [contaminated]}),
     "Logistic, n = 50": (logistic, {"n": [50]}),
+    "t errors, 3 df": (linear, {"errors": [lambda key: rx.random.t(key, 3, (20,))]}),
     "Logistic, n = 20": (logistic, {"n": [20]}),
 }
 
@@ -73,6 +74,6 @@ def ratios(trial: Any, grid: dict[str, Any], studies: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "Methods are compared")  # the small logistic model is sometimes separated
+    warnings.filterwarnings("ignore", "Methods are compared|A few wild")  # as the last scenes are meant to provoke
     columns = [ratios(*scene, int(sys.argv[1]) if sys.argv[1:] else 200) for scene in SCENES.values()]
     table(["Measure", *SCENES], ([name, *(f"{column[name]:.2f}" for column in columns)] for name in columns[0]))

@@ -28,7 +28,7 @@ TOPICS = {
     "Remedies": "transforms shrinkage",
     "Long tables": "grouped.fitting grouped.fits",
     "Wide tables": "scanning pairs scans.cases",
-    "Simulation studies": "studies.running",
+    "Simulation studies": "studies.comparing studies.running",
     "Many models": "mapping screening subsets simulation bootstrapping calibration envelopes",
     "One model, for a person": "report findings",
 }
@@ -84,6 +84,8 @@ def page() -> str:
                 parts.append(markdown(inspect.getmodule(items[names[0]])))
             parts += [entry(name, items.pop(name), described) for name in names]
     assert not items, f"no topic for {list(items)}"
+    parts += ["## `rx.random`", markdown(rx.random)]
+    parts += [entry(name, getattr(rx.random, name), described) for name in rx.random.__all__]
     parts += [
         "## `rx.plots`",
         markdown(plots),

@@ -20,7 +20,7 @@ TERMS = (0, 1, 1, 2, 3)
 NOT_KERNELS = {
     *("Fit", "Status", "explain", "Cutoffs", "datasets", "reference", "plots", "diagnose", "Report", "Finding"),
     "show_config",
-    *("GLMFit", "Remedy", "scan", "scan_pairs", "scan_cases", "study", "Fits", "fit_by", "fit_rolling"),
+    *("GLMFit", "Remedy", "scan", "scan_pairs", "scan_cases", "study", "performance", "Fits", "fit_by", "fit_rolling"),
     *("map_models", "screen", "screen_candidates", "screen_subsets", "all_subsets"),
     *("bootstrap", "simulate", "calibrate", "envelope", "jackknife_after_bootstrap"),
 }

@@ -19,8 +19,9 @@ from jax.typing import ArrayLike, DTypeLike
 from residax.numerics.guards import fixed_semantics
 from residax.runtime.arrays import fresh, numeric
 from residax.runtime.precision import FLOAT32, FLOAT64, x64_is_on
-from residax.runtime.reading.arguments import read_key, whole
+from residax.runtime.reading.arguments import any_key, whole
 from residax.sampling import continuous, counts, orders
+from residax.sampling.streams import words_of
 
 __all__ = ["beta", "binomial", "chisquare", "gamma", "permutation", "poisson", "t"]
 
@@ -34,7 +35,7 @@ def t(key: Array, df: ArrayLike, shape: _Shape = None, dtype: DTypeLike | None =
     Args:
         key: a `jax.random.key`. Use each key for one draw only.
         shape: by default the parameters' own. They must broadcast to it.
-        dtype: by default JAX's own. A float32 draw is the float64 one, rounded.
+        dtype: by default JAX's own. With x64 off, the parameters are rounded to float32 too.
 
     >>> errors = rx.random.t(jax.random.key(0), 3, (100,))
     >>> errors.shape
@@ -75,10 +76,17 @@ def permutation(key: Array, x: int | ArrayLike, axis: int = 0, independent: bool
     """
     if np.ndim(x) == 0:
         x = jnp.arange(whole(x, "x", 0, _MOST_DRAWS))
-    x = jnp.asarray(x if isinstance(x, Array) else fresh(np.asarray(x)))
+    x = x if isinstance(x, Array) else _read_entries(x)
     axis = whole(axis, "axis", -x.ndim, x.ndim - 1) % x.ndim
     _require_few_enough(x.shape if independent else x.shape[axis : axis + 1])
-    return residax_permutation(read_key(key), x, axis, bool(independent))
+    return residax_permutation(any_key(key), x, axis, bool(independent))
+
+
+def _read_entries(x: Any) -> Array:
+    values = np.asarray(numeric(x, "x"))
+    if values.dtype.kind in "iu" and np.any(values.astype(jax.dtypes.canonicalize_dtype(values.dtype)) != values):
+        raise ValueError("`x` has whole numbers that need JAX's x64 mode. Index it by `permutation(key, len(x))`.")
+    return jnp.asarray(fresh(values))
 
 
 def _chisquare(key: Array, df: Array, positions: Array) -> Array:
@@ -104,7 +112,7 @@ def _draw(sampler: Callable[..., Array], key: Array, shape: _Shape, dtype: DType
     parameters = [_read_parameter(value, name, widest) for name, value in given.items()]
     shape = _read_shape(shape, {name: values.shape for name, values in zip(given, parameters, strict=True)})
     _require_few_enough(shape)
-    draws: Array = residax_draw(read_key(key), parameters, sampler, shape, _read_dtype(dtype, widest))
+    draws: Array = residax_draw(any_key(key), parameters, sampler, shape, _read_dtype(dtype, widest))
     return draws
 
 
@@ -158,14 +166,14 @@ def residax_draw(
 ) -> Array:
     flat = [(values if values.size == 1 else jnp.broadcast_to(values, shape)).ravel() for values in parameters]
     valid, positions = _VALID[sampler](*flat), jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    draws = sampler(jax.random.key_data(key), *(jnp.where(valid, values, 1) for values in flat), positions)
+    draws = sampler(words_of(key), *(jnp.where(valid, values, 1) for values in flat), positions)
     return jnp.where(valid, draws, jnp.nan).reshape(shape).astype(dtype)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
 @fixed_semantics
 def residax_permutation(key: Array, x: Array, axis: int, independent: bool) -> Array:
-    order, n = functools.partial(orders.order, jax.random.key_data(key)), x.shape[axis]
+    order, n = functools.partial(orders.order, words_of(key)), x.shape[axis]
     if not x.size:
         return x
     if not independent:

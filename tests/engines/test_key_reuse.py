@@ -44,6 +44,7 @@ TWICE = {
     "in a loop": lambda k: lax.scan(lambda last, _: (last + normal(k), last), 0.0, length=3),
     "carried": lambda k: carried(k, renew=False),
     "after a branch": lambda k: (lax.cond(normal(split(k)[0]) > 0, normal, lambda _: 0.0, k), normal(k)),
+    "mapped parameters": lambda k: jax.vmap(lambda mean: rx.random.poisson(k, mean, (2,)))(jnp.ones(3)),
     "data and resamples": lambda k: (normal(k), wild(k)),
 }
 ONCE = {
@@ -51,6 +52,8 @@ ONCE = {
     "a key and its child": lambda k: (normal(k), normal(fold_in(k, 1))),
     "grandchildren": lambda k: [normal(own) for child in split(k) for own in split(child)],
     "JAX's own": lambda k: [f(own) for f, own in zip(JAXS, split(k, len(JAXS)), strict=True)],
+    "mapped keys": lambda k: jax.vmap(lambda k, mean: rx.random.poisson(k, mean, (2,)))(split(k, 3), jnp.ones(3)),
+    "one is picked": lambda k: {"normal": normal(k), "t": rx.random.t(k, 3)}["t"],
     "cloned": lambda k: (normal(k), normal(clone(k))),
     "slices": lambda k: (jax.vmap(normal)((keys := split(k, 6))[::2]), jax.vmap(normal)(keys[1::2])),
     "a table of keys": lambda k: [normal(own) for row in split(k, (2, 2)) for own in row],

@@ -100,6 +100,20 @@ def test_methods_are_lines_and_all_else_gets_panels():
     assert [len(ax.lines) for ax in panels(METHODS, "bias", panels="method").axes] == [2, 2]
 
 
+def test_a_guide_suits_its_measure_and_a_scale_its_panels():
+    assert panels(METHODS, "coverage", nominal=0.05).axes[0].lines[2].get_ydata()[0] == 0.95
+    assert panels(METHODS, "rejection", nominal=0.8).axes[0].lines[2].get_ydata()[0] == 0.8
+    assert [len(ax.lines) for ax in panels(METHODS, ["bias", "coverage"], panels="rho", nominal=0.95).axes] == [
+        2,
+        2,
+        3,
+        3,
+    ]
+    uneven = METHODS.assign(value=np.where(METHODS["rho"], 1000, 1), n=METHODS["n"] * (1 + METHODS["rho"]))
+    first, second = panels(uneven.assign(added=uneven.index % 5), "bias", x="n").axes
+    assert first.get_xlim() == second.get_xlim() and first.get_ylim()[1] < 2
+
+
 def test_with_one_condition_the_methods_are_side_by_side():
     table = METHODS[(METHODS["n"] == 10) & (METHODS["rho"] == 0)].copy()
     table.loc[table.index[0], "value"] = np.inf

@@ -117,7 +117,12 @@ def test_parameters_at_the_ends_of_their_range():
     assert abs(draw("beta", 1e-300, 3e-300).mean() - 0.25) < 0.005
     assert set(draw("gamma", 1e-300)) == set(draw("poisson", 0)) == set(draw("binomial", 0, 0.5)) == {0}
     assert set(draw("binomial", 7, 1)) == {7} and set(draw("binomial", 1e6, 0)) == {0}
-    for name, parameters, mean in ("gamma", [1e308], 1e308), ("beta", [1e308] * 2, 0.5), ("poisson", [1e300], 1e300):
+    for name, parameters, mean in (
+        ("gamma", [1e308], 1e308),
+        ("beta", [1e308] * 2, 0.5),
+        ("poisson", [1e300], 1e300),
+        ("binomial", [1e308, 0.5], 5e307),
+    ):
         assert_allclose(draw(name, *parameters), mean, rtol=1e-14)
     for name, parameters in ("gamma", [1e22]), ("poisson", [1e22]), ("binomial", [1e44, 1e-22]):
         assert stats.kstest((draw(name, *parameters) - 1e22) / 1e11, "norm").pvalue > 1e-4
@@ -163,6 +168,13 @@ def test_every_way_to_call_it_gives_the_same_numbers(name, monkeypatch):
             assert_allclose(found, rounded, rtol, atol=1e-37)
         monkeypatch.undo()
     jax.clear_caches()
+
+
+def test_another_generators_key_gives_the_same_numbers_in_any_batch():
+    keys = jax.random.wrap_key_data(np.arange(12, dtype="uint32").reshape(3, 4), impl="rbg")
+    found = jax.vmap(lambda key: rx.random.t(key, 3))(keys)
+    assert_allclose(found, [rx.random.t(key, 3) for key in keys], rtol=1e-14)
+    assert_allclose(found, [-0.032483698416694, -2.1352840316105, 2.548128819033], rtol=1e-12)
 
 
 def test_shapes_and_dtypes():
@@ -222,6 +234,8 @@ def test_orders_are_uniform_along_any_axis():
         (lambda: rx.random.poisson(KEY, 3, dtype=int), TypeError, "must be a float"),
         (jax.enable_x64(False)(lambda: rx.random.t(KEY, 3, dtype="float64")), ValueError, "x64"),
         (lambda: rx.random.permutation(KEY, 2.5), TypeError, "`x`"),
+        (lambda: rx.random.permutation(KEY, ["a", "b"]), TypeError, "`x` must hold"),
+        (jax.enable_x64(False)(lambda: rx.random.permutation(KEY, [2**40, 1])), ValueError, "x64"),
         (lambda: rx.random.permutation(KEY, 5, axis=1), ValueError, "`axis`"),
     ],
 )

@@ -96,9 +96,16 @@ def test_a_list_of_ints_keeps_its_work_when_it_gains_a_fraction(tmp_path, comput
     assert count([0, 0.5, 1], [2.0], 50) == 0
 
 
-def test_an_ints_work_is_not_taken_for_a_floats_if_the_trial_tells_them_apart(tmp_path, computed):
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda z, shift: z + (10 if isinstance(shift, int) else 20) * shift,
+        lambda z, shift: jnp.full((), shift) + z.astype(jnp.full((), shift).dtype),
+    ],
+)
+def test_an_ints_work_is_not_taken_for_a_floats_if_the_trial_tells_them_apart(tmp_path, computed, use):
     def trial(key, shift):
-        return {"value": jax.random.normal(key) + (10 if isinstance(shift, int) else 20) * shift}
+        return {"value": use(jax.random.normal(key), shift)}
 
     run(tmp_path, trial, {"shift": [1]})
     assert len(redone(computed, tmp_path, trial, {"shift": [1, 0.5]})) == 80

@@ -158,6 +158,11 @@ def test_an_impossible_number_is_a_failure(bad):
     assert 30 < found["n_valid"][0] < 70 and found["n_valid"].nunique() == 1
 
 
+def test_a_spread_that_rests_on_a_few_replicates_gets_a_warning():
+    with pytest.warns(UserWarning, match="few wild estimates.*'only' at shift=0.5"):
+        run(giving(estimate=lambda z: z**-3, truth=0))
+
+
 def test_a_comparison_with_nan_inside_a_field_is_noticed():
     with pytest.warns(UserWarning, match="failed unseen.*'only.pvalue'"):
         run(giving(pvalue=lambda z: jnp.mean(jnp.arange(9.0) > jnp.log(z))), count=20)
@@ -215,6 +220,7 @@ ESTIMATE = {"estimate": 1.0, "truth": 0.0}
         ({"a": ESTIMATE}, {"reference": 0}, TypeError, "name of a method"),
         ({"a": ESTIMATE}, {"level": 95}, ValueError, "between 0 and 1"),
         ({"a": ESTIMATE}, {"level": [0.9, 0.95]}, (TypeError, ValueError), "`level`"),
+        ({"a": ESTIMATE}, {"level": 0.05}, ValueError, "pass 0.95"),
         ({"a": ESTIMATE}, {"common": "yes"}, ValueError, "`common`"),
         ({"a": ESTIMATE}, {"grid": {"method": ["a"]}}, (TypeError, ValueError), "'method'"),
     ],

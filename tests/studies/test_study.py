@@ -198,6 +198,14 @@ def test_a_forgotten_or_misspelt_condition_is_no_label(columns, message):
         run(lambda key, shift, error="normal": shifted(key, shift), pd.DataFrame({"shift": [0.0, 1.0]} | columns))
 
 
+def test_a_label_beside_a_default_text_gets_a_warning():
+    with pytest.warns(UserWarning, match="'errors' only labels.*'law'"):
+        run(
+            lambda key, shift, law="normal": shifted(key, shift),
+            pd.DataFrame({"errors": ["a", "t"], "shift": [0.0, 1.0]}),
+        )
+
+
 def test_levels_that_share_a_name_are_told_apart():
     laws = [
         lambda key: jax.random.normal(key),

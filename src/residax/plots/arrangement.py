@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -21,13 +21,13 @@ def levels(labels: Labels, *names: str) -> int:
     return len(set(zip(*(labels[name] for name in names), strict=True)))
 
 
-def without_row_numbers(labels: Labels) -> Labels:
-    """A column that differs in every row is no condition, if it has an index's name or differs between measures."""
+def conditions_only(labels: Labels, added: Collection[str]) -> Labels:
+    """Without a frame's index and the columns that were `added` after the figures, unless the rows need them."""
     rows = len(labels["measure"])
+    has_several = levels(labels, *labels.keys() & {"method", "measure"}) > 1  # rows for each condition
     for name in [name for name in labels if name not in ("method", "measure")]:
         others = {other: column for other, column in labels.items() if other != name}
-        within = levels(labels, *labels.keys() & {"method", "measure"}) > 1
-        if _INDEX.fullmatch(name) or (within and levels(labels, name) == rows):
+        if name in added or _INDEX.fullmatch(name) or (has_several and levels(labels, name) == rows):
             labels = others if levels(others, *others) == rows else labels
     return labels
 
@@ -67,11 +67,9 @@ def default_panels(labels: Labels, columns: list[str], kept: Sequence[str | None
         if name not in panels and levels(labels, *(other for other in columns if other not in panels)) > _FEW_LINES:
             panels.append(name)
     lines = [name for name in columns if name not in panels]
-    return panels[:-1] if not lines and panels and panels[-1] != "measure" and _fit(labels, panels[-1]) else panels
-
-
-def _fit(labels: Labels, name: str) -> bool:
-    return levels(labels, name) <= MOST_LINES
+    if not lines and panels and panels[-1] != "measure" and levels(labels, panels[-1]) <= MOST_LINES:
+        return panels[:-1]  # many lines of one condition compare better than a panel for each
+    return panels
 
 
 def titles(labels: Labels, columns: Sequence[str]) -> np.ndarray:
@@ -86,7 +84,7 @@ def titles(labels: Labels, columns: Sequence[str]) -> np.ndarray:
 
 def check(labels: Labels, x: str, lines: list[str], panels: list[str]) -> None:
     if levels(labels, x, *lines, *panels) < len(labels[x]):
-        raise ValueError("Some rows of the table have the same conditions and measure. Use texts as the grid's levels.")
+        raise ValueError("Some rows of the table have the same conditions and measure. Add a column that parts them.")
     for columns, most, what in (lines, MOST_LINES, "lines"), (panels, _MOST_PANELS, "panels"):
         if (count := levels(labels, *columns)) > most:
             advice = ", or leave out `ax` and `panels`" if what == "lines" else ""

@@ -1,5 +1,7 @@
 """The table of `study` or of `performance`."""
 
+import collections
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +16,9 @@ from residax.plots import arrangement, style
 from residax.studies.grids import distinct_labels
 from residax.studies.tables import PERFORMANCE, SUMMARY
 
-_MARKERS = "osD^vPX"
-_MOST_TICKS, _MOST_ACROSS = 10, 6
+_MARKERS, _DASHES = "osD^vPX", ("-", "--", ":", "-.")
+_MOST_TICKS, _MOST_ACROSS, _MOST_DOWN = 10, 6, 9
+_ALIKE = 10  # panels share their scale if the sizes of their numbers are within this factor
 _IDEALS = {"bias": 0, "se_ratio": 1, "efficiency": 1}
 _TITLE = "{}, with two Monte Carlo errors each way"
 
@@ -53,10 +56,11 @@ def study(
         panels: the columns that get a panel for each level, such as "measure" or ["measure", "rho"]. By default, in a
             table of methods, all that vary. In a study's, as many as leave 7 lines in a panel, and also the measures,
             unless you named them or all are rates. With `ax` there are none.
-        nominal: a level to mark, such as 0.05 for a test's size or 0.95 for an interval's coverage. Among several
-            measures of methods, either number marks both.
+        nominal: a level to mark, such as 0.05 for a test's size or 0.95 for an interval's coverage. In a table of
+            methods, either number marks both.
     """
-    data, chosen = _read(table, measure), [panels] if isinstance(panels, str) else list(panels or ())
+    chosen = [panels] if isinstance(panels, str) else list(panels or ())
+    data = _read(table, measure, [x, by, *chosen])
     labels, (is_automatic, methods) = data.labels, (panels is None and ax is None, ["method"] * data.of_methods)
     _check_columns(labels, x, by, chosen, ax)
     x = x or arrangement.default_axis(labels, [by, *chosen])
@@ -64,11 +68,13 @@ def study(
     if is_automatic:
         unlike = measure is None and len(set(data.stems)) > 1 and not data.rates.all()
         chosen = arrangement.default_panels(labels, columns, [by, *methods], unlike)
+    elif data.of_methods and chosen and "measure" in columns and "measure" not in (by, *chosen):
+        chosen.append("measure")
     parts = [name for name in columns if name not in chosen]
     arrangement.check(labels, x, parts, chosen)
 
     lines, drawn = arrangement.titles(labels, parts), dict[str, Line2D]()
-    names, laid_out = list(dict.fromkeys(lines)), _panels(labels, chosen, ax, len(set(lines)) > 1)
+    names, laid_out = list(dict.fromkeys(lines)), _panels(data, chosen, ax, len(set(lines)) > 1)
     for ax, title, rows in laid_out:
         places, joined = _places(ax, data.values[x], labels[x])
         for number, name in enumerate(names):
@@ -77,6 +83,8 @@ def study(
             shift = 0 if joined else 0.5 * ((number + 0.5) / len(names) - 0.5)
             if len(at):
                 drawn[name] = _draw(ax, places[at] + shift, data.heights[at], 2 * data.errors[at], number, joined)
+                if data.of_methods and joined:  # two may share an estimate, and the first should show through
+                    drawn[name].set(linestyle=_DASHES[number % len(_DASHES)], markerfacecolor="none", markersize=5)
         _guide(ax, data, rows, nominal)
         measures = {labels["measure"][row] for row in rows}
         heading = _TITLE.format("Measures" if data.of_methods else "Means")
@@ -90,7 +98,7 @@ def study(
     return style.caption(ax, heading) if len(laid_out) > 1 else figure
 
 
-def _read(table: Any, measure: str | list[str] | None) -> _Table:
+def _read(table: Any, measure: str | list[str] | None, named: list[str | None]) -> _Table:
     frame = Frame(table) if is_frame(table) else None
     kind = next((kind for kind in (SUMMARY, PERFORMANCE) if frame and set(kind) <= set(frame.names)), None)
     if frame is None or kind is None:
@@ -100,7 +108,8 @@ def _read(table: Any, measure: str | list[str] | None) -> _Table:
         )
     rows, figures = _rows_of(measure, list(map(str, frame.raw("measure")))), kind[kind.index("measure") + 1 :]
     values = {name: np.fromiter(frame.raw(name), object) for name in frame.names if name not in figures}
-    whole = arrangement.without_row_numbers({name: distinct_labels(column) for name, column in values.items()})
+    added = [name for name in frame.names[frame.names.index("n_valid") :] if name not in named]
+    whole = arrangement.conditions_only({name: distinct_labels(column) for name, column in values.items()}, added)
     labels = {name: [column[row] for row in rows] for name, column in whole.items()}
     heights, errors, *others = (np.array(list(frame.raw(name)), float)[rows] for name in figures)
     stems = np.array([name.partition("[")[0] for name in labels["measure"]], object)
@@ -141,42 +150,51 @@ def _check_columns(labels: arrangement.Labels, x: str | None, by: str | None, pa
         raise ValueError("`ax` is one panel, so it cannot go with `panels`.")
 
 
-def _panels(
-    labels: arrangement.Labels, columns: list[str], ax: Axes | None, has_legend: bool
-) -> list[tuple[Axes, str, np.ndarray]]:
-    """Each with its title and its rows. A measure has a row of panels, which share their scale."""
-    conditions = arrangement.titles(labels, [name for name in columns if name != "measure"])
-    measures = arrangement.titles(labels, ["measure"] * ("measure" in columns))
+def _panels(data: _Table, columns: list[str], ax: Axes | None, has_legend: bool) -> list[tuple[Axes, str, np.ndarray]]:
+    """Each with its title and its rows. A measure's panels lie side by side."""
+    conditions = arrangement.titles(data.labels, [name for name in columns if name != "measure"])
+    measures = arrangement.titles(data.labels, ["measure"] * ("measure" in columns))
     cells = [(measure, title) for measure in dict.fromkeys(measures) for title in dict.fromkeys(conditions)]
     if len(cells) == 1:
         return [(style.panel(ax, (5.2 + 1.4 * has_legend, 3.9)), "", np.arange(len(measures)))]
-    across = len(set(conditions))
-    wrapped = max(count for count in range(1, _MOST_ACROSS + 1) if across % count == 0)
-    axes = style.grid(None, len(cells), wrapped if len(cells) > across and wrapped > 1 else 0, (3.1, 2.3))
+    axes = style.grid(None, len(cells), _across(len(set(conditions)), len(set(measures))), (3.1, 2.3))
     figure = style.whole(axes[0].figure)
     figure.set_figwidth(figure.get_figwidth() + 1.2 * has_legend)
-    found, first = [], dict[str, Axes]()
+    found, sizes = [], collections.defaultdict[str, dict[Axes, float]](dict)
     for panel, (measure, title) in zip(axes, cells, strict=True):
-        if not len(rows := np.flatnonzero((measures == measure) & (conditions == title))):
+        if len(rows := np.flatnonzero((measures == measure) & (conditions == title))):
+            found.append((panel, title, rows))
+            reach = np.abs(data.heights[rows]) + 2 * np.nan_to_num(data.errors[rows])
+            sizes[measure][panel] = 1 if data.rates[rows].all() else reach.max(where=np.isfinite(reach), initial=0)
+        else:
             panel.remove()
-            continue
-        if first.setdefault(measure, panel) is not panel:
-            panel.sharey(first[measure])
-        found.append((panel, title, rows))
+    for panel, _, _ in found[1:]:
+        panel.sharex(found[0][0])
+    for own in (own for own in sizes.values() if max(own.values()) <= _ALIKE * min(own.values())):
+        for first, second in itertools.pairwise(own):
+            second.sharey(first)
     return found
+
+
+def _across(conditions: int, measures: int) -> int:
+    """The panels in a row, which ends where a measure does. 0 leaves it open."""
+    if measures == 1 or conditions == 1:
+        return 0
+    if conditions <= _MOST_ACROSS:
+        return conditions * (_MOST_ACROSS // conditions if measures > _MOST_DOWN else 1)
+    return next((count for count in range(_MOST_ACROSS, 2, -1) if conditions % count == 0), 0)
 
 
 def _guide(ax: Axes, data: _Table, rows: np.ndarray, nominal: float | None) -> None:
     """Mark what the measure should be, and say if some of it cannot be drawn."""
-    stems = set(data.stems[rows])
+    stems, is_alone = set(data.stems[rows]), len(set(data.stems)) == 1
     stem = stems.pop() if len(stems) == 1 and data.of_methods else None
     if stem in _IDEALS:
         ax.axhspan(_IDEALS[stem], _IDEALS[stem], color=style.GREY, linewidth=0.7, zorder=0.5).sticky_edges.y.clear()
-    if nominal is not None and (data.rates[rows].any() or not data.rates.any()):
-        both = sorted([float(nominal), 1 - float(nominal)])
-        style.threshold(
-            ax, both[stem == "coverage"] if stem and data.rates.any() and len(set(data.stems)) > 1 else float(nominal)
-        )
+    if nominal is not None and (stem == "coverage" or (stem == "rejection" and "coverage" in data.stems)):
+        style.threshold(ax, (max if stem == "coverage" else min)(float(nominal), 1 - float(nominal)))
+    elif nominal is not None and (is_alone or data.rates[rows].any() or not (data.of_methods or data.rates.any())):
+        style.threshold(ax, float(nominal))
     if not np.isfinite(data.heights[rows]).all():
         look: dict[str, Any] = {"va": "top", "fontsize": 7.5, "color": style.VERMILION}
         ax.text(0.02, 0.99, "Infinite or missing values are left out", transform=ax.transAxes, **look)
@@ -212,7 +230,7 @@ def _unevenness(ticks: np.ndarray) -> float:
 def _draw(ax: Axes, x: np.ndarray, mean: np.ndarray, margin: np.ndarray, number: int, joined: bool) -> Line2D:
     mean = np.where(np.isfinite(mean), mean, np.nan)
     lap, place = divmod(number, len(style.CYCLE))
-    colour, dashes = style.CYCLE[place], ("-", "--", ":")[lap] if joined else "none"
+    colour, dashes = style.CYCLE[place], _DASHES[lap] if joined else "none"
     marker = _MARKERS[(place + lap) % len(_MARKERS)]
     (line,) = ax.plot(x, mean, color=colour, linestyle=dashes, linewidth=1.4, marker=marker, markersize=4)
     if joined:

@@ -28,6 +28,7 @@ class Purpose(enum.IntEnum):
     BETA_SECOND = 4
     COUNT = 5
     ORDER = 6
+    KEY = 7
 
 
 class Stream(NamedTuple):
@@ -50,6 +51,15 @@ class Stream(NamedTuple):
         """From 2^-65 to 1. A small one keeps all of its bits, which a far tail needs."""
         high, low = (word.astype(jnp.float64) for word in self.words(number))
         return high * 2.0**-32 + (low + 0.5) * 2.0**-64
+
+
+def words_of(key: Array) -> Array:
+    """A Threefry key's own two words. Another generator's key may have more, which are folded in."""
+    words = jax.random.key_data(key)
+    first, *others = jnp.pad(words, (0, len(words) % 2)).reshape(-1, 2) if len(words) != 2 else [words]
+    for number, position in others:
+        first = jnp.stack(Stream(first, position, Purpose.KEY).words(number))
+    return first
 
 
 def first_accepted(attempts: int, propose: Callable[[Array], Array], wanted: Array) -> Array:

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from residax.engines.mapping import Devices
 from residax.runtime.reading.arguments import Share, choose
-from residax.studies.failures import warn_of_failed_methods
+from residax.studies.failures import warn_of_failed_methods, warn_of_wild_estimates
 from residax.studies.grids import refuse_clashes
 from residax.studies.methods import by_method, check_reference, read_methods
 from residax.studies.scoreboards import Rules, Scoreboard
@@ -45,7 +45,7 @@ def performance(
             "estimate" and "truth" give `bias`, `empirical_se` and `rmse`. "stderr" adds `model_se`, `se_ratio`, and the
             `coverage`, `width` and `rejection` of 0 of a normal interval, or with "df" of a t interval. "lower" and
             "upper" give `coverage` and `width` in its place, and "pvalue" gives `rejection`. An estimate may be an
-            array, whose entries get measures such as "bias[1]".
+            array, whose entries get measures such as "bias[1]". If the truth varies, the spread is the error's.
         level: of the intervals that come from "stderr". A test rejects at a p-value of 1 - `level` or less.
         common: count a replicate only if every method succeeded in it.
         reference: a method. The `efficiency` of each is then this one's variance over its own.
@@ -55,8 +55,16 @@ def performance(
     ...     y = rx.random.t(key, df, (25,))
     ...     median = jax.numpy.median(y)
     ...     return {"mean": {"estimate": y.mean(), "truth": 0}, "median": {"estimate": median, "truth": 0}}
-    >>> rx.performance(jax.random.key(0), trial, {"df": [3.0]}, n_replicates=2000, reference="mean")
-    TABLE
+    >>> rx.performance(jax.random.key(0), trial, {"df": [5.0]}, n_replicates=2000, reference="mean")
+    df  method  measure         value    mcse  n_valid
+     5  mean    bias          -0.0037  0.0059     2000
+     5  mean    empirical_se   0.2637  0.0043     2000
+     5  mean    rmse           0.2637  0.0043     2000
+     5  mean    efficiency     1.0000  0.0000     2000
+     5  median  bias          -0.0084  0.0061     2000
+     5  median  empirical_se   0.2712  0.0044     2000
+     5  median  rmse           0.2712  0.0044     2000
+     5  median  efficiency     0.9458  0.0276     2000
     """
     sweep = Sweep.read("performance", key, trial, grid, n_replicates, path, dtype, chunk_size, devices, progress)
     refuse_clashes(sweep.grid.levels, PERFORMANCE, "condition")
@@ -67,6 +75,8 @@ def performance(
             f"`level` must be one number; got {level!r}. With `path`, a second level computes nothing again."
         )
     rules = Rules(float(Share().read(level, "level", {}, ())), choose(common, "common", (True, False)), reference)
+    if rules.level < 0.5:
+        raise ValueError(f"`level` is that of the intervals, so pass {1 - rules.level:g} for tests at {level}.")
 
     def check(setup: Setup) -> None:
         if reference is not None:
@@ -74,4 +84,5 @@ def performance(
 
     scores = sweep.run(read_methods, check, lambda setup: Scoreboard(setup.measures, rules))
     warn_of_failed_methods(sweep.grid, scores, sweep.n_replicates)
+    warn_of_wild_estimates(sweep.grid, scores)
     return performance_table(sweep.grid, scores)

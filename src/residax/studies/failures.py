@@ -1,5 +1,7 @@
 """Warn of failed replicates that could mislead a reader of the table."""
 
+import numpy as np
+
 from residax.frames.wording import counted, listing, percent
 from residax.runtime.tracing.randomness import warn_caller
 from residax.studies.grids import Grid
@@ -9,6 +11,8 @@ from residax.studies.summaries import Summary
 # Failures are seldom a random sample. Past this share, leaving them out can move a rate by as much as a test's level.
 _MANY = 0.05
 _MOST_NAMED = 5
+# A spread with this relative error rests on four replicates. Of so many normal estimates it has 7%.
+_UNSURE, _ENOUGH = 0.25, 100
 
 Counts = list[dict[str, int]]  # for each condition and measure
 
@@ -44,6 +48,19 @@ def warn_of_failed_methods(grid: Grid, outcomes: list[Scores], total: int) -> No
         warn_caller(
             f"Some replicates have an impossible number, and count as failed: {places}. That is an infinite estimate "
             "or truth, a negative `stderr`, a `df` of 0 or less, `lower` above `upper`, or a `pvalue` outside 0 to 1."
+        )
+
+
+def warn_of_wild_estimates(grid: Grid, outcomes: list[Scores]) -> None:
+    places = []
+    for row, table in enumerate(outcome.figures for outcome in outcomes):
+        is_spread = np.strings.startswith(table["measure"], "empirical_se") & (table["n_valid"] >= _ENOUGH)
+        methods = dict.fromkeys(table["method"][is_spread & (table["mcse"] > _UNSURE * table["value"])].tolist())
+        places += [f"{listing(list(map(repr, methods)))} at {grid.describe(row)}"] if methods else []
+    if places:
+        warn_caller(
+            f"A few wild estimates make up most of the spread: {'; '.join(places[:_MOST_NAMED])}. It may be infinite, "
+            "and its Monte Carlo error is too small. Compare coverage, or quantiles from `study` with summary=False."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from jax.stages import Wrapped
 
 from residax.frames.naming import suggestion
+from residax.runtime.tracing.randomness import warn_caller
 from residax.studies.grids import Grid
 
 _LABELS = " Only a column of text can be a label, and only if the rows that it tells apart differ in other ways."
@@ -32,6 +33,11 @@ def read_labels(function: Callable[..., Any], grid: Grid) -> tuple[str, ...]:
         if (misspelt := difflib.get_close_matches(name, unfilled, cutoff=0.65)) or not _is_label(grid, name, taken):
             hint = suggestion(name, unfilled) + ("" if misspelt or grid.frame is None else _LABELS)
             raise TypeError(f"`grid` has the condition {name!r}, which `trial{signature}` does not take.{hint}")
+    if labels and (defaults := [name for name in unfilled if isinstance(signature.parameters[name].default, str)]):
+        warn_caller(
+            f"The column {labels[0]!r} only labels the rows, and `trial` keeps its default for {defaults[0]!r}. "
+            "If they are one thing, give them one name."
+        )
     try:
         signature.bind(None, **dict.fromkeys(taken))
     except TypeError as error:

@@ -117,13 +117,19 @@ class Positions(Numbers):
         return array
 
 
-def read_key(key: Any, name: str = "The first argument") -> jax.Array:
-    """A typed Threefry key. JAX's other generators give a key different numbers in different batches."""
+def any_key(key: Any, name: str = "The first argument") -> jax.Array:
+    """One typed key, of any generator."""
     key = gather(key)
     if getattr(key, "dtype", None) == "uint32":
         key = jax.random.wrap_key_data(fresh(key))
     if not isinstance(key, jax.Array) or not jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) or key.ndim:
         raise TypeError(f"{name} must be one random key, such as `jax.random.key(0)`; got {key!r:.80}.")
+    return key
+
+
+def read_key(key: Any, name: str = "The first argument") -> jax.Array:
+    """A typed Threefry key. JAX's other generators give a key different numbers in different batches."""
+    key = any_key(key, name)
     if is_committed(key) and not tracing():  # it goes wherever the data are
         words = jax.device_put(np.array(jax.random.key_data(key)))
         key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))

@@ -62,12 +62,17 @@ def differ_only_in_types(first: Trace, second: Trace) -> bool:
         steps = [
             (step.primitive, step.params.get("call"), [getattr(result.aval, "shape", ()) for result in step.outvars])
             for step in jaxprs.equations(traced.jaxpr)
-            if step.primitive.name != "convert_element_type"
+            if step.primitive.name != "convert_element_type" or _truncates(step)
         ]
         fixed = (*traced.constants, *jaxprs.fixed(traced.jaxpr))
         return steps, sorted(bytes(bytes_of(_as_floats(values))) for values in fixed)
 
     return outline(first) == outline(second)
+
+
+def _truncates(conversion: JaxprEqn) -> bool:
+    kinds: list[Any] = [conversion.invars[0].aval, conversion.outvars[0].aval]
+    return [jax.dtypes.issubdtype(kind.dtype, np.inexact) for kind in kinds] == [True, False]
 
 
 def _as_floats(values: Any) -> Any:

@@ -45,6 +45,23 @@ def _is_key(atom: Any) -> bool:
     return bool(jax.dtypes.issubdtype(getattr(atom.aval, "dtype", bool), jax.dtypes.prng_key))
 
 
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """A trial may make several draws, and pick one by a condition."""
+    needed, steps = set(map(id, jaxpr.outvars)), []
+    for step in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, step.outvars)):
+            needed.update(map(id, step.invars))
+            steps.append(step)
+    return steps[::-1]
+
+
+def _repeats(draw: JaxprEqn, keys: int) -> bool:
+    """Whether `vmap` has given one of our draws more sets of parameters than keys."""
+    result: Any = draw.outvars[0].aval
+    positions = (step for step in jaxprs.equations(draw.params["jaxpr"].jaxpr) if step.primitive.name == "iota")
+    return any(result.size > keys * step.params["shape"][0] for step in positions)
+
+
 def _children(parents: np.ndarray, numbers: Any) -> np.ndarray:
     """`split(key)[i]` is `fold_in(key, i)`. The mixing is SplitMix's, in arrays so that it wraps without a warning."""
     mixed = np.atleast_1d(parents) * np.uint64(0x9E3779B97F4A7C15) + np.asarray(numbers, np.uint64)
@@ -69,7 +86,7 @@ class _Walk:
                 known[atom] = self._new(atom.aval.shape)
             return None if isinstance(atom, Literal) else known.get(atom)
 
-        for step in jaxpr.eqns:
+        for step in _needed(jaxpr):
             operands = list(map(numbers, step.invars))
             if step.primitive.name == "random_fold_in":
                 data: Any = step.invars[1]
@@ -96,8 +113,11 @@ class _Walk:
             return [_children(*operands).reshape(results[0].shape)]
         if name in ("random_bits", "random_gamma"):
             self._draw(keys, "`jax.random`")
+        elif step.params.get("name") in _OUR_DRAWS:
+            for _ in range(2 if step.params["name"] == "residax_draw" and _repeats(step, len(keys)) else 1):
+                self._draw(keys, "`rx.random`")
         elif name == "residax_note" or jaxprs.is_ours(step):
-            self._draw(keys, "`rx.random`" if step.params.get("name") in _OUR_DRAWS else _RESAMPLING)
+            self._draw(keys, _RESAMPLING)
         elif name == "cond":
             self._either(jaxprs_in_params(step.params), operands)
         elif name in ("scan", "while"):
