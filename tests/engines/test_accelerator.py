@@ -1,5 +1,6 @@
 """The branches that the engines take for a card, on a CPU. `test_routes.py` also runs every route in this way."""
 
+import contextlib
 import re
 import subprocess
 import sys
@@ -17,7 +18,7 @@ import residax as rx
 from residax import reference
 from residax.numerics import library
 from residax.runtime import arrays, foreign, hardware
-from residax.runtime.running import feeding, layout
+from residax.runtime.running import chunks, feeding, layout
 
 X, y = regression()
 Y = y + np.random.default_rng(1).normal(size=(40, 30))
@@ -259,3 +260,18 @@ def test_a_sparse_table_gets_its_zeros_on_the_device(way, dtype, monkeypatch):
     with jax.transfer_guard("disallow"):
         found = rx.scan("y ~ x", data, candidates=sparse.csr_array(table), follow_up=0.3, **options)
     assert_close(found, expected, skip=["deleted_case"])
+
+
+def test_the_last_chunk_overlaps_and_each_model_counts_once(monkeypatch):
+    counted, gappy = [], np.where(np.arange(40)[:, None] + np.arange(30) == 38, np.nan, Y)
+    monkeypatch.setattr(chunks, "progress_bar", lambda *_: contextlib.nullcontext(counted.append))
+    found = rx.screen(X, gappy, statistic=sigma, chunk_size=16)
+    np.testing.assert_allclose(found, [reference.fit(X, own).sigma for own in gappy], rtol=1e-10)
+    assert sum(counted) == 40
+
+
+def test_xla_is_asked_once_what_a_program_needs(compiled):
+    rx.screen(X, Y, statistic=sigma)
+    with mock.patch.object(type(compiled[0][1]), "memory_analysis") as asked:
+        rx.screen(X, Y, statistic=sigma)
+    asked.assert_not_called()

@@ -196,6 +196,21 @@ def test_a_card_has_no_loop_of_unknown_length():
     assert all(set(re.findall(r"stablehlo\.(\w+)", lines)) <= {"constant", "compare", "return"} for lines in conditions)
 
 
+@pytest.mark.slow
+def test_an_export_for_several_platforms_draws_the_same_with_x64_off():
+    def draws(key):
+        return (
+            rx.random.poisson(key, 1e10, (999,)),
+            rx.random.beta(key, 0.25, 3, (999,)),
+            rx.random.permutation(key, 99),
+        )
+
+    with jax.enable_x64(False):
+        exported = jax.export.export(jax.jit(draws), platforms=("cpu", "cuda"))(KEY)
+        for found, expected in zip(exported.call(KEY), draws(KEY), strict=True):
+            assert_array_equal(found, expected)
+
+
 def test_derivatives_pass_by_a_draw_and_not_through_it():
     assert_allclose(jax.grad(lambda scale: scale * rx.random.t(KEY, 3))(2.0), rx.random.t(KEY, 3))
     with pytest.raises(TypeError, match="no derivative"):

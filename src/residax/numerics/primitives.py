@@ -28,12 +28,13 @@ def define(
 ) -> Any:
     """It has several results. A program takes the `special` steps of its platform, unless it is exported.
 
-    The steps of a `wide` one have x64 on, whatever the program around it has.
+    The steps of a `wide` one have x64 on, whatever the program around it has. An export's calls pass on the
+    platform's number in the caller's type, so there the mode stays as it is.
     """
 
     def lower(steps: Steps, context: Any, *operands: Any, **settings: Any) -> Any:
         exported = context.module_context.lowering_parameters.for_export
-        with jax.enable_x64(True) if wide else contextlib.nullcontext():
+        with jax.enable_x64(True) if wide and not exported else contextlib.nullcontext():
             return internals.lower_fun(portable if exported else steps)(context, *operands, **settings)
 
     with PRIMITIVES.trying():

@@ -21,11 +21,11 @@ def levels(labels: Labels, *names: str) -> int:
     return len(set(zip(*(labels[name] for name in names), strict=True)))
 
 
-def conditions_only(labels: Labels, added: Collection[str]) -> Labels:
+def conditions_only(labels: Labels, added: Collection[str], named: Collection[str | None]) -> Labels:
     """Without a frame's index and the columns that were `added` after the figures, unless the rows need them."""
     rows = len(labels["measure"])
     has_several = levels(labels, *labels.keys() & {"method", "measure"}) > 1  # rows for each condition
-    for name in [name for name in labels if name not in ("method", "measure")]:
+    for name in [name for name in labels if name not in ("method", "measure", *named)]:
         others = {other: column for other, column in labels.items() if other != name}
         if name in added or _INDEX.fullmatch(name) or (has_several and levels(labels, name) == rows):
             labels = others if levels(others, *others) == rows else labels

@@ -61,41 +61,56 @@ def study(
     """
     chosen = [panels] if isinstance(panels, str) else list(panels or ())
     data = _read(table, measure, [x, by, *chosen])
-    labels, (is_automatic, methods) = data.labels, (panels is None and ax is None, ["method"] * data.of_methods)
-    _check_columns(labels, x, by, chosen, ax)
-    x = x or arrangement.default_axis(labels, [by, *chosen])
-    columns = arrangement.parting(labels, x, [*filter(None, [by]), *chosen], _is_scale(data.values[x]))
-    if is_automatic:
-        unlike = measure is None and len(set(data.stems)) > 1 and not data.rates.all()
-        chosen = arrangement.default_panels(labels, columns, [by, *methods], unlike)
-    elif data.of_methods and chosen and "measure" in columns and "measure" not in (by, *chosen):
-        chosen.append("measure")
-    parts = [name for name in columns if name not in chosen]
-    arrangement.check(labels, x, parts, chosen)
+    _check_columns(data.labels, x, by, chosen, ax)
+    x = x or arrangement.default_axis(data.labels, [by, *chosen])
+    parts, chosen = _arranged(data, x, by, None if panels is None and ax is None else chosen, measure is not None)
+    lines, drawn = arrangement.titles(data.labels, parts), dict[str, Line2D]()
+    laid_out = _panels(data, chosen, ax, len(set(lines)) > 1)
+    heading = _TITLE.format("Measures" if data.of_methods else "Means")
+    for panel, title, rows in laid_out:
+        drawn |= _draw_lines(panel, data, x, lines, rows)
+        _guide(panel, data, rows, nominal)
+        measures = {data.labels["measure"][row] for row in rows}
+        y = measures.pop() if len(measures) == 1 else "value" if data.of_methods else "mean"
+        style.finish(panel, title if len(laid_out) > 1 else heading, x, y)
+    first, names = laid_out[0][0], list(dict.fromkeys(lines))
+    handles, texts = [drawn[name] for name in names], [shorten(name, 40) for name in names]
+    if len(names) > 1 and len(laid_out) > 1:
+        style.legend(first.figure, handles, texts, loc="outside right center")
+    elif len(names) > 1:
+        style.legend(first, handles, texts, loc="upper left", bbox_to_anchor=(1, 1))
+    return style.caption(first, heading if len(laid_out) > 1 else "")
 
-    lines, drawn = arrangement.titles(labels, parts), dict[str, Line2D]()
-    names, laid_out = list(dict.fromkeys(lines)), _panels(data, chosen, ax, len(set(lines)) > 1)
-    for ax, title, rows in laid_out:
-        places, joined = _places(ax, data.values[x], labels[x])
-        for number, name in enumerate(names):
-            at = rows[lines[rows] == name]
+
+def _arranged(
+    data: _Table, x: str, by: str | None, panels: list[str] | None, has_named_measures: bool
+) -> tuple[list[str], list[str]]:
+    """The columns that tell lines apart, and those that get panels. With `panels` of None, we choose."""
+    labels, own = data.labels, ["method", "measure"] * data.of_methods
+    chosen = [*filter(None, [by]), *(panels or ())]
+    chosen += [name for name in own if name not in (x, *chosen) and arrangement.levels(labels, name) > 1]
+    columns = arrangement.parting(labels, x, chosen, _is_scale(data.values[x]))
+    if panels is None:
+        unlike = not has_named_measures and len(set(data.stems)) > 1 and not data.rates.all()
+        panels = arrangement.default_panels(labels, columns, [by, *own[:1]], unlike)
+    elif panels and data.of_methods and "measure" in columns and "measure" not in (by, *panels):
+        panels = [*panels, "measure"]
+    lines = [name for name in columns if name not in panels]
+    arrangement.check(labels, x, lines, panels)
+    return lines, panels
+
+
+def _draw_lines(ax: Axes, data: _Table, x: str, lines: np.ndarray, rows: np.ndarray) -> dict[str, Line2D]:
+    """Of these rows. A line has the same look in every panel."""
+    (places, joined), names, drawn = _places(ax, data.values[x], data.labels[x]), dict.fromkeys(lines), {}
+    for number, name in enumerate(names):
+        if len(at := rows[lines[rows] == name]):
             at = at[np.argsort(places[at], kind="stable")]
             shift = 0 if joined else 0.5 * ((number + 0.5) / len(names) - 0.5)
-            if len(at):
-                drawn[name] = _draw(ax, places[at] + shift, data.heights[at], 2 * data.errors[at], number, joined)
-                if data.of_methods and joined:  # two may share an estimate, and the first should show through
-                    drawn[name].set(linestyle=_DASHES[number % len(_DASHES)], markerfacecolor="none", markersize=5)
-        _guide(ax, data, rows, nominal)
-        measures = {labels["measure"][row] for row in rows}
-        heading = _TITLE.format("Measures" if data.of_methods else "Means")
-        y = measures.pop() if len(measures) == 1 else "value" if data.of_methods else "mean"
-        figure = style.finish(ax, title if len(laid_out) > 1 else heading, x, y)
-    ax, handles, texts = laid_out[0][0], [drawn[name] for name in names], [shorten(name, 40) for name in names]
-    if len(names) > 1 and len(laid_out) > 1:
-        style.legend(ax.figure, handles, texts, loc="outside right center")
-    elif len(names) > 1:
-        style.legend(ax, handles, texts, loc="upper left", bbox_to_anchor=(1, 1))
-    return style.caption(ax, heading) if len(laid_out) > 1 else figure
+            drawn[name] = _draw(ax, places[at] + shift, data.heights[at], 2 * data.errors[at], number, joined)
+            if data.of_methods and joined:  # two may share an estimate, and the first should show through
+                drawn[name].set(linestyle=_DASHES[number % len(_DASHES)], markerfacecolor="none", markersize=5)
+    return drawn
 
 
 def _read(table: Any, measure: str | list[str] | None, named: list[str | None]) -> _Table:
@@ -108,8 +123,10 @@ def _read(table: Any, measure: str | list[str] | None, named: list[str | None]) 
         )
     rows, figures = _rows_of(measure, list(map(str, frame.raw("measure")))), kind[kind.index("measure") + 1 :]
     values = {name: np.fromiter(frame.raw(name), object) for name in frame.names if name not in figures}
-    added = [name for name in frame.names[frame.names.index("n_valid") :] if name not in named]
-    whole = arrangement.conditions_only({name: distinct_labels(column) for name, column in values.items()}, added)
+    added = frame.names[frame.names.index("n_valid") :]
+    whole = arrangement.conditions_only(
+        {name: distinct_labels(column) for name, column in values.items()}, added, named
+    )
     labels = {name: [column[row] for row in rows] for name, column in whole.items()}
     heights, errors, *others = (np.array(list(frame.raw(name)), float)[rows] for name in figures)
     stems = np.array([name.partition("[")[0] for name in labels["measure"]], object)
