@@ -1,6 +1,6 @@
 """Compile the engines' chunks and every kernel for an H100 that is not there, and count what a card would do.
 
-Needs the `cuda12` extra (about 6 GB) and no card. Nothing is run on one, so this says nothing about time.
+Needs a CUDA extra (about 6 GB) and no card. Nothing is run on one, so this says nothing about time.
 Usage: python cuda_compile.py [engines | NAME ...]. It exits with 1 if a program has a fault, or if one of the engines'
 chunks for ordinary least squares has a wait.
 """

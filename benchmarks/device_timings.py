@@ -186,9 +186,10 @@ def copy_rates() -> list[float]:
     state, add = [jax.device_put(host) + 0], jax.jit(lambda a: a + 1, donate_argnums=0)
 
     def again() -> Any:
-        state[0] = add(state[0])
+        for _ in range(10):  # or a card's time would be mostly that of starting
+            state[0] = add(state[0])
         return state[0]
 
     again()
     within, across = medians(again, lambda: jax.device_put(host))
-    return [2 * host.nbytes / within, host.nbytes / across]
+    return [20 * host.nbytes / within, host.nbytes / across]
