@@ -21,7 +21,7 @@ from residax.runtime.arrays import fresh, numeric
 from residax.runtime.precision import FLOAT32, FLOAT64, x64_is_on
 from residax.runtime.reading.arguments import any_key, whole
 from residax.sampling import continuous, counts, orders
-from residax.sampling.streams import words_of
+from residax.sampling.uniforms import words_of
 
 __all__ = ["beta", "binomial", "chisquare", "gamma", "permutation", "poisson", "t"]
 

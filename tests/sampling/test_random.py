@@ -14,7 +14,7 @@ from scipy import integrate, stats
 import residax as rx
 from residax.numerics import library, native
 from residax.sampling import continuous, counts
-from residax.sampling.streams import Purpose, Stream
+from residax.sampling.uniforms import Purpose, Uniforms
 
 KEY, N = jax.random.key(7), 200_000
 LAWS = {
@@ -33,7 +33,7 @@ def draw(name, *parameters, shape=(N,), key=KEY):
 
 
 def uniforms(purpose, number):
-    return np.asarray(Stream(jax.random.key_data(KEY), jnp.arange(N, dtype="uint32"), purpose).uniform(number))
+    return np.asarray(Uniforms(jax.random.key_data(KEY), jnp.arange(N, dtype="uint32"), purpose).at(number))
 
 
 def test_a_key_gives_the_draws_that_it_always_has():
@@ -43,7 +43,7 @@ def test_a_key_gives_the_draws_that_it_always_has():
 
 
 def test_the_bits_are_threefrys_and_apart_from_jaxs():
-    high, low = Stream(jax.random.key_data(KEY), jnp.arange(5, dtype="uint32"), 0).words(0)
+    high, low = Uniforms(jax.random.key_data(KEY), jnp.arange(5, dtype="uint32"), 0).words(0)
     assert_array_equal(np.c_[high, low], jax.random.key_data(jax.random.split(KEY, 5)))
     assert 0 not in set(Purpose)
 
@@ -219,7 +219,7 @@ def test_derivatives_pass_by_a_draw_and_not_through_it():
 
 @pytest.mark.parametrize("n", [1, 2, 1000, 70_001])
 def test_an_order_sorts_its_random_bits(n):
-    high, low = Stream(jax.random.key_data(KEY), jnp.arange(n, dtype="uint32"), Purpose.ORDER).words(0)
+    high, low = Uniforms(jax.random.key_data(KEY), jnp.arange(n, dtype="uint32"), Purpose.ORDER).words(0)
     assert_array_equal(rx.random.permutation(KEY, n), np.lexsort((low, high)))
     (definition,) = (steps for primitive, steps in native.DEFINITIONS.items() if primitive.name == "residax_order")
     given = jax.random.key_data(KEY), jnp.arange(n, dtype="uint32")

@@ -8,7 +8,7 @@ from jax import Array
 from residax.numerics import control
 from residax.numerics.distributions import stirling_series
 from residax.numerics.native import with_twin
-from residax.sampling.streams import Purpose, Stream, first_accepted, sampler
+from residax.sampling.uniforms import Purpose, Uniforms, first_accepted, sampler
 
 LARGE_MEAN = 32  # from here on, rejection takes the place of inversion
 _MOST_STEPS = 96  # a count with a smaller mean passes this with a chance under 2^-64
@@ -18,20 +18,20 @@ _POISSON_P = 2.0**-60  # a binomial with a smaller p is a Poisson, to rounding
 
 
 def _poisson(key: Array, mean: Array, positions: Array) -> Array:
-    return _count(Stream(key, positions, Purpose.COUNT), mean, jnp.zeros_like(mean))
+    return _count(Uniforms(key, positions, Purpose.COUNT), mean, jnp.zeros_like(mean))
 
 
 def _binomial(key: Array, n: Array, p: Array, positions: Array) -> Array:
     """It counts the rarer outcome."""
     rarer = jnp.minimum(p, 1 - p)
-    count = jnp.minimum(_count(Stream(key, positions, Purpose.COUNT), n * rarer, rarer), n)
+    count = jnp.minimum(_count(Uniforms(key, positions, Purpose.COUNT), n * rarer, rarer), n)
     return jnp.where(p > 0.5, n - count, count)
 
 
-def _count(stream: Stream, mean: Array, p: Array) -> Array:
+def _count(uniforms: Uniforms, mean: Array, p: Array) -> Array:
     p = jnp.where(p < _POISSON_P, 0, p)
-    small = _by_inversion(stream.uniform(0), mean, p)
-    return control.rarely(mean >= LARGE_MEAN, lambda: _by_rejection(stream, mean, p), small)
+    small = _by_inversion(uniforms.at(0), mean, p)
+    return control.rarely(mean >= LARGE_MEAN, lambda: _by_rejection(uniforms, mean, p), small)
 
 
 def _by_inversion(u: Array, mean: Array, p: Array) -> Array:
@@ -54,18 +54,18 @@ def hat(mean: Array, p: Array) -> tuple[Array, Array, Array]:
     return 0.0248 * b + 0.01 * p - 0.0873, b, 1.14 + 1.5 / b
 
 
-def _by_rejection(stream: Stream, mean: Array, p: Array) -> Array:
+def _by_rejection(uniforms: Uniforms, mean: Array, p: Array) -> Array:
     """It works with the distance from the mean, which keeps its digits however large that is."""
     (a, b, area), whole = hat(mean, p), jnp.floor(mean)
 
     def propose(attempt: Array) -> Array:
-        u = stream.uniform(2 * attempt + 1) - 0.5
+        u = uniforms.at(2 * attempt + 1) - 0.5
         edge = 0.5 - jnp.abs(u)
         step = jnp.floor((2 * a / edge + b) * u + (mean - whole + 0.5))
-        height = stream.uniform(2 * attempt + 2) * area / (a / edge**2 + b)
+        height = uniforms.at(2 * attempt + 2) * area / (a / edge**2 + b)
         return jnp.where(jnp.log(height) <= log_chance(step - (mean - whole), mean, p), whole + step, jnp.nan)
 
-    found = first_accepted(_ATTEMPTS, propose, jnp.broadcast_to(mean >= LARGE_MEAN, stream.positions.shape))
+    found = first_accepted(_ATTEMPTS, propose, jnp.broadcast_to(mean >= LARGE_MEAN, uniforms.positions.shape))
     return jnp.where(jnp.isnan(found), whole, found)
 
 

@@ -31,7 +31,7 @@ class Purpose(enum.IntEnum):
     KEY = 7
 
 
-class Stream(NamedTuple):
+class Uniforms(NamedTuple):
     key: Array  # its two words
     positions: Array
     purpose: Purpose
@@ -47,7 +47,7 @@ class Stream(NamedTuple):
             x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + group)
         return x, y
 
-    def uniform(self, number: Any) -> Array:
+    def at(self, number: Any) -> Array:
         """From 2^-65 to 1. A small one keeps all of its bits, which a far tail needs."""
         high, low = (word.astype(jnp.float64) for word in self.words(number))
         return high * 2.0**-32 + (low + 0.5) * 2.0**-64
@@ -58,7 +58,7 @@ def words_of(key: Array) -> Array:
     words = jax.random.key_data(key)
     first, *others = jnp.pad(words, (0, len(words) % 2)).reshape(-1, 2) if len(words) != 2 else [words]
     for number, position in others:
-        first = jnp.stack(Stream(first, position, Purpose.KEY).words(number))
+        first = jnp.stack(Uniforms(first, position, Purpose.KEY).words(number))
     return first
 
 
