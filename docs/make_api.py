@@ -23,7 +23,7 @@ TOPICS = {
     "Assumptions": "curvature anova variance normality serial stability",
     "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
     "Robust fits, dependent errors and prediction": "robust distances covariances groups prediction",
-    "Hypotheses": "restrictions wild",
+    "Hypotheses": "restrictions wild confounding",
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",
     "Long tables": "grouped.fitting grouped.fits",

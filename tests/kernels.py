@@ -61,6 +61,7 @@ KERNELS = [
     call("add_intercept", "X"),
     on_fit("coefficient_table", "level"),
     on_fit("goodness_of_fit"),
+    on_fit("robustness_value"),
     on_fit("leverage"),
     on_fit("pearson_residuals"),
     on_fit("semistudentized_residuals"),

@@ -37,6 +37,7 @@ from residax.diagnostics.cases import (
     studentized_residuals,
 )
 from residax.diagnostics.collinearity import condition_indices, correlations, gvif, vif
+from residax.diagnostics.confounding import robustness_value
 from residax.diagnostics.curvature import curvature_test, lack_of_fit_test, reset_test, tukey_test
 from residax.diagnostics.cutoffs import Cutoffs, cutoffs, flag
 from residax.diagnostics.distances import robust_distances
@@ -174,6 +175,7 @@ __all__ = [
     "robust_covariance",
     "robust_distances",
     "robust_fit",
+    "robustness_value",
     "scan",
     "scan_cases",
     "scan_pairs",

@@ -24,6 +24,7 @@ from residax.runtime.arrays import to_numpy
 from residax.runtime.kernel import kernel
 from residax.runtime.precision import tracing
 from residax.runtime.reading.arguments import TERMS
+from residax.runtime.reading.reports import Analysis, fit_of
 
 
 class Anova(Record):
@@ -78,7 +79,9 @@ def _spans(full: Fit, reduced: Fit) -> Flag:
 def compare(reduced: Fit, full: Fit) -> FTest: ...
 @overload
 def compare(reduced: GLMFit, full: GLMFit) -> HypothesisTest: ...
-def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
+@overload
+def compare(reduced: Analysis, full: Analysis) -> HypothesisTest: ...
+def compare(reduced: AnyFit | Analysis, full: AnyFit | Analysis) -> HypothesisTest:
     """The F test of a model against a larger one that contains it. R: `anova(reduced, full)`.
 
     NaN if `reduced` is not nested in `full`, if both have the same rank, or if they differ in their responses,
@@ -91,6 +94,12 @@ def compare(reduced: AnyFit, full: AnyFit) -> HypothesisTest:
     chi-square, which still holds under separation. For Firth's fits, the reduced model is fitted again under the full
     one's penalty (R: `logistf::logistftest`). An F test also has the field `df_denominator`.
     """
+    if isinstance(full, Analysis) and (kind := full._errors().name):
+        raise ValueError(
+            f"`compare` would ignore the report's {kind} errors. Use `report.test` or `report.terms`, "
+            "or pass `report.fit` for the classical test."
+        )
+    reduced, full = fit_of(reduced), fit_of(full)
     test: HypothesisTest = _compare(reduced, full)
     if not tracing() and (undefined := np.isnan(to_numpy(test.statistic))).any():
         for reason, models in _obstacles(*jax.tree.map(to_numpy, (reduced, full))).items():

@@ -13,6 +13,7 @@ from residax.numerics.distributions import f_isf
 from residax.numerics.guards import only, positive, sqrt, tolerances
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Sizes, one_of
+from residax.runtime.reading.reports import Analysis, fit_of
 
 RULES = ("kutner", "kutner_small", "fox", "heiberger", "r")
 
@@ -46,7 +47,7 @@ class Flagged(Record):
     any: AnyArray
 
 
-def cutoffs(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Cutoffs:
+def cutoffs(fit: AnyFit | Analysis, rules: str | Cutoffs = "kutner") -> Cutoffs:
     """The thresholds of a textbook's rules of thumb, for this model's n and p.
 
     `rules` is "kutner" (large samples), "kutner_small", "fox", "heiberger" or "r" (`influence.measures`).
@@ -55,7 +56,7 @@ def cutoffs(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Cutoffs:
     >>> print(rx.cutoffs(savings, "fox").leverage.round(2))
     0.2
     """
-    return rules if isinstance(rules, Cutoffs) else _by_rule(fit, rules)
+    return rules if isinstance(rules, Cutoffs) else _by_rule(fit_of(fit), rules)
 
 
 @kernel(rules=one_of(*RULES))
@@ -88,7 +89,7 @@ def magnitudes(fit: AnyFit) -> Cutoffs:
     )
 
 
-def flag(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Flagged:
+def flag(fit: AnyFit | Analysis, rules: str | Cutoffs = "kutner") -> Flagged:
     """The cases beyond the thresholds of `rules`: a name as in `cutoffs`, or a `Cutoffs` record.
 
     Inequalities are strict, NaN is never flagged, and leverage 1 is flagged under any finite threshold.
@@ -97,7 +98,7 @@ def flag(fit: AnyFit, rules: str | Cutoffs = "kutner") -> Flagged:
     >>> np.flatnonzero(rx.flag(savings, strict).leverage)
     array([48])
     """
-    return _beyond(fit, **vars(cutoffs(fit, rules)))
+    return _beyond(fit_of(fit), **vars(cutoffs(fit, rules)))
 
 
 class _Threshold(Numbers):

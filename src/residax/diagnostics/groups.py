@@ -14,6 +14,7 @@ from residax.inference.clustered import require_deletable
 from residax.numerics.guards import only, positive, sum_squares
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.groups import CountedClustering
+from residax.runtime.reading.reports import Analysis, fit_of, groups_of
 
 
 class GroupInfluence(Record):
@@ -31,19 +32,22 @@ class GroupInfluence(Record):
     cooks_distance: AnyArray
 
 
-def group_influence(fit: AnyFit, groups: Any, *, n_groups: int | None = None) -> GroupInfluence:
+def group_influence(fit: AnyFit | Analysis, groups: Any = None, *, n_groups: int | None = None) -> GroupInfluence:
     """How much each group of cases, such as a school or a patient, moves the fit.
 
     For a GLM each deletion is one Newton step, and not a refit.
 
     Args:
         groups: (n) a label for each row: numbers, text or categories. A missing label in a row in use is an error.
+            A report has its own.
         n_groups: the number of groups. It is needed only when the labels are traced, since it decides the shape.
 
     >>> rx.group_influence(savings, np.arange(50) // 10).cooks_distance.round(2)
     array([0.05, 0.1 , 0.16, 0.1 , 0.99])
     """
-    return _group_influence(fit, (groups, n_groups))
+    if (groups := groups_of(fit, groups, "`group_influence`")) is None:
+        raise TypeError("`group_influence` needs `groups`, a label for each row.")
+    return _group_influence(fit_of(fit), (groups, n_groups))
 
 
 @kernel(groups=CountedClustering("n"))

@@ -25,7 +25,7 @@ _STEP = 0.2  # Imhof's integral is taken over log u, where the trapezoid rule co
 
 
 @kernel(
-    Needs(linear='`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`'),
+    Needs(linear='`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`', series=True),
     lags=integer(1, below="n"),
 )
 def breusch_godfrey(fit: Fit, lags: int = 1) -> HypothesisTest:
@@ -48,6 +48,7 @@ def against_earlier(fit: Fit, earlier: Array) -> HypothesisTest:
     Needs(
         linear='`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`',
         columns="its p-value needs the dummies. Use `breusch_godfrey`, or clustered errors",
+        series=True,
     ),
     alternative=one_of("greater", "less", "two-sided"),
 )

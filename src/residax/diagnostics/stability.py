@@ -21,6 +21,7 @@ from residax.runtime.reading.arguments import Option
 NEEDS_SERIES = Needs(
     linear="`diagnose` with `time`, which looks for a break in any model",
     columns="its rows are not one series. `diagnose` with `time` looks for a break in a panel",
+    series=True,
 )
 
 

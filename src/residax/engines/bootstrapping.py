@@ -30,6 +30,7 @@ from residax.runtime.precision import arithmetic, tracing, working_dtype
 from residax.runtime.reading.arguments import Share, choose, read_key
 from residax.runtime.reading.calls import read_call
 from residax.runtime.reading.groups import Clustering
+from residax.runtime.reading.reports import Analysis, fit_of, groups_of
 from residax.runtime.running import processes
 from residax.runtime.running.programs import Bound, once, once_afresh
 
@@ -86,7 +87,7 @@ def _limits(parts: tuple[Any, Any, Any], level: Array, method: str, batch_axes: 
 
 def bootstrap(
     key: Array,
-    fit: AnyFit,
+    fit: AnyFit | Analysis,
     statistic: Statistic,
     *,
     n_resamples: int = 9999,
@@ -114,7 +115,7 @@ def bootstrap(
             groups, "wild" gives the cases of a group one multiplier, and the jackknife leaves out groups. A resample
             of unequal groups may be longer than the data, so with "case" the statistic gets fits that end in rows not
             in use. Only with groups of equal size do the labels still describe such a resample.
-            A coefficient that rests on one group gets a warning.
+            A coefficient that rests on one group gets a warning. A report's own groups are the default.
 
     >>> result = rx.bootstrap(jax.random.key(0), savings, lambda fit: fit.coef[1])
     >>> np.round(result.interval(), 1)
@@ -123,7 +124,9 @@ def bootstrap(
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")
     method = choose(method, "method", tuple(_NEEDS))
     multiplier = choose(multiplier, "multiplier", ("rademacher", "mammen") if method == "wild" else ("rademacher",))
-    _NEEDS[method](fit, f"`bootstrap` with method={method!r}")
+    if method in ("case", "wild"):
+        groups = groups_of(fit, groups, "`bootstrap`")
+    _NEEDS[method](fit := fit_of(fit), f"`bootstrap` with method={method!r}")
     key, statistic = read_key(key), read_function(statistic, "statistic")
     observed = functools.partial(_with_status, statistic)
     codes = None if groups is None else _read_groups(fit, groups, method)

@@ -19,6 +19,7 @@ from residax.numerics.guards import largest, only, positive
 from residax.numerics.internals import is_tracer
 from residax.runtime.precision import tracing
 from residax.runtime.reading.arguments import Share, read_key
+from residax.runtime.reading.reports import Analysis, fit_of
 from residax.runtime.running.chunks import Route
 from residax.runtime.running.programs import once
 
@@ -46,7 +47,7 @@ def upper_quantile(values: Array, alpha: Array) -> Array:
 
 def calibrate(
     key: Array,
-    fit: Fit,
+    fit: Fit | Analysis,
     alpha: float = 0.05,
     *,
     n_replicates: int = 9999,
@@ -63,7 +64,7 @@ def calibrate(
     >>> print(rx.flag(savings, limits).cooks_distance.any())
     False
     """
-    _NEEDS(fit, "`calibrate`")
+    _NEEDS(fit := fit_of(fit), "`calibrate`")
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_replicates, "n_replicates")
     key, rate = read_key(key), read_rate(alpha, "alpha", n_replicates)
 
@@ -84,7 +85,7 @@ def _cutoffs(fit: Fit, extremes: Cutoffs, alpha: Array) -> Cutoffs:
 
 def jackknife_after_bootstrap(
     key: Array,
-    fit: Fit,
+    fit: Fit | Analysis,
     alpha: float = 0.05,
     *,
     n_resamples: int = 1999,
@@ -101,7 +102,7 @@ def jackknife_after_bootstrap(
     Reference: Martin and Roberts (2010), Journal of Nonparametric Statistics 22, 257-269. They put alpha / 2 in each
     tail of the signed statistic; a `Cutoffs` record applies to absolute values.
     """
-    _NEEDS(fit, "`jackknife_after_bootstrap`")
+    _NEEDS(fit := fit_of(fit), "`jackknife_after_bootstrap`")
     if tracing():
         raise TypeError("jackknife_after_bootstrap works on the host. Call it outside jit, vmap and the engines.")
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_resamples, "n_resamples")

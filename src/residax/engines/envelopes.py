@@ -30,6 +30,7 @@ from residax.runtime.kernel import deliver
 from residax.runtime.placing import default_device
 from residax.runtime.precision import arithmetic, tracing
 from residax.runtime.reading.arguments import Share, read_key
+from residax.runtime.reading.reports import Analysis, fit_of
 from residax.runtime.running.chunks import Route, Schedule
 from residax.runtime.running.programs import once
 
@@ -49,7 +50,7 @@ class Envelope(Record):
 
 def envelope(
     key: Array,
-    fit: AnyFit,
+    fit: AnyFit | Analysis,
     level: float = 0.95,
     *,
     n_replicates: int = 4999,
@@ -71,7 +72,7 @@ def envelope(
     schedule, numbers = read_schedule(chunk_size, devices, progress), numbered(n_replicates, "n_replicates")
     key, share = read_key(key), read_rate(level, "level", n_replicates)
 
-    Needs(distribution="`qq` and `outlier_test`")(fit, "`envelope`")
+    Needs(distribution="`qq` and `outlier_test`")(fit := fit_of(fit), "`envelope`")
 
     def run(fit: AnyFit) -> Envelope:
         if not is_linear(fit, "`envelope`"):

@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,10 +21,16 @@ _EXAMPLE = 'such as "a = 0, b = 0" or "a - 2 * b = 1"'
 _MOST_PARTS = 5  # of an interaction that is looked for in every order
 
 
+class Hypothesis(NamedTuple):
+    matrix: np.ndarray  # (k, p)
+    value: np.ndarray  # (k)
+    labels: list[str]  # each row less its value, in the names of the columns
+
+
 def read_hypothesis(
     text: str, names: Names, variables: Sequence[str], testable: Callable[[np.ndarray], np.ndarray] = np.asarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """(k, p) and (k). A name alone is tested against 0, and a term stands for each of its columns.
+) -> Hypothesis:
+    """A name alone is tested against 0, and a term stands for each of its columns.
 
     `variables` are the data's columns. `testable` may replace the rows which say that a whole term is 0.
     """
@@ -41,7 +48,16 @@ def read_hypothesis(
         rows += list(np.pad(testable(block[:, :-1]), ((0, 0), (0, 1))) if whole_term else block)
     if not rows:
         raise ValueError(f"The hypothesis is empty. Write one or more equations, {_EXAMPLE}.")
-    return np.array(rows)[:, :-1], -np.array(rows)[:, -1]
+    return Hypothesis(np.array(rows)[:, :-1], -np.array(rows)[:, -1], [_label(row, names.columns) for row in rows])
+
+
+def _label(row: np.ndarray, columns: Sequence[str]) -> str:
+    parts = []
+    for j in sorted(np.flatnonzero(row), key=lambda j: (j == len(columns), row[j] < 0)):
+        size = f"{abs(row[j]):g}"
+        term = size if j == len(columns) else columns[j] if size == "1" else f"{size} * {columns[j]}"
+        parts.append(f"{'-' if row[j] < 0 else '+'} {term}")
+    return " ".join(parts).removeprefix("+ ")
 
 
 def _pieces(text: str, cuts: str) -> list[str]:

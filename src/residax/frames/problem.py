@@ -147,6 +147,10 @@ class Problem:
         return kind_of(self.covariance).takes == "lags"
 
     @property
+    def allows_dependence(self) -> bool:
+        return kind_of(self.covariance).takes is not None
+
+    @property
     def has_own_df(self) -> bool:
         return kind_of(self.covariance).has_own_df
 

@@ -9,13 +9,14 @@ from jax import Array
 from residax.core.generalized import AnyFit
 from residax.core.records import Record
 from residax.core.shapes import AnyArray, AnyScalar, Scalar
-from residax.inference.covariances import Errors, read_covariance
+from residax.inference.covariances import Errors, errors_for
 from residax.inference.sandwich import Covariance
 from residax.models.estimators import dispersion_df
 from residax.numerics.distributions import t_critical, t_log_two_sided
 from residax.numerics.guards import only, positive
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Share
+from residax.runtime.reading.reports import Analysis, fit_of
 
 
 class CoefficientTable(Record):
@@ -40,7 +41,7 @@ class CoefficientTable(Record):
 
 
 def coefficient_table(
-    fit: AnyFit,
+    fit: AnyFit | Analysis,
     level: AnyScalar | float = 0.95,
     *,
     covariance: str | None = None,
@@ -60,7 +61,7 @@ def coefficient_table(
     >>> rx.coefficient_table(savings, covariance="HC3").pvalue.round(3)
     array([0.001, 0.006, 0.182, 0.584, 0.117])
     """
-    return table_under(fit, level, read_covariance(covariance, groups, lags))
+    return table_under(fit_of(fit), level, errors_for(fit, covariance, groups, lags))
 
 
 @kernel(level=Share(), covariance=Errors())

@@ -1,7 +1,7 @@
 """The kinds of covariance by name, and the one place where a user's choice of them is read."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from residax.inference.satterthwaite import BiasReduced
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Sizes, choose, whole
 from residax.runtime.reading.groups import Clustering
+from residax.runtime.reading.reports import Analysis, fit_of
 
 KINDS: dict[str, type[Covariance]] = {
     "classical": Covariance,
@@ -40,6 +41,19 @@ def read_covariance(
     if (lags is None) == (kind.takes == "lags"):
         raise ValueError(f'`lags` and {argument}="HAC" go together; {got}. Reports take the cube root of n.')
     return kind(None if kind is Covariance else name, groups, lags)
+
+
+def errors_for(
+    fit: object, name: str | None, groups: Any, lags: int | None, argument: str = "covariance"
+) -> Covariance:
+    """`read_covariance`, where a report fills in what is not given."""
+    if isinstance(fit, Analysis) and name is None and groups is None and lags is None:
+        return cast(Covariance, fit._errors())
+    if isinstance(fit, Analysis) and (takes := kind_of(name, argument).takes):
+        if takes == "lags":
+            fit._require_one_series(f'{argument}="{name}"')
+        groups = fit._groups() if takes == "groups" and groups is None else groups
+    return read_covariance(name, groups, lags, argument)
 
 
 def require_ways(name: str | None, ways: int) -> None:
@@ -77,7 +91,12 @@ class Errors(Numbers):
 
 
 def robust_covariance(
-    fit: AnyFit, kind: str | None = None, *, covariance: str | None = None, groups: Any = None, lags: int | None = None
+    fit: AnyFit | Analysis,
+    kind: str | None = None,
+    *,
+    covariance: str | None = None,
+    groups: Any = None,
+    lags: int | None = None,
 ) -> AnySquare:
     """(p, p) a sandwich covariance of the coefficients. `coefficient_table` turns it into tests and intervals.
 
@@ -108,9 +127,12 @@ def robust_covariance(
             f"`kind` is another name for `covariance`, so pass one of them; got {kind!r} and {covariance!r}."
         )
     argument, name = ("covariance", covariance) if kind is None else ("kind", kind)
-    return _matrix(fit, read_covariance("HC3" if name is None else name, groups, lags, argument))
+    has_its_own = isinstance(fit, Analysis) and fit._errors().name
+    return matrix_under(
+        fit_of(fit), errors_for(fit, "HC3" if name is None and not has_its_own else name, groups, lags, argument)
+    )
 
 
 @kernel(covariance=Errors())
-def _matrix(fit: AnyFit, covariance: Covariance) -> Square:
+def matrix_under(fit: AnyFit, covariance: Covariance) -> Square:
     return covariance.of(fit).matrix

@@ -12,12 +12,14 @@ from residax.core.estimability import are_estimable
 from residax.core.generalized import AnyFit, working
 from residax.core.shapes import Count, Flag, Scalar
 from residax.core.span import orthonormalize, sweep
-from residax.inference.covariances import Errors, read_covariance
+from residax.inference.coefficients import CoefficientTable, t_table
+from residax.inference.covariances import Errors, errors_for
 from residax.inference.hypothesis import FTest, f_test
 from residax.inference.sandwich import Covariance
 from residax.numerics.guards import norm, only, positive, sum_squares, tolerances
 from residax.runtime.kernel import kernel
-from residax.runtime.reading.arguments import Numbers, Sizes
+from residax.runtime.reading.arguments import Numbers, Share, Sizes
+from residax.runtime.reading.reports import Analysis, fit_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Restrictions(NamedTuple):
 
 
 def wald_test(
-    fit: AnyFit,
+    fit: AnyFit | Analysis,
     hypothesis: Any,
     *,
     value: Any = 0,
@@ -117,9 +119,18 @@ def wald_test(
     >>> print(rx.wald_test(savings, both, covariance="HC3").pvalue.round(3))
     0.001
     """
-    return test_under(fit, hypothesis, value, read_covariance(covariance, groups, lags))
+    return test_under(fit_of(fit), hypothesis, value, errors_for(fit, covariance, groups, lags))
 
 
 @kernel(**HYPOTHESIS, covariance=Errors())
 def test_under(fit: AnyFit, hypothesis: Any, value: Any, covariance: Covariance) -> FTest:
     return Restrictions.of(fit, hypothesis, value).test(fit, covariance)
+
+
+@kernel(**HYPOTHESIS, level=Share(), covariance=Errors())
+def estimates_under(fit: AnyFit, hypothesis: Any, value: Any, level: Any, covariance: Covariance) -> CoefficientTable:
+    """Of each row of `hypothesis @ coef - value`, which must be estimable."""
+    kept = working(fit)._span.kept
+    errors = covariance.of(fit, jnp.where(kept, hypothesis, 0))
+    estimates = hypothesis @ jnp.where(kept, jnp.nan_to_num(fit.coef), 0) - value
+    return t_table(estimates, errors.stderr, errors.df, level)

@@ -26,6 +26,7 @@ from residax.numerics.guards import count, inverse_sqrt, only, positive, toleran
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Key, as_key, integer
 from residax.runtime.reading.groups import Clustering
+from residax.runtime.reading.reports import Analysis, fit_of, groups_of
 
 _WEBB = np.sqrt([0.5, 1, 1.5])
 _ENTRIES_AT_ONCE = 2**21
@@ -34,20 +35,14 @@ _DENSE_GAIN = 16  # a matrix product takes so many entries in the time that a su
 Explain = Callable[[Array], Array]
 
 
-@kernel(
-    Needs(linear="`wald_test`, or `bootstrap` with `groups`"),
-    key=Key(),
-    **HYPOTHESIS,
-    groups=Clustering("n"),
-    n_resamples=integer(1),
-)
 def wild_test(
-    key: Array, fit: Fit, hypothesis: Any, *, value: Any = 0, groups: Any = None, n_resamples: int = 999
+    key: Array, fit: Fit | Analysis, hypothesis: Any, *, value: Any = 0, groups: Any = None, n_resamples: int = 999
 ) -> FTest:
     """`wald_test` with "CR1" errors, but with a p-value that stays near its level when groups are few.
 
     Each resample adds to the fit under the null its residuals, times one of Webb's six multipliers for each group.
-    With no `groups`, each case has its own. If c of the B resamples have as large a statistic, p is (c + 1) / (B + 1).
+    With no `groups`, a report's own are used, or else each case has its own multiplier.
+    If c of the B resamples have as large a statistic, p is (c + 1) / (B + 1).
     If only two or three groups are treated, the test rejects far too seldom. With one, it is NaN.
     R: `fwildclusterboot::boottest`.
 
@@ -55,6 +50,12 @@ def wild_test(
     >>> print(rx.wild_test(jax.random.key(0), savings, [0, 1, 0, 0, 0], groups=regions).pvalue < 0.05)
     True
     """
+    Needs(linear="`wald_test`, or `bootstrap` with `groups`")(fit, "`wild_test`")
+    return _wild_test(key, fit_of(fit), hypothesis, value, groups_of(fit, groups, "`wild_test`"), n_resamples)
+
+
+@kernel(key=Key(), **HYPOTHESIS, groups=Clustering("n"), n_resamples=integer(1))
+def _wild_test(key: Array, fit: Fit, hypothesis: Any, value: Any, groups: Any = None, n_resamples: int = 999) -> FTest:
     n, restrictions = len(fit.y), Restrictions.of(fit, hypothesis, value)
     (groups,) = groups or (Groups(jnp.arange(n, dtype=jnp.int32), n, ((1, n),)),)
     observed = restrictions.test(fit, Clustered("CR1", (groups,)))

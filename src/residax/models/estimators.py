@@ -13,6 +13,7 @@ from residax.models.firth import Firth
 from residax.models.least_squares import LeastSquares
 from residax.models.likelihood import MaximumLikelihood
 from residax.runtime.reading.arguments import choose
+from residax.runtime.reading.reports import Analysis, fit_of
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
@@ -77,10 +78,13 @@ class Needs:
     family: str = ""
     distribution: str = ""
     columns: str = ""
+    series: bool = False  # it takes the rows to be in order of time
 
     def __call__(self, fit: object, what: str) -> None:
         """Raise, naming `what`. Whatever is no fit at all is left to the reading of the arguments."""
-        if isinstance(fit, AnyFit):
+        if self.series and isinstance(fit, Analysis):
+            fit._require_one_series(what)
+        if isinstance(fit := fit_of(fit), AnyFit):
             estimator = estimator_of(fit)
             for need, refusal in _REFUSALS.items():
                 if (advice := getattr(self, need)) and need not in estimator.offers:

@@ -23,7 +23,13 @@ from residax.reference._assumptions import (
     white_test,
 )
 from residax.reference._cases import hadi, influential_set, joint_influence, leverage_at, pena
-from residax.reference._columns import condition_indices, correlations, principal_components, ridge_trace
+from residax.reference._columns import (
+    condition_indices,
+    correlations,
+    principal_components,
+    ridge_trace,
+    robustness_value,
+)
 from residax.reference._curves import boxcox, empirical_weights, loess, marginal_model, stabilize
 from residax.reference._cutoffs import Cutoffs, cutoffs, flag
 from residax.reference._either import (
@@ -133,6 +139,7 @@ __all__ = [
     "robust_covariance",
     "robust_distances",
     "robust_fit",
+    "robustness_value",
     "semistudentized_residuals",
     "shapiro_wilk",
     "stabilize",

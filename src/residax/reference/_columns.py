@@ -25,6 +25,15 @@ def vif(fit: Fit) -> Array:
     return factors
 
 
+def robustness_value(fit: Fit) -> Array:
+    """The share r at which the bias of an omitted variable, stderr sqrt(df r^2 / (1 - r)), equals the coefficient."""
+    shares = np.full(len(fit.coef), np.nan)
+    for j in np.flatnonzero(fit.stderr > 0):
+        ratio = (fit.coef[j] / fit.stderr[j]) ** 2 / fit.df_resid
+        shares[j] = np.roots([1, ratio, -ratio]).max()
+    return shares
+
+
 def gvif(fit: Fit, terms: Sequence[int]) -> Result:
     """The generalised variance of each term's columns, over that of what the other columns leave of them."""
     on, factors = fit._kept | fit.aliased, vif(fit)

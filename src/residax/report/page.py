@@ -36,7 +36,7 @@ def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
         comparison=before and (text.headline(before), text.by_column(tables.comparison_table(before, model), contents)),
         no_findings=text.NO_FINDINGS,
         figures=figures,
-        tables={"Coefficients": text.by_column(tables.coefficient_table(model, before), contents)}
+        tables={"Coefficients": text.by_column(tables.shown_coefficients(model, before), contents)}
         | {heading: text.cells(table) for heading, table in shown.items() if len(table.rows)},
     )
 

@@ -22,6 +22,7 @@ from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.models import Model
 from residax.advice.shared.revision import revise, with_formula
+from residax.advice.shared.structure import sequence
 from residax.core.records import FORMAT, check_format
 from residax.diagnostics.cutoffs import RULES, Cutoffs
 from residax.diagnostics.evidence import Evidence
@@ -32,13 +33,15 @@ from residax.frames.ids import require_one_order
 from residax.frames.libraries import from_estimator, is_estimator
 from residax.frames.problem import from_arrays, named_ways, read_clusters
 from residax.frames.selection import select
-from residax.frames.wording import case_list
+from residax.frames.wording import case_list, listing
 from residax.inference.hypothesis import FTest
+from residax.inference.sandwich import Covariance
 from residax.report import inference, page, storage, tables, text
 from residax.runtime.arrays import to_numpy
 from residax.runtime.precision import tracing
 from residax.runtime.reading.arguments import choose
 from residax.runtime.reading.labels import Labelled, remember
+from residax.runtime.reading.reports import Analysis
 from residax.runtime.running.programs import briefly
 
 
@@ -135,14 +138,17 @@ def diagnose(
     return Report(fitted, rules, focus=heeded, scope=callers_names())
 
 
-class Report:
+class Report(Analysis):
     """What `diagnose` found. Print it, or show it in a notebook.
 
     The tables are in the data's own library, or dicts of NumPy columns for arrays and dicts. In pandas the row labels
     are the index, and elsewhere the first column. Each table is computed when it is first read.
 
+    Any diagnostic takes a report in place of its fit. Those that take `covariance` or clusters as `groups` then default
+    to the report's own. Those that read the rows as a series refuse a report whose `time` or `unit` says otherwise.
+
     Attributes:
-        fit: the `Fit` or `GLMFit`, in NumPy arrays, for any other diagnostic. Its `stderr` is always the classical one,
+        fit: the `Fit` or `GLMFit`, in NumPy arrays. Its `stderr` is always the classical one,
             and its rows are in the order of the data, whatever `time` is.
         findings: a list of `Finding`, in the order in which a consultant would ask.
         remedies: a list of `Remedy`: the changes that were tried and helped, best first.
@@ -174,8 +180,20 @@ class Report:
 
     @functools.cached_property
     def coefficients(self) -> Any:
-        """The fields of `coefficient_table` at 95%, and HC3 `robust_stderr`, for each column. Only CR2 shows `df`."""
+        """The fields of `coefficient_table` at 95%, and `robust_stderr`, for each column. Only CR2 shows `df`.
+
+        `robust_stderr` is HC3, unless the report has cluster-robust or HAC errors, which it then repeats.
+        """
         return self._table(tables.coefficient_table, self._model, self._before)
+
+    @functools.cached_property
+    def terms(self) -> Any:
+        """`statistic`, `df` and `pvalue` of each term's type II test, with the report's own errors. R: `car::Anova`.
+
+        A term is tested after all those that do not contain it, so a main effect is not tested at one level of its
+        interaction. The statistic is Wald's F, also for a GLM. A term that the others determine has 0 df.
+        """
+        return self._table(inference.terms, self._model)
 
     @functools.cached_property
     def tests(self) -> Any:
@@ -233,6 +251,8 @@ class Report:
         """The report of a changed model on the same data. What is not given stays as it is, and None takes it away.
 
         The arguments are those of `diagnose`. A report of arrays takes a formula in the names that it prints.
+        As in R's `update`, ". ~ . + z" adds a term and "log(.) ~ ." changes the response. The dot on the right brings
+        the offsets and absorbed effects too. Beside a response that is written out, it means all the other columns.
         `weights="empirical"` uses `empirical_weights`, along the fitted values or else the term that clearly does
         better. Such weights are estimated again at each refit. Cases that `without` left out stay out, and
         the focus stays while the model has it. A new family gets its own link, and no penalty.
@@ -264,6 +284,18 @@ class Report:
         """
         with briefly():
             return inference.test(self._model, hypothesis)
+
+    def estimate(self, combinations: str, level: float = 0.95) -> Any:
+        """A row for each linear combination of the coefficients (a contrast), with the columns of `coefficients`.
+
+        They are written as for `test`, with commas between them: "a - b, 10 * c". An equation stands for its left side
+        less its right. In a GLM they are on the scale of the link. The p-values are not corrected for their number.
+
+        >>> report = rx.diagnose("sr ~ pop15 + pop75 + ddpi", rx.datasets.load("savings"))
+        >>> report.estimate("pop15 - pop75")["coef"].round(2)
+        array([1.38])
+        """
+        return self._table(inference.estimates, self._model, combinations, level)
 
     def predict(self, data: Any, level: float = 0.95) -> Any:
         """The fields of `predict` for each row of a new frame, as a table in that frame's library.
@@ -322,6 +354,23 @@ class Report:
     @functools.cached_property
     def _curvature(self) -> Evidence | None:
         return tables.squares(self._model)
+
+    def _groups(self) -> Any:
+        groups = self._model.problem.groups
+        return groups if groups is None or groups.ndim == 1 else dict(enumerate(groups.T))
+
+    def _errors(self) -> Covariance:
+        return self._model.problem.errors(self._groups(), np.asarray)
+
+    def _require_one_series(self, what: str) -> None:
+        if (timeline := self._model.problem.timeline) is None:
+            return
+        rows, follows = sequence(self._model.problem, self.fit.mask)
+        if np.any(np.diff(rows) < 0) or not follows[1:].all():
+            raise ValueError(
+                f"{what} reads the rows in turn, but by {listing(timeline.names)} they are not one unbroken series in "
+                "that order. `report.tests` follows the times. To go by the rows all the same, pass `report.fit`."
+            )
 
     def _page(self, *, whole_page: bool) -> str:
         with briefly():

@@ -21,7 +21,10 @@ from residax.diagnostics.collinearity import inflation_of_terms
 from residax.diagnostics.cutoffs import Cutoffs, flag
 from residax.diagnostics.evidence import Evidence
 from residax.diagnostics.generalized import link_test
+from residax.inference.coefficients import CoefficientTable
 from residax.runtime.running.programs import for_numpy
+
+_RATIOS = {"binomial": "risk", "poisson": "rate", "negative_binomial": "rate"}  # under the log link
 
 
 class Table(NamedTuple):
@@ -64,21 +67,49 @@ def case_table(model: Model, known: CaseStatistics, rules: str | Cutoffs) -> Tab
     return Table("case", names.cases, columns)
 
 
+def inference_columns(model: Model, table: CoefficientTable, robust_stderr: np.ndarray) -> dict[str, np.ndarray]:
+    shown = ["coef", "stderr", "statistic", "pvalue", "lower", "upper", *["df"] * model.problem.has_own_df]
+    return {name: getattr(table, name) for name in shown} | {"robust_stderr": robust_stderr}
+
+
 def coefficient_table(model: Model, before: Model | None) -> Table:
-    tests = vars(estimates.coefficients(model))
-    columns = {name: tests[name] for name in ("coef", "stderr", "statistic", "pvalue", "lower", "upper")}
-    columns |= {"df": tests["df"]} if model.problem.has_own_df else {}
-    columns["robust_stderr"] = model.columns.robust_stderr
+    table = estimates.coefficients(model)
+    # HC3 errors ignore dependence, so beside errors that allow for it they would be the less robust.
+    columns = inference_columns(
+        model, table, table.stderr if model.problem.allows_dependence else model.columns.robust_stderr
+    )
     return Table("column", model.problem.names.columns, _blanked(columns, estimates.lost(model, before)))
+
+
+def shown_coefficients(model: Model, before: Model | None) -> Table:
+    """For the page."""
+    table = coefficient_table(model, before)
+    columns = {
+        name: values
+        for name, values in table.columns.items()
+        if name != "robust_stderr" or not model.problem.covariance
+    }
+    return table._replace(columns=columns | _blanked(ratios(model), estimates.lost(model, before)))
+
+
+def ratios(model: Model) -> dict[str, np.ndarray]:
+    """The exponentials of the coefficients and of their limits, where those are what a reader expects."""
+    if model.problem.link not in ("logit", "log"):
+        return {}
+    kind = "odds" if model.problem.link == "logit" else _RATIOS.get(model.problem.estimator.family.kind, "mean")
+    table = estimates.coefficients(model)
+    logs = {f"{kind}_ratio": table.coef, "ratio_lower": table.lower, "ratio_upper": table.upper}
+    with np.errstate(over="ignore"):  # the intercept is a baseline, and no ratio
+        return {name: np.where(model.problem.names.terms, np.exp(values), np.nan) for name, values in logs.items()}
 
 
 def _blanked(columns: dict[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
     return {name: np.where(rows, np.nan, column) for name, column in columns.items()}
 
 
-def _tests(rows: dict[str, Any]) -> Table:
+def tests_table(rows: dict[str, Any], title: str = "test") -> Table:
     columns = (np.array([test[i] for test in rows.values()], float) for i in range(3))
-    return Table("test", tuple(rows), dict(zip(("statistic", "df", "pvalue"), columns, strict=True)))
+    return Table(title, tuple(rows), dict(zip(("statistic", "df", "pvalue"), columns, strict=True)))
 
 
 @needs("linear")
@@ -146,7 +177,7 @@ def _checks(model: Model) -> dict[str, Any]:
 
 def check_table(model: Model) -> Table:
     """The tests behind the findings."""
-    return _tests(_checks(model))
+    return tests_table(_checks(model))
 
 
 def test_table(model: Model) -> Table:
@@ -160,7 +191,7 @@ def test_table(model: Model) -> Table:
     if (known := squares(model)) is not None and not np.isnan(known.statistic[-1]):
         rows["curvature[fitted]"] = tuple(values[-1] for values in known)
     rows |= {name: row for name, row in _checks(model).items() if name not in rows}
-    return _tests(rows if is_large(model) else rows | _confirmations(model))
+    return tests_table(rows if is_large(model) else rows | _confirmations(model))
 
 
 def _confirmations(model: Model) -> dict[str, Evidence]:
@@ -223,7 +254,7 @@ def comparison_table(before: Model, after: Model) -> Table:
 
 def brief_coefficients(model: Model) -> Table:
     """For the printed summary, which should not wait for another program to compile."""
-    return Table("", model.problem.names.columns, _estimates(model) | {"vif": model.columns.vif})
+    return Table("", model.problem.names.columns, _estimates(model) | ratios(model) | {"vif": model.columns.vif})
 
 
 def noteworthy_cases(model: Model, most: int, named: Sequence[int] = ()) -> Table:

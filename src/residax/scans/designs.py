@@ -139,7 +139,7 @@ def _hypothesis(names: Names, term: str | None, frame: Frame) -> np.ndarray:
     if number := names.find(term):
         return identity[names.columns_of(number)]
     try:
-        R, value = read_hypothesis(term, names, frame.names)
+        R, value, _ = read_hypothesis(term, names, frame.names)
     except ValueError as error:
         with contextlib.suppress(Exception):  # a formula whose last term it is, such as a * b
             parsed = parse(f"~ {term}", frame.names, (), response=False)

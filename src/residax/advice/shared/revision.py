@@ -10,6 +10,7 @@ from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.models import Model
 from residax.advice.shared.weighting import with_empirical_weights
 from residax.formulas.building import from_formula
+from residax.formulas.updating import updated
 from residax.frames.problem import Problem, named_ways, read_clusters, read_weights
 
 
@@ -75,6 +76,8 @@ def _from_formula(
     if not isinstance(formula, str):
         raise TypeError(f"`formula` must be text, such as {old.formula()!r}; got {type(formula).__name__}.")
     source = old.origin
+    whole = updated(formula, old)
+    formula = whole or formula
     options: dict[str, Any] = {"family": family, "reserved": (*source.reserved, *named), "timeline": old.timeline}
     new = from_formula(formula, source.frame, {**scope, **source.scope}, weights=weights, **options)
     if np.any(weights > 1) and np.array_equal(new.weights[new.complete], weights[new.complete] ** 2):
@@ -82,6 +85,7 @@ def _from_formula(
         new = from_formula(formula, source.frame, {**scope, **source.scope}, **options)
     return dataclasses.replace(
         new,
+        title=new.formula() if whole else new.title,
         names=dataclasses.replace(new.names, cases=old.names.cases),
         library=old.library,
         index=old.index,

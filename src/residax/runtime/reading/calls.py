@@ -15,6 +15,7 @@ from residax.runtime.foreign import is_foreign
 from residax.runtime.precision import FLOAT32, confined, warn_float32, working_dtype
 from residax.runtime.reading import labels
 from residax.runtime.reading.arguments import Key, Numbers, Option, Sizes
+from residax.runtime.reading.reports import fit_of
 
 Shape = tuple[int, ...]
 
@@ -44,7 +45,7 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
         if isinstance(spec, Option):
             options[name] = spec.read(value, name, sizes)
         elif spec is None:
-            arrays[name] = _read_fit(value, name, sizes)
+            arrays[name] = _read_fit(value := fit_of(value), name, sizes)
             batches[name] = arrays[name].status.shape
             originals.append(value.y)
             fits.append(arrays[name].y)
@@ -70,7 +71,7 @@ def read_call(values: dict[str, Any], specs: Mapping[str, Numbers | Option]) -> 
 
 def _read_fit(fit: object, name: str, sizes: Sizes) -> AnyFit:
     if not isinstance(fit, AnyFit):
-        raise TypeError(f"`{name}` must be a Fit, as `rx.fit(X, y)` or `report.fit` gives; got {type(fit).__name__}.")
+        raise TypeError(f"`{name}` must be a Fit, as `rx.fit(X, y)` gives, or a report; got {type(fit).__name__}.")
     if not isinstance(fit.y, np.ndarray | jax.Array):
         fit = jax.tree.map(lambda leaf: accept(leaf, name), fit)
     n, source = sizes.setdefault("n", (fit.y.shape[-1], name))
