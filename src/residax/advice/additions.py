@@ -16,8 +16,7 @@ from residax.advice.shared.estimates import main_effects
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import GeneralizedModel, Model, needs
-from residax.advice.shared.structure import neighbours
-from residax.advice.shared.thresholds import SERIAL
+from residax.advice.shared.structure import correlation, neighbours
 from residax.core.generalized import working
 from residax.diagnostics.anova import likelihood_ratio
 from residax.diagnostics.evidence import Evidence, basis
@@ -30,7 +29,7 @@ _ROUNDING = 1e-7
 
 
 class Addition(NamedTuple):
-    form: Literal["log", "square", "interaction", "spline", "link", "break"]
+    form: Literal["log", "square", "interaction", "spline", "link", "reset", "break"]
     terms: tuple[int, ...]  # by their numbers
     rivals: int = 1  # the number of tests that share its level
     at: int = -1  # the rank of the first time after a break
@@ -74,7 +73,7 @@ def may_be_logged(model: Model, number: int) -> bool:
 
 @remembered
 def candidates(model: Model) -> list[Addition]:
-    """Curves have half of the level and interactions the rest, which a GLM's link shares."""
+    """Curves have half of the level and interactions the rest, which a GLM's link shares. RESET has its own."""
     names, fit, main = model.problem.names, model.fit, main_effects(model.problem)
     lines = [k for k, columns in main.items() if len(columns) == 1 and not names.term(k).levels]
     sizes = {k: len(np.unique(fit.X[fit.mask, main[k][0]])) for k in lines}
@@ -91,13 +90,9 @@ def candidates(model: Model) -> list[Addition]:
     clearest = sorted(main, key=lambda k: np.nan_to_num(model.columns.pvalues[main[k]], nan=1).min())
     crossed = (tuple(sorted((a, b))) for i, b in enumerate(clearest) for a in clearest[:i])
     pairs = list(itertools.islice(crossed, _MOST_TRIED))
-    others = [*(Addition("interaction", pair) for pair in pairs), *filter(None, [_link(model)])]
-    return [*curves, *(addition._replace(rivals=2 * len(others)) for addition in others)]
-
-
-@needs("family")
-def _link(_: Model) -> Addition:
-    return Addition("link", ())
+    others = [*(Addition("interaction", pair) for pair in pairs), *[Addition("link", ())] * model.offers("family")]
+    whole = [Addition("reset", ())] * (len(main) > 1 and model.units is None)
+    return [*curves, *(addition._replace(rivals=2 * len(others)) for addition in others), *whole]
 
 
 def _values(model: Model, column: int) -> np.ndarray:
@@ -113,8 +108,8 @@ def _values(model: Model, column: int) -> np.ndarray:
 def columns_of(model: Model, addition: Addition) -> np.ndarray:
     """(k, n), with 0 in the rows that are not in use."""
     fit, rows, values = model.fit, working(model.fit).mask, functools.partial(_values, model)
-    if addition.form == "link":
-        return values(residuals.FITTED)[None] ** 2
+    if addition.form in ("link", "reset"):
+        return values(residuals.FITTED) ** np.array([[2], [3]] if addition.form == "reset" else [[2]])
     if addition.form == "break" and (timeline := model.problem.timeline):
         changing = (values(j) for k in addition.terms for j in model.problem.names.columns_of(k))
         return np.array([rows, *changing], float) * (timeline.ranks >= addition.at)
@@ -207,8 +202,8 @@ def robust_test(model: Model, found: Test, codes: np.ndarray | None = None, *, i
     variance = scores @ scores.T + 1e-30 * (found.effects @ found.effects) * np.eye(found.df)
     f = found.effects @ np.linalg.pinv(variance) @ found.effects / found.df
     pairs = neighbours(problem, rows) if in_sequence and codes is None else None
-    if pairs and (r := dependence.lag_correlation(e, pairs)) >= SERIAL and dependence.may_be_time(model):
-        product = r * max(0, *(dependence.lag_correlation(u, pairs) for u in U))
+    if pairs and (r := correlation(e[pairs[0]], e[pairs[1]])) >= dependence.SERIAL and dependence.may_be_time(model):
+        product = r * max(0, *(correlation(u[pairs[0]], u[pairs[1]]) for u in U))
         f *= (1 - product) / (1 + product)  # Bartlett's factor for two series
     return found._replace(f=f, df_resid=df, pvalue=special.fdtrc(found.df, df, f)).evidence
 

@@ -1,4 +1,4 @@
-"""Part of question 4. Did the model break at some time? A series that bends or wanders also looks as if it had."""
+"""Part of question 3. Did the model break at some time? A series that bends or wanders also looks as if it had."""
 
 import functools
 import itertools

@@ -1,4 +1,4 @@
-"""Which effects the data cannot tell apart. Fixed effects are there to be allowed for, so theirs do not count."""
+"""Multicollinearity: which effects the data cannot tell apart. That of fixed effects does not count."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -10,12 +10,14 @@ from residax.advice.findings import Fault
 from residax.advice.shared.estimates import are_nuisance, fixed_effects, lost, slopes
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.models import Model
-from residax.advice.shared.thresholds import INFLATION, NOTHING_LEFT, STRICT
+from residax.advice.shared.thresholds import STRICT
 from residax.core.generalized import working
 from residax.core.status import Status
 from residax.diagnostics.collinearity import inflation_of_terms
 from residax.frames.wording import agree, listing, number
 
+_INFLATED = 10  # the textbooks' mark, at which a standard error triples
+_NOTHING_LEFT = 1e-3  # of a column's standard deviation, which may be the rounding of four digits
 _SINGLE = np.finfo(np.float32)
 
 
@@ -81,7 +83,7 @@ def nearly_absorbed(model: Model) -> Fault | None:
         x, weights, left = fit.X[last.mask, j], last.weights[last.mask], unit / fit.stderr[j]
         share = left / (np.sqrt(weights @ (x - np.average(x, weights=weights)) ** 2) or np.inf)
         variables = names.term(names.terms[j]).variables
-        limit = max(NOTHING_LEFT * reused.isdisjoint(variables), *(_rounding_of(model, name) for name in variables))
+        limit = max(_NOTHING_LEFT * reused.isdisjoint(variables), *(_rounding_of(model, name) for name in variables))
         if 0 < share < limit and not model.columns.pvalues[j] < STRICT:  # rounding would explain nothing
             shares[names.columns[j]] = share
     if not (found := list(shares)):
@@ -113,7 +115,7 @@ def inflated(model: Model) -> Fault | None:
     problem, names, vif = model.problem, model.problem.names, model.columns.vif
     # A variable and its own square or interaction are collinear by construction, and centring would undo that.
     aside = np.isin(names.terms, [*problem.derived, *fixed_effects(names)])
-    if not np.any(~aside & np.isfinite(vif) & (vif > INFLATION)) or model.fit.df_resid < 1:
+    if not np.any(~aside & np.isfinite(vif) & (vif > _INFLATED)) or model.fit.df_resid < 1:
         return None
     if aside.any() or names.absorbed:
         X = np.where(aside | model.fit.aliased & bool(names.absorbed), 0 * problem.X, problem.X)
@@ -124,14 +126,14 @@ def inflated(model: Model) -> Fault | None:
     # With few cases, unrelated predictors are collinear by chance.
     others = max(fit.rank - fit.has_intercept - 1, 1)
     chance = len(inflation) * special.betainc((fit.df_resid + 1) / 2, others / 2, 1 / np.maximum(inflation, 1))
-    serious = np.isfinite(inflation) & (inflation > INFLATION) & (chance < STRICT)
+    serious = np.isfinite(inflation) & (inflation > _INFLATED) & (chance < STRICT)
     if not (terms := [j for j in np.argsort(-inflation) if serious[j]]):
         return None
     measures = ("VIF" if len(names.columns_of(j + 1)) == 1 else "adjusted GVIF squared" for j in terms)
     shown = [f"{names.term_names[j]} ({name} {number(inflation[j])})" for j, name in zip(terms, measures, strict=True)]
     return Fault(
         "collinearity",
-        f"{listing(shown)} {agree(terms, 'is', 'are')} nearly determined by the other predictors, which makes "
-        f"standard errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large.",
+        f"{listing(shown)} {agree(terms, 'is', 'are')} nearly determined by the other predictors. That "
+        f"multicollinearity makes standard errors up to {number(np.sqrt(inflation[terms[0]]), 2)} times as large.",
         "Predictions are unharmed, but the separate effects are poorly known.",
     )

@@ -51,7 +51,7 @@ def faults(model: Model) -> Iterator[Fault]:
             f"{case_list(problem.names, rows, 'case')}.",
             "The results describe the complete rows; check that those are typical.",
             rows,
-            subject="gaps",
+            subject="missing",
         )
 
 

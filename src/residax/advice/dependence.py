@@ -5,30 +5,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice.family import is_two_valued
 from residax.advice.findings import Fault, Step
 from residax.advice.shared import residuals
-from residax.advice.shared.estimates import slopes
+from residax.advice.shared.estimates import fixed_effects, slopes
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model, of_squares
-from residax.advice.shared.structure import Labels, is_sorted, label_columns, neighbours, time_index
-from residax.advice.shared.thresholds import (
-    BULK,
-    FEWEST_GROUPS,
-    LEVEL,
-    MOST_LEVELS,
-    NEAR_UNIT_ROOT,
-    SERIAL,
-    SMALL_SHARE,
-    STRICT,
-    TENTH,
-)
+from residax.advice.shared.structure import Labels, correlation, is_sorted, label_columns, neighbours, time_index
+from residax.advice.shared.thresholds import FEWEST_GROUPS, LEVEL, MOST_LEVELS, STRICT
 from residax.frames.naming import Term
 from residax.frames.wording import listing, number, percent, pvalue
 
-_HAC = Step(
-    "errors", "use standard errors that allow for correlated neighbours", {"covariance": "HAC"}, ("autocorrelation",)
-)
+SERIAL = 0.3  # below this correlation no error is wrong by over a third, and rows that are only sorted often reach it
+_RANDOM_WALK = 0.9  # beyond this, twenty rows are worth about one
+_SHARED, _INFLATED = 0.02, 1.1  # the least share of the residual variance in groups, and factor on a standard error
+_BULK = 3  # standard deviations. Two gross errors in one group are no sign that groups differ
+_HAC = Step("errors", "use autocorrelation-robust (HAC) standard errors", {"covariance": "HAC"}, ("autocorrelation",))
+HC3 = Step("errors", "use heteroscedasticity-robust (HC3) standard errors", {"covariance": "HC3"}, ("variance",))
 
 
 class Groups(NamedTuple):
@@ -41,28 +33,20 @@ class Groups(NamedTuple):
     within: str = ""  # the factor, such as years, in each of whose levels the groups share their errors
 
 
-def lag_correlation(e: np.ndarray, pairs: tuple[np.ndarray, np.ndarray] | None = None) -> float:
-    """Of these `pairs` of neighbours, or else of successive entries."""
-    return _correlation(e[1:], e[:-1]) if pairs is None else _correlation(e[pairs[0]], e[pairs[1]])
-
-
-def _correlation(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.corrcoef(a, b)[0, 1]) if len(a) > 2 and np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0
-
-
 @remembered
 def groups(model: Model) -> Groups | None:
     """The column outside the model, in any order of the rows, whose labels best explain the residuals."""
     rows, r = residuals.standardized(model)
     columns = [] if model.problem.counts_cases else label_columns(model.problem)
-    r = np.clip(r, -BULK, BULK)  # two gross errors in one group are no sign that groups differ
+    r = np.clip(r, -_BULK, _BULK)
     tested = [found for labels in columns if (found := _in_cells(model, labels, rows, r))]
     strong = [
         found
         for found in tested
-        if found.pvalue * len(tested) < LEVEL and found.share > SMALL_SHARE and found.inflation > (1 + TENTH) ** 2
+        if found.pvalue * len(tested) < LEVEL and found.share > _SHARED and found.inflation > _INFLATED**2
     ]
-    return max(strong, key=lambda found: found.gain, default=None)
+    ids = (found for found in strong if found.labels.in_runs or not _measures(model, found.labels, rows))
+    return max(ids, key=lambda found: found.gain, default=None)
 
 
 def _in_cells(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
@@ -88,7 +72,7 @@ def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> G
     means, sizes = np.bincount(codes, r)[sizes > 0] / sizes[sizes > 0], sizes[sizes > 0]
     n, count, between = len(r), len(sizes), float(sizes @ means**2)
     enough = count > MOST_LEVELS or (count >= FEWEST_GROUPS and (labels.in_runs or _assigns(model, codes, rows)))
-    if not enough or 2 * np.sum(sizes == 1) > n or n <= count or not 0 < between < r @ r:
+    if not enough or 2 * max(np.sum(sizes == 1), sizes.max()) > n or n <= count or not 0 < between < r @ r:
         return None
     # The fit may have used its degrees of freedom within the groups.
     df = max(n - count - int(model.fit.rank) + 1, (n - count) // 2, 1)
@@ -113,6 +97,16 @@ def _assigns(model: Model, codes: np.ndarray, rows: np.ndarray) -> bool:
     return any(np.ptp(x[first]) > 0 and np.array_equal(x, x[first][group]) for x in columns)
 
 
+def _measures(model: Model, labels: Labels, rows: np.ndarray) -> bool:
+    """Whether the labels are numbers that rise or fall with a predictor, as its square does."""
+    order = np.argsort(codes := labels.codes[rows], kind="stable")
+    columns = (model.fit.X[rows[order], j] for j in np.flatnonzero(slopes(model.problem.names)) if labels.are_numbers)
+    return any(
+        np.array_equal(np.abs(steps := np.sign(np.diff(x))), np.diff(codes[order]) > 0) and np.ptp(steps) < 2
+        for x in columns
+    )
+
+
 @remembered
 def may_be_time(model: Model) -> bool:
     """Whether the order of the rows can say anything about the errors."""
@@ -121,17 +115,17 @@ def may_be_time(model: Model) -> bool:
         return False
     if problem.timeline:
         return problem.timeline.is_ordered
-    return bool(time_index(problem)) or not is_sorted(problem, model.fit.mask, is_two_valued(model))
+    return bool(time_index(problem)) or not is_sorted(problem, model.fit.mask, model.fit.fitted)
 
 
 @remembered
 def serial_correlation(model: Model) -> float:
     """That of neighbouring rows if it is large, beyond chance, and more than their coming in blocks; or else 0."""
     problem, used = model.problem, model.fit.mask & (model.cases.leverage > 0)
-    e = model.cases.pearson[used]
-    r = lag_correlation(e, pairs := neighbours(problem, used))
-    if problem.timeline and len(pairs[0]) and _has_unit_effects(model):
-        r -= _of_independent_errors(problem.timeline.units[used] + 1, pairs[0])
+    e, (earlier, later) = model.cases.pearson[used], neighbours(problem, used)
+    r = correlation(e[earlier], e[later])
+    if problem.timeline and len(earlier) and _has_unit_effects(model):
+        r -= _of_independent_errors(problem.timeline.units[used] + 1, earlier)
     if abs(r) < SERIAL or not may_be_time(model):
         return 0
     p = residuals.tests(model).lag.pvalue
@@ -139,7 +133,7 @@ def serial_correlation(model: Model) -> float:
         return r if p < LEVEL else 0
     alike = np.cumsum(np.append(False, np.any(np.diff(problem.X[used], axis=0) != 0, axis=1)))
     blocks = [alike, *(labels.codes[used] for labels in label_columns(problem) if labels.in_runs)]
-    return r if p < STRICT and r > 0 and not any(_stops_at_edges(e, codes, r) for codes in blocks) else 0
+    return r if p < STRICT and r > 0 and not any(_is_of_blocks(e, codes, r) for codes in blocks) else 0
 
 
 def _has_unit_effects(model: Model) -> bool:
@@ -153,15 +147,22 @@ def _of_independent_errors(codes: np.ndarray, earlier: np.ndarray) -> float:
     return float(-np.mean(1 / (np.bincount(codes)[codes[earlier]] - 1)))
 
 
-def _stops_at_edges(e: np.ndarray, codes: np.ndarray, r: float) -> bool:
-    """A series carries on from one block of rows to the next, as from December to January. Groups do not."""
+def _within(e: np.ndarray, codes: np.ndarray) -> float:
+    """The correlation of neighbours in each block about its mean, above what independent errors give."""
+    codes = np.cumsum(np.append(0, np.diff(codes) != 0))
+    e, pairs = e - (np.bincount(codes, e) / np.bincount(codes))[codes], np.flatnonzero(np.diff(codes) == 0)
+    return correlation(e[pairs], e[pairs + 1]) - _of_independent_errors(codes, pairs) if len(pairs) > 2 else 0
+
+
+def _is_of_blocks(e: np.ndarray, codes: np.ndarray, r: float) -> bool:
+    """A series goes on within each block of rows, and from one to the next, as from December to January."""
     edges = np.flatnonzero(np.diff(codes))
     if not len(edges) or 2 * len(edges) > len(e):
         return False
-    if len(edges) + 1 < FEWEST_GROUPS:  # too few to tell, so ask what their means leave
-        return lag_correlation(np.concatenate([part - part.mean() for part in np.split(e, edges + 1)])) < SERIAL
-    across = _correlation(e[edges], e[edges + 1])
-    return across < max(r / 2, -special.ndtri(LEVEL) / np.sqrt(len(edges)))
+    if len(edges) + 1 < FEWEST_GROUPS:  # too few to tell by their edges
+        return _within(e, codes) < SERIAL
+    stops = correlation(e[edges], e[edges + 1]) < max(r / 2, -special.ndtri(LEVEL) / np.sqrt(len(edges)))
+    return stops or (3 * len(edges) < len(e) and _within(e, codes) < SERIAL / 2)
 
 
 def ask(model: Model) -> tuple[Fault, Step] | None:
@@ -169,7 +170,7 @@ def ask(model: Model) -> tuple[Fault, Step] | None:
     if problem.is_clustered:
         return None
     if (r := serial_correlation(model)) and not _is_only_the_units(model):
-        return None if problem.is_serial else _in_time(model, r) or _in_sequence(model, r)
+        return None if problem.is_serial else _in_sequence(model, r)
     if (found := groups(model)) is None:
         return _within_units(model)
     name, within = found.labels.name, found.within and f" in each {found.within}"
@@ -187,45 +188,44 @@ def _is_only_the_units(model: Model) -> bool:
     return bool(timeline and (found := groups(model)) and (found.labels.name,) == timeline.unit)
 
 
-def _in_time(model: Model, r: float) -> tuple[Fault, Step] | None:
-    if (timeline := model.problem.timeline) is None:
-        return None
-    within = f"Within each {listing(timeline.unit)}, the" if timeline.unit else "The"
-    fault = Fault(
-        "autocorrelation",
-        f"{within} residuals of successive {f'periods of {timeline.time}' if timeline.time else 'rows'} are "
-        f"correlated: r = {number(r, 2)} ({residuals.quoted(model, residuals.tests(model).lag)}). The standard errors "
-        f"are probably too {'small' if r > 0 else 'large'}.",
+def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
+    timeline, index = model.problem.timeline, "" if model.problem.timeline else time_index(model.problem)
+    lead = f"Within each {listing(timeline.unit)}, the" if timeline and timeline.unit else "The"
+    rows = f"successive periods of {timeline.time}" if timeline and timeline.time else "neighbouring rows"
+    order = f"The rows are in order of {index}, so" if index else "If the rows are in order of time or place,"
+    evidence = (
+        f"{lead} residuals of {rows} are correlated (autocorrelation): r = {number(r, 2)} "
+        f"({residuals.quoted(model, residuals.tests(model).lag)}). {'So' if timeline else order} the standard errors "
+        f"are probably too {'small' if r > 0 else 'large'}."
+        + " If they come in groups, such as subjects, pass those as `groups` instead." * (not index and not timeline)
+        + f' With time="{index}", a report also looks for a break.' * (index in model.problem.origin.frame.names)
     )
-    many = len(timeline.unit) == 1 and timeline.number_of_units > MOST_LEVELS
-    return fault, clustered(timeline.unit[0]) if many else _HAC
+    in_runs = any(np.count_nonzero(np.diff(unit.values[model.fit.mask])) < unit.size for unit in units(model)[:1])
+    unit = panel_unit(model) if (timeline.unit if timeline else in_runs and not index) else ""  # each has its series
+    return Fault("autocorrelation", evidence), clustered(unit) if unit else _HAC
 
 
 def clustered(name: str) -> Step:
-    return Step("errors", f"cluster the standard errors by {name}", {"groups": name}, ("dependence", "autocorrelation"))
+    return Step("errors", f"use cluster-robust standard errors by {name}", {"groups": name}, ("dependence",))
 
 
-def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
-    index = time_index(model.problem)
-    named = index in model.problem.origin.frame.names
-    order = f"The rows are in order of {index}, so" if index else "If the rows are in order of time or place,"
-    fault = Fault(
-        "autocorrelation",
-        f"The residuals of neighbouring rows are correlated: r = {number(r, 2)} "
-        f"({residuals.quoted(model, residuals.tests(model).lag)}). {order} the standard errors are probably too "
-        f"{'small' if r > 0 else 'large'}."
-        + ("" if index else " If they come in groups, such as subjects, pass those as `groups` instead.")
-        + (f' With time="{index}", a report also looks for a break.' if named else ""),
-    )
-    for unit in () if index else units(model):  # in a panel, each has a series of its own
-        if np.count_nonzero(np.diff(unit.values[model.fit.mask])) < unit.size:
-            return fault, clustered(unit.variables[0])
-    return fault, _HAC
+def robust_errors(model: Model) -> Step:
+    """For heteroscedasticity. In a panel, clusters allow for it and for the dependence that a test may have missed."""
+    return clustered(unit) if (unit := panel_unit(model)) else HC3
+
+
+def panel_unit(model: Model) -> str:
+    """The column that tells the series of a panel apart, if they are enough to cluster by."""
+    if (timeline := model.problem.timeline) and len(timeline.unit) == 1 and timeline.number_of_units > MOST_LEVELS:
+        return timeline.unit[0]
+    return next((unit.variables[0] for unit in units(model)), "")
 
 
 def units(model: Model) -> list[Term]:
-    """The fixed effects that are a column of the data, such as firms, with the most levels first."""
-    return [term for term in _plain_factors(model) if term.size > MOST_LEVELS]
+    """The fixed effects that are a column of the data, such as firms, beside other terms. The largest is first."""
+    names = model.problem.names
+    alone = not names.absorbed and len(fixed_effects(names)) == len(names.numbers)
+    return [] if alone else [term for term in _plain_factors(model) if term.size > MOST_LEVELS]
 
 
 def _plain_factors(model: Model) -> list[Term]:
@@ -252,12 +252,8 @@ def _within_units(model: Model) -> tuple[Fault, Step] | None:
     for unit in units(model):
         if (order := _in_order_of_time(model, unit, rows)) is None:
             continue
-        codes = unit.codes[rows][order]
-        pairs, e = np.flatnonzero(np.diff(codes) == 0), np.clip(r[order], -BULK, BULK)
-        if len(pairs) <= 2:
-            continue
-        lag = _correlation(e[pairs], e[pairs + 1]) - _of_independent_errors(codes, pairs)
-        if lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(len(pairs)))) < STRICT:
+        lag = _within(np.clip(r[order], -_BULK, _BULK), codes := unit.codes[rows][order])
+        if lag >= SERIAL and (p := special.ndtr(-lag * np.sqrt(np.sum(np.diff(codes) == 0)))) < STRICT:
             evidence = (
                 f"Within each {unit.variables[0]}, the residuals of successive rows are correlated: r is "
                 f"{number(lag, 2)} above what independent errors give ({pvalue(p)}). A fixed effect does not remove "
@@ -269,8 +265,7 @@ def _within_units(model: Model) -> tuple[Fault, Step] | None:
 
 def wandering(model: Model) -> Fault | None:
     """Granger and Newbold's spurious regression. Clusters allow for it, since each has its own drift."""
-    in_panel = units(model) or ((timeline := model.problem.timeline) and timeline.number_of_units > MOST_LEVELS)
-    if model.problem.is_clustered or in_panel or (r := serial_correlation(model)) < NEAR_UNIT_ROOT:
+    if model.problem.is_clustered or panel_unit(model) or (r := serial_correlation(model)) < _RANDOM_WALK:
         return None
     return Fault(
         "data",

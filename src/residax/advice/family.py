@@ -1,20 +1,24 @@
 """Question 1. Is it the right kind of model?"""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
 
 from residax.advice.findings import Fault, Kind, Step
 from residax.advice.shared.models import GeneralizedModel, Model, needs
-from residax.advice.shared.thresholds import LEVEL, SMALL_SHARE, TENTH
+from residax.advice.shared.plans import Plan
+from residax.advice.shared.thresholds import LEVEL
 from residax.core.status import Status
 from residax.diagnostics.evidence import Evidence
+from residax.frames.naming import shorten
 from residax.frames.wording import agree, case_list, listing, number, pvalue
 from residax.models.families import DEFAULT_LINKS, KNOWN_DISPERSION
 
 SUBJECT = "family"
-POISSON = Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
+_WRONG_ERRORS = 0.1  # a standard error that is wrong by a tenth turns a test at 5% into one at 3% or 7.5%
+_EXTRA_ZEROS, _FEWEST_ZEROS = 0.1, 0.02  # as shares of the expected zeros, and of the cases
+_PILE = 3  # percentages at a bound
 _FIRTH = Step("family", "use Firth's penalty, which keeps every estimate finite", {"penalty": "firth"}, ("separation",))
 _FIRTH_NEEDS = 'penalty="firth" gives finite estimates, in a logistic or Poisson model.'
 
@@ -64,14 +68,43 @@ def for_response(model: Model) -> Step | None:
     y, weights = model.fit.y[model.fit.mask], model.fit.weights[model.fit.mask]
     if y.min() < 0 or model.problem.offset is not None:
         return None
-    if y.max() > 1:
-        return POISSON if is_whole(y) and np.all(weights == 1) else None
+    if y.max() == 100 and np.isin(y, (0, 100)).sum() >= _PILE:
+        changes = {
+            "formula": model.problem.formula(f"I({model.problem.origin.response} / 100)"),
+            "family": "quasibinomial",
+        }
+        words = "read the percentages as proportions, and fit a logistic model with a free variance"
+        return Step("family", words, changes, subject=SUBJECT, slope=lambda shares: np.full(len(shares), 0.01))
+    if y.max() > 1:  # whole numbers that never come near 0 may as well be measurements, and have a logarithm
+        counts = is_whole(y) and np.isin((0, 1), y).all() and np.all(weights == 1)
+        return (
+            Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
+            if counts
+            else None
+        )
     if weights.max() > 1 and is_whole(weights) and is_whole(weights * y, 0.01):
         return Step("family", "fit a logistic model of the proportions", {"family": "binomial"}, subject=SUBJECT)
     if y.min() == 0 or y.max() > 0.5:  # well below 1, the logarithm does the same more simply
         words = "fit a logistic model of the proportions, with a free variance"
         return Step("family", words, {"family": "quasibinomial"}, subject=SUBJECT)
     return None
+
+
+def is_plausible(plan: Plan) -> bool:
+    """Whole numbers that vary less than counts do are scores or measurements."""
+    return not any(
+        step.mends[:1] == ("underdispersion",) and "poisson" in step.changes["family"] for step in plan.steps
+    )
+
+
+def mend(plan: Plan, mend_mean: Callable[[Plan], Plan]) -> Plan:
+    """A missing term also widens the spread, so the family's variance is blamed only if that fault outlasts it."""
+    best = mend_mean(plan)
+    for ask in (dispersion, zeros):
+        if fault := ask(best.model):
+            tried = filter(None, map((plan if ask is dispersion else best).then, other_variances(best.model, fault)))
+            best = mend_mean(changed) if (changed := next(tried, None)) else best
+    return best
 
 
 def separation(model: Model) -> Fault | None:
@@ -89,12 +122,26 @@ def separation(model: Model) -> Fault | None:
         test = f"Such a term has no test with {kind} errors, unless you merge the level with another."
     return Fault(
         "separation",
-        f"The model predicts {case_list(names, rows, 'case')} exactly (separation), as when a level has no events. "
+        f"{_pure_levels(model, rows)}The model predicts {case_list(names, rows, 'case')} exactly (separation). "
         f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
         f"infinite, and {agree(lost, 'is', 'are')} not given. The others come from the remaining cases.",
         f"The cases are not wrong. {test} {_FIRTH_NEEDS}",
         rows,
     )
+
+
+def _pure_levels(model: Model, rows: np.ndarray) -> str:
+    """The levels, or values of a dummy, that have only separated cases with one outcome."""
+    fit, names, found = model.fit, model.problem.names, dict[float, list[str]]()
+    for k, term in names.by_number.items():
+        values = term.values if term.levels else fit.X[:, names.columns_of(k)[0]]
+        for value in np.unique(values[rows]) if term.levels or len(np.unique(values[fit.mask])) == 2 else ():
+            if np.isin(level := np.flatnonzero(fit.mask & (values == value)), rows).all() and not np.ptp(fit.y[level]):
+                said = (
+                    f"{term.variables[0]} is {term.levels[int(value)]}" if term.levels else f"{term.name} is {value:g}"
+                )
+                found.setdefault(fit.y[level[0]], []).append(shorten(said, 60))
+    return "".join(f"The response is always {y:g} where {listing(levels)}. " for y, levels in found.items())
 
 
 def firth(model: Model) -> Step | None:
@@ -127,7 +174,7 @@ def wrong_variance(model: GeneralizedModel) -> Fault | None:
         return None
     ratio = float(model.glm.dispersion)
     z, _, p = model.glm.overdispersion if ratio > 1 else underdispersion_test(model)
-    if not (p < LEVEL and abs(ratio**0.5 - 1) > TENTH):
+    if not (p < LEVEL and abs(ratio**0.5 - 1) > _WRONG_ERRORS):
         return None
     return Fault(
         "overdispersion" if ratio > 1 else "underdispersion",
@@ -175,7 +222,7 @@ def zeros(model: Model) -> Fault | None:
         rates = fit.theta * np.log1p(mean / fit.theta) if np.isfinite(fit.theta) else mean
         chances = np.exp(-weights * rates)
     expected = chances.sum()
-    if not observed - expected > max(TENTH * expected, SMALL_SHARE * fit.nobs, 1):
+    if not observed - expected > max(_EXTRA_ZEROS * expected, _FEWEST_ZEROS * fit.nobs, 1):
         return None
     # The binomial with the same mean and variance
     share = np.clip(chances @ chances / max(expected, 1e-300), 1e-12, 1 - 1e-12)

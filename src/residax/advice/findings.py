@@ -80,6 +80,7 @@ class Fault(NamedTuple):
     rows: Any = ()
     urgent: bool = False  # the rest of the report cannot be read without it
     subject: str = ""  # the term that a fault of the mean is about
+    later: bool = False  # it shows only in the mended model
 
     def finding(self, names: Names) -> Finding:
         message = f"{self.evidence} {self.advice}".strip()
@@ -95,6 +96,7 @@ class Step(NamedTuple):
     mends: tuple[Kind, ...] = ()  # first the fault that it answers. Any other finding that it clears was a symptom
     subject: str = ""  # a later step on the same subject takes its place
     terms: tuple[str, ...] = ()  # of the mean, that it changes or builds on
-    form: str = ""  # of a new term
+    form: str = ""  # of a change that is harder to read than a logarithm
+    doubt: float = 0  # the gain in twice the log-likelihood by which it must beat its rivals
     rows: np.ndarray = np.empty(0, int)  # to leave out
     slope: Callable[[np.ndarray], np.ndarray] | None = None  # of a new scale for the response, at its new values

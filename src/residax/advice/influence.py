@@ -7,45 +7,42 @@ from scipy import special
 
 from residax.advice import panels
 from residax.advice.findings import Fault
-from residax.advice.shared.changes import largest_change, overturned
-from residax.advice.shared.estimates import in_curves, padded_groups, slopes
+from residax.advice.shared.changes import largest_change, most_moving, overturned
+from residax.advice.shared.estimates import in_curves, padded_groups, pvalues, slopes, stderr
 from residax.advice.shared.fitting import without
 from residax.advice.shared.models import Model
-from residax.advice.shared.thresholds import (
-    ALONE,
-    COOK,
-    FEWEST_GROUPS,
-    HIGH_LEVERAGE,
-    LARGE_SHIFT,
-    LEVEL,
-    STRICT,
-    TENTH,
-)
+from residax.advice.shared.thresholds import FEWEST_GROUPS, LEVEL, NO_HINT, STRICT
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
 from residax.frames.wording import agree, case_list, counted, number
 
+_NOTABLE, _DECIDING = 0.5, 2  # Cook's distances: the textbooks' mark for a look, and one that always needs saying
+_HIGH_LEVERAGE = 0.5  # Huber's mark for a leverage to avoid
+_ALONE = 0.01  # with less than this left of 1 - h, the other cases have no say in a fitted value
+_GROUP_SHIFT = 1.5  # standard errors, which leave an estimate only three fifths of its interval
+_FIRST_ORDER = 0.1  # the leverage of a group, and its effect in standard errors, below which no refit is needed
 _MOST_TRIED = 3
 _LARGEST_GROUP = 20
+_BOTH_WAYS = "Check the values, and report the fit both ways."
 
 
 def without_the_loudest(model: Model) -> Model:
     """Without the most influential case, if it is worth a look. What that case alone shows is no fault of the model."""
     cooks = np.nan_to_num(model.distances())
-    return without(model, [cooks.argmax()]) if cooks.max() > COOK and not model.problem.counts_cases else model
+    return without(model, [cooks.argmax()]) if cooks.max() > _NOTABLE and not model.problem.counts_cases else model
 
 
 def of_design(model: Model) -> Iterator[Fault | None]:
     if model.fit.df_resid >= 2:
         yield from _of_groups(model)
         if not model.problem.counts_cases:
-            yield from (_remote_group(model), _leverage(model))
+            yield from (_remote_cases(model), _leverage(model))
 
 
 def _leverage(model: Model) -> Fault | None:
     fit, h, slack = model.fit, model.cases.leverage, model.cases.slack
-    rows = np.flatnonzero(fit.mask & ~panels.idle(model) & ((slack == 0) | ((slack < ALONE) & _remote(model))))
+    rows = np.flatnonzero(fit.mask & ~panels.idle(model) & ((slack == 0) | ((slack < _ALONE) & _remote(model))))
     if in_curves(model.problem).any():  # the last case under a curve has that much leverage without being remote
         rows = np.array([row for row in rows if slack[row] == 0 or _far_in(model, np.array([row]))], int)
     if not len(rows):
@@ -62,27 +59,29 @@ def _leverage(model: Model) -> Fault | None:
     )
 
 
-def _remote_group(model: Model) -> Fault | None:
-    """A few cases at one remote place, such as a code for missing, share their leverage and so mask each other."""
-    fit, slack, most = model.fit, model.cases.slack, min(_LARGEST_GROUP, int(model.fit.nobs) // 10)
-    if most < 2 or fit.df_resid <= most or not fit.rank:
+def _remote_cases(model: Model) -> Fault | None:
+    """A mistyped value can hold a slope in place and fit well. Several at one place share their leverage, and hide."""
+    fit, slack, most = model.fit, model.cases.slack, max(min(_LARGEST_GROUP, int(model.fit.nobs) // 10), 1)
+    if fit.df_resid <= most or not fit.rank:
         return None
-    rows = np.argpartition(-np.where(slack > ALONE, model.cases.leverage, 0), most)[:most]
+    rows = np.argsort(-np.where(slack > _ALONE, model.cases.leverage, 0), kind="stable")[:most]
     _, values, vectors = np.linalg.svd(basis(fit)[:, rows], full_matrices=False)  # of their block of the hat matrix
-    rows = np.sort(rows[vectors[0] ** 2 > ALONE])
-    masking = len(rows) > 1 and 1 - values[0] ** 2 < ALONE and not np.any(slack[rows] <= ALONE)
-    if not masking or not (name := _far_in(model, rows)):
+    group = np.sort(rows[vectors[0] ** 2 > _ALONE])
+    if len(group) > 1 and 1 - values[0] ** 2 < _ALONE and (name := _far_in(model, group)):
+        rows, said = group, f"and mask each other: together they have leverage above {1 - _ALONE}"
+    elif _remote(model)[rows[0]] and (name := _far_in(model, rows := rows[:1], logged=True)):
+        said = f"and has leverage {number(model.cases.leverage[rows[0]], 2)}"
+    else:
         return None
-    return Fault(
-        "leverage",
-        f"{case_list(model.problem.names, rows)} are far from all the others in {name}, and mask each other: together "
-        f"they have leverage above {1 - ALONE}. Without them, {largest_change(model, without(model, rows))[1]}.",
-        "Look for a code such as -999 that stands for a gap.",
-        rows,
+    evidence = (
+        f"{case_list(model.problem.names, rows)} {agree(rows, 'is', 'are')} far from all the others in {name}, {said}. "
+        f"Without {agree(rows, 'it', 'them')}, {largest_change(model, without(model, rows))[1]}."
     )
+    advice = "Look for a typing error, or a code such as -999 that stands for a missing value."
+    return Fault("leverage", evidence, advice, rows) if np.all(slack[rows] > _ALONE) else None
 
 
-def _far_in(model: Model, rows: np.ndarray) -> str:
+def _far_in(model: Model, rows: np.ndarray, *, logged: bool = False) -> str:
     """A variable in which these cases lie far outside the others. A small level or the end of a spline has none."""
     names, others = model.problem.names, model.fit.mask.copy()
     others[rows] = False
@@ -90,6 +89,8 @@ def _far_in(model: Model, rows: np.ndarray) -> str:
         columns = names.columns_of(k)
         if term.levels is None and len(term.parts) == 1 and (term.values is not None or len(columns) == 1):
             values = model.problem.X[:, columns[0]] if term.values is None else term.values
+            if logged and (least := np.nanmin(values)) >= 0:  # nor has the long tail of a skewed variable
+                values = np.log(values + (least == 0)) if values[rows[0]] > np.nanmedian(values) else values
             low, high = values[others].min(), values[others].max()
             if low < high and np.all(np.abs(values[rows] - (low + high) / 2) > 2 * (high - low)):
                 return term.variables[0]
@@ -97,19 +98,20 @@ def _far_in(model: Model, rows: np.ndarray) -> str:
 
 
 def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault | None:
-    """A large Cook's distance counts if this design rarely gives one, or if a remote case decides a conclusion."""
+    """A large Cook's distance counts if it is huge, if this design rarely gives one, or if it decides a conclusion."""
     if model.problem.counts_cases:  # deleting a row takes many cases of one outcome, which always matters
         return None
     cooks, remote, found = model.distances(), _remote(model), {}
     # A good case has a large distance too, if bad ones have pulled the fit away from it.
-    large = (cooks > COOK) & ~(without(model, outliers).distances() <= COOK)
+    large = (cooks > _NOTABLE) & ~(without(model, outliers).distances() <= _NOTABLE)
     large[excused] = False
     for row in sorted(np.flatnonzero(large), key=lambda row: -cooks[row])[:_MOST_TRIED]:
-        if (surprising := _chance_of_cook(model, cooks[row]) < LEVEL / 2) or remote[row]:
+        huge, surprising = cooks[row] > _DECIDING, _chance_of_cook(model, cooks[row]) < LEVEL / 2
+        if huge or surprising or remote[row]:
             rest = without(model, [row])
             (shift, effect), reversal = largest_change(model, rest), overturned(model, rest)
             # A GLM's distances are one-step ones, and their chance is rough, so the refit must bear them out.
-            if reversal or (surprising and (1 < shift < np.inf or model.offers("linear"))):
+            if reversal or huge or (surprising and (1 < shift < np.inf or model.offers("linear"))):
                 found[row] = effect + reversal
     if not (rows := list(found)):
         return None
@@ -119,14 +121,34 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
         f"{case_list(names, rows)} {agree(rows, 'is influential (', 'are influential (worst: ')}Cook's distance "
         f"{number(cooks[worst], 2)}{model.scope}, leverage {number(model.cases.leverage[worst], 2)}). "
         f"Without {agree(rows, 'it', names.case(worst))}, {found[worst]}.",
-        "Check the values, and report the fit both ways.",
+        _BOTH_WAYS,
         rows,
     )
 
 
+def of_a_pair(model: Model) -> Fault | None:
+    """Two that disagree with the others and take an estimate out of its interval, or that make a clear effect."""
+    if model.problem.counts_cases or model.fit.df_resid < 4:
+        return None
+    names, h = model.problem.names, np.where(model.cases.slack > 0, model.cases.leverage, 0)
+    telling = slopes(names) & ~in_curves(model.problem)
+    for rows in (most_moving(model, telling)[:2], np.argsort(-h)[:2]):  # remote twins hide each other's pull
+        pull = np.abs(np.nan_to_num(model.cases.dfbetas[rows]).sum(axis=0)).max()
+        if len(rows) == 2 and (pull > 1 or h[rows].sum() > _HIGH_LEVERAGE) and (rest := without(model, rows)).scale > 0:
+            misfit = np.sum(model.cases.pearson**2 - rest.cases.pearson**2) / rest.scale**2 / 2
+            moved = np.abs(rest.fit.coef - model.fit.coef) > 2 * np.maximum(stderr(model), stderr(rest))
+            faded = (pvalues(model) < STRICT) & (pvalues(rest) > NO_HINT)
+            if np.any(telling & (faded | (moved & (special.fdtrc(2, rest.fit.df_resid, misfit) < STRICT)))):
+                effect = f"Without them, {largest_change(model, rest)[1]}{overturned(model, rest, gains=False)}."
+                return Fault(
+                    "influence", f"{case_list(names, rows)} are influential together. {effect}", _BOTH_WAYS, rows
+                )
+    return None
+
+
 def _remote(model: Model) -> np.ndarray:
     """High leverage, and beyond any that normally distributed predictors would give."""
-    fit, high = model.fit, model.cases.leverage > HIGH_LEVERAGE
+    fit, high = model.fit, model.cases.leverage > _HIGH_LEVERAGE
     share = np.minimum(model.cases.slack[high] / (1 - fit.has_intercept / max(fit.nobs, 2)), 1)
     high[high] = fit.nobs * special.betainc(fit.df_resid / 2, max(fit.rank - fit.has_intercept, 1) / 2, share) < STRICT
     return np.asarray(high)
@@ -146,7 +168,9 @@ def _may_matter(model: Model, codes: np.ndarray) -> bool:
     rows, unit = codes >= 0, model.scale
     Q = basis(model.fit)[:, rows]
     moves = np.sum([np.bincount(codes[rows], q * model.cases.pearson[rows]) ** 2 for q in Q], axis=0)
-    return bool(np.bincount(codes[rows], np.sum(Q**2, axis=0)).max() > TENTH or moves.max() > (TENTH * unit) ** 2)
+    return bool(
+        np.bincount(codes[rows], np.sum(Q**2, axis=0)).max() > _FIRST_ORDER or moves.max() > (_FIRST_ORDER * unit) ** 2
+    )
 
 
 def _of_groups(model: Model) -> Iterator[Fault]:
@@ -165,7 +189,7 @@ def _of_groups(model: Model) -> Iterator[Fault]:
     if ratios[group] > -special.stdtrit(present - 1, STRICT / (2 * present * squares.shape[1])):
         rows = np.flatnonzero(model.fit.mask & (codes == group))
         rest = without(model, rows)
-        if LARGE_SHIFT < (change := largest_change(model, rest))[0] < np.inf:
+        if _GROUP_SHIFT < (change := largest_change(model, rest))[0] < np.inf:
             yield Fault(
                 "influence",
                 f"Group {shorten(str(labels[group]), 40)} is influential ({counted(len(rows), 'case')}). "

@@ -1,4 +1,4 @@
-"""Question 4. Is the mean right? A logarithm comes before a square or an interaction, and a spline comes last.
+"""Question 3. Is the mean right? A logarithm comes before a square or an interaction, and a spline comes last.
 
 Where time is known, a break competes with them (breaks.py).
 """
@@ -10,6 +10,7 @@ import numpy as np
 
 from residax.advice import additions, breaks, dependence, outliers
 from residax.advice.additions import SPLINE_DF, Addition, Test
+from residax.advice.family import is_whole
 from residax.advice.findings import Fault, Step
 from residax.advice.influence import without_the_loudest
 from residax.advice.scale import is_logarithm
@@ -17,23 +18,28 @@ from residax.advice.shared import residuals
 from residax.advice.shared.estimates import main_effects
 from residax.advice.shared.fitting import is_large, sample, without
 from residax.advice.shared.focus import Focus
-from residax.advice.shared.likelihoods import DECISIVE
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model, needs
 from residax.advice.shared.plans import Plan, unless_it_fails
-from residax.advice.shared.thresholds import LARGE_SHARE, LEVEL, MOST_TERMS, NO_HINT, SIGNIFICANT, SMALL_SHARE, STRICT
+from residax.advice.shared.thresholds import DECISIVE, LEVEL, NO_HINT, SIGNIFICANT, STRICT
 from residax.frames.problem import Problem
 from residax.frames.wording import listing, number, percent, pvalue
 
 _LINKS = {"binomial": ("logit", "cloglog"), "gamma": ("log", "inverse", "identity")}
 _MOST_STEPS = 8
+_MOST_TERMS = 2  # in one remedy, besides logarithms. A mean that needs more needs a theory, and not a search
+# Shares of the residual variance: Cohen's small effect, and one that is worth a model that is hard to explain.
+_SMALL_SHARE, _LARGE_SHARE = 0.02, 0.05
+_LAST_RESORTS = "spline", "reset"
 
 
 def lacking(model: Model) -> Iterator[Addition]:
-    """The additions that have both evidence and size: splines last, and otherwise the best first."""
+    """The additions that have both evidence and size: splines and RESET last, and otherwise the best first."""
     tests = _tests(model)
-    for addition in sorted(tests, key=lambda a: (a.form == "spline", -additions.merit(model, a, tests[a]))):
-        share, level = (LARGE_SHARE, STRICT) if addition.form == "spline" else (_worthwhile(model), LEVEL)
+    for addition in sorted(
+        tests, key=lambda a: (a.form in _LAST_RESORTS, a.form == "reset", -additions.merit(model, a, tests[a]))
+    ):
+        share, level = (_LARGE_SHARE, STRICT) if addition.form in _LAST_RESORTS else (_worthwhile(model), LEVEL)
         level /= addition.rivals
         if addition.form == "interaction" and tests[addition].df < _width(model, addition):
             continue  # some of its coefficients could not be estimated
@@ -51,7 +57,7 @@ def _width(model: Model, addition: Addition) -> int:
 
 @remembered
 def _holds(model: Model, addition: Addition, level: float) -> bool:
-    if addition.form == "spline" and dependence.serial_correlation(model):  # it would follow any wandering series
+    if addition.form in _LAST_RESORTS and dependence.serial_correlation(model):  # it would follow any wandering series
         return False
     found = additions.test(model, addition)
     assert found is not None
@@ -65,7 +71,7 @@ def _holds(model: Model, addition: Addition, level: float) -> bool:
 def _is_robust(model: Model, found: Test, level: float) -> bool:
     """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
     hint = (
-        _is_uneven(model)
+        _hints_at_heteroscedasticity(model)
         or model.problem.covariance
         or dependence.groups(model)
         or dependence.serial_correlation(model)
@@ -74,7 +80,7 @@ def _is_robust(model: Model, found: Test, level: float) -> bool:
 
 
 @needs("linear")
-def _is_uneven(model: Model) -> bool:
+def _hints_at_heteroscedasticity(model: Model) -> bool:
     return residuals.tests(model).spreads[0].corrected < NO_HINT
 
 
@@ -87,7 +93,8 @@ def _outlasts_odd_cases(model: Model, addition: Addition) -> bool:
 
 
 def _worthwhile(model: Model) -> float:
-    return SMALL_SHARE / 2 if model.problem.is_binary else SMALL_SHARE
+    """A 0/1 response keeps only about half of the information in the scale behind it."""
+    return _SMALL_SHARE / 2 if model.problem.is_binary else _SMALL_SHARE
 
 
 @remembered
@@ -110,7 +117,9 @@ def _describe(model: Model, addition: Addition, found: Test) -> Fault:
     size = f"would explain {percent(found.share)} of the residual variance ({evidence})."
     if addition.form == "link":
         return Fault("link", f"The {model.problem.link} link does not suit: a bend in the linear predictor {size}")
-    if addition.form == "interaction":
+    if addition.form == "reset":
+        text = f"The mean is wrong as a whole (RESET): a bend in {model.predictor_name} {size}"
+    elif addition.form == "interaction":
         text = f"The effect of {names[0]} depends on {names[1]}: their interaction {size}"
     else:
         text = f"The residuals curve against {names[0]}: a bend {size}"
@@ -137,16 +146,21 @@ def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool
         allowed = new_terms and touches.isdisjoint(addition.terms)
         return _best(plan, [breaks.step(model, addition)]) if allowed else None
     free = [k for k in main_effects(problem) if k not in touches and additions.may_be_logged(model, k)]
-    steps = [_logarithms(problem, [k]) for k in addition.terms if k in free]
-
     subject = addition.name(model)
-    forms = [addition.form, *(step.form for step in plan.steps if step.kind == "term" and step.subject != subject)]
+    forms = [step.form for step in plan.steps if step.form and step.subject != subject]
+    if addition.form == "reset":
+        steps = [*(_surface(model, touches) if new_terms and not forms else ())]
+        return _best(plan, [_logarithms(problem, free), *steps] if free else steps)
+    steps, own = [_logarithms(problem, [k]) for k in addition.terms if k in free], touches.intersection(addition.terms)
+    if len(forms) < _MOST_TERMS and len(addition.terms) == 1 and not own:
+        steps += _levelling_off(plan, addition.terms[0])
     # A spline is hard to read, so it comes only alone. So does an interaction beside another.
-    room = len(forms) <= (1 if "spline" in forms else MOST_TERMS) and forms.count("interaction") <= 1
-    own = touches.intersection(addition.terms)
+    forms.append(addition.form)
+    room = len(forms) <= (1 if {"spline", "surface"} & {*forms} else _MOST_TERMS) and forms.count("interaction") <= 1
     strong = not plan.steps or _tests(model)[addition].pvalue * addition.rivals < STRICT
     if new_terms and room and strong and (not own or (focus and len(touches) == 1 and addition.form != "spline")):
-        steps.append(_new_term(problem, addition, subject, own))
+        step = _new_term(problem, addition, subject, own)
+        steps.append(step._replace(doubt=DECISIVE * (addition.form == "square" and _turns(plan, step, addition))))
     best = _best(plan, steps)
 
     # Logarithms on both sides are one familiar idea, a power law, so they need only do about as well.
@@ -164,13 +178,26 @@ def _best(plan: Plan, steps: list[Step]) -> Plan | None:
         if (changed := plan.then(step)) and changed.model.fit.status == plan.model.fit.status:
             gain, size = changed.model.gain_over(plan.model), changed.model.fit.rank - plan.model.fit.rank
             if gain > DECISIVE:
-                gains[gain - size * np.log(plan.model.fit.nobs), -place] = changed
+                gains[gain - size * np.log(plan.model.fit.nobs) - step.doubt, -place] = changed
     return gains[max(gains)] if gains else None
 
 
+def _turns(plan: Plan, square: Step, addition: Addition) -> bool:
+    """Whether the parabola turns inside the data, which a curve that only levels off makes it do."""
+    if (changed := plan.then(square)) is None:
+        return False
+    old, fit, names = plan.model.problem.names, changed.model.fit, changed.model.problem.names
+    line = old.columns[old.columns_of(addition.terms[0])[0]]
+    both = [j for j, name in enumerate(names.columns) if name == line or name not in old.columns]
+    X = fit.X[fit.mask][:, both]
+    steps = np.diff(X[np.argsort(X[:, 0])] @ fit.coef[both])
+    return bool(steps.min() < 0 < steps.max())
+
+
 def _links(model: Model) -> Iterator[Step]:
+    """An offset has its meaning, such as an exposure, only under the link that it was written for."""
     for link in _LINKS.get(str(model.problem.family).removeprefix("quasi"), ("log", "identity")):
-        if link != model.problem.link:
+        if link != model.problem.link and model.problem.offset is None:
             yield Step("family", f"use the {link} link", {"link": link}, ("link",), "link")
 
 
@@ -185,6 +212,38 @@ def _logarithms(problem: Problem, numbers: list[int]) -> Step:
     names = tuple(term.name for term in terms)
     words = f"take the logarithm of {listing(names, most=8)}"
     return Step("transform", words, {"formula": formula}, ("curvature", "link"), terms=names)
+
+
+def _levelling_off(plan: Plan, number: int) -> Iterator[Step]:
+    """The reciprocal, or the logarithm of one more than a whole number. They are rarer, so must leave no curve."""
+    model, term = plan.model, plan.model.problem.names.term(number)
+    x = model.fit.X[model.fit.mask, model.problem.names.columns_of(number)[0]]
+    if additions.may_be_logged(model, number):
+        words, text, doubt = f"take the reciprocal of {term.name}", f"I(1 / {term.text})", DECISIVE
+    elif additions.is_free(model, number) and x.min() == 0 and is_whole(x):  # the 1 costs as a coefficient does
+        words, text, doubt = (
+            f"take the logarithm of {term.name} + 1",
+            f"log({term.text} + 1)",
+            DECISIVE + np.log(len(x)),
+        )
+    else:
+        return
+    changes = {"formula": model.problem.formula(terms=list(_texts(model.problem, {term.text: text}).values()))}
+    step = Step("transform", words, changes, ("curvature", "link"), terms=(term.name,), form="level", doubt=doubt)
+    if (changed := plan.then(step)) and not any(number in other.terms for other in lacking(changed.model)):
+        yield step
+
+
+def _surface(model: Model, held: set[int]) -> Iterator[Step]:
+    """The second-order model of the two clearest variables, whose three terms may be missing together."""
+    problem, lines = model.problem, {a.terms[0] for a in additions.tests(model) if a.form == "square"} - held
+    clearest = sorted(lines, key=lambda k: model.columns.pvalues[problem.names.columns_of(k)[0]])[:2]
+    if len(clearest) == 2:
+        a, b = map(problem.names.term, sorted(clearest))
+        others = [text for k, text in _texts(problem, {}).items() if k not in clearest]
+        formula = problem.formula(terms=[*others, f"{a.text} * {b.text}", f"I({a.text}**2)", f"I({b.text}**2)"])
+        words = f"fit a response surface in {a.name} and {b.name}, with their squares and interaction"
+        yield Step("term", words, {"formula": formula}, ("curvature", "link"), terms=("fitted",), form="surface")
 
 
 def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[int]) -> Step:

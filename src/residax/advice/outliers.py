@@ -1,5 +1,6 @@
-"""Question 3. Are some cases gross errors?"""
+"""Question 4. Are some cases gross errors?"""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,28 +12,24 @@ from residax.advice.findings import Fault, Step
 from residax.advice.shared import residuals
 from residax.advice.shared.changes import largest_change
 from residax.advice.shared.estimates import are_nuisance, stderr
-from residax.advice.shared.fitting import is_large, without
+from residax.advice.shared.fitting import is_checkable, is_large, without
 from residax.advice.shared.masking import Masked, is_roomy, log_choices, masked_group, suspects_of
 from residax.advice.shared.memory import remembered
-from residax.advice.shared.models import GeneralizedModel, Model, needs
-from residax.advice.shared.plans import Plan
-from residax.advice.shared.thresholds import (
-    ALIKE,
-    DOUBLE,
-    HIGH_LEVERAGE,
-    LEVEL,
-    ONE_CASE,
-    REJECTED,
-    SHIFT,
-    SIGNIFICANT,
-    STRICT,
-    TENTH,
-)
-from residax.core.resistant import EFFICIENT, RESISTANT
-from residax.diagnostics.evidence import basis
+from residax.advice.shared.models import GeneralizedModel, Model
+from residax.advice.shared.plans import Plan, changes_of, unless_it_fails
+from residax.advice.shared.structure import time_index
+from residax.advice.shared.thresholds import LEVEL, ONE_CASE, SIGNIFICANT, STRICT
+from residax.diagnostics.robust import robust_fit
 from residax.frames.wording import agree, case_list, number, pvalue
 
 _ROUNDS = 3
+_ALIKE = 0.8  # residuals within this share of the largest cannot be mere effects of its pull
+_BENDS = 0.5  # the leverage at which a case has more say in its fitted value than all the others
+_GROSS = 2  # times the critical distance, which no tail, wider spread or dependence excuses
+_CLEAR = 2  # times as far out as the next case, which sets a case apart from a long tail
+_RUINOUS = 2  # times the spread of the other cases
+_SHIFT, _SHRINKS = 0.5, 0.9  # a deletion matters if it moves a coefficient by so many errors, or the spread by a tenth
+_REJECTED = 0.25  # the bisquare's weight at 3.3 standard deviations, where one normal error in 1,000 lies
 _NONE = np.empty(0, int)
 
 
@@ -104,7 +101,7 @@ def _one_by_one(
         rows, worst = np.flatnonzero(rest.cases.outlier_pvalues < ONE_CASE), np.zeros(sets.max() + 1)
         sizes = np.abs(rest.cases.studentized[rows])
         np.maximum.at(worst, sets[rows], sizes)
-        gross = sizes >= ALIKE * worst[sets[rows]]
+        gross = sizes >= _ALIKE * worst[sets[rows]]
         if not gross.any() or rest.fit.df_resid - gross.sum() < 1:
             break
         found = np.append(found, rows[gross][np.argsort(-sizes[gross])])
@@ -115,7 +112,7 @@ def _one_by_one(
 def _named(model: Model, group: Masked, found: np.ndarray) -> Outliers:
     hidden = len(group.rows) > 1 and not np.all(model.cases.outlier_pvalues[group.rows] < ONE_CASE)
     remote = group.apart or (len(group.rows) > 1 and np.isin(group.rows, group.remote).all())
-    remote = remote or np.any(model.cases.leverage[found] > HIGH_LEVERAGE)
+    remote = remote or np.any(model.cases.leverage[found] > _BENDS)
     return Outliers(found, group if hidden else None, bool(remote))
 
 
@@ -150,9 +147,10 @@ def outliers(model: Model) -> Outliers:
         return found
     sizes, limit, alone = _distances(rest, rows), _critical(rest), model.cases.outlier_pvalues[rows] < ONE_CASE
     # With few cases for each coefficient, some half of them always agree closely.
-    lasting = alone | (not found.masked or (is_roomy(model.fit) and not _robust_fit_keeps(model, rest, rows)))
-    if dependence.serial_correlation(rest) or dependence.groups(rest):  # such errors make groups of their own
-        lasting &= alone | (sizes > DOUBLE * limit)
+    lasting = alone | (not found.masked or (is_roomy(model.fit) and not _robust_fit_keeps(model, rows)))
+    in_time = (model.problem.timeline or time_index(model.problem)) and dependence.serial_correlation(model)
+    if in_time or dependence.serial_correlation(rest) or dependence.groups(rest):  # such errors come in groups
+        lasting &= alone | (sizes > _GROSS * limit)
     # The other cases must show the spread, or a gross error would explain itself.
     if variance.is_free(model) and (wider := residuals.tests(rest).spreads[0]).corrected < SIGNIFICANT:
         variances = variance.modelled(rest, residuals.along(model, wider.column, wider.bent))[rows]
@@ -162,28 +160,65 @@ def outliers(model: Model) -> Outliers:
 
 def far_out(model: Model) -> np.ndarray:
     """Cases at twice the critical distance. A wider spread may explain them, but they are worth checking anyway."""
-    return np.flatnonzero(np.abs(judge(model).cases.studentized) > DOUBLE * _critical(model))
+    return np.flatnonzero(np.abs(judge(model).cases.studentized) > _GROSS * _critical(model))
 
 
-def errors(model: Model, *, added: bool = False) -> Step | None:
+def set_aside(model: Model) -> Model:
+    """What the outliers alone cause is theirs, and what they hide should be seen."""
+    return without(model, outliers(model).rows)
+
+
+def with_or_without(model: Model, shape: Callable[[Model, bool], Plan]) -> Plan:
+    """Either the other cases say what the model should be, or a simple change absorbs the outliers."""
+    rest = without(model, rows := outliers(model).rows)
+    # A new term can bend to meet remote cases, so only the others can show that it is real.
+    with_them = shape(model, not (len(rows) and suspects(model).remote))
+    if not len(rows) or rest.fit.df_resid < 3 or not is_checkable(rest):
+        return with_them
+    steps = (unless_it_fails(shape, rest, True) or with_them).steps
+    if changes_of(steps) == changes_of(with_them.steps) or (by_the_rest := Plan(model).then(*steps)) is None:
+        return with_them
+    absorbs = not np.isin(rows, suspects(with_them.model).rows).all()
+    return with_them if absorbs and _best_score(with_them) > _best_score(by_the_rest) else by_the_rest
+
+
+def _best_score(plan: Plan) -> float:
+    found = suspects(plan.model)
+    return max(plan.score(), plan.score(without(plan.model, found.rows), found.apart))
+
+
+def blunders(model: Model, lasting: np.ndarray) -> Plan | None:
+    """Errors that outlast a change of the model, and double the spread, must be checked before anything else."""
+    step = errors(model, outliers(model).rows) if len(lasting) and not is_large(model) else None
+    if step is None or np.mean(np.isin(step.rows, lasting)) <= 0.5 or (plan := Plan(model).then(step)) is None:
+        return None
+    # If others take their place, they were only the end of a long tail.
+    in_a_tail = np.isin(outliers(plan.model).rows, outliers(model).rows).any()
+    return None if in_a_tail or model.spread[0] <= _RUINOUS * plan.model.spread[0] else plan
+
+
+def errors(model: Model, among: np.ndarray, *, alone: bool = True) -> Step | None:
     """Leave out those that stand clear of any tail, that a robust fit rejects, and that matter.
 
-    A step that is `added` to other changes makes the remedy harder to follow, so it needs more evidence and size.
+    Unless the deletion is the whole remedy, only gross errors need it.
     """
     rows = outliers(model := judge(model)).rows
+    rows = rows[np.isin(rows, among)]
     if not len(rows) or (rest := without(model, rows)).fit.df_resid < 2:
         return None
     sizes = _distances(rest, rows)
-    if added and sizes.max() < _critical(rest, STRICT):
-        return None
+    if not alone:
+        if not (gross := sizes > _GROSS * _critical(rest)).any():
+            return None
+        rows, sizes, rest = rows[gross], sizes[gross], without(model, rows[gross])
     if variance.not_normal(rest):
         ranked = np.append(np.sort(sizes)[::-1], np.nanmax(np.abs(rest.cases.studentized)))
-        gaps = np.flatnonzero(ranked[:-1] > DOUBLE * ranked[1:])
+        gaps = np.flatnonzero(ranked[:-1] > _CLEAR * ranked[1:])
         if not len(gaps):
             return None
         rows = rows[sizes >= ranked[gaps[-1]]]
         rest = without(model, rows)
-    if not _matter(model, rest, DOUBLE * SHIFT if added else SHIFT) or _robust_fit_keeps(model, rest, rows):
+    if not matter(model, rest) or _robust_fit_keeps(model, rows):
         return None
     proviso = f"if {agree(rows, 'it proves', 'they prove')} to be wrong or of another kind"
     words = f"leave out {case_list(model.problem.names, np.sort(rows), 'case')}, {proviso}"
@@ -196,47 +231,28 @@ def _distances(rest: Model, rows: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(sizes), np.inf, sizes)
 
 
-def _matter(model: Model, rest: Model, shift: float = SHIFT) -> bool:
+def matter(model: Model, rest: Model) -> bool:
     with np.errstate(divide="ignore", invalid="ignore"):
         shifts = np.abs(rest.fit.coef - model.fit.coef) / np.fmax(model.fit.stderr, stderr(rest))
     moved = np.nan_to_num(shifts[~are_nuisance(model.problem.names)]).max(initial=0)
-    return bool(moved >= shift or rest.spread[0] <= (1 - TENTH) * model.spread[0])
+    return bool(moved >= _SHIFT or rest.spread[0] <= _SHRINKS * model.spread[0])
 
 
-@needs("linear")
-def _robust_fit_keeps(model: Model, rest: Model, rows: np.ndarray) -> bool:
-    """Whether the MM estimator, started from the other cases' fit, keeps most of them."""
-    used = np.flatnonzero(model.fit.mask)
-    e, Q = rest.errors(used) * np.sqrt(rest.fit.weights[used]), basis(model.fit)[:, used]
-
-    def surplus(log_scale: float) -> float:
-        u = np.minimum((e / (RESISTANT * np.exp(log_scale))) ** 2, 1)
-        return float(np.sum(1 - (1 - u) * (1 - u) * (1 - u)) - model.fit.df_resid / 2)
-
-    low, high = np.log(np.abs(e).max()) - 60, np.log(np.abs(e).max()) + 10
-    if surplus(low) <= 0:  # most cases fit exactly
+def _robust_fit_keeps(model: Model, rows: np.ndarray) -> bool:
+    """Most of a group. It takes seconds to compile, so a single case is left to its own test."""
+    if len(rows) < 2 or is_large(model) or not (model.offers("linear") and model.offers("columns")):
         return False
-    while high - low > 1e-3:  # importing scipy.optimize would add a twentieth to a script's time
-        middle = (low + high) / 2
-        low, high = (middle, high) if surplus(middle) > 0 else (low, middle)
-
-    def bisquare(e: np.ndarray) -> np.ndarray:
-        return (1 - np.minimum((e / (EFFICIENT * np.exp(high))) ** 2, 1)) ** 2
-
-    for _ in range(0 if is_large(model) else 20):
-        e = residuals.reweighted(e, Q, bisquare(e))
-    return not np.median(bisquare(e)[np.isin(used, rows)]) < REJECTED
+    return bool(np.median(robust_fit(model.wide).robustness[rows]) >= _REJECTED)
 
 
-def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
-    """`mended` says that they are outliers of a changed model."""
+def describe(model: Model, rows: np.ndarray) -> Fault:
     found, rest, names = suspects(model), without(model, rows), model.problem.names
     cases, allowing = judge(model).cases, "" if judge(model) is model else "allowing for overdispersion, "
     worst = rows[np.argmax(np.nan_to_num(np.abs(cases.studentized[rows])))]
     t, p = cases.studentized[worst], cases.outlier_pvalues[worst]
     if found.masked and np.isin(found.masked.rows, rows).all():
         evidence = f"outliers that mask each other (as a group, allowing for the search, {pvalue(found.masked.pvalue)})"
-    elif mended and not p < ONE_CASE:
+    elif not p < ONE_CASE and not np.isin(rows, outliers(model).rows).all():
         evidence = f"{agree(rows, 'an outlier', 'outliers')} of a model that fits better, though not of this one"
     else:
         size = f"studentized residual {number(t)}" if np.isfinite(t) else "the other cases fit exactly"
@@ -244,10 +260,10 @@ def describe(model: Model, rows: np.ndarray, mended: bool) -> Fault:
     before, after = (number(one.spread[1]) for one in (model, rest))
     change = "hardly changes" if before == after else f"goes from {before} to {after}"
     them = agree(rows, "it", "them")
-    if _matter(model, rest):
+    if matter(model, rest):
         advice = f"Check {them}, but {agree(rows, 'it', 'they')} may be only the tail of the errors."
     else:
-        advice = f"Check {them}, though nothing rests on {them}."
+        advice = f"Check {them}, though little rests on {them}."
     return Fault(
         "outlier",
         f"{case_list(names, rows)} {agree(rows, 'is', 'are')} {evidence}. Without {them}, "

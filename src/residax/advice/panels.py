@@ -1,4 +1,4 @@
-"""What must be said of fixed effects and of clustered errors, whatever the residuals show."""
+"""What must be said of fixed effects and of cluster-robust errors, whatever the residuals show."""
 
 from collections.abc import Iterator
 
@@ -6,15 +6,17 @@ import numpy as np
 
 from residax.advice.findings import Fault
 from residax.advice.shared.changes import code
-from residax.advice.shared.estimates import coefficients, fixed_effects, padded_groups, slopes, stderr
+from residax.advice.shared.estimates import fixed_effects, padded_groups, slopes, stderr
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model, needs
-from residax.advice.shared.thresholds import FEW_GROUPS, FEWEST_DF, FEWEST_GROUPS, WORTH_ABSORBING
+from residax.advice.shared.thresholds import FEWEST_GROUPS
 from residax.core.generalized import working
 from residax.diagnostics.evidence import leverage_of_effects
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import Term
-from residax.frames.wording import agree, counted, listing, number
+from residax.frames.wording import agree, counted, listing
+
+_WORTH_ABSORBING = 100  # levels, whose dummies take most of a report's time and memory
 
 
 def _factors(model: Model) -> list[Term]:
@@ -59,7 +61,7 @@ def faults(model: Model) -> Iterator[Fault]:
     if model.fit.df_resid >= 2 and model.problem.groupings and (few := min(numbers_of_groups(model))) < FEWEST_GROUPS:
         yield Fault(
             "data",
-            f"With {counted(few, 'group')}, clustered standard errors are themselves very uncertain.",
+            f"With {counted(few, 'group')}, cluster-robust standard errors are themselves very uncertain.",
             "For effects within the groups, make the groups a factor of the model instead.",
             subject="few",
         )
@@ -71,7 +73,9 @@ def _of_dummies(model: Model) -> Fault | None:
     terms = names.by_number
     # An interaction would keep its column for each level, so absorbing its factor gains little.
     crossed = {name for k in fixed_effects(names) if len(terms[k].parts) > 1 for name in terms[k].variables}
-    wide = {k: term for k, term in terms.items() if term.size >= WORTH_ABSORBING and crossed.isdisjoint(term.variables)}
+    wide = {
+        k: term for k, term in terms.items() if term.size >= _WORTH_ABSORBING and crossed.isdisjoint(term.variables)
+    }
     if wide and len(wide) < len(terms):
         rest, moved = [term.text for k, term in terms.items() if k not in wide], [term.text for term in wide.values()]
         sizes = listing([f"{term.name} has {term.size:,} levels" for term in wide.values()])
@@ -105,20 +109,3 @@ def _of_missing_errors(model: Model) -> Iterator[Fault]:
 def _rest_on_a_group(model: Model) -> np.ndarray:
     found = [group_influence(model.padded, codes) for codes in padded_groups(model.problem)]
     return np.asarray(np.any([np.isnan(one.dfbeta[~np.isnan(one.leverage)]).any(axis=0) for one in found], axis=0))
-
-
-def caution(model: Model) -> str:
-    """For a reader who is about to trust a p-value."""
-    if model.problem.has_own_df:
-        least = np.fmin.reduce(coefficients(model).df[slopes(model.problem.names)], initial=np.inf)
-        text = f"A {model.problem.covariance} test here has only {number(least, 2)} df, so its p-value is rough."
-        return text if least < FEWEST_DF else ""
-    if not model.problem.is_clustered or (few := min(numbers_of_groups(model))) >= FEW_GROUPS:
-        return ""
-    doubt = f"With {counted(few, 'group')}, the p-values are rough."
-    if len(model.problem.groupings) == 1 and model.problem.can_delete_groups:
-        doubt += ' report.refit(covariance="CR2") allows for that.'
-    if not model.offers("linear"):
-        return doubt
-    which = ", on those groups alone" if len(model.problem.groupings) > 1 else ""
-    return f"{doubt} Confirm one that matters with rx.wild_test(key, report.fit, hypothesis, groups=...){which}."

@@ -10,21 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from residax.advice import collinearity, family, scale
-from residax.advice.consultation import consult, faults
+from residax.advice.consultation import consult, endings
 from residax.advice.data import NO_INTERCEPT
+from residax.advice.examination import faults
 from residax.advice.findings import Fault, Finding, Kind, RemedyKind, Step
 from residax.advice.shared.changes import code, effect, shielded
 from residax.advice.shared.fitting import is_large
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.models import Model
 from residax.advice.shared.plans import Plan, changes_of, rows_of, unless_it_fails
-from residax.advice.shared.thresholds import MOST_FINDINGS
-from residax.frames.wording import agree, listing
+from residax.frames.naming import Names
+from residax.frames.wording import agree, case_list, listing
 
 _ORDER = typing.get_args(Kind)
 _OF_CASES = "outlier", "influence"
-_OF_THE_ERRORS = "variance", "dependence", "autocorrelation", "overdispersion", "underdispersion"
+OF_THE_ERRORS = "variance", "dependence", "autocorrelation", "overdispersion", "underdispersion"
 _PLACES = "first", "second", "third"
+_MOST_FINDINGS = 5
 
 
 class Advice(NamedTuple):
@@ -66,7 +68,7 @@ def advise(
 
 def _examine(model: Model, before: Model | None) -> list[Fault]:
     found = [*faults(model), *collinearity.aliased(model, before)]
-    return sorted(found, key=lambda fault: (not fault.urgent, _ORDER.index(fault.kind)))
+    return sorted(found, key=lambda fault: (not fault.urgent, fault.later, _ORDER.index(fault.kind)))
 
 
 def _helpful(model: Model, before: Model | None, focus: Focus | None, found: list[Fault]) -> Iterator[_Trial]:
@@ -97,7 +99,8 @@ def _plans(model: Model, focus: Focus | None) -> Iterator[Plan]:
     if answers.shaped.has(scale.SUBJECT) or (answers.shaped.has(family.SUBJECT) and model.offers("linear")):
         yield consult(model, focus, rescale=False).endings[0]
     elif answers.shaped.has(family.SUBJECT) and (fault := family.dispersion(model)):
-        yield from filter(None, map(start.then, family.other_variances(model, fault)))
+        others = filter(None, map(start.then, family.other_variances(model, fault)))
+        yield from (endings(model, plan)[0] for plan in others)
 
 
 def _penalised(plan: Plan) -> Plan | None:
@@ -106,7 +109,7 @@ def _penalised(plan: Plan) -> Plan | None:
 
 def _clears(trial: _Trial, fault: Fault) -> bool:
     """Standard errors and a penalty leave the model as it is, so they clear no fault by blunting the test of it."""
-    if all(step.kind == "errors" for step in trial.plan.steps) and fault.kind not in (*_OF_THE_ERRORS, "family"):
+    if all(step.kind == "errors" for step in trial.plan.steps) and fault.kind not in (*OF_THE_ERRORS, "family"):
         return False
     if all("penalty" in step.changes for step in trial.plan.steps) and fault.kind != "separation":
         return False
@@ -134,7 +137,7 @@ def _is_symptom(fault: Fault, trials: list[_Trial]) -> bool:
         return False
     if fault.kind == "curvature" and not any(set(s.terms) & set(fault.subject.split(":")) for s in first.plan.steps):
         return True
-    mended = [kind for step in first.plan.steps for kind in (_OF_THE_ERRORS if step.kind == "errors" else step.mends)]
+    mended = [kind for step in first.plan.steps for kind in (OF_THE_ERRORS if step.kind == "errors" else step.mends)]
     return fault.kind not in mended and any(step.kind != "errors" for step in first.plan.steps)
 
 
@@ -143,7 +146,7 @@ def _shown(found: list[Fault], trials: list[_Trial]) -> list[Fault]:
     needed = [next(i for i, fault in enumerate(found) if _clears(trial, fault)) for trial in trials]
     places = [i for i, fault in enumerate(found) if fault.kind != "data"]
     places.sort(key=lambda i: (i not in needed, not len(found[i].rows) and _is_symptom(found[i], trials)))
-    return [fault for i, fault in enumerate(found) if i not in places[MOST_FINDINGS:]]
+    return [fault for i, fault in enumerate(found) if i not in places[_MOST_FINDINGS:]]
 
 
 def _told(fault: Fault, trials: list[_Trial]) -> Fault:
@@ -167,16 +170,21 @@ def _words(steps: list[Step] | tuple[Step, ...]) -> str:
     return parts[0] if len(parts) == 1 else f"{'; '.join(parts[:-1])}; and {parts[-1]}"
 
 
+def _in_brief(names: Names, fault: Fault) -> str:
+    return fault.kind + (f" ({case_list(names, fault.rows, 'case')})" if 0 < len(fault.rows) <= 3 else "")
+
+
 def _advice(model: Model, trial: _Trial, shown: list[Fault], focus: Focus | None) -> Advice:
-    steps, rows, words = trial.plan.steps, rows_of(trial.plan.steps), _words(trial.plan.steps)
+    steps = tuple(sorted(trial.plan.steps, key=lambda step: step.kind == "errors"))
+    rows, words, names = rows_of(steps), _words(steps), trial.plan.model.problem.names
     clears = tuple(place for place, fault in enumerate(shown) if _clears(trial, fault))
-    left = list(dict.fromkeys(fault.kind for fault in trial.after if fault.kind != "data"))
+    left = list(dict.fromkeys(_in_brief(names, fault) for fault in trial.after if fault.kind != "data"))
     result = f"That clears {agree(clears, 'finding', 'findings')} {listing([str(k + 1) for k in clears], most=12)}"
     result += f", and leaves {agree(left, 'a finding', 'findings')} of {listing(left)}." if left else "."
     sentences = [f"{words[0].upper()}{words[1:]}.", result]
     if focus and not trial.keeps_focus:
         sentences.append(f"It changes what the coefficient of {focus.name} means.")
-    sentences.append(effect(model, trial.plan.model, focus.columns if focus and trial.keeps_focus else ()))
+    sentences.append(effect(model, trial.plan.model, focus.columns_in(names) if focus else ()))
     if not find_spec("formulaic"):
         sentences.append("Logarithms and new terms may do better, but need residax[report] to be tried.")
     listed = next((place for place, fault in enumerate(shown) if len(rows) and set(fault.rows) == set(rows)), None)

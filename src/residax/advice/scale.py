@@ -1,21 +1,22 @@
 """Question 2. Is the response on a sensible scale?
 
-Only a scale that a reader can interpret is tried: the logarithm, or the root of a count that has zeros.
+Only a scale that a reader can interpret is tried: the logarithm, or the square root if there are zeros.
 """
+
+import functools
 
 import numpy as np
 
-from residax.advice.family import is_whole
 from residax.advice.findings import Step
 from residax.advice.shared.models import Model, needs
-from residax.advice.shared.thresholds import DOUBLE
 
 SUBJECT = "response"
+_CURVED = 2  # over a narrower ratio, the logarithm is nearly a straight line
 _RESCALED = "log", "np.log", "sqrt", "np.sqrt", "qlogis", "I(1 /"
 
 
 def suits_logarithm(values: np.ndarray) -> bool:
-    return bool(0 < DOUBLE * values.min() <= values.max())
+    return bool(0 < _CURVED * values.min() <= values.max())
 
 
 def is_logarithm(text: str) -> bool:
@@ -32,12 +33,15 @@ def other_scale(model: Model) -> Step | None:
     if suits_logarithm(y := problem.y[used]):
         words, changes = f"take the logarithm of {name}", {"formula": problem.formula(f"log({response})")}
         return Step("transform", words, changes, subject=SUBJECT, slope=lambda logs: np.exp(-logs))
-    if y.min() == 0 and is_whole(y):
+    if y.min() == 0 < y.max():
         words, changes = f"take the square root of {name}", {"formula": problem.formula(f"sqrt({response})")}
-        return Step("transform", words, changes, subject=SUBJECT, slope=_slope_of_root)
+        slope = functools.partial(_slope_of_root, y[y > 0].min())
+        return Step("transform", words, changes, subject=SUBJECT, form="root", slope=slope)
     return None
 
 
-def _slope_of_root(roots: np.ndarray) -> np.ndarray:
-    """A count stands for the values that round to it."""
-    return np.asarray(np.sqrt(roots**2 + 0.5) - np.sqrt(np.maximum(roots**2 - 0.5, 0)))
+def _slope_of_root(unit: float, roots: np.ndarray) -> np.ndarray:
+    """It is infinite at 0, so a value stands for those that round to it."""
+    return np.asarray(
+        np.where(roots, 1, 0.5) / (np.sqrt(roots**2 + unit / 2) + np.sqrt(np.maximum(roots**2 - unit / 2, 0)))
+    )

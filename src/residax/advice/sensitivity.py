@@ -1,24 +1,22 @@
-"""Whether the effect in focus survives each reasonable change of the analysis."""
+"""The effect in focus, under each reasonable change of the analysis."""
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from residax.advice import dependence, mean
-from residax.advice.consultation import is_checkable
+from residax.advice import dependence
 from residax.advice.findings import Finding, Step
-from residax.advice.remedies import Advice
+from residax.advice.remedies import OF_THE_ERRORS, Advice
 from residax.advice.shared.changes import code, most_moving
 from residax.advice.shared.estimates import coefficients, padded_groups, pvalues
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.models import Model
-from residax.advice.shared.plans import Plan
+from residax.advice.shared.plans import Plan, changes_of
 from residax.advice.shared.thresholds import FEWEST_GROUPS, SIGNIFICANT
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
-from residax.frames.wording import case_list, listing, number, pvalue
+from residax.frames.wording import case_list
 
 
 class Estimate(NamedTuple):
@@ -31,12 +29,22 @@ class Estimate(NamedTuple):
     upper: float
     pvalue: float
     nobs: int
+    accepted: bool  # false for the model as it is, if a finding rejects its standard errors
 
 
-def estimates(model: Model, focus: Focus, advice: list[Advice]) -> list[Estimate]:
-    """For each column in focus, the model as it is and then under each change."""
-    models = {"report": ("as it is", model)}
-    for text, step in _changes(model, focus, advice):
+def estimates(model: Model, focus: Focus, findings: list[Finding], advice: list[Advice]) -> list[Estimate]:
+    """For each column in focus: the model as it is, with the errors that findings call for, and with each change."""
+    wanted, names = np.isin(model.problem.names.columns, focus.columns), model.problem.names
+    judged = Plan(model).then(*_accepted(model, focus, findings)) or Plan(model)
+    errors, models = changes_of(judged.steps), {"report": ("as it is", model)}
+    others = (step._replace(changes=errors | step.changes) for step in _other_errors(judged.model, focus))
+    steps = [(code(names, step.rows, step.changes), step) for step in (*judged.steps, *others)]
+    steps += [
+        (a.code, Step(a.kind, a.words, dict(a.changes), rows=np.array(a.rows, int))) for a in advice if a.keeps_focus
+    ]
+    for words, rows in _deletions(judged.model, wanted, findings):
+        steps.append((code(names, rows, errors), Step("cases", f"leave out {words}", errors, rows=rows)))
+    for text, step in steps:
         if text not in models and (plan := Plan(model).then(step)):
             models[text] = step.words, plan.model
     found = []
@@ -45,78 +53,45 @@ def estimates(model: Model, focus: Focus, advice: list[Advice]) -> list[Estimate
             j, table = changed.problem.names.columns.index(column), coefficients(changed)
             fields = table.coef, table.stderr, table.lower, table.upper, table.pvalue
             coef, stderr, lower, upper, p = (float(f[j]) if changed.fit.estimable[j] else np.nan for f in fields)
-            found.append(Estimate(words, column, text, coef, stderr, lower, upper, p, int(changed.fit.nobs)))
+            accepted = text != "report" or not errors
+            found.append(Estimate(words, column, text, coef, stderr, lower, upper, p, int(changed.fit.nobs), accepted))
     return found
 
 
-def _changes(model: Model, focus: Focus, advice: list[Advice]) -> Iterator[tuple[str, Step]]:
-    problem, names = model.problem, model.problem.names
-    wanted, steps = np.isin(names.columns, focus.columns), []
-    # Errors that ignore a dependence that the user declared are no reasonable change.
-    usual = "CR3" if problem.is_clustered else "classical"
-    other = {None: "HC3", "HAC": None, "CR3": "CR1"}.get(problem.covariance, usual)
-    other = None if model.columns.separated[wanted].any() else other  # no robust errors can test those
-    if other and not problem.is_frequency_table and (other != "CR3" or problem.can_delete_groups):
-        steps.append(Step("errors", f"use {other} standard errors", {"covariance": other}))
-    if model.fit.df_resid >= 2 and (answer := dependence.ask(model)):
-        steps.append(answer[1])
-    elif not problem.covariance:  # a panel's reader expects to see it
-        others = (unit.variables[0] for unit in dependence.units(model) if unit.variables[0] not in focus.variables)
-        steps += map(dependence.clustered, itertools.islice(others, 1))
-    yield from ((code(names, step.rows, step.changes), step) for step in steps)
-    for remedy in advice:
-        if remedy.keeps_focus:
-            yield remedy.code, Step(remedy.kind, remedy.words, dict(remedy.changes), rows=np.array(remedy.rows, int))
-
-    # The verdict is on the clearest column. If that is significant, it must also do without its best cases.
-    p = np.where(wanted, np.nan_to_num(pvalues(model), nan=1), 2)
-    wanted = np.arange(len(p)) == p.argmin()
-    picked = (most_moving(model, wanted, supporting=only) for only in (False, p.min() < SIGNIFICANT))
-    deletions = {f"leave out {case_list(names, rows, 'case')}": rows for rows in picked if len(rows)}
-    if problem.is_clustered and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
-        codes, labels = problem.groupings[0]
-        pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)[0]).dfbeta)[:, wanted])
-        group = int(np.nan_to_num(pulls).max(axis=1).argmax())
-        label = shorten(str(labels[group]), 40)
-        deletions[f"leave out group {label}"] = np.flatnonzero(model.fit.mask & (codes == group))
-    yield from ((code(names, rows, {}), Step("cases", words, {}, rows=rows)) for words, rows in deletions.items())
-
-
-def verdict(found: list[Estimate]) -> str:
-    """The answer in a sentence. Of several columns it speaks of the clearest, at a level that allows for picking it."""
-    given = [estimate for estimate in found if estimate.code == "report"]
-    column = min(given, key=lambda estimate: np.nan_to_num(estimate.pvalue, nan=2)).column
-    first, *others = (estimate for estimate in found if estimate.column == column)
-    lead, level = f"The coefficient of {column}", SIGNIFICANT / len(given)
-    if len(given) > 1:
-        lead += f", the clearest of {len(given)} and so held to p < {number(level, 2)},"
-    if np.isnan(first.pvalue):
-        return f"{lead} cannot be {'estimated' if np.isnan(first.coef) else 'tested'}."
-    lead += f" is {number(first.coef)} (95% interval {number(first.lower)} to {number(first.upper)})"
-    if not others:
-        return f"{lead}."
-    if clear := first.pvalue < level:
-        differing = [e for e in others if not (e.pvalue < level and e.coef * first.coef > 0)]
-    else:
-        differing = [e for e in others if e.pvalue < level]
-    if not differing:
-        low, high = (number(end([e.coef for e in (first, *others)])) for end in (np.nanmin, np.nanmax))
-        state = "survives" if clear else "is not significant here or in"
-        every = f"{'all' if clear else 'any of the'} {len(others)} other analyses"
-        tried = {1: "the one other analysis", 2: "the two other analyses"}.get(len(others), every)
-        return f"{lead}, and {state} {tried} that we tried{'' if low == high else f', which give {low} to {high}'}."
-    worst = min(differing, key=lambda e: len(e.change))
-    outcome = f"it is {number(worst.coef)} ({pvalue(worst.pvalue)})" if worst.pvalue >= 0 else "it cannot be tested"
-    state = "but does not survive" if clear else "which is not significant, but becomes so in"
-    return f"{lead}, {state} {len(differing)} of {len(others)} other analyses: if you {worst.change}, {outcome}."
-
-
-def provisos(model: Model, focus: Focus, findings: list[Finding]) -> Iterator[str]:
-    """What a reader must know before taking the coefficient for the effect."""
-    if conditions := focus.conditions(model.problem.names):
-        yield f"It is also part of other terms, so that is its effect only where {listing(conditions)}."
+def _accepted(model: Model, focus: Focus, findings: list[Finding]) -> Iterator[Step]:
     kinds = {finding.kind for finding in findings}
-    if "curvature" in kinds and (fault := mean.fault(model)) and fault.subject in focus.variables:
-        yield f"But the mean bends along {fault.subject}, so no one slope describes it."
-    if "data" in kinds and is_checkable(model) and dependence.wandering(model):
-        yield "But the residuals drift, so it may be spurious."
+    if kinds & {"dependence", "autocorrelation"} and (answer := dependence.ask(model)):
+        yield answer[1]
+    elif kinds & {*OF_THE_ERRORS, "family"} and not model.problem.covariance:
+        yield _robust(model, focus)
+
+
+def _robust(model: Model, focus: Focus) -> Step:
+    step = dependence.robust_errors(model)
+    return dependence.HC3 if step.changes.get("groups") in focus.variables else step
+
+
+def _other_errors(model: Model, focus: Focus) -> Iterator[Step]:
+    """Never those that allow for less, which the user or a finding has rejected."""
+    problem = model.problem
+    if model.columns.separated[np.isin(problem.names.columns, focus.columns)].any() or problem.is_frequency_table:
+        return  # no robust errors can test those
+    if not problem.covariance:
+        yield from (dependence.HC3, _robust(model, focus))
+    elif problem.is_clustered and problem.can_delete_groups and len(problem.groupings) == 1:
+        other = "CR1" if problem.covariance == "CR3" else "CR3"
+        yield Step("errors", f"use {other} standard errors", {"covariance": other})
+
+
+def _deletions(model: Model, wanted: np.ndarray, findings: list[Finding]) -> Iterator[tuple[str, np.ndarray]]:
+    """A significant effect must do without its best cases. To seek those that hide a null one would be fishing."""
+    problem, p = model.problem, np.where(wanted, np.nan_to_num(pvalues(model), nan=1), 2)
+    clearest, clear = np.arange(len(p)) == p.argmin(), p.min() < SIGNIFICANT / wanted.sum()
+    named = [np.array(f.positions) for f in findings if f.kind in ("outlier", "influence")]
+    for rows in [*named[:1], *([most_moving(model, clearest, supporting=True)] if clear else [])]:
+        yield from [(case_list(problem.names, rows, "case"), rows)] * bool(len(rows))
+    if clear and problem.is_clustered and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
+        codes, labels = problem.groupings[0]
+        pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)[0]).dfbeta)[:, clearest])
+        group = int(np.nan_to_num(pulls).argmax())
+        yield f"group {shorten(str(labels[group]), 40)}", np.flatnonzero(model.fit.mask & (codes == group))

@@ -1,4 +1,4 @@
-"""Question 6. Is the variance constant? And last, though it seldom matters: are the errors normal?"""
+"""Question 6. Is the variance constant (homoscedastic)? And last, though it seldom matters: are the errors normal?"""
 
 import numpy as np
 
@@ -6,16 +6,18 @@ from residax.advice.findings import Fault, Step
 from residax.advice.shared import residuals
 from residax.advice.shared.estimates import slopes
 from residax.advice.shared.models import Model, needs
-from residax.advice.shared.thresholds import DOUBLE, LEVEL, SHAPE, STRICT, TENTH
+from residax.advice.shared.thresholds import LEVEL, STRICT
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.normality import SHAPIRO_WILK_LIMIT
 from residax.frames.naming import shorten
 from residax.frames.wording import number, percent
 from residax.models.families import KNOWN_DISPERSION
 
-ROBUST = Step("errors", "use standard errors that allow for unequal variances", {"covariance": "HC3"}, ("variance",))
 WEIGHTS = Step("weights", "weight the cases by their estimated variances", {"weights": "empirical"}, ("variance",))
 _ROUNDS = 25
+_UNEQUAL, _WRONG_ERRORS = 2, 0.1  # a ratio of variances, and a share of a standard error, below which it does no harm
+_WEIGHTS_PAY = 2  # times the data
+_SHAPE = 0.5  # the skewness, or half the excess kurtosis, at which a normal plot bends to the eye
 
 
 def is_free(model: Model) -> bool:
@@ -24,7 +26,7 @@ def is_free(model: Model) -> bool:
     return problem.family not in KNOWN_DISPERSION and not problem.is_binary
 
 
-def unequal(model: Model) -> Fault | None:
+def heteroscedastic(model: Model) -> Fault | None:
     if model.problem.covariance or not is_free(model):
         return None
     # Estimated weights have errors of their own, which the test does not allow for.
@@ -42,7 +44,7 @@ def unequal(model: Model) -> Fault | None:
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = (model.columns.robust_stderr / model.fit.stderr)[slopes(model.problem.names)]
     gap = np.max(np.abs(errors - 1), where=np.isfinite(errors) & (errors > 0), initial=0)
-    if ratio**2 < DOUBLE and gap < TENTH:
+    if ratio**2 < _UNEQUAL and gap < _WRONG_ERRORS:
         return None
     effect = f" Robust standard errors differ from the classical ones by up to {percent(gap)}." if gap else ""
     name, names = residuals.name_of(model, spread.column), model.problem.names
@@ -54,8 +56,8 @@ def unequal(model: Model) -> Fault | None:
             where = f"{level} as elsewhere" if more == "high" else f"elsewhere as {level}"
     return Fault(
         "variance",
-        f"The variance is not constant: the residuals spread {number(ratio)} times as widely {where} "
-        f"({residuals.quoted(model, spread.test)}).{effect}",
+        f"The variance is not constant (heteroscedasticity): the residuals spread {number(ratio)} times as widely "
+        f"{where} ({residuals.quoted(model, spread.test)}).{effect}",
     )
 
 
@@ -64,7 +66,8 @@ def modelled(model: Model, z: np.ndarray) -> np.ndarray:
     rows, r = residuals.standardized(model)
     slope = _log_slope(z[rows], r)
     # The wide cases' errors spill into the narrow ones' residuals, which hides the slope. A weighted fit undoes that.
-    e = residuals.reweighted(model.cases.pearson[rows], basis(model.fit)[:, rows], np.exp(-slope * z[rows]))
+    e, Q, weights = model.cases.pearson[rows], basis(model.fit)[:, rows], np.exp(-slope * z[rows])
+    e = e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q
     relative = np.exp(_log_slope(z[rows], e) * np.clip(z, z[rows].min(), z[rows].max()))
     return np.asarray(relative * np.mean(r**2 / relative[rows]))
 
@@ -85,7 +88,7 @@ def weights_pay(model: Model) -> bool:
     if model.problem.estimated or spread.corrected >= LEVEL:
         return False
     variances = modelled(model, residuals.along(model, spread.column))[model.fit.mask]
-    return bool(variances.mean() * np.mean(1 / variances) > DOUBLE)
+    return bool(variances.mean() * np.mean(1 / variances) > _WEIGHTS_PAY)
 
 
 def not_normal(model: Model) -> Fault | None:
@@ -95,9 +98,9 @@ def not_normal(model: Model) -> Fault | None:
     r = residuals.standardized(model)[1]
     z = (r - r.mean()) / r.std()
     skewness, kurtosis = np.mean(z * z * z), np.mean((z * z) ** 2) - 3
-    if max(abs(skewness), kurtosis / 2) < SHAPE:
+    if max(abs(skewness), kurtosis / 2) < _SHAPE:
         return None
-    shape = f"skewed to the {'right' if skewness > 0 else 'left'}" if abs(skewness) >= SHAPE else "heavy-tailed"
+    shape = f"skewed to the {'right' if skewness > 0 else 'left'}" if abs(skewness) >= _SHAPE else "heavy-tailed"
     name = "Shapiro-Wilk" if model.fit.nobs <= SHAPIRO_WILK_LIMIT else "Anderson-Darling"
     return Fault(
         "normality",

@@ -13,8 +13,8 @@ from residax.plots import style
 def sensitivity(report: Any, column: str | None = None, *, ax: Axes | None = None) -> Figure:
     """The rows of `report.sensitivity`, each with its 95% interval. The first is the model as it is.
 
-    An interval is orange if it leads to another conclusion than the first. For a term of several columns, `column`
-    picks one; by default it is the first.
+    An interval is orange if it leads to another conclusion than the shaded one, which is the first whose standard
+    errors the report accepts. For a term of several columns, `column` picks one; by default it is the first.
     """
     if not (found := getattr(report, "_estimates", None)):
         raise ValueError('This plot needs a report with a focus, such as `rx.diagnose(formula, data, focus="dose")`.')
@@ -23,10 +23,11 @@ def sensitivity(report: Any, column: str | None = None, *, ax: Axes | None = Non
         raise ValueError(f"`column` must be one of {columns}; got {column!r}.")
     rows = [estimate for estimate in found if estimate.column == column]
     ax, signs = style.panel(ax, (5.2, 1.3 + 0.45 * len(rows))), [(row.lower > 0) - (row.upper < 0) for row in rows]
-    ax.axvspan(*np.nan_to_num([rows[0].lower, rows[0].upper]), color=style.PALE, linewidth=0, zorder=0)
+    base = [row.accepted for row in rows].index(True)
+    ax.axvspan(*np.nan_to_num([rows[base].lower, rows[base].upper]), color=style.PALE, linewidth=0, zorder=0)
     ax.axvline(0, color=style.INK, alpha=0.6, linewidth=0.7, zorder=0.5)
     for place, (row, sign) in enumerate(zip(rows, signs, strict=True)):
-        colour = style.BLUE if sign == signs[0] else style.VERMILION
+        colour = style.BLUE if sign == signs[base] else style.VERMILION
         ax.plot([row.lower, row.upper], [place, place], color=colour, linewidth=1.8, label="interval")
         ax.plot(row.coef, place, "o", color=colour, markersize=5, label="estimate")
         text = shorten(row.change + (" (no estimate)" if np.isnan(row.coef) else ""), int(14 * style.inches(ax)[0]))

@@ -34,7 +34,6 @@ def render(report: Any, contents: text.Contents, *, whole_page: bool) -> str:
         whole_page=whole_page,
         headline=text.headline(model),
         comparison=before and (text.headline(before), text.by_column(tables.comparison_table(before, model), contents)),
-        no_findings=text.NO_FINDINGS,
         figures=figures,
         tables={"Coefficients": text.by_column(tables.shown_coefficients(model, before), contents)}
         | {heading: text.cells(table) for heading, table in shown.items() if len(table.rows)},
@@ -57,7 +56,7 @@ def _figures(report: Any, contents: text.Contents) -> Iterator[tuple[str, str, l
     if contents.focus:
         yield (
             "The effect in focus",
-            "An orange interval leads to another conclusion than the first. report.sensitivity has the code of each.",
+            "An orange interval leads to another conclusion than the shaded one. report.sensitivity has each code.",
             [lambda f, c=c: plots.sensitivity(report, c, ax=f.subplots()) for c in contents.focus[:_MOST_PANELS]],  # type: ignore[misc]
         )
     yield (

@@ -11,12 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from residax.advice.family import penalty_alone
 from residax.advice.findings import Finding, Remedy
-from residax.advice.panels import caution
 from residax.advice.remedies import Advice, advise
-from residax.advice.sensitivity import Estimate, estimates, provisos, verdict
-from residax.advice.shared.changes import fragility
+from residax.advice.sensitivity import Estimate, estimates
 from residax.advice.shared.estimates import stderr
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.focus import Focus
@@ -36,7 +33,7 @@ from residax.frames.selection import select
 from residax.frames.wording import case_list, listing
 from residax.inference.hypothesis import FTest
 from residax.inference.sandwich import Covariance
-from residax.report import inference, page, storage, tables, text
+from residax.report import inference, page, remarks, storage, tables, text, verdicts
 from residax.runtime.arrays import to_numpy
 from residax.runtime.precision import tracing
 from residax.runtime.reading.arguments import choose
@@ -217,9 +214,10 @@ class Report(Analysis):
     def sensitivity(self) -> Any:
         """With a `focus`, its effect under each reasonable change. Otherwise None.
 
-        The changes are other standard errors, each remedy that keeps its meaning, and leaving out the cases that move
-        it most. The columns are `code`, `coef`, `stderr`, `lower`, `upper`, `pvalue` and `nobs`, and also `column` for
-        a term that has several. The first row is the model as it is.
+        The changes are more robust standard errors, each remedy that keeps its meaning, and leaving out cases: those of
+        a finding, and those that support a significant effect best. The columns are `code`, `coef`, `stderr`, `lower`,
+        `upper`, `pvalue` and `nobs`, and also `column` for a term that has several. The first row is the model as it
+        is. If a finding rejects its standard errors, the next has those that it calls for, and so do the deletions.
         """
         return self._focus and self._table(tables.sensitivity_table, self._estimates)
 
@@ -330,22 +328,17 @@ class Report(Analysis):
     def _contents(self) -> text.Contents:
         title, rows = self._model.problem.title, np.flatnonzero(~self._model.mask)
         title = f"{title}, without {case_list(self._names, rows, 'case')}" if len(rows) else title
-        named = self.remedies or any(finding.kind in ("outlier", "influence") for finding in self.findings)
-        separated = "" if self._model.problem.covariance else penalty_alone(self._model)  # or else it is a finding
         with briefly():
-            fragile = "" if named or self._focus else fragility(self._model)
-            fragile = " ".join(filter(None, [fragile, caution(self._model), separated]))
-            doubts = list(provisos(self._model, self._focus, self.findings)) if self._focus else []
-        opening = [verdict(self._estimates), *doubts] if self._focus else []
-        focus = self._focus.columns if self._focus else ()
-        altering = {advice.code for advice in self._said[1] if focus and not advice.keeps_focus}
-        said = self.findings, self.remedies, fragile, " ".join(opening)
-        return text.Contents(title, self._model, self._before, *said, focus, altering)
+            limits = "" if self.remedies else remarks.limits(self._model, self.findings)
+            cautions = remarks.cautions(self._model, self.findings, bool(self.remedies or self._focus))
+            opening = verdicts.opening(self._model, self._focus, self.findings, self._estimates) if self._focus else ""
+        said = self.findings, self.remedies, limits, cautions, opening
+        return text.Contents(title, self._model, self._before, *said, self._focus.columns if self._focus else ())
 
     @functools.cached_property
     def _estimates(self) -> list[Estimate]:
         with briefly():
-            return estimates(self._model, self._focus, self._said[1]) if self._focus else []
+            return estimates(self._model, self._focus, *self._said) if self._focus else []
 
     @functools.cached_property
     def _statistics(self) -> tables.CaseStatistics:

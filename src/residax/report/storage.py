@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from residax.advice import outliers
-from residax.advice.consultation import faults
+from residax.advice.examination import faults
 from residax.advice.findings import Fault, RemedyKind
 from residax.advice.remedies import Advice, is_gone
 from residax.advice.shared import changes

@@ -130,7 +130,9 @@ def _of_the_mean(model: Model) -> dict[str, Evidence]:
     """Each square and the link, and the strongest of each other form."""
     rows, tests, strongest = dict[str, Evidence](), additions.tests(model), _strongest(model)
     for addition in (a for a in tests if a.form == "square" or a is strongest[a.form]):
-        name = "curvature" if addition.form in ("square", "link") else f"strongest {addition.form}"
+        name = {"square": "curvature", "link": "curvature", "reset": "RESET"}.get(
+            addition.form, f"strongest {addition.form}"
+        )
         rows[f"{name}[{addition.name(model)}]{model.test_name and f', {model.test_name}test'}"] = tests[
             addition
         ].evidence
@@ -152,7 +154,7 @@ def _of_the_errors(model: Model) -> dict[str, Evidence]:
 
 
 @needs("family")
-def _of_the_dispersion(model: GeneralizedModel) -> dict[str, Evidence]:
+def dispersion_tests(model: GeneralizedModel) -> dict[str, Evidence]:
     rows: dict[str, Evidence] = {}
     if model.glm.overdispersion:
         # That function cannot tell trials that all end alike from weights, and has no test of either.
@@ -169,7 +171,7 @@ def _of_the_dispersion(model: GeneralizedModel) -> dict[str, Evidence]:
 def _checks(model: Model) -> dict[str, Any]:
     suffix = ", on a sample" if is_large(model) else ""
     rows = {name + suffix: row for name, row in (_of_the_mean(sample(model)) | _of_the_errors(sample(model))).items()}
-    rows |= _of_the_dispersion(model) or {}
+    rows |= dispersion_tests(model) or {}
     worst = np.argmax(np.nan_to_num(np.abs(t := model.cases.studentized), nan=-1))
     df = np.inf if model.problem.estimator.family.knows_dispersion else working(model.fit).df_resid - 1
     return rows | {"outlier_test (Bonferroni)": (t[worst], df, model.cases.outlier_pvalues[worst])}

@@ -16,7 +16,6 @@ from residax.frames.wording import counted, listing, number
 from residax.report.tables import Table, brief_coefficients, comparison_table, noteworthy_cases
 
 _WIDTH, _MOST_LINES = 100, 60
-NO_FINDINGS = "No findings: no check rejects the model, which does not show that it is right."
 
 
 class Contents(NamedTuple):
@@ -27,10 +26,10 @@ class Contents(NamedTuple):
     before: Model | None  # with the cases that `model` leaves out
     findings: Sequence[Finding]
     remedies: Sequence[Remedy]
+    limits: str  # of what few findings or none show
     fragility: str  # and any other caution about the estimates
     verdict: str  # on the effect in focus
     focus: tuple[str, ...]  # its columns
-    altering: set[str]  # the code of the remedies that change its meaning
 
 
 def headline(model: Model) -> str:
@@ -99,16 +98,16 @@ def _wrapped(text: str, indent: str = "   ") -> str:
 
 def render(contents: Contents) -> str:
     """The words come first, and the tables have the lines that they leave."""
-    title, model, before, findings, remedies, fragility, verdict, _, altering = contents
+    title, model, before, findings, remedies, limits, fragility, verdict, focus = contents
     lines = f"with:    {headline(before)}\nwithout: {headline(model)}" if before else headline(model)
     opening = [_wrapped(verdict, ""), f"{title}\n{lines}"]
     paragraphs = (_wrapped(f"{place}. [{finding.kind}] {finding.message}") for place, finding in enumerate(findings, 1))
-    parts = ["\n".join(paragraphs) or NO_FINDINGS]
-    if remedies:
-        best, *others = remedies
-        parts.append(f"{_wrapped(f'First remedy: {best.description}', '')}\n    {best.code}")
-        codes = (f"{r.code}  # changes what the coefficient means" if r.code in altering else r.code for r in others)
-        parts.append("\n    ".join(["Other remedies:", *codes]) if others else "")
+    parts = ["\n".join(paragraphs), _wrapped(limits, "")]
+    for place, remedy in enumerate(remedies if focus else remedies[:1]):  # each description quotes the focus
+        described = _wrapped(f"{'Other' if place else 'First'} remedy: {remedy.description}", "")
+        parts.append(f"{described}\n    {remedy.code}")
+    if len(remedies) > 1 and not focus:
+        parts.append("\n    ".join(["Other remedies:", *(remedy.code for remedy in remedies[1:])]))
     parts.append(_wrapped(fragility, ""))
 
     def joined(*texts: str) -> str:

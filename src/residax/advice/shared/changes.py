@@ -7,24 +7,23 @@ from typing import Any
 import numpy as np
 
 from residax.advice.shared.estimates import in_curves, lost, pvalues, slopes, stderr
-from residax.advice.shared.fitting import without
 from residax.advice.shared.models import Model
-from residax.advice.shared.thresholds import LEVEL, NO_HINT, SHIFT, SIGNIFICANT
+from residax.advice.shared.thresholds import LEVEL, NO_HINT, SIGNIFICANT
 from residax.frames.naming import Names
-from residax.frames.wording import agree, case_list, listing, number
+from residax.frames.wording import agree, listing, number
 
 _ARGUMENTS = "formula", "family", "link", "penalty", "weights", "groups", "covariance"
 _SPELLED = "log", "sqrt", "I", "ns", "center", "C", "contr"  # the names that the formulas of remedies use
 
 
-def _shifts(before: Model, after: Model) -> np.ndarray:
+def shifts_between(before: Model, after: Model) -> np.ndarray:
     """How far each coefficient moves, in the smaller of its two standard errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
         unit = np.where(stderr(after) > 0, np.fmin(stderr(after), stderr(before)), stderr(before))
         return np.nan_to_num(np.abs(after.fit.coef - before.fit.coef) / unit)
 
 
-def _movement(before: Model, after: Model, j: int, shift: float) -> str:
+def movement(before: Model, after: Model, j: int, shift: float) -> str:
     size = "over 10" if shift > 10 else f"{shift:.1f}" if shift > 0.095 else number(shift, 1)
     return (
         f"the coefficient of {before.problem.names.columns[j]} goes from {number(before.fit.coef[j])} to "
@@ -38,22 +37,22 @@ def largest_change(before: Model, after: Model) -> tuple[float, str]:
         columns = before.problem.names.columns_where(gone)
         noun = agree(columns, "coefficient", "coefficients")
         return np.inf, f"the {noun} of {listing(columns)} can no longer be estimated"
-    shifts = _shifts(before, after)
+    shifts = shifts_between(before, after)
     own = np.where(slopes(before.problem.names), shifts, 0)
     j = int(np.argmax(own if own.max() > min(shifts.max() / 2, 1) else shifts))
-    if shifts[j] < SHIFT:
+    if shifts[j] < 0.5:
         return shifts[j], "no coefficient moves by more than half a standard error"
-    return shifts[j], _movement(before, after, j, shifts[j])
+    return shifts[j], movement(before, after, j, shifts[j])
 
 
-def overturned(before: Model, after: Model, *, clearly: bool = True) -> str:
+def overturned(before: Model, after: Model, *, clearly: bool = True, gains: bool = True) -> str:
     """The effects that are significant in only one fit, as a clause. `clearly` asks for more than crossing 5%."""
     names, (absent, present) = before.problem.names, (NO_HINT, LEVEL) if clearly else (SIGNIFICANT, SIGNIFICANT)
     telling, old, new = slopes(names) & ~in_curves(before.problem), pvalues(before), pvalues(after)
     if faded := names.columns_where(telling & (old < SIGNIFICANT) & (new > absent)):
         return f", and {listing(faded)} {agree(faded, 'is', 'are')} no longer significant"
     gained = names.columns_where(telling & (old > absent) & (new < present))
-    return f", and {listing(gained)} {agree(gained, 'becomes', 'become')} significant" if gained else ""
+    return f", and {listing(gained)} {agree(gained, 'becomes', 'become')} significant" if gained and gains else ""
 
 
 def effect(before: Model, after: Model, focus: tuple[str, ...] = ()) -> str:
@@ -102,21 +101,6 @@ def most_moving(model: Model, columns: np.ndarray, *, supporting: bool = False) 
             if pull[top].sum() > best:
                 best, rows = pull[top].sum(), top
     return rows
-
-
-def fragility(model: Model) -> str:
-    """Those cases, and what leaving them out does."""
-    names = model.problem.names
-    if not len(rows := most_moving(model, slopes(names) | (len(names.columns) == 1))):
-        return ""
-    rest = without(model, rows)
-    (shift, text), shifts = largest_change(model, rest), np.where(slopes(names), _shifts(model, rest), 0)
-    if shift < np.inf and shifts.any():
-        text = _movement(model, rest, int(shifts.argmax()), shifts.max())
-    return (
-        f"{case_list(names, rows)} {agree(rows, 'moves', 'move')} the estimates most. Without "
-        f"{agree(rows, 'it', 'them')}, {text}{overturned(model, rest, clearly=False)}."
-    )
 
 
 def code(names: Names, rows: np.ndarray, changes: dict[str, str], finding: int | None = None) -> str:

@@ -12,13 +12,10 @@ from residax.advice.shared.models import GeneralizedModel, LinearModel, M, Model
 from residax.advice.shared.structure import sequence
 from residax.core.absorbed import Factor, Factors
 from residax.core.fitting import as_data
-from residax.core.generalized import AnyFit
+from residax.core.generalized import AnyFit, working
 from residax.core.padding import pad, pad_columns, padded_length, padded_width, take_columns, take_rows
-from residax.diagnostics.evidence import (
-    Cases,
-    Columns,
-    fit_evidence,
-)
+from residax.core.status import Status
+from residax.diagnostics.evidence import Cases, Columns, fit_evidence
 from residax.frames.problem import Problem
 from residax.models.estimator import Estimator
 from residax.runtime.running.programs import Bound, for_numpy
@@ -64,6 +61,11 @@ def _without(model: Model, rows: frozenset[int]) -> Model:
     mask = model.mask.copy()
     mask[list(rows)] = False
     return fit_model(model.problem, mask, model)
+
+
+def is_checkable(model: Model) -> bool:
+    settled = Status.NOT_CONVERGED | Status.BOUNDARY | Status.PERFECT_FIT
+    return working(model.fit).df_resid >= 2 and not model.fit.status & settled
 
 
 def is_large(model: Model) -> bool:

@@ -1,13 +1,10 @@
 """The effect that the user came for."""
 
-import re
 from typing import NamedTuple
 
 from residax.frames.naming import Names, suggestion
 from residax.frames.problem import Problem
 from residax.frames.wording import listing
-
-_CENTRED = re.compile(r"\b(center|scale|standardize|poly)\(|contr\.(centered|sum|helmert|diff|poly)")
 
 
 class Focus(NamedTuple):
@@ -38,26 +35,20 @@ class Focus(NamedTuple):
             )
         return focus
 
+    def columns_in(self, names: Names) -> tuple[str, ...]:
+        """In a changed model, which may have its variable on another scale."""
+        same = (
+            name
+            for name, k in zip(names.columns, names.terms, strict=True)
+            if k and self.variables == {*names.term(k).variables}
+        )
+        return self.columns if {*self.columns} <= {*names.columns} else tuple(same)
+
     def involves(self, problem: Problem, number: int) -> bool:
         """Whether a change of this term would change what the focus means."""
         terms = [set(term.variables) for term in problem.names.by_number.values()]
         partners = set().union(*(term for term in terms if term & self.variables))
         return not self.variables or bool(terms[number - 1] & partners)
-
-    def conditions(self, names: Names) -> list[str]:
-        """Where the larger terms that hold the focus vanish, as clauses. Centring leaves an average effect."""
-        if not (number := names.terms[names.columns.index(self.columns[0])]):
-            return []
-        own, terms, found = set(names.term(number).parts), names.by_number.values(), {}
-        main = {term.text: term for term in terms if len(term.parts) == 1}
-        for term in terms:
-            if own < set(term.parts):
-                for part in (part for part in term.parts if part not in own):
-                    levels = part in main and main[part].levels
-                    found[part] = f"{main[part].variables[0]} is at its baseline" if levels else f"{part} is 0"
-            elif any(term.text.replace(" ", "").startswith((f"I({part}**", f"I({part}^")) for part in own):
-                found[term.text] = f"{term.variables[0]} is 0"
-        return list(dict.fromkeys(clause for part, clause in found.items() if not _CENTRED.search(part)))
 
     def is_kept(self, before: Problem, after: Problem) -> bool:
         """Whether the response, the link and every term that bears on the focus are the same in both."""

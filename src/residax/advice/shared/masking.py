@@ -10,13 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from residax.advice.shared.thresholds import APART, GROUP, GROUP_OF_FEW, ONE_CASE
+from residax.advice.shared.thresholds import ONE_CASE
 from residax.advice.shared.trials import Trials, try_fits
 from residax.core.generalized import GLMFit
 from residax.core.model import Fit
 from residax.core.padding import padded_width
 from residax.diagnostics.evidence import Cases
 
+# The level for each size of a group. It is a bound over all such groups, and far from reached if the fit `is_roomy`.
+_LEVEL, _LEVEL_IF_CRAMPED = 0.04, 0.008
+_APART = 1.25  # a group's leverages, given the other cases, are all this many times the largest of theirs
 _SAMPLE = 1024
 _REFINED = 8192
 _STARTS = 64
@@ -85,7 +88,7 @@ def masked_group(fit: Fit, cases: Cases) -> Masked:
     n, p = len(rows), int(fit.rank)
     if not (_is_searchable(n, p) and fit.sigma > 0):
         return Masked()
-    alpha = GROUP if is_roomy(fit) else GROUP_OF_FEW
+    alpha = _LEVEL if is_roomy(fit) else _LEVEL_IF_CRAMPED
     X, root, rng = np.where(np.isnan(fit.coef), 0, fit.X[rows]), np.sqrt(fit.weights[rows]), np.random.default_rng(0)
     every, chosen = _Cases(X * root[:, None], fit.y[rows] * root), _chosen(cases.leverage[rows], rng)
     sample = _Cases(every.X[chosen], every.y[chosen])
@@ -174,7 +177,7 @@ def _confirm(cases: _Cases, suspects: np.ndarray, alpha: float) -> Masked:
     masks = np.array([~np.isin(np.arange(n), worst[:size]) for size in sizes])
     trials = cases.fit(masks)
     inner = np.max(trials.reach, axis=1, where=masks, initial=0)
-    apart = np.min(trials.reach, axis=1, where=~masks, initial=np.inf) > APART * inner
+    apart = np.min(trials.reach, axis=1, where=~masks, initial=np.inf) > _APART * inner
 
     def log_pvalues(start: int) -> np.ndarray:
         """Of each larger group, given this one. One more case needs the usual test."""

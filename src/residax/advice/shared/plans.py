@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from residax.advice.findings import Step
-from residax.advice.shared import likelihoods
 from residax.advice.shared.fitting import fit_model, without
+from residax.advice.shared.masking import log_choices
 from residax.advice.shared.models import Model
 from residax.advice.shared.revision import revise
 from residax.core.status import Status
@@ -43,11 +43,23 @@ class Plan(NamedTuple):
         rows = np.flatnonzero(used & ~rest.mask)
         slopes = sum(np.log(step.slope(rest.fit.y[used])).sum() for step in self.steps if step.slope)
         size = rest.fit.rank + (rest.problem.family not in ("binomial", "poisson")) + self.has("link")
-        fitness = rest.fitness() + likelihoods.of_cases_left_out(rest, rows, apart) + 2 * slopes
+        fitness = rest.fitness() + _of_cases_left_out(rest, rows, apart) + 2 * slopes
         return float(fitness - size * math.log(used.sum()))
+
+    @property
+    def intricacy(self) -> int:
+        return sum(bool(step.form) for step in self.steps)
 
     def has(self, subject: str) -> bool:
         return any(step.subject == subject for step in self.steps)
+
+
+def _of_cases_left_out(rest: Model, rows: np.ndarray, apart: bool) -> float:
+    """What it takes to name them among all, and to give them a flat density that reaches the worst, or 3 SD."""
+    if not len(rows):
+        return 0
+    width = 2 * max(np.abs(rest.errors(rows)).max(), 3 * np.sqrt(np.nanmean(rest.fit.residuals**2)))
+    return float(-2 * (len(rows) * np.log(width) + log_choices(int(rest.fit.nobs) + len(rows), len(rows), apart)))
 
 
 def unless_it_fails(search: Callable[..., T], *arguments: Any, **options: Any) -> T | None:

@@ -40,11 +40,6 @@ def standardized(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return rows, r / (np.sqrt(np.mean(r**2)) or 1) if len(r) else r
 
 
-def reweighted(e: np.ndarray, Q: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """What a weighted fit to the basis `Q` leaves of `e`."""
-    return e - np.linalg.lstsq((Q * weights) @ Q.T, Q @ (weights * e))[0] @ Q
-
-
 def along(model: Model, column: int, bent: bool = False) -> np.ndarray:
     """A column or the fitted values, centred, from -1 to 1 at most, and 0 in rows not in use."""
     fit, rows = model.fit, working(model.fit).mask

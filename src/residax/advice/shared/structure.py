@@ -7,7 +7,6 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from residax.advice.shared.memory import remembered
-from residax.advice.shared.thresholds import MOSTLY, NEARLY_ALL
 from residax.frames.columns import Frame
 from residax.frames.periods import UNEVEN
 from residax.frames.problem import Problem
@@ -15,11 +14,14 @@ from residax.frames.problem import Problem
 R = TypeVar("R")
 
 _MOST_COLUMNS = 100  # that are read
+_REGULAR = 0.9  # the share of a clock's steps that are even
+_SORTED, _TRENDING = 0.9, 0.75  # the share of steps that go one way in a column that was sorted, or only has a trend
+_ROUGHLY_SORTED, _UNEXPLAINED = 0.95, 0.75  # correlations with the row number, of the response and of its fit
 
 
 class Labels(NamedTuple):
     name: str
-    codes: np.ndarray  # from 0, in the order of the values; -1 for a gap
+    codes: np.ndarray  # from 0, in the order of the values; -1 for a missing value
     are_numbers: bool
     in_runs: bool  # the rows of each label lie together
 
@@ -61,7 +63,7 @@ def _clock(frame: Frame, name: str) -> float | None:
     if frame.is_numeric(name):
         values = frame.column(name).values.astype(float)
         steps = np.diff(values) / (np.ptp(values) / max(len(values) - 1, 1) or np.nan)
-        return values[-1] if np.all(steps > 0) and np.mean(np.abs(steps - 1) < UNEVEN) > NEARLY_ALL else None
+        return values[-1] if np.all(steps > 0) and np.mean(np.abs(steps - 1) < UNEVEN) > _REGULAR else None
     return np.inf if _are_dates(np.asarray(frame.raw(name))) else None
 
 
@@ -102,7 +104,7 @@ def neighbours(problem: Problem, used: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return places[np.flatnonzero(follows) - 1], places[follows]
 
 
-def is_sorted(problem: Problem, rows: np.ndarray, two_valued: bool) -> bool:
+def is_sorted(problem: Problem, rows: np.ndarray, fitted: np.ndarray) -> bool:
     """By the response or a predictor: throughout, or within the levels of factors.
 
     If several are in order, it is probably time that sorts them all.
@@ -111,21 +113,29 @@ def is_sorted(problem: Problem, rows: np.ndarray, two_valued: bool) -> bool:
     def in_order(steps: np.ndarray, share: float) -> bool:
         return bool(max(np.sum(steps > 0), np.sum(steps < 0)) >= share * np.count_nonzero(steps))
 
-    names, steps = problem.names, np.diff(problem.y[rows])
-    if two_valued and np.count_nonzero(steps) < len(steps) ** 0.5 / 4:  # a few long runs of each value
+    names, steps, least = problem.names, np.diff(y := problem.y[rows]), problem.y[rows] == problem.y[rows].min()
+    if 2 * np.count_nonzero(np.diff(least)) < min(least.sum(), (~least).sum()) ** 0.5:  # as when the zeros come first
+        return True
+    ranks = (np.searchsorted(np.sort(values), values) for values in (y, fitted[rows]))
+    own, explained = (abs(correlation(rank, np.arange(len(y)))) for rank in ranks)
+    if own > _ROUGHLY_SORTED and explained < _UNEXPLAINED:
         return True
     plain = {k: term for k, term in names.by_number.items() if k not in problem.derived and not term.levels}
     values = (problem.X[:, names.columns_of(k)[0]] if t.values is None else t.values for k, t in plain.items())
     columns = (column[rows] for column in values)
     predictors = [moves for column in columns if len(np.unique(moves := np.diff(column))) > 1 + _is_dummy(column)]
     same = [np.diff(term.values[rows]) == 0 for term in names.described if term.levels]
-    if sum(in_order(moves, 1) for moves in predictors) == 1 and not in_order(steps, NEARLY_ALL):
+    if sum(in_order(moves, 1) for moves in predictors) == 1 and not in_order(steps, _SORTED):
         return True
     for within in [np.ones(len(steps), bool), *same, *([np.all(same, axis=0)] if same else [])]:
-        if 3 * within.sum() > 2 * len(steps) and in_order(steps[within], NEARLY_ALL):
+        if 3 * within.sum() > 2 * len(steps) and in_order(steps[within], _SORTED):
             moving = (moves[within] for moves in predictors if 2 * np.count_nonzero(moves[within]) > within.sum())
-            return not any(in_order(moves, MOSTLY) for moves in moving)
+            return not any(in_order(moves, _TRENDING) for moves in moving)
     return False
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.corrcoef(a, b)[0, 1]) if len(a) > 2 and np.ptp(a) > 0 and np.ptp(b) > 0 else 0.0
 
 
 def _is_dummy(column: np.ndarray) -> bool:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from residax.advice.shared import likelihoods, residuals
+from residax.advice.shared import residuals
 from residax.advice.shared.estimates import slopes
 from residax.advice.shared.fitting import fit_model
 from residax.advice.shared.models import Model
+from residax.advice.shared.thresholds import DECISIVE
 from residax.core.padding import pad
 from residax.diagnostics.transforms import empirical_weights
 from residax.frames.problem import Problem
@@ -58,7 +59,7 @@ def with_empirical_weights(model: Model) -> Problem:
             changed = dataclasses.replace(
                 problem, weights=weights, source=problem.origin, estimated=True, variance=tuple(found)
             )
-            charge = likelihoods.DECISIVE * (place > 0) + 2 * z.shape[1]
+            charge = DECISIVE * (place > 0) + 2 * z.shape[1]
             choices.append((fit_model(changed, model.mask, model).fitness() - charge, changed))
     if not choices:
         raise ValueError("The residuals are too few, or all zero, so no weights can be estimated from them.")
