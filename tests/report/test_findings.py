@@ -62,11 +62,12 @@ def test_anscombes_quartet():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n", "predictors"), [(7, "lognormal"), (12, "normal"), (30, "lognormal"), (250, "normal")])
-def test_few_correct_models_get_any_finding(n, predictors):
+def test_few_correct_models_fail_a_check(n, predictors):
     rng, alarms = np.random.default_rng(n), []
     for _ in range(300):
         design = np.c_[np.ones(n), getattr(rng, predictors)(size=(n, 3))]
-        alarms.append(bool(rx.diagnose(design, design.sum(1) + rng.normal(size=n)).findings))
+        found = kinds(rx.diagnose(design, design.sum(1) + rng.normal(size=n)))
+        alarms.append(bool(set(found) - {"leverage"}))  # which is a fact of the design, and no test
     assert np.mean(alarms) <= 0.15
 
 

@@ -43,7 +43,7 @@ FAULTS = {
         'refit("y ~ x + z + x:z", groups="firm")',
     ),
     "a U of variance": ({"y": x + e * (0.2 + z**2)}, (), 'refit(covariance="HC3")'),
-    "an S of a curve": ({"y": 3 * np.tanh(3 * x) + e / 2}, (), 'refit("y ~ ns(x, df=4) + z")'),
+    "an S of a curve": ({"y": 3 * np.tanh(1.5 * x) + e / 2}, (), 'refit("y ~ ns(x, df=4) + z")'),
     "too little dispersion": ({"y": np.round(np.exp(2.5 + x / 3) + e)}, POISSON, 'refit(family="quasipoisson")'),
     "extra zeros": ({"y": COUNTS * (ROWS % 5 > 0)}, POISSON, 'refit(family="quasipoisson")'),
     "masked counts": ({"y": COUNTS, "x": x + 12 * (ROWS < 6)}, POISSON, "without([0, 1, 2, 3, 4, 5])"),

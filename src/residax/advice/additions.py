@@ -51,6 +51,10 @@ class Test(NamedTuple):
     def is_exact(self) -> bool:
         return not self.share < 1 - 1e-12
 
+    def gain(self, model: Model, price: float = 0) -> float:
+        """In twice the log-likelihood, less a price for each coefficient. Akaike's is 2."""
+        return -int(model.fit.nobs) * math.log(max(1 - self.share, 1e-300)) - price * self.df
+
     @property
     def evidence(self) -> Evidence:
         """A t for one column, and an F for more."""

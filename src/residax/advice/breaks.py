@@ -68,8 +68,8 @@ def holds(model: Model) -> bool:
         return False
     curves = [found for other, found in additions.tests(model).items() if other.form != "interaction"]
     # Schwarz's criterion would charge a spline so much that a step could pass for a wave.
-    best = max((_gain(model, found) for found in (*curves, *_trends(model)) if found), default=0)
-    gains = itertools.accumulate(_gain(before, found.test) - _COST_OF_A_DATE for before, found in _chain(model))
+    best = max((found.gain(model, 2) for found in (*curves, *_trends(model)) if found), default=0)
+    gains = itertools.accumulate(found.test.gain(before, 2) - _COST_OF_A_DATE for before, found in _chain(model))
     robust = additions.robust_test(model, first.test, in_sequence=False)
     is_robust = after_the_search(robust.pvalue, first.test.df, first.split) < SIGNIFICANT
     return is_robust and any(gain > best for gain in gains)
@@ -83,9 +83,7 @@ def _likeliest(model: Model) -> _Break | None:
         test, width = additions.test(model, addition), 1 + sum(map(model.problem.names.terms.count, split.terms))
         found += [_Break(split, addition, test)] if test and test.df == width else []
     exact = (one for one in found if one.test.is_exact)  # the first is the simplest
-    return next(exact, None) or max(
-        found, key=lambda one: _gain(model, one.test, math.log(model.fit.nobs)), default=None
-    )
+    return next(exact, None) or max(found, key=lambda one: one.test.gain(model, math.log(model.fit.nobs)), default=None)
 
 
 def _chain(model: Model) -> Iterator[tuple[Model, _Break]]:
@@ -116,11 +114,6 @@ def _together(model: Model, breaks: list[_Break]) -> float:
     joint = breaks[-1].test._replace(df=k, effects=effects, directions=directions)
     p = max(under_dependence(model, joint, not any(found.split.terms for found in breaks)))
     return functools.reduce(lambda p, found: after_the_search(p, k, found.split), breaks, p)
-
-
-def _gain(model: Model, found: Test, price: float = 2) -> float:
-    """In twice the log-likelihood, less a price for each coefficient, which is Akaike's by default."""
-    return -int(model.fit.nobs) * math.log(max(1 - found.share, 1e-300)) - price * found.df
 
 
 def _trends(model: Model) -> Iterator[Test | None]:

@@ -31,11 +31,11 @@ def _consult(model: Model, focus: Focus | None, rescale: bool) -> Consultation:
     shaped = _shaped(model, focus, rescale)
     # 4. Are some cases gross errors? One that the best model fits is no error in a worse one.
     suspects = outliers.outliers(_shaped(model, None, True).model).rows
-    kept = endings(model, shaped)
+    kept = endings(model, shaped, focus)
     errors = unless_it_fails(outliers.errors, shaped.model, suspects, alone=not kept[0].steps)
     cleaned = (errors and shaped.then(errors)) or shaped
     # 5. Are the errors independent? 6. Is their variance constant?
-    ended = kept if cleaned is shaped else endings(model, cleaned)
+    ended = kept if cleaned is shaped else endings(model, cleaned, focus)
     if shaped.steps and (blunders := unless_it_fails(outliers.blunders, model, suspects)):
         return Consultation(Plan(model), blunders, [blunders, ended[0]])
     return Consultation(shaped, cleaned, ended)
@@ -52,7 +52,7 @@ def _shaped(model: Model, focus: Focus | None, rescale: bool) -> Plan:
 
 
 def _shape(model: Model, new_terms: bool, focus: Focus | None, rescale: bool) -> Plan:
-    """Another family or scale must answer a fault, and beat this one, each with the mean that suits it."""
+    """Another family or scale must spare the mean a term, or cure a fault. Each gets the mean that suits it."""
     mend_mean = functools.partial(mean.mend, focus=focus, new_terms=new_terms)
     plan = mean.with_intercept(Plan(model))
     if family.is_linear_probability(model):
@@ -60,30 +60,28 @@ def _shape(model: Model, new_terms: bool, focus: Focus | None, rescale: bool) ->
         return mend_mean(changed) if changed else plan
     as_it_is = family.mend(plan, mend_mean)
     rivals = list(filter(None, (family.for_response(plan.model), scale.other_scale(plan.model)))) if rescale else []
-    for changed in filter(None, map(plan.then, rivals if rivals and (as_it_is.steps or _has_symptoms(model)) else ())):
+    faulty = bool(rivals) and _has_symptoms(as_it_is.model)
+    for changed in filter(None, map(plan.then, rivals if faulty or as_it_is.intricacy else ())):
         changed = family.mend(changed, mend_mean)
-        # A change that spares the mean a new term need only do as well.
-        needed = 0 if changed.intricacy < as_it_is.intricacy else max(DECISIVE, _WORTH_RESCALING * model.fit.nobs)
-        if changed.score() > as_it_is.score() + needed and family.is_plausible(changed):
+        gain = changed.score() - as_it_is.score()
+        spares = gain > 0 and changed.intricacy < as_it_is.intricacy
+        cures = faulty and gain > max(DECISIVE, _WORTH_RESCALING * model.fit.nobs)
+        if (spares or cures) and family.is_plausible(changed):
             return changed
     return as_it_is
 
 
 def _has_symptoms(model: Model) -> bool:
     rest = influence.without_the_loudest(model)
-    return bool(
-        len(outliers.suspects(model).rows)
-        or variance.heteroscedastic(rest)
-        or variance.not_normal(rest)
-        or mean.fault(model)
-    )
+    of_the_errors = variance.heteroscedastic(rest) or variance.not_normal(rest)
+    return bool(len(outliers.suspects(model).rows) or of_the_errors or mean.fault(model))
 
 
-def endings(given: Model, plan: Plan) -> list[Plan]:
-    return unless_it_fails(_endings, given, plan) or [plan]
+def endings(given: Model, plan: Plan, focus: Focus | None) -> list[Plan]:
+    return unless_it_fails(_endings, given, plan, focus) or [plan]
 
 
-def _endings(given: Model, plan: Plan) -> list[Plan]:
+def _endings(given: Model, plan: Plan, focus: Focus | None) -> list[Plan]:
     """Questions 5 and 6. Weights are estimated from the residuals, so they wait until the mean is right."""
     if not is_checkable(model := outliers.set_aside(plan.model)):
         return [plan]
@@ -92,7 +90,7 @@ def _endings(given: Model, plan: Plan) -> list[Plan]:
         return [plan.then(answer[1]) or plan]
     if not (family.two_values(model) or variance.heteroscedastic(model)):
         return [plan]
-    robust = plan.then(step := dependence.robust_errors(model)) or plan
+    robust = plan.then(step := dependence.robust_errors(model, focus)) or plan
     if "groups" in step.changes or family.two_values(model) or mean.fault(model) or not variance.weights_pay(model):
         return [robust]
     weighted = plan.then(variance.WEIGHTS)

@@ -8,6 +8,7 @@ from scipy import special
 from residax.advice.findings import Fault, Step
 from residax.advice.shared import residuals
 from residax.advice.shared.estimates import fixed_effects, slopes
+from residax.advice.shared.focus import Focus
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model, of_squares
 from residax.advice.shared.structure import Labels, correlation, is_sorted, label_columns, neighbours, time_index
@@ -40,11 +41,7 @@ def groups(model: Model) -> Groups | None:
     columns = [] if model.problem.counts_cases else label_columns(model.problem)
     r = np.clip(r, -_BULK, _BULK)
     tested = [found for labels in columns if (found := _in_cells(model, labels, rows, r))]
-    strong = [
-        found
-        for found in tested
-        if found.pvalue * len(tested) < LEVEL and found.share > _SHARED and found.inflation > _INFLATED**2
-    ]
+    strong = (g for g in tested if g.pvalue * len(tested) < LEVEL and g.share > _SHARED and g.inflation > _INFLATED**2)
     ids = (found for found in strong if found.labels.in_runs or not _measures(model, found.labels, rows))
     return max(ids, key=lambda found: found.gain, default=None)
 
@@ -162,7 +159,7 @@ def _is_of_blocks(e: np.ndarray, codes: np.ndarray, r: float) -> bool:
     if len(edges) + 1 < FEWEST_GROUPS:  # too few to tell by their edges
         return _within(e, codes) < SERIAL
     stops = correlation(e[edges], e[edges + 1]) < max(r / 2, -special.ndtri(LEVEL) / np.sqrt(len(edges)))
-    return stops or (3 * len(edges) < len(e) and _within(e, codes) < SERIAL / 2)
+    return stops or (3 * len(edges) < len(e) and _within(e, codes) < SERIAL / 2)  # a pair shows nothing within it
 
 
 def ask(model: Model) -> tuple[Fault, Step] | None:
@@ -209,9 +206,11 @@ def clustered(name: str) -> Step:
     return Step("errors", f"use cluster-robust standard errors by {name}", {"groups": name}, ("dependence",))
 
 
-def robust_errors(model: Model) -> Step:
-    """For heteroscedasticity. In a panel, clusters allow for it and for the dependence that a test may have missed."""
-    return clustered(unit) if (unit := panel_unit(model)) else HC3
+def robust_errors(model: Model, focus: Focus | None) -> Step:
+    """In a panel, clusters also allow for dependence that a test has missed. In a two-way table there is no panel."""
+    names, unit = model.problem.names, panel_unit(model)
+    is_table = not names.absorbed and len(names.described) == 2 and all(term.levels for term in names.described)
+    return clustered(unit) if unit and not is_table and not (focus and unit in focus.variables) else HC3
 
 
 def panel_unit(model: Model) -> str:

@@ -23,7 +23,8 @@ def faults(model: Model) -> list[Fault]:
         found += _of_cases_and_assumptions(model, consult(model))
     elif is_checkable(model) and (answer := dependence.ask(model)):
         found.append(answer[0])
-    return [fault for fault in found if fault]
+    firsts = {(f.kind, frozenset(f.rows) or f.evidence): f for f in reversed(found) if f}  # a case may meet two rules
+    return list(firsts.values())[::-1]
 
 
 def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[Fault | None]:
@@ -35,25 +36,22 @@ def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[F
         suspects, suspected = outliers.suspects(model).rows, outliers.outliers(model).rows
     far = np.append(lasting, np.setdiff1d(outliers.far_out(shaped.model), lasting))
     rows = far[np.isin(far, np.append(suspects, rows_of(answers.cleaned.steps)))]
-    excused = suspected[~np.isin(suspected, far)]
-    found = [outliers.describe(model, rows) if len(rows) else None, influence.of_cases(model, rows, excused)]
-    if is_checkable(mended):  # in which the estimates may rest on other cases
-        named = np.concatenate([rows, *(fault.rows for fault in found if fault)])
-        left = outliers.outliers(mended).rows
-        later = [
-            outliers.describe(mended, left)
-            if not len(rows) and outliers.matter(mended, without(mended, left))
-            else None
-        ]
-        later.append(influence.of_cases(mended, left, named) if mended is not model else None)
-        later.append(None if len(left) or any(later) or found[1] else influence.of_a_pair(mended))
-        found += [
-            _within("In the mended model", fault, later=True) if mended is not model else fault for fault in later
-        ]
-        excused = excused[[not any(fault and row in fault.rows for fault in later) for row in excused]]
-    yield from found
-    yield outliers.excused(model, excused) if len(excused) and not family.dispersion(model) else None
+    excused = suspected[~np.isin(suspected, far) & ~(model.distances()[suspected] > influence.HUGE)]
+    own = None if (dispersed := family.dispersion(model)) else influence.of_cases(model, rows, excused)
+    later = (
+        _look_again(mended, np.append(rows, own.rows).astype(int) if own else rows) if is_checkable(mended) else None
+    )
+    excused = excused[~np.isin(excused, later.rows if later else ())]
+    yield from (outliers.describe(model, rows) if len(rows) else None, own)
+    yield later if mended is model else _within("In the mended model", later, later=True)
+    yield outliers.excused(model, excused) if len(excused) and not dispersed else None
     yield from _of_assumptions(model, answers, rows)
+
+
+def _look_again(mended: Model, named: np.ndarray) -> Fault | None:
+    """After a change of the model or a deletion, the estimates may rest on other cases than those that were `named`."""
+    left = outliers.outliers(mended).rows
+    return influence.of_cases(mended, left, named) or (None if len(left) or len(named) else influence.of_a_pair(mended))
 
 
 def _within(setting: str, fault: Fault | None, *, later: bool = False) -> Fault | None:

@@ -19,7 +19,7 @@ SUBJECT = "family"
 _WRONG_ERRORS = 0.1  # a standard error that is wrong by a tenth turns a test at 5% into one at 3% or 7.5%
 _EXTRA_ZEROS, _FEWEST_ZEROS = 0.1, 0.02  # as shares of the expected zeros, and of the cases
 _PILE = 3  # percentages at a bound
-_FIRTH = Step("family", "use Firth's penalty, which keeps every estimate finite", {"penalty": "firth"}, ("separation",))
+FIRTH = Step("family", "use Firth's penalty, which keeps every estimate finite", {"penalty": "firth"}, ("separation",))
 _FIRTH_NEEDS = 'penalty="firth" gives finite estimates, in a logistic or Poisson model.'
 
 
@@ -142,10 +142,6 @@ def _pure_levels(model: Model, rows: np.ndarray) -> str:
                 )
                 found.setdefault(fit.y[level[0]], []).append(shorten(said, 60))
     return "".join(f"The response is always {y:g} where {listing(levels)}. " for y, levels in found.items())
-
-
-def firth(model: Model) -> Step | None:
-    return separation(model) and _FIRTH
 
 
 def unvarying(model: Model) -> Fault | None:

@@ -8,16 +8,17 @@ from scipy import special
 from residax.advice import panels
 from residax.advice.findings import Fault
 from residax.advice.shared.changes import largest_change, most_moving, overturned
-from residax.advice.shared.estimates import in_curves, padded_groups, pvalues, slopes, stderr
+from residax.advice.shared.estimates import in_curves, padded_groups, slopes
 from residax.advice.shared.fitting import without
+from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model
-from residax.advice.shared.thresholds import FEWEST_GROUPS, LEVEL, NO_HINT, STRICT
+from residax.advice.shared.thresholds import FEWEST_GROUPS, LEVEL, NO_HINT, ONE_CASE, STRICT
 from residax.diagnostics.evidence import basis
 from residax.diagnostics.groups import group_influence
 from residax.frames.naming import shorten
 from residax.frames.wording import agree, case_list, counted, number
 
-_NOTABLE, _DECIDING = 0.5, 2  # Cook's distances: the textbooks' mark for a look, and one that always needs saying
+_NOTABLE, HUGE = 0.5, 2  # Cook's distances: the textbooks' mark for a look, and one that always needs saying
 _HIGH_LEVERAGE = 0.5  # Huber's mark for a leverage to avoid
 _ALONE = 0.01  # with less than this left of 1 - h, the other cases have no say in a fitted value
 _GROUP_SHIFT = 1.5  # standard errors, which leave an estimate only three fifths of its interval
@@ -28,9 +29,10 @@ _BOTH_WAYS = "Check the values, and report the fit both ways."
 
 
 def without_the_loudest(model: Model) -> Model:
-    """Without the most influential case, if it is worth a look. What that case alone shows is no fault of the model."""
-    cooks = np.nan_to_num(model.distances())
-    return without(model, [cooks.argmax()]) if cooks.max() > _NOTABLE and not model.problem.counts_cases else model
+    """Without the most influential case or pair, if that stands out. What it alone shows is no fault of the model."""
+    if (cooks := np.nan_to_num(model.distances())).max() > _NOTABLE and not model.problem.counts_cases:
+        return without(model, [cooks.argmax()])
+    return without(model, pair.rows) if (pair := of_a_pair(model)) else model
 
 
 def of_design(model: Model) -> Iterator[Fault | None]:
@@ -98,26 +100,32 @@ def _far_in(model: Model, rows: np.ndarray, *, logged: bool = False) -> str:
 
 
 def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault | None:
-    """A large Cook's distance counts if it is huge, if this design rarely gives one, or if it decides a conclusion."""
+    """A large Cook's distance counts if this design rarely gives one, or if a remote case decides a conclusion.
+
+    A huge one always counts. If the case's residual is ordinary, it is a matter of leverage.
+    """
     if model.problem.counts_cases:  # deleting a row takes many cases of one outcome, which always matters
         return None
-    cooks, remote, found = model.distances(), _remote(model), {}
+    cooks, remote, found, unusual = model.distances(), _remote(model), {}, False
     # A good case has a large distance too, if bad ones have pulled the fit away from it.
     large = (cooks > _NOTABLE) & ~(without(model, outliers).distances() <= _NOTABLE)
     large[excused] = False
     for row in sorted(np.flatnonzero(large), key=lambda row: -cooks[row])[:_MOST_TRIED]:
-        huge, surprising = cooks[row] > _DECIDING, _chance_of_cook(model, cooks[row]) < LEVEL / 2
+        huge, surprising = cooks[row] > HUGE, _chance_of_cook(model, cooks[row]) < LEVEL / 2
         if huge or surprising or remote[row]:
             rest = without(model, [row])
             (shift, effect), reversal = largest_change(model, rest), overturned(model, rest)
             # A GLM's distances are one-step ones, and their chance is rough, so the refit must bear them out.
-            if reversal or huge or (surprising and (1 < shift < np.inf or model.offers("linear"))):
-                found[row] = effect + reversal
+            odd = (reversal and (surprising or remote[row])) or (
+                surprising and (1 < shift < np.inf or model.offers("linear"))
+            )
+            if odd or huge:
+                found[row], unusual = effect + reversal, unusual or odd or model.cases.outlier_pvalues[row] < ONE_CASE
     if not (rows := list(found)):
         return None
     names, worst = model.problem.names, rows[0]
     return Fault(
-        "influence",
+        "influence" if unusual else "leverage",
         f"{case_list(names, rows)} {agree(rows, 'is influential (', 'are influential (worst: ')}Cook's distance "
         f"{number(cooks[worst], 2)}{model.scope}, leverage {number(model.cases.leverage[worst], 2)}). "
         f"Without {agree(rows, 'it', names.case(worst))}, {found[worst]}.",
@@ -126,6 +134,7 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
     )
 
 
+@remembered
 def of_a_pair(model: Model) -> Fault | None:
     """Two that disagree with the others and take an estimate out of its interval, or that make a clear effect."""
     if model.problem.counts_cases or model.fit.df_resid < 4:
@@ -136,8 +145,8 @@ def of_a_pair(model: Model) -> Fault | None:
         pull = np.abs(np.nan_to_num(model.cases.dfbetas[rows]).sum(axis=0)).max()
         if len(rows) == 2 and (pull > 1 or h[rows].sum() > _HIGH_LEVERAGE) and (rest := without(model, rows)).scale > 0:
             misfit = np.sum(model.cases.pearson**2 - rest.cases.pearson**2) / rest.scale**2 / 2
-            moved = np.abs(rest.fit.coef - model.fit.coef) > 2 * np.maximum(stderr(model), stderr(rest))
-            faded = (pvalues(model) < STRICT) & (pvalues(rest) > NO_HINT)
+            moved = np.abs(rest.fit.coef - model.fit.coef) > 2 * np.maximum(model.fit.stderr, rest.fit.stderr)
+            faded = (model.columns.pvalues < STRICT) & (rest.columns.pvalues > NO_HINT)
             if np.any(telling & (faded | (moved & (special.fdtrc(2, rest.fit.df_resid, misfit) < STRICT)))):
                 effect = f"Without them, {largest_change(model, rest)[1]}{overturned(model, rest, gains=False)}."
                 return Fault(

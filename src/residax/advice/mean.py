@@ -19,7 +19,7 @@ from residax.advice.shared.estimates import main_effects
 from residax.advice.shared.fitting import is_large, sample, without
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.memory import remembered
-from residax.advice.shared.models import Model, needs
+from residax.advice.shared.models import Model
 from residax.advice.shared.plans import Plan, unless_it_fails
 from residax.advice.shared.thresholds import DECISIVE, LEVEL, NO_HINT, SIGNIFICANT, STRICT
 from residax.frames.problem import Problem
@@ -41,7 +41,8 @@ def lacking(model: Model) -> Iterator[Addition]:
     ):
         share, level = (_LARGE_SHARE, STRICT) if addition.form in _LAST_RESORTS else (_worthwhile(model), LEVEL)
         level /= addition.rivals
-        if addition.form == "interaction" and tests[addition].df < _width(model, addition):
+        width = math.prod(len(model.problem.names.columns_of(k)) for k in addition.terms)
+        if addition.form == "interaction" and tests[addition].df < width:
             continue  # some of its coefficients could not be estimated
         if tests[addition].share > share and tests[addition].pvalue < level:
             yield from [addition] if unless_it_fails(_holds, model, addition, level) else []
@@ -49,10 +50,6 @@ def lacking(model: Model) -> Iterator[Addition]:
 
 def _tests(model: Model) -> dict[Addition, Test]:
     return additions.tests(model) | (unless_it_fails(breaks.strongest, model) or {})
-
-
-def _width(model: Model, addition: Addition) -> int:
-    return math.prod(len(model.problem.names.columns_of(k)) for k in addition.terms)
 
 
 @remembered
@@ -70,18 +67,9 @@ def _holds(model: Model, addition: Addition, level: float) -> bool:
 
 def _is_robust(model: Model, found: Test, level: float) -> bool:
     """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
-    hint = (
-        _hints_at_heteroscedasticity(model)
-        or model.problem.covariance
-        or dependence.groups(model)
-        or dependence.serial_correlation(model)
-    )
+    uneven = model.offers("linear") and residuals.tests(model).spreads[0].corrected < NO_HINT
+    hint = uneven or model.problem.covariance or dependence.groups(model) or dependence.serial_correlation(model)
     return bool(additions.robust_test(model, found).pvalue < (level if hint else SIGNIFICANT))
-
-
-@needs("linear")
-def _hints_at_heteroscedasticity(model: Model) -> bool:
-    return residuals.tests(model).spreads[0].corrected < NO_HINT
 
 
 def _outlasts_odd_cases(model: Model, addition: Addition) -> bool:
@@ -128,12 +116,14 @@ def _describe(model: Model, addition: Addition, found: Test) -> Fault:
 
 def mend(plan: Plan, focus: Focus | None, *, new_terms: bool = True) -> Plan:
     """One change at a time, while something that matters is lacking and some change answers it."""
+    start = plan
     for _ in range(_MOST_STEPS):
         answers = (unless_it_fails(_answer, plan, addition, focus, new_terms) for addition in lacking(plan.model))
         if (better := next(filter(None, answers), None)) is None:
             break
         plan = better
-    return plan
+    unsolved = new_terms and not start.intricacy and any(lacking(plan.model))
+    return (unsolved and _surface(start, focus)) or plan
 
 
 def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool) -> Plan | None:
@@ -149,14 +139,13 @@ def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool
     subject = addition.name(model)
     forms = [step.form for step in plan.steps if step.form and step.subject != subject]
     if addition.form == "reset":
-        steps = [*(_surface(model, touches) if new_terms and not forms else ())]
-        return _best(plan, [_logarithms(problem, free), *steps] if free else steps)
+        return _best(plan, [_logarithms(problem, free)]) if free else None
     steps, own = [_logarithms(problem, [k]) for k in addition.terms if k in free], touches.intersection(addition.terms)
     if len(forms) < _MOST_TERMS and len(addition.terms) == 1 and not own:
         steps += _levelling_off(plan, addition.terms[0])
     # A spline is hard to read, so it comes only alone. So does an interaction beside another.
     forms.append(addition.form)
-    room = len(forms) <= (1 if {"spline", "surface"} & {*forms} else _MOST_TERMS) and forms.count("interaction") <= 1
+    room = len(forms) <= (1 if "spline" in forms else _MOST_TERMS) and forms.count("interaction") <= 1
     strong = not plan.steps or _tests(model)[addition].pvalue * addition.rivals < STRICT
     if new_terms and room and strong and (not own or (focus and len(touches) == 1 and addition.form != "spline")):
         step = _new_term(problem, addition, subject, own)
@@ -222,7 +211,7 @@ def _levelling_off(plan: Plan, number: int) -> Iterator[Step]:
         words, text, doubt = f"take the reciprocal of {term.name}", f"I(1 / {term.text})", DECISIVE
     elif additions.is_free(model, number) and x.min() == 0 and is_whole(x):  # the 1 costs as a coefficient does
         words, text, doubt = (
-            f"take the logarithm of {term.name} + 1",
+            f"take the logarithm of ({term.name} + 1)",
             f"log({term.text} + 1)",
             DECISIVE + np.log(len(x)),
         )
@@ -234,16 +223,27 @@ def _levelling_off(plan: Plan, number: int) -> Iterator[Step]:
         yield step
 
 
-def _surface(model: Model, held: set[int]) -> Iterator[Step]:
-    """The second-order model of the two clearest variables, whose three terms may be missing together."""
-    problem, lines = model.problem, {a.terms[0] for a in additions.tests(model) if a.form == "square"} - held
-    clearest = sorted(lines, key=lambda k: model.columns.pvalues[problem.names.columns_of(k)[0]])[:2]
-    if len(clearest) == 2:
-        a, b = map(problem.names.term, sorted(clearest))
-        others = [text for k, text in _texts(problem, {}).items() if k not in clearest]
-        formula = problem.formula(terms=[*others, f"{a.text} * {b.text}", f"I({a.text}**2)", f"I({b.text}**2)"])
-        words = f"fit a response surface in {a.name} and {b.name}, with their squares and interaction"
-        yield Step("term", words, {"formula": formula}, ("curvature", "link"), terms=("fitted",), form="surface")
+def _surface(plan: Plan, focus: Focus | None) -> Plan | None:
+    """The second-order model of the two clearest variables, if it beats any one term and leaves nothing lacking."""
+    model, problem, tests = plan.model, plan.model.problem, additions.tests(plan.model)
+    lines = [a.terms[0] for a in tests if a.form == "square" and not (focus and focus.involves(problem, a.terms[0]))]
+    if len(clearest := sorted(lines, key=lambda k: model.columns.pvalues[problem.names.columns_of(k)[0]])[:2]) < 2:
+        return None
+    a, b = map(problem.names.term, sorted(clearest))
+    others = [text for k, text in _texts(problem, {}).items() if k not in clearest]
+    changes = {
+        "formula": problem.formula(terms=[*others, f"{a.text} * {b.text}", f"I({a.text}**2)", f"I({b.text}**2)"])
+    }
+    words = f"fit a response surface in {a.name} and {b.name}, with their squares and interaction"
+    whole = _best(
+        plan, [Step("term", words, changes, ("curvature", "link"), "", (a.name, b.name, "fitted"), "surface")]
+    )
+    single = max(tests[addition].gain(model) for addition in tests if addition.form in ("square", "interaction"))
+    return (
+        whole
+        if whole and whole.model.gain_over(model) > single + 2 * DECISIVE and not any(lacking(whole.model))
+        else None
+    )
 
 
 def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[int]) -> Step:

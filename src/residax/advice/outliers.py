@@ -19,6 +19,7 @@ from residax.advice.shared.models import GeneralizedModel, Model
 from residax.advice.shared.plans import Plan, changes_of, unless_it_fails
 from residax.advice.shared.structure import time_index
 from residax.advice.shared.thresholds import LEVEL, ONE_CASE, SIGNIFICANT, STRICT
+from residax.core.generalized import working
 from residax.diagnostics.robust import robust_fit
 from residax.frames.wording import agree, case_list, number, pvalue
 
@@ -29,6 +30,7 @@ _GROSS = 2  # times the critical distance, which no tail, wider spread or depend
 _CLEAR = 2  # times as far out as the next case, which sets a case apart from a long tail
 _RUINOUS = 2  # times the spread of the other cases
 _SHIFT, _SHRINKS = 0.5, 0.9  # a deletion matters if it moves a coefficient by so many errors, or the spread by a tenth
+_JOINT_SHIFT = 1  # the same for a deletion that would lengthen another remedy
 _REJECTED = 0.25  # the bisquare's weight at 3.3 standard deviations, where one normal error in 1,000 lies
 _NONE = np.empty(0, int)
 
@@ -148,8 +150,10 @@ def outliers(model: Model) -> Outliers:
     sizes, limit, alone = _distances(rest, rows), _critical(rest), model.cases.outlier_pvalues[rows] < ONE_CASE
     # With few cases for each coefficient, some half of them always agree closely.
     lasting = alone | (not found.masked or (is_roomy(model.fit) and not _robust_fit_keeps(model, rows)))
-    in_time = (model.problem.timeline or time_index(model.problem)) and dependence.serial_correlation(model)
-    if in_time or dependence.serial_correlation(rest) or dependence.groups(rest):  # such errors come in groups
+    in_time = (model.problem.timeline or time_index(model.problem)) and np.median(sizes) < _GROSS * limit
+    if dependence.serial_correlation(model if in_time else rest) or dependence.groups(
+        rest
+    ):  # such errors come in groups
         lasting &= alone | (sizes > _GROSS * limit)
     # The other cases must show the spread, or a gross error would explain itself.
     if variance.is_free(model) and (wider := residuals.tests(rest).spreads[0]).corrected < SIGNIFICANT:
@@ -218,7 +222,7 @@ def errors(model: Model, among: np.ndarray, *, alone: bool = True) -> Step | Non
             return None
         rows = rows[sizes >= ranked[gaps[-1]]]
         rest = without(model, rows)
-    if not matter(model, rest) or _robust_fit_keeps(model, rows):
+    if not _matter(model, rest, _SHIFT if alone else _JOINT_SHIFT) or _robust_fit_keeps(model, rows):
         return None
     proviso = f"if {agree(rows, 'it proves', 'they prove')} to be wrong or of another kind"
     words = f"leave out {case_list(model.problem.names, np.sort(rows), 'case')}, {proviso}"
@@ -231,18 +235,18 @@ def _distances(rest: Model, rows: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(sizes), np.inf, sizes)
 
 
-def matter(model: Model, rest: Model) -> bool:
+def _matter(model: Model, rest: Model, shift: float = _SHIFT) -> bool:
     with np.errstate(divide="ignore", invalid="ignore"):
         shifts = np.abs(rest.fit.coef - model.fit.coef) / np.fmax(model.fit.stderr, stderr(rest))
     moved = np.nan_to_num(shifts[~are_nuisance(model.problem.names)]).max(initial=0)
-    return bool(moved >= _SHIFT or rest.spread[0] <= _SHRINKS * model.spread[0])
+    return bool(moved >= shift or rest.spread[0] <= _SHRINKS * model.spread[0])
 
 
 def _robust_fit_keeps(model: Model, rows: np.ndarray) -> bool:
     """Most of a group. It takes seconds to compile, so a single case is left to its own test."""
     if len(rows) < 2 or is_large(model) or not (model.offers("linear") and model.offers("columns")):
         return False
-    return bool(np.median(robust_fit(model.wide).robustness[rows]) >= _REJECTED)
+    return bool(np.median(robust_fit(working(model.wide)).robustness[rows]) >= _REJECTED)
 
 
 def describe(model: Model, rows: np.ndarray) -> Fault:
@@ -250,7 +254,7 @@ def describe(model: Model, rows: np.ndarray) -> Fault:
     cases, allowing = judge(model).cases, "" if judge(model) is model else "allowing for overdispersion, "
     worst = rows[np.argmax(np.nan_to_num(np.abs(cases.studentized[rows])))]
     t, p = cases.studentized[worst], cases.outlier_pvalues[worst]
-    if found.masked and np.isin(found.masked.rows, rows).all():
+    if found.masked and np.isin(found.masked.rows, rows).sum() > 1:
         evidence = f"outliers that mask each other (as a group, allowing for the search, {pvalue(found.masked.pvalue)})"
     elif not p < ONE_CASE and not np.isin(rows, outliers(model).rows).all():
         evidence = f"{agree(rows, 'an outlier', 'outliers')} of a model that fits better, though not of this one"
@@ -260,7 +264,7 @@ def describe(model: Model, rows: np.ndarray) -> Fault:
     before, after = (number(one.spread[1]) for one in (model, rest))
     change = "hardly changes" if before == after else f"goes from {before} to {after}"
     them = agree(rows, "it", "them")
-    if matter(model, rest):
+    if _matter(model, rest):
         advice = f"Check {them}, but {agree(rows, 'it', 'they')} may be only the tail of the errors."
     else:
         advice = f"Check {them}, though little rests on {them}."

@@ -100,11 +100,11 @@ def _plans(model: Model, focus: Focus | None) -> Iterator[Plan]:
         yield consult(model, focus, rescale=False).endings[0]
     elif answers.shaped.has(family.SUBJECT) and (fault := family.dispersion(model)):
         others = filter(None, map(start.then, family.other_variances(model, fault)))
-        yield from (endings(model, plan)[0] for plan in others)
+        yield from (endings(model, plan, focus)[0] for plan in others)
 
 
 def _penalised(plan: Plan) -> Plan | None:
-    return (step := family.firth(plan.model)) and plan.then(step)
+    return family.separation(plan.model) and plan.then(family.FIRTH)
 
 
 def _clears(trial: _Trial, fault: Fault) -> bool:

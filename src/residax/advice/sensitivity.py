@@ -39,9 +39,8 @@ def estimates(model: Model, focus: Focus, findings: list[Finding], advice: list[
     errors, models = changes_of(judged.steps), {"report": ("as it is", model)}
     others = (step._replace(changes=errors | step.changes) for step in _other_errors(judged.model, focus))
     steps = [(code(names, step.rows, step.changes), step) for step in (*judged.steps, *others)]
-    steps += [
-        (a.code, Step(a.kind, a.words, dict(a.changes), rows=np.array(a.rows, int))) for a in advice if a.keeps_focus
-    ]
+    kept = (remedy for remedy in advice if remedy.keeps_focus)
+    steps += [(a.code, Step(a.kind, a.words, dict(a.changes), rows=np.array(a.rows, int))) for a in kept]
     for words, rows in _deletions(judged.model, wanted, findings):
         steps.append((code(names, rows, errors), Step("cases", f"leave out {words}", errors, rows=rows)))
     for text, step in steps:
@@ -63,12 +62,7 @@ def _accepted(model: Model, focus: Focus, findings: list[Finding]) -> Iterator[S
     if kinds & {"dependence", "autocorrelation"} and (answer := dependence.ask(model)):
         yield answer[1]
     elif kinds & {*OF_THE_ERRORS, "family"} and not model.problem.covariance:
-        yield _robust(model, focus)
-
-
-def _robust(model: Model, focus: Focus) -> Step:
-    step = dependence.robust_errors(model)
-    return dependence.HC3 if step.changes.get("groups") in focus.variables else step
+        yield dependence.robust_errors(model, focus)
 
 
 def _other_errors(model: Model, focus: Focus) -> Iterator[Step]:
@@ -77,7 +71,7 @@ def _other_errors(model: Model, focus: Focus) -> Iterator[Step]:
     if model.columns.separated[np.isin(problem.names.columns, focus.columns)].any() or problem.is_frequency_table:
         return  # no robust errors can test those
     if not problem.covariance:
-        yield from (dependence.HC3, _robust(model, focus))
+        yield from (dependence.HC3, dependence.robust_errors(model, focus))
     elif problem.is_clustered and problem.can_delete_groups and len(problem.groupings) == 1:
         other = "CR1" if problem.covariance == "CR3" else "CR3"
         yield Step("errors", f"use {other} standard errors", {"covariance": other})
@@ -87,9 +81,9 @@ def _deletions(model: Model, wanted: np.ndarray, findings: list[Finding]) -> Ite
     """A significant effect must do without its best cases. To seek those that hide a null one would be fishing."""
     problem, p = model.problem, np.where(wanted, np.nan_to_num(pvalues(model), nan=1), 2)
     clearest, clear = np.arange(len(p)) == p.argmin(), p.min() < SIGNIFICANT / wanted.sum()
-    named = [np.array(f.positions) for f in findings if f.kind in ("outlier", "influence")]
-    for rows in [*named[:1], *([most_moving(model, clearest, supporting=True)] if clear else [])]:
-        yield from [(case_list(problem.names, rows, "case"), rows)] * bool(len(rows))
+    named = [np.array(f.positions, int) for f in findings if f.kind in ("outlier", "influence", "leverage")]
+    picked = [*named[:1], most_moving(model, clearest, supporting=True)] if clear else named[:1]
+    yield from ((case_list(problem.names, rows, "case"), rows) for rows in picked if len(rows))
     if clear and problem.is_clustered and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
         codes, labels = problem.groupings[0]
         pulls = np.abs(np.asarray(group_influence(model.padded, padded_groups(problem)[0]).dfbeta)[:, clearest])

@@ -47,7 +47,8 @@ def heteroscedastic(model: Model) -> Fault | None:
     if ratio**2 < _UNEQUAL and gap < _WRONG_ERRORS:
         return None
     effect = f" Robust standard errors differ from the classical ones by up to {percent(gap)}." if gap else ""
-    name, names = residuals.name_of(model, spread.column), model.problem.names
+    names = model.problem.names
+    name = model.predictor_name if spread.column == residuals.FITTED else names.columns[spread.column]
     where = f"at {more} as at {less} values of {name}"
     if spread.column != residuals.FITTED and (k := names.terms[spread.column]) and (term := names.term(k)).levels:
         inside = np.unique(term.values[rows][z == z.max()])

@@ -53,7 +53,7 @@ def read_hypothesis(
 
 def _label(row: np.ndarray, columns: Sequence[str]) -> str:
     parts = []
-    for j in sorted(np.flatnonzero(row), key=lambda j: (j == len(columns), row[j] < 0)):
+    for j in sorted(np.flatnonzero(row).tolist(), key=lambda j: (j == len(columns), row[j] < 0)):
         size = f"{abs(row[j]):g}"
         term = size if j == len(columns) else columns[j] if size == "1" else f"{size} * {columns[j]}"
         parts.append(f"{'-' if row[j] < 0 else '+'} {term}")

@@ -28,16 +28,13 @@ def opening(model: Model, focus: Focus, findings: list[Finding], found: list[Est
 
 
 def _verdict(first: Estimate, others: list[Estimate], columns: int) -> str:
-    lead, level = (
-        "The" if first.code == "report" else f"If you {first.change}, as the findings ask, the",
-        SIGNIFICANT / columns,
-    )
-    lead += f" coefficient of {first.column}"
+    lead, level = f"The coefficient of {first.column}", SIGNIFICANT / columns
     if columns > 1:
         lead += f", the clearest of {columns} and so held to p < {number(level, 2)},"
     if np.isnan(first.pvalue):
         return f"{lead} cannot be {'estimated' if np.isnan(first.coef) else 'tested'}."
-    lead += f" is {number(first.coef)} (95% interval {number(first.lower)} to {number(first.upper)})"
+    errors = "" if first.code == "report" else f" if you {first.change}, as the findings ask"
+    lead += f" is {number(first.coef)} (95% interval {number(first.lower)} to {number(first.upper)}{errors})"
     if clear := first.pvalue < level:
         differing = [e for e in others if not (e.pvalue < level and e.coef * first.coef > 0)]
     else:
@@ -50,7 +47,8 @@ def _verdict(first: Estimate, others: list[Estimate], columns: int) -> str:
         state = "survives" if clear else "is not significant here or in"
         every = f"{'all' if clear else 'any of the'} {len(others)} other analyses"
         tried = {1: "the one other analysis", 2: "the two other analyses"}.get(len(others), every)
-        return f"{lead}, and {state} {tried} that we tried{'' if low == high else f', which give {low} to {high}'}."
+        estimates = "" if low == high else f", with estimates from {low} to {high}"
+        return f"{lead}, and {state} {tried} that we tried{estimates}."
     worst = min(differing, key=lambda e: len(e.change))
     outcome = f"it is {number(worst.coef)} ({pvalue(worst.pvalue)})" if worst.pvalue >= 0 else "it cannot be tested"
     state = "but does not survive" if clear else "which is not significant, but becomes so in"

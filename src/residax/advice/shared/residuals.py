@@ -51,10 +51,6 @@ def along(model: Model, column: int, bent: bool = False) -> np.ndarray:
     return z
 
 
-def name_of(model: Model, column: int) -> str:
-    return model.predictor_name if column == FITTED else model.problem.names.columns[column]
-
-
 def quoted(model: Model, test: Evidence) -> str:
     return pvalue(test.pvalue) + (f" in a sample of {sample(model).fit.nobs:,} rows" if is_large(model) else "")
 
