@@ -27,7 +27,7 @@ frequencies = np.geomspace(0.001, 0.3, G.shape[1]).astype("float32")
 for row in G:
     row[:] = (rng.random((2, len(row)), "float32") < frequencies).sum(axis=0)
 """
-_GAPS = """
+_MISSING = """
 G = G.astype("float32")
 for row in G:
     row[rng.random(len(row)) < 0.01] = np.nan
@@ -70,7 +70,7 @@ def work():
 # The number that grows, the data, our call, and the peer's.
 JOBS = {
     "{:,} variants": (20_000, _VARIANTS, _SCORE, _PLINK),
-    "{:,} variants with 1% gaps": (20_000, _VARIANTS + _GAPS, _SCORE, _PLINK),
+    "{:,} variants with 1% missing values": (20_000, _VARIANTS + _MISSING, _SCORE, _PLINK),
     "2,000 permutations of {:,} responses": (50_000, _RESPONSES.format("50_000 * scale", 2000), _PERMUTED, _NUMPY),
     "{:,} permutations of 50,000 responses": (2000, _RESPONSES.format(50_000, "2000 * scale"), _PERMUTED, _NUMPY),
 }
@@ -79,7 +79,7 @@ JOBS = {
 def rows() -> Iterator[list[str]]:
     done = set[str]()
     for name, (count, data, ours, peer) in JOBS.items():
-        for scale in (1,) if "gaps" in name else (1, 10):
+        for scale in (1,) if "missing" in name else (1, 10):
             if (title := name.format(count * scale)) in done:
                 continue
             done.add(title)

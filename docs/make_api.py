@@ -15,14 +15,15 @@ INTRODUCTION = """# API
 Made from the docstrings by `python docs/make_api.py`. `n` counts the cases, `p` the columns and `B` the models. Shapes
 are for one model, and any axes before them are batch axes. In the examples, `savings` is the fit of
 `sr ~ pop15 + pop75 + dpi + ddpi`. Results are immutable pytrees with named fields and a `replace` method. Only the
-names on this page are public.
+names on this page are public. A function that takes a `fit` also takes a `Report`, though a type checker may need
+`report.fit`.
 """
 TOPICS = {
     "The fit": "least_squares model status explanation coefficients goodness summary configuration",
     "Single cases": "diagnostics.cases cutoffs",
-    "Assumptions": "curvature anova variance normality serial stability",
-    "Collinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
-    "Robust fits, dependent errors and prediction": "robust distances covariances groups prediction",
+    "Assumptions: curvature, heteroscedasticity, normality and autocorrelation": "curvature anova variance normality serial stability",
+    "Multicollinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
+    "Robust fits, robust standard errors and prediction": "robust distances covariances groups prediction",
     "Hypotheses": "restrictions wild confounding",
     "Generalized linear models": "generalized",
     "Remedies": "transforms shrinkage",

@@ -10,7 +10,7 @@ from support import assert_close, compilations, regression
 import residax as rx
 from residax.runtime import hardware
 from residax.runtime.arrays import snapshot
-from residax.runtime.cache import shelves
+from residax.runtime.cache import programs
 from residax.runtime.running import ladder
 
 KEY, RNG, ARM = jax.random.key(0), np.random.default_rng(0), {"arm": [0, 1] * 3}
@@ -100,6 +100,6 @@ def test_a_failure_ahead_is_raised_when_the_program_is_needed(monkeypatch):
         raise RuntimeError("no luck")
 
     monkeypatch.setattr(hardware, "cores", lambda: 2)
-    (shelf := shelves.Shelf()).ahead("key", lambda: fail)
+    (cache := programs.ProgramCache()).ahead("key", lambda: fail)
     with pytest.raises(RuntimeError, match="no luck"):
-        shelf.program("key", fail)
+        cache.program("key", fail)

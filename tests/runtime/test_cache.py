@@ -19,7 +19,7 @@ from support import compilations
 import residax as rx
 from residax.numerics import library
 from residax.runtime import hardware
-from residax.runtime.cache import disk, executables, shelves, source, spelling
+from residax.runtime.cache import disk, executables, keys, programs, source
 from residax.runtime.running.programs import Bound
 
 ROWS, NAME = np.arange(12.0).reshape(4, 3), "ab" * 32
@@ -29,7 +29,7 @@ ROWS, NAME = np.arange(12.0).reshape(4, 3), "ab" * 32
 def folder(tmp_path, monkeypatch):
     """A cache of its own, and no memory: each call finds what a new process would."""
     monkeypatch.setenv("RESIDAX_CACHE", str(tmp_path / "a" / "cache"))
-    monkeypatch.setattr(shelves._Recent, "get", lambda self, key, make: make())
+    monkeypatch.setattr(programs._Recent, "get", lambda self, key, make: make())
     return tmp_path / "a" / "cache"
 
 
@@ -122,8 +122,8 @@ def test_what_could_mean_something_else_tomorrow_is_not_stored(folder):
         call = lambda row, host=host: jax.pure_callback(host, row, row, vmap_method="sequential")  # noqa: E731
         assert not is_loaded(call, np.sin(ROWS))
     for value in (is_loaded, Bound(lambda: 0, ()), object(), jax.make_jaxpr(jnp.sin)(1.0)):
-        with pytest.raises(spelling.UnspeltError):
-            spelling.spell(value)
+        with pytest.raises(keys.NoKeyError):
+            keys.cache_key(value)
 
 
 def test_values_that_compare_equal_or_print_alike_are_spelt_apart():
@@ -133,24 +133,24 @@ def test_values_that_compare_equal_or_print_alike_are_spelt_apart():
     long = np.zeros(2000)
     values = 1, 1.0, True, "1", np.float32(1), np.float64(1), (1,), [1], 0.0, -0.0, long, np.eye(1, 2000, 999)[0]
     values += closure(rx.runtime.arrays.fresh), closure(rx.runtime.arrays.digest)
-    assert len(set(map(spelling.spell, values))) == len(values)
+    assert len(set(map(keys.cache_key, values))) == len(values)
 
 
 def test_the_key_follows_the_settings_the_flags_and_the_source(monkeypatch, tmp_path):
-    found = {spelling.surroundings()}
+    found = {keys.surroundings()}
     with jax.threefry_partitionable(False):
-        found.add(spelling.surroundings())
+        found.add(keys.surroundings())
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-    found.add(spelling.surroundings())
-    monkeypatch.setattr(spelling, "installation", spelling.installation.__wrapped__)
+    found.add(keys.surroundings())
+    monkeypatch.setattr(keys, "installation", keys.installation.__wrapped__)
     monkeypatch.setattr(source.resources, "files", lambda _: tmp_path)
     (tmp_path / "core").mkdir()
     for name, text in (("span.py", "a"), ("span.py", "b"), ("kernel.so", "c")):
         (tmp_path / "core" / name).write_text(text)
         monkeypatch.setattr(source, "DIGEST", source._on_disk())
-        found.add(spelling.surroundings())
-    monkeypatch.setattr(spelling, "_processor", lambda: ["another"])
-    assert len(found | {spelling.surroundings()}) == 7
+        found.add(keys.surroundings())
+    monkeypatch.setattr(keys, "_processor", lambda: ["another"])
+    assert len(found | {keys.surroundings()}) == 7
 
 
 @pytest.mark.parametrize("damage", [lambda b: b[:-9], lambda b: b[:50] + bytes(8) + b[58:], lambda b: b"", None])
@@ -226,7 +226,7 @@ def test_only_xlas_false_alarm_is_held_back(capfd):
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="counts Linux's memory mappings")
 @pytest.mark.cpu
-def test_a_program_that_leaves_the_shelf_gives_its_memory_back(monkeypatch):
+def test_a_program_that_leaves_the_cache_gives_its_memory_back(monkeypatch):
     def mappings():
         with open("/proc/self/maps") as file:
             return sum(" r-xp 00000000 00:00 " in line for line in file)
@@ -235,14 +235,14 @@ def test_a_program_that_leaves_the_shelf_gives_its_memory_back(monkeypatch):
         rx.fit(np.ones((n, 1)), np.ones(n))
         return mappings()
 
-    monkeypatch.setattr(shelves.shelf(), "_programs", shelves._Recent(1))
+    monkeypatch.setattr(programs.program_cache(), "_programs", programs._Recent(1))
     before, one, *_, last = mappings(), *map(fit, range(301, 305))
     assert last - one < one - before
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="counts Linux's memory mappings")
 @pytest.mark.cpu
-def test_the_shelves_of_all_settings_together_leave_mappings_to_spare(tmp_path):
+def test_the_caches_of_all_settings_together_leave_mappings_to_spare(tmp_path):
     script = """
 import jax, numpy as np, residax as rx
 from residax.runtime import hardware

@@ -26,7 +26,7 @@ class Finding:
     Attributes:
         kind: "outlier", "leverage", "influence", "curvature", "variance", "normality", "dependence",
             "autocorrelation", "collinearity", "data" or "family"; where time is known, "break"; and for a GLM also
-            "separation", "overdispersion", "underdispersion", "zeros" or "link".
+            "separation", "overdispersion", "underdispersion", "zeros" or "link". "variance" is heteroscedasticity.
         message: what is wrong, the evidence, how much it matters, and what to do. The wording may change.
         cases: the labels of the rows concerned, worst first, as `Report.without` takes them.
         positions: the same rows counted from 0, as the functions of a `Fit` take them.

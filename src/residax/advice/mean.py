@@ -67,7 +67,7 @@ def _holds(model: Model, addition: Addition, level: float) -> bool:
 
 def _is_robust(model: Model, found: Test, level: float) -> bool:
     """Unequal or dependent errors look like curves. If there is a hint of them, the robust test must do as well."""
-    uneven = model.offers("linear") and residuals.tests(model).spreads[0].corrected < NO_HINT
+    uneven = model.offers("linear") and residuals.tests(model).variances[0].corrected < NO_HINT
     hint = uneven or model.problem.covariance or dependence.groups(model) or dependence.serial_correlation(model)
     return bool(additions.robust_test(model, found).pvalue < (level if hint else SIGNIFICANT))
 

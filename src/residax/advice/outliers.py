@@ -156,7 +156,7 @@ def outliers(model: Model) -> Outliers:
     ):  # such errors come in groups
         lasting &= alone | (sizes > _GROSS * limit)
     # The other cases must show the spread, or a gross error would explain itself.
-    if variance.is_free(model) and (wider := residuals.tests(rest).spreads[0]).corrected < SIGNIFICANT:
+    if variance.is_free(model) and (wider := residuals.tests(rest).variances[0]).corrected < SIGNIFICANT:
         variances = variance.modelled(rest, residuals.along(model, wider.column, wider.bent))[rows]
         lasting &= (variances <= 1) | (sizes > limit * np.sqrt(variances))
     return found if lasting.all() else Outliers(rows[lasting])

@@ -30,7 +30,7 @@ def heteroscedastic(model: Model) -> Fault | None:
     if model.problem.covariance or not is_free(model):
         return None
     # Estimated weights have errors of their own, which the test does not allow for.
-    if (spread := residuals.tests(model).spreads[0]).corrected >= (STRICT if model.problem.estimated else LEVEL):
+    if (spread := residuals.tests(model).variances[0]).corrected >= (STRICT if model.problem.estimated else LEVEL):
         return None
     rows, r = residuals.standardized(model)
     z = residuals.along(model, spread.column)[rows]
@@ -85,7 +85,7 @@ def _log_slope(z: np.ndarray, e: np.ndarray) -> float:
 @needs("linear")
 def weights_pay(model: Model) -> bool:
     """Whether weights would be worth as much as twice the data. Estimating them has risks that HC3 errors have not."""
-    spread = next(spread for spread in residuals.tests(model).spreads if not spread.bent)
+    spread = next(spread for spread in residuals.tests(model).variances if not spread.bent)
     if model.problem.estimated or spread.corrected >= LEVEL:
         return False
     variances = modelled(model, residuals.along(model, spread.column))[model.fit.mask]

@@ -21,7 +21,7 @@ from residax.inference.clustered import Clustered, Jackknife
 from residax.inference.hypothesis import FTest
 from residax.inference.restrictions import Restrictions
 from residax.models.estimators import dispersion_df, estimator_of, glm_estimator, is_linear, refit
-from residax.models.families import Family, spread_of
+from residax.models.families import Family, alpha_of
 from residax.models.responses import unit_deviances
 from residax.numerics.distributions import f_log_sf
 from residax.numerics.guards import argmax, count, first, norm, only, positive, sqrt, sum_squares
@@ -114,15 +114,20 @@ def _of_least_squares(fit: Fit, k: int, prior: Prior | None) -> Tested:
     (q, effects, rank), df = term_of(fit, k), fit.df_resid
     decisive, explained = _decisive(fit, q), sum_squares(effects)
     if prior is None:
-        f, spread, deleted, dfs = classical_f(fit, k), variance(fit), _deleted_f(fit, q, effects, rank), [df, df - 1]
+        f, dispersion, deleted, dfs = (
+            classical_f(fit, k),
+            variance(fit),
+            _deleted_f(fit, q, effects, rank),
+            [df, df - 1],
+        )
     else:
-        spread, dfs = prior.squeeze(fit._sse, df), [prior.df_of(df), prior.df_of(df - 1)]
+        dispersion, dfs = prior.squeeze(fit._sse, df), [prior.df_of(df), prior.df_of(df - 1)]
         testable = (rank > 0) & _is_in_range(fit) & ((fit._sse > 0) | (without_noise(fit, explained) > 0))
-        f = only(testable, explained / positive(rank) / spread)
+        f = only(testable, explained / positive(rank) / dispersion)
         left = prior.squeeze(jnp.maximum(fit._deleted_sse, 0), jnp.maximum(df - 1, 0))
         deleted = _deleted_squares(fit, q, effects) / positive(rank) / left
     along = jnp.sum(q * effects[:, None], axis=0) ** 2 / positive(sum_squares(q))
-    reduced = jnp.where(rank > 1, (explained - along) / positive(rank - 1) / spread, 0)
+    reduced = jnp.where(rank > 1, (explained - along) / positive(rank - 1) / dispersion, 0)
     ordinary, idle = fit.mask & (fit._slack > 0), (fit._slack == 0) & ~decisive
     kinds = jnp.where(ordinary, deleted, jnp.inf), jnp.where(decisive, reduced, jnp.inf)
     least = [jnp.min(values) for values in kinds]
@@ -168,7 +173,7 @@ def _of_likelihoods(fit: GLMFit, k: int) -> Tested:
     f = test.statistic if isinstance(test, FTest) else test.statistic / positive(test.df)
     if k == 1:  # the score has the sign of an estimate that is infinite
         eta = family.or_harmless(working(reduced).mask, reduced.linear_predictor)
-        scores = used(working(reduced), fit.weights * family.score(eta, fit.y, spread_of(reduced))[0] * fit.X[:, -1])
+        scores = used(working(reduced), fit.weights * family.score(eta, fit.y, alpha_of(reduced))[0] * fit.X[:, -1])
         f = only(~jnp.isnan(f), jnp.sign(jnp.where(jnp.isnan(fit.coef[-1]), scores.sum(), fit.coef[-1])) * sqrt(f))
     return f, test.log_pvalue, cases, others
 

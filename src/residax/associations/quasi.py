@@ -28,7 +28,7 @@ class Shared(NamedTuple):
     offset: PerCase
     weights: PerCase
     mask: Array
-    spread: Any
+    alpha: Any
     groups: Any
     basis: Any = None
 
@@ -43,20 +43,20 @@ def _read(shared: Shared, y: PerCase, weights: PerCase | None) -> tuple[Data, Co
     data = read_rows(as_data(shared.X, checked, weights, shared.mask, None))
     y, weights, offset = (used(data, values) for values in (y, weights, shared.offset))
     weights *= count(data.mask) / positive(weights.sum())  # only their ratios matter, as in least squares
-    return data, Counts(shared.basis, data.columns, y, weights, offset, shared.spread)
+    return data, Counts(shared.basis, data.columns, y, weights, offset, shared.alpha)
 
 
 def _residual_df(model: Counts, eta: PerCase) -> Array:
     return count(model.live(eta)) - model.rank(model.live(eta))
 
 
-def moment_spread(shared: Shared, y: PerCase, weights: PerCase | None = None) -> Scalar:
-    """The 1 / theta that the squared residuals suggest, from a fit at `shared.spread`. NaN with no residual df."""
+def moment_alpha(shared: Shared, y: PerCase, weights: PerCase | None = None) -> Scalar:
+    """The 1 / theta that the squared residuals suggest, from a fit at `shared.alpha`. NaN with no residual df."""
     _, model = _read(shared, y, weights)
     eta, settled = model.maximise(model.start())
     mean, rows, df = model.mean(eta), model.live(eta), _residual_df(model, eta)
     squares = model.weights * (model.y - mean) ** 2 * count(rows) / positive(df)
-    precision = jnp.where(rows, 1 / (1 + model.spread * mean) ** 2, 0)
+    precision = jnp.where(rows, 1 / (1 + model.alpha * mean) ** 2, 0)
     return only(settled & (df > 0), precision @ (squares - mean) / positive(precision @ mean**2))
 
 
@@ -113,10 +113,10 @@ def deviances(shared: Shared, y: PerCase, weights: PerCase | None, k: int) -> di
     }
 
 
-def moderated_test(found: dict[str, Array], prior: Prior, spread: Scalar, k: int) -> dict[str, Array]:
+def moderated_test(found: dict[str, Array], prior: Prior, alpha: Scalar, k: int) -> dict[str, Array]:
     """From a model's `deviances`. Its deviance over its df is squeezed toward the `prior`."""
     # Counts vary at least as much as Poisson ones do, although small ones have a deviance that is below its df.
-    scale = jnp.maximum(prior.squeeze(found["deviance"], found["df"]), 1 / (1 + spread * found["mean"]))
+    scale = jnp.maximum(prior.squeeze(found["deviance"], found["df"]), 1 / (1 + alpha * found["mean"]))
     f = only((found["rank"] > 0) & (found["mean"] > 0), found["drop"] / positive(found["rank"]) / scale)
     tails = f_log_sf(f, found["rank"], prior.df_of(found["df"]))
     others, known = jnp.nan_to_num(jnp.exp(tails[1:]), nan=1), ~jnp.isnan(tails[0])

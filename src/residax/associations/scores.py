@@ -103,7 +103,7 @@ class Products(NamedTuple):
 
 
 def quick_test(family: Family, null: Null, products: Products, candidate: PerCase) -> tuple[Row, Flag]:
-    """With the normal tail. It is not to be trusted where that is unsafe, or for a column with gaps."""
+    """With the normal tail. It is not to be trusted where that is unsafe, or for a column with missing values."""
     effect, sound = products.effect(jnp.where(null.mask, candidate, 0))
     row = _row(family, null, effect, sound)
     return row, sound & has_safe_tail(family, row)
@@ -155,14 +155,14 @@ def _row(family: Family, null: Null, effect: Scalar, defined: Flag) -> Row:
 
 
 def worst_deletion(
-    family: Family, without: Callable[[CaseFlags], tuple[Null, Flag]], gaps: CaseFlags, candidate: PerCase
+    family: Family, without: Callable[[CaseFlags], tuple[Null, Flag]], missing: CaseFlags, candidate: PerCase
 ) -> tuple[Row, Flag]:
     """Of the cases that one step finds worst, each of which gets a null fit and a test of its own.
 
     `without` fits the null model without some rows, and says whether to trust that. The result also has the
     score's skewness, as it would be if the residuals were exchangeable.
     """
-    null, sound = without(gaps)
+    null, sound = without(missing)
     q, e = _direction(null, candidate), null.residuals
     slack = positive(1 - sum_squares(null.basis))
     effect, left = q @ e, 1 - q * q / slack
@@ -173,7 +173,7 @@ def worst_deletion(
     cases = lax.top_k(-ranking, min(_REFITS, len(q)))[1]
 
     def test(case: Array) -> tuple[Scalar, Flag]:
-        rest, sound = without(gaps | (jnp.arange(len(q)) == case))
+        rest, sound = without(missing | (jnp.arange(len(q)) == case))
         return jnp.nan_to_num(jnp.exp(score_test(family, rest, candidate)["log_pvalue"]), nan=1), sound
 
     others, each = lax.map(test, cases)

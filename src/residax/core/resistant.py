@@ -208,7 +208,7 @@ def huber(rows: Rows, span: Span, _: Array) -> Estimate:
     """From least squares, with Huber's standard errors (1981, Robust Statistics)."""
     n, p, fixed = count(rows.mask), count(rows.columns), lax.stop_gradient(rows)
 
-    def spread(rows: Rows, coef: PerColumn) -> Scalar:
+    def scale_of(rows: Rows, coef: PerColumn) -> Scalar:
         sizes = jnp.abs(rows.residuals(coef))
         return jnp.nan_to_num(rows.smallest(sizes, (n + 1) // 2) + rows.smallest(sizes, n // 2 + 1)) / (2 * _QUARTILE)
 
@@ -216,12 +216,12 @@ def huber(rows: Rows, span: Span, _: Array) -> Estimate:
         # Unlike the others, these weights never reach 0, so a gross residual must keep its true size.
         sizes = jnp.abs(fixed.residuals(state.coef))
         weights = jnp.where(sizes > _HUBER * state.scale, _HUBER * state.scale / positive(sizes), 1)
-        return _reweight(fixed, lambda _: weights, state, lambda state: spread(fixed, state.coef))
+        return _reweight(fixed, lambda _: weights, state, lambda state: scale_of(fixed, state.coef))
 
     coef = lax.stop_gradient(span.inverse @ span.regress(rows.y).effects)
-    state, converged = converge(step, State(coef, spread(fixed, coef)))
+    state, converged = converge(step, State(coef, scale_of(fixed, coef)))
     state = _without_noise(rows, state)
-    state = _settle(rows, _huber, state, lambda s: (spread(rows, s.coef) - s.scale) / positive(state.scale))
+    state = _settle(rows, _huber, state, lambda s: (scale_of(rows, s.coef) - s.scale) / positive(state.scale))
 
     u = _standardized(rows, state)
     inside = count(rows.mask & (jnp.abs(u) <= _HUBER)).astype(u.dtype) / positive(n)

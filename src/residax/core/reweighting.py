@@ -1,4 +1,4 @@
-"""A weighted fit on a design that is factorised already. It takes one pass over the rows, and is for iterations."""
+"""A weighted fit on a design that is factorised already. It takes one pass over the rows, and is for IRLS."""
 
 from typing import Any, NamedTuple
 

@@ -29,7 +29,7 @@ class Response(NamedTuple):
 
 
 def project(data: Data, base: Solution) -> tuple[Response, Flag]:
-    """And whether that is right: the response has no gap, is clear of rounding, and has no deletion that cancels."""
+    """And whether that is right: the response is complete, is clear of rounding, and has no deletion that cancels."""
     span, slack = base.span, base.deletion.slack
     effects = tall.beside(span.basis.T).products(weighted(data, data.y))
     # This is the test of `cancels`, arranged to need no pass of its own. A case of leverage 1 takes nothing.

@@ -1,4 +1,4 @@
-"""How nearly the columns depend on each other."""
+"""Multicollinearity: how nearly the columns depend on each other."""
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,9 @@ def _inflation_factor(fit: Fit) -> tuple[Array, ColumnFlags]:
 
 @kernel()
 def vif(fit: AnyFit) -> AnyPerColumn:
-    """(p) variance inflation factors, 1 / (1 - R^2) of each column on the others and a constant. R: `car::vif`.
+    """(p) variance inflation factors, the usual measure of multicollinearity. R: `car::vif`.
+
+    Each is 1 / (1 - R^2) of its column on the others and a constant.
 
     Infinite for every column in an exact dependency. NaN for a constant column, for columns that add up to the
     constant (a full set of dummies in its place), and for a column that is switched off.

@@ -10,7 +10,7 @@ from residax.core.model import weighted
 from residax.core.shapes import Flag, PerCase, Scalar
 from residax.inference.hypothesis import HypothesisTest, chi2_test, f_ratio, f_test
 from residax.models.estimators import glm_estimator
-from residax.models.families import Family, spread_of
+from residax.models.families import Family, alpha_of
 from residax.models.objective import Search, Start
 from residax.models.responses import problem_of
 from residax.numerics.guards import count, only, unit_range
@@ -33,10 +33,10 @@ def test_of_column(fit: GLMFit, column: PerCase) -> HypothesisTest:
     estimator, family, smaller, last = glm_estimator(fit), Family.of(fit), problem_of(fit), working(fit)
     new = extend(last, weighted(last, column)[:, None]).defined
     problem = smaller._replace(data=smaller.data.widened(column, new))
-    start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), spread_of(fit), jnp.array(True))
+    start = Start(lax.stop_gradient(problem.settled(family, fit.linear_predictor)), alpha_of(fit), jnp.array(True))
     best = estimator.optimum(Search(), problem, problem.plain()._span, start)
     problem = problem.on(best.rows)
-    solution = factorise(problem.linearised(family, best.eta, best.spread))[1]
-    drop = estimator.ratio(fit.deviance - problem.deviance(family, best.eta, best.spread), smaller, problem, best.eta)
+    solution = factorise(problem.linearised(family, best.eta, best.alpha))[1]
+    drop = estimator.ratio(fit.deviance - problem.deviance(family, best.eta, best.alpha), smaller, problem, best.eta)
     df = jnp.where(last.nobs > 0, count(best.rows) - solution.span.rank, 0)
     return deviance_test(fit, new & best.converged & ~jnp.isnan(drop), drop, jnp.int32(1), solution.sse, df)

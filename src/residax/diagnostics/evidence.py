@@ -22,7 +22,7 @@ from residax.inference.covariances import robust_covariance
 from residax.inference.hypothesis import HypothesisTest
 from residax.models import responses
 from residax.models.estimators import dispersion_df, estimator_of, is_linear
-from residax.models.families import Family, spread_of
+from residax.models.families import Family, alpha_of
 from residax.numerics.distributions import f_log_sf, t_log_two_sided
 from residax.numerics.guards import count, inverse_sqrt, only, positive, sqrt, sum_squares
 
@@ -80,16 +80,16 @@ def fit_evidence(fit: AnyFit) -> tuple[Cases, Columns, Generalized | None]:
 
 
 def _generalized(fit: GLMFit) -> Generalized:
-    family, last, spread = Family.of(fit), working(fit), spread_of(fit)
+    family, last, alpha = Family.of(fit), working(fit), alpha_of(fit)
     eta = fit.X @ jnp.nan_to_num(fit.coef) + fit.offset
-    uncertainty = fit.weights * family.score(eta, fit.y, spread)[1] * last._span.reach(fit.X) ** 2
+    uncertainty = fit.weights * family.score(eta, fit.y, alpha)[1] * last._span.reach(fit.X) ** 2
     unvarying = jnp.zeros_like(fit.mask) if (rows := estimator_of(fit).unvarying(fit)) is None else rows
     return Generalized(
         responses.log_likelihood(fit),
         sum_squares(last._pearson * ~unvarying) / positive(last.df_resid - last._slack @ unvarying),
         _evidence(overdispersion(fit, True)) if fit.family in OVERDISPERSIBLE else None,
         family.start(jnp.where(fit.mask, fit.y, 0.5), jnp.where(fit.mask, fit.weights, 0)) - fit.offset,
-        sqrt(fit.weights * family.deviance(eta, fit.y, spread) / (fit.dispersion * (1 + uncertainty))),
+        sqrt(fit.weights * family.deviance(eta, fit.y, alpha) / (fit.dispersion * (1 + uncertainty))),
         unvarying,
     )
 

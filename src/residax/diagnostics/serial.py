@@ -29,7 +29,7 @@ _STEP = 0.2  # Imhof's integral is taken over log u, where the trapezoid rule co
     lags=integer(1, below="n"),
 )
 def breusch_godfrey(fit: Fit, lags: int = 1) -> HypothesisTest:
-    """n R^2 of the residuals on the design and their own `lags` previous values, which start from zeros.
+    """A test for autocorrelation: n R^2 of the residuals on the design and their `lags` previous values, from zeros.
 
     NaN in a perfect fit, and if the lags leave no residual df. R: `lmtest::bgtest`.
     """
@@ -47,13 +47,13 @@ def against_earlier(fit: Fit, earlier: Array) -> HypothesisTest:
 @kernel(
     Needs(
         linear='`robust_covariance` with "HAC", or test a fit of the `quantile_residuals`',
-        columns="its p-value needs the dummies. Use `breusch_godfrey`, or clustered errors",
+        columns="its p-value needs the dummies. Use `breusch_godfrey`, or cluster-robust errors",
         series=True,
     ),
     alternative=one_of("greater", "less", "two-sided"),
 )
 def durbin_watson(fit: Fit, alternative: str = "greater") -> HypothesisTest:
-    """The Durbin-Watson statistic, with its p-value for this design. R: `lmtest::dwtest`.
+    """The Durbin-Watson test for autocorrelation, with its p-value for this design. R: `lmtest::dwtest`.
 
     "greater" looks for positive autocorrelation, a small statistic; "less" and "two-sided" are the others.
     The p-value is exact up to 10 residual df. Beyond, it is approximated from the statistic's moments, and is within

@@ -1,4 +1,4 @@
-"""Tests that the variance is constant, or inverse to the weights."""
+"""Tests for heteroscedasticity: that the variance is not constant, or not inverse to the weights."""
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ NEEDS_LINEAR = Needs(linear="`dispersion_test`, or `robust_covariance`")
     studentize=one_of(False, True),
 )
 def breusch_pagan(fit: Fit, z: Float[AnyArray, "n k"] | None = None, *, studentize: bool = False) -> HypothesisTest:
-    """The score test of Breusch and Pagan, and of Cook and Weisberg, that the variance depends on `z`.
+    """Breusch and Pagan's (or Cook and Weisberg's) score test for heteroscedasticity: a variance that depends on `z`.
 
     NaN in a perfect fit, with fewer than rank + 2 cases, and if `z` is constant or not finite in the rows in use.
 
@@ -72,7 +72,7 @@ def _score_test(fit: Fit, explained: Scalar, df: Count, finite: Flag | bool, stu
     )
 )
 def white_test(fit: Fit) -> HypothesisTest:
-    """White's test: Koenker's test against the columns, their squares and their products.
+    """White's test for heteroscedasticity: Koenker's test against the columns, their squares and their products.
 
     Products that repeat others are left out of `df`. NaN as for `breusch_pagan`, and with as many products as cases.
     Memory grows as n p^2.
@@ -84,7 +84,7 @@ def white_test(fit: Fit) -> HypothesisTest:
 
 @kernel(NEEDS_LINEAR, z=Numbers("n"))
 def goldfeld_quandt(fit: Fit, z: AnyPerCase | None = None) -> FTest:
-    """The F test that the variance is larger in the upper half of `z` than in the lower; each half is refitted.
+    """The F test for heteroscedasticity, with more variance in the upper half of `z`. Each half is refitted.
 
     `z` is by default the fitted values. Pass `np.arange(n)` for row order, as in R's `lmtest::gqtest`, and `-z` for
     a variance that falls. Ties go in row order. NaN if a half has no residual df, or `z` is NaN in a row in use.

@@ -179,7 +179,7 @@ def screen_subsets(
 ) -> Any:
     """`statistic` of the model that has the columns marked in each row of `columns` (B, p). See `all_subsets`.
 
-    A subset uses every row that is complete in its own columns. To compare AIC between subsets of data with gaps,
+    A subset uses every row that is complete in its own columns. To compare AIC between subsets of incomplete data,
     pass a `mask` of the rows that are complete in all.
 
     >>> columns = rx.all_subsets(5, forced=[0])
@@ -220,7 +220,7 @@ def _split(call: Call, only: str | None) -> tuple[Arrays, Arrays]:
 
 
 def mostly_complete(stack: Any) -> bool:
-    """Whether enough of a sample of the models has no gaps for their shortcut to be worth compiling and trying."""
+    """Whether enough of a sample of the models is complete for their shortcut to be worth compiling and trying."""
     if tracing():
         return False
     rows, dtype = slice(None, None, max(1, len(stack) // 32)), stack.dtype if stack.dtype.kind == "f" else "float32"
@@ -243,7 +243,7 @@ def _base(shared: Arrays) -> Base:
 
 
 def _subset_base(shared: Arrays, always: Array) -> Base:
-    """Rows are settled by the columns that every subset has. A column with further gaps is left to separate fits."""
+    """Rows are settled by the columns that every subset has. A column that lacks more is left to separate fits."""
     data = read_rows(_data({**shared, "columns": always}))
     return Base.of(solve(data._replace(columns=jnp.isfinite(used(data, data.X)).all(axis=0))))
 

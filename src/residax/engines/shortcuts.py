@@ -136,8 +136,8 @@ def with_candidate(base: Base, candidate: PerCase) -> Attempt:
 
 def with_gappy_candidate(base: Base, candidate: PerCase) -> Attempt:
     """The design with one more column, and without the rows where that is missing."""
-    data, gaps = data_of(base.fit), base.fit.mask & jnp.isnan(candidate)
-    data = data._replace(mask=data.mask & ~gaps, missing=data.missing | gaps.any())
+    data, missing = data_of(base.fit), base.fit.mask & jnp.isnan(candidate)
+    data = data._replace(mask=data.mask & ~missing, missing=data.missing | missing.any())
     present = data.mask.astype(candidate.dtype)
     draft, split = _reweighted(base, data.y, present, lambda values, _: values * present)
     column = split(weighted(data, candidate), False)

@@ -109,11 +109,11 @@ def build(
     absorbed = [
         [(e, panels.labels_of(e, frame, scope, index, timeline)) for e in product] for product in parsed.absorbed
     ]
-    gaps = [*map(rows.gaps, values.values()), *(found.missing for product in absorbed for _, found in product)]
-    used = usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*gaps, np.zeros(n, bool)], axis=0)
+    missing = [*map(rows.missing, values.values()), *(found.missing for product in absorbed for _, found in product)]
+    used = usable & ~np.isnan(weights) & (weights != 0) & ~np.any([*missing, np.zeros(n, bool)], axis=0)
     if not used.any():
-        empty = next((expressions[key] for key, value in values.items() if rows.gaps(value).all()), None)
-        fault = "each has a gap or a weight of 0"
+        empty = next((expressions[key] for key, value in values.items() if rows.missing(value).all()), None)
+        fault = "each has a missing value or a weight of 0"
         if empty:
             fault = (
                 f"column {empty.label!r} is empty" if empty.is_column else f"{empty.label} is undefined in every row"

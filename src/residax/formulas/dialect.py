@@ -190,7 +190,9 @@ class _AsInR(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if _SUMMARY.fullmatch(getattr(node.func, "id", None) or getattr(node.func, "attr", "")):
-            idle = {f"{R_NAMES['na.rm']}={true}" for true in ("TRUE", "T", "True")}  # a gap never spoils a summary here
+            idle = {
+                f"{R_NAMES['na.rm']}={true}" for true in ("TRUE", "T", "True")
+            }  # a missing value never spoils a summary here
             node.keywords = [argument for argument in node.keywords if ast.unparse(argument) not in idle]
         return self.generic_visit(node)
 

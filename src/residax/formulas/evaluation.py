@@ -1,8 +1,8 @@
-"""Evaluate a formula's expressions on every row, under one rule for gaps.
+"""Evaluate a formula's expressions on every row, under one rule for missing values.
 
-A gap in what goes into a step is a gap in what comes out, unless the step shows that it deals with gaps itself: it
-passes them on, as a lag does; it only fills them; or it only marks them. A step that a gap would ruin in every row is
-done on the other rows. R's own operators need none of these tests, since `operators.py` knows their gaps.
+What is missing in a step's input is missing in its result, unless the step shows that it handles missing values
+itself: it passes them on, as a lag does; it only fills them; or it only marks them. A step that one would ruin in every
+row is done on the other rows. R's own operators need none of these tests, since `operators.py` knows their rules.
 """
 
 import ast
@@ -66,7 +66,7 @@ class Steps(ast.NodeTransformer):
     def __init__(self, names: dict[str, Any], index: pd.Index) -> None:
         names = {name: _as_array(value) for name, value in names.items()}
         self.names, self.index = {**names, IN: operators.is_in, RANGE: operators.sequence}, index
-        # A frame from outside is something to pick from, whose other columns' gaps do not matter.
+        # A frame from outside is something to pick from, whose other columns' missing values do not matter.
         self.by_row = {name for name, value in names.items() if self.is_by_row(value) and np.ndim(value) == 1}
 
     def is_by_row(self, value: Any) -> bool:
@@ -101,7 +101,7 @@ class Steps(ast.NodeTransformer):
                 sides = [left, right]
             case ast.UnaryOp(sign, operand):
                 sides = [operand]
-            case ast.Call(ast.Name(id=name)) if any(self.names.get(name) is f for f in operators.EXACT_ON_GAPS):
+            case ast.Call(ast.Name(id=name)) if any(self.names.get(name) is f for f in operators.EXACT_ON_MISSING):
                 return self._exact_call(node)
             case _:
                 return None
@@ -191,7 +191,7 @@ class Steps(ast.NodeTransformer):
 
     def step(self, node: ast.expr) -> Any:
         operands = self.operands(node)
-        holes = {name: found for name, value in operands.items() if (found := rows.gaps(value)).any()}
+        holes = {name: found for name, value in operands.items() if (found := rows.missing(value)).any()}
         if not holes:
             return self._on_all(node, operands)
         known = ~np.any(list(holes.values()), axis=0)
@@ -204,23 +204,23 @@ class Steps(ast.NodeTransformer):
         if not rows.has_rows(value, len(known)):
             return self._on_some(node, operands, known) if known.any() and _is_undefined(value) else value
         value = rows.mapped(value, lambda array: _aligned(array, self.index))
-        if known.any() and rows.gaps(value).all():
+        if known.any() and rows.missing(value).all():
             return self._on_some(node, operands, known)
-        blind = [name for name, hole in holes.items() if not rows.gaps(value)[hole].all()]
-        blind = [name for name in blind if not self._deals_with_gaps(node, operands, name, value)]
+        blind = [name for name, hole in holes.items() if not rows.missing(value)[hole].all()]
+        blind = [name for name in blind if not self._handles_missing(node, operands, name, value)]
         if isinstance(node, ast.Call) and known.any() and _is_idle(value, operands, known, bool(blind)):
             with contextlib.suppress(Exception):
                 return self._on_some(node, operands, known)
         return rows.blanked(value, np.any([holes[name] for name in blind], axis=0), self.index) if blind else value
 
-    def _deals_with_gaps(self, node: ast.expr, operands: dict[str, Any], name: str, value: Any) -> bool:
+    def _handles_missing(self, node: ast.expr, operands: dict[str, Any], name: str, value: Any) -> bool:
         if isinstance(node, ast.Compare):
             return False
-        hole, operand = rows.gaps(operands[name]), operands[name]
+        hole, operand = rows.missing(operands[name]), operands[name]
         more = hole | (np.arange(len(hole)) % 3 > 0)
         with contextlib.suppress(Exception):
             probed = self.run(node, operands | {name: rows.blanked(operand, more, self.index)})
-            if rows.gaps(_as_column(probed, self.index)).sum() > rows.gaps(value).sum():
+            if rows.missing(_as_column(probed, self.index)).sum() > rows.missing(value).sum():
                 return True
         with contextlib.suppress(Exception):
             # Values of every sign and size, so that no test or rounding passes for leaving them as they are.
@@ -243,7 +243,7 @@ def _is_idle(value: object, operands: dict[str, Any], known: np.ndarray, blind: 
     result = rows.table(value)
     if blind:
         return bool(np.all(result[known] == result[known][0]))
-    kept = np.array_equal(rows.gaps(value), ~known) and not isinstance(value, FactorValues)
+    kept = np.array_equal(rows.missing(value), ~known) and not isinstance(value, FactorValues)
     return kept and any(np.array_equal(result[known], rows.table(operand)[known]) for operand in operands.values())
 
 
@@ -252,6 +252,6 @@ def _is_undefined(value: object) -> bool:
 
 
 def _plain(array: Any) -> Any:
-    """NumPy's functions do not know pandas' own kind of gap, but only that kind keeps long integers apart."""
+    """NumPy's functions do not know pandas' own kind of missing value, but only that kind keeps long integers apart."""
     masked = isinstance(array, pd.Series) and not isinstance(array.dtype, np.dtype) and array.dtype.kind in "iuf"
     return array.astype(float) if masked and not rows.has_long_integers(array) else array

@@ -80,7 +80,7 @@ def _reason(error: Exception, expression: Expression) -> str:
 
 def _keeps_text(value: Any, columns: dict[str, Any]) -> bool:
     """Whether it only repeats or joins text, as arithmetic on numbers that are stored as text does."""
-    first = np.argmin(rows.gaps(value))
+    first = np.argmin(rows.missing(value))
     result = rows.table(value)[first, 0]
     return isinstance(result, str) and any(
         isinstance(c.iloc[first], str) and c.iloc[first] in result for c in columns.values()
@@ -105,7 +105,7 @@ def as_series(frame: Frame, name: str, index: pd.Index) -> pd.Series:
         return pd.Series(pd.Categorical(np.where(missing, np.array(None), values), column.levels, ordered=True), index)
     if column.is_text:
         return pd.Series(np.where(missing, np.array(None), values.astype(str)), index, object)
-    if is_long(values):  # with pandas' own kind of gap, so that no step makes floats of them
+    if is_long(values):  # with pandas' own kind of missing value, so that no step makes floats of them
         return pd.Series(pd.arrays.IntegerArray(values, missing), index)
     return rows.blanked(pd.Series(values.astype(bool) if column.flags else values, index), missing, index)
 
@@ -136,7 +136,7 @@ def for_encoding(value: Any, used: np.ndarray, whole: bool) -> Any:
             return series.cat.remove_unused_categories()
         if series.dtype.kind in "iu":
             return series.astype(series.dtype.type)
-        if whole and series.dtype.kind == "f" and rows.fits_integers(series):  # their gaps made them floats
+        if whole and series.dtype.kind == "f" and rows.fits_integers(series):  # their missing values made them floats
             return series.astype(np.int64)
         return series.astype(object) if series.dtype.kind in "OU" else series
 

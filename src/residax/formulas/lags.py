@@ -34,8 +34,8 @@ class InTime(Steps):
             return value
         self.timeline.require_order("it needs")
         within = self._unit_by_unit(node, operands)
-        with contextlib.suppress(Exception):  # the rule for gaps may have blanked some rows
-            return rows.blanked(within, rows.gaps(value) & ~rows.gaps(self.run(node, operands)), self.index)
+        with contextlib.suppress(Exception):  # the rule for missing values may have blanked some rows
+            return rows.blanked(within, rows.missing(value) & ~rows.missing(self.run(node, operands)), self.index)
         return within
 
     def _shifted(self, node: ast.expr, operands: dict[str, Any]) -> Any:
@@ -67,7 +67,7 @@ class InTime(Steps):
         return True
 
     def _unit_by_unit(self, node: ast.expr, operands: dict[str, Any]) -> pd.Series | pd.DataFrame:
-        """Each series gets a row of gaps for each period that it lacks. Labels to group by go on through those."""
+        """Each series gets an empty row for each period that it lacks. Labels to group by go on through those."""
         steps, order = self.timeline.steps, self.timeline.order
         places = np.cumsum(np.where(steps == NEW_SERIES, 1, steps)) - 1
         length, starts = int(places[-1]) + 1, places[steps == NEW_SERIES]

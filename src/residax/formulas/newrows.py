@@ -29,7 +29,7 @@ _SUMMARIES = int, float, np.generic, np.ndarray, pd.Series, pd.Timestamp
 
 
 class NewRows(NamedTuple):
-    X: np.ndarray  # NaN in a row with a gap
+    X: np.ndarray  # NaN in a row with a missing value
     offset: np.ndarray
     levels: list[np.ndarray]  # the code of each row in each absorbed factor, or -1
 
@@ -50,14 +50,14 @@ def new_rows(problem: Problem, new: Frame) -> NewRows:
     for name in (name for name in wanted & scope.keys() if rows.has_rows(scope[name], n)):
         scope[name] = np.concatenate([np.asarray(new.raw(name)), np.asarray(scope[name])[::-1]])
 
-    def built(gaps: int) -> Problem:
-        own = scope | {"contr": contrasts_from(m - gaps)}
+    def built(missing: int) -> Problem:
+        own = scope | {"contr": contrasts_from(m - missing)}
         return building.build("", parsed, both, own, usable=np.append(np.ones(m, bool), problem.complete[::-1]))
 
     _check_levels(parsed, both, scope, problem.complete[::-1], m)
     joint = built(0)
-    if (gaps := m - joint.complete[:m].sum()) and "contr" in wanted:
-        joint = built(gaps)
+    if (missing := m - joint.complete[:m].sum()) and "contr" in wanted:
+        joint = built(missing)
     _check_unchanged(problem, joint, m)
     levels = [_codes(*terms, m) for terms in zip(problem.names.absorbed, joint.names.absorbed, strict=True)]
     return NewRows(joint.X[:m], np.zeros(m) if joint.offset is None else joint.offset[:m], levels)
@@ -94,7 +94,7 @@ def _held(expression: Expression, frame: Frame, scope: dict[str, Any], n: int) -
             if node.args and any(function is learner for learner in LEARNING):
                 (x, *others), state = map(value_of, node.args), dict[str, Any]()
                 options = {str(keyword.arg): value_of(keyword.value) for keyword in node.keywords}
-                function(rows.take(x, ~rows.gaps(x)), *others, **options, _state=state)
+                function(rows.take(x, ~rows.missing(x)), *others, **options, _state=state)
                 return ast.Call(named(functools.partial(function, _state=state)), node.args, node.keywords)
             with contextlib.suppress(Exception):  # it may need the names of a lambda around it
                 if isinstance(value := value_of(node), _SUMMARIES) and not rows.has_rows(value, n):
@@ -135,7 +135,7 @@ def _check_levels(parsed: Parsed, both: Frame, scope: dict[str, Any], fitted: np
     for expression in parsed.factors.values():
         value = factors.value_of(expression, both, scope, pd.RangeIndex(m + len(fitted)))
         if factors.is_categorical(value):
-            labels, present = rows.table(value)[:, 0], ~rows.gaps(value)
+            labels, present = rows.table(value)[:, 0], ~rows.missing(value)
             seen = set(labels[m:][fitted].tolist())
             _refuse(expression.typed, [x for x in dict.fromkeys(labels[:m][present[:m]].tolist()) if x not in seen])
 

@@ -1,4 +1,4 @@
-"""R's arithmetic, comparisons and logic on plain vectors. Each says exactly which of its rows are gaps."""
+"""R's arithmetic, comparisons and logic on plain vectors. Each says exactly which of its rows are missing values."""
 
 import ast
 import functools
@@ -24,8 +24,8 @@ class Vector(list[Any]):
 
 
 class Operand(NamedTuple):
-    values: np.ndarray  # booleans, numbers or objects. In a gap there is NaN, or else any harmless value
-    gaps: np.ndarray
+    values: np.ndarray  # booleans, numbers or objects. In a missing value there is NaN, or else any harmless value
+    missing: np.ndarray
 
     @staticmethod
     def of(value: Any) -> "Operand":
@@ -35,14 +35,14 @@ class Operand(NamedTuple):
                 return Operand(np.asarray(value.fillna(kind == "b" or 1)), value.isna().to_numpy())
             value = value.to_numpy(float, na_value=np.nan) if kind == "f" else value.astype(object)
         values = np.array(value, object) if isinstance(value, list | tuple | str) else np.asarray(value)
-        gaps = np.asarray(pd.isna(values))
+        missing = np.asarray(pd.isna(values))
         if values.dtype.kind in "UT":
-            return Operand(values.astype(object), gaps)
-        return Operand(_narrowed(values, gaps) if values.dtype == object else values, gaps)
+            return Operand(values.astype(object), missing)
+        return Operand(_narrowed(values, missing) if values.dtype == object else values, missing)
 
     @property
     def is_text(self) -> bool:
-        return self.values.dtype == object and pd.api.types.infer_dtype(self.values[~self.gaps]) == "string"
+        return self.values.dtype == object and pd.api.types.infer_dtype(self.values[~self.missing]) == "string"
 
     @property
     def is_number(self) -> bool:
@@ -50,22 +50,22 @@ class Operand(NamedTuple):
 
     @property
     def floats(self) -> np.ndarray:
-        return np.where(self.gaps, np.nan, self.values.astype(float))
+        return np.where(self.missing, np.nan, self.values.astype(float))
 
     @property
     def is_whole(self) -> bool:
-        known = self.values[~self.gaps]
+        known = self.values[~self.missing]
         return self.is_number and (known.dtype.kind != "f" or bool(np.all((known % 1 == 0) & (abs(known) < _BEYOND))))
 
     @property
     def integers(self) -> np.ndarray:
         """Python's own, which neither round nor overflow."""
-        return np.asarray(np.frompyfunc(int, 1, 1)(np.where(self.gaps, 1, self.values)), object)
+        return np.asarray(np.frompyfunc(int, 1, 1)(np.where(self.missing, 1, self.values)), object)
 
     @property
     def texts(self) -> np.ndarray:
         if self.is_text:
-            return np.where(self.gaps, "", self.values)
+            return np.where(self.missing, "", self.values)
         return np.asarray(np.frompyfunc(as_text, 1, 1)(self.values), object)
 
     @property
@@ -75,30 +75,30 @@ class Operand(NamedTuple):
         return np.asarray(self.values != 0)
 
     def joined(self) -> Any:
-        """As one value, with its gaps in it."""
-        values, gaps = np.broadcast_arrays(self.values, self.gaps)
+        """As one value, with its missing values in it."""
+        values, missing = np.broadcast_arrays(self.values, self.missing)
         if not values.ndim:
-            return np.nan if gaps else values.item()
-        if not gaps.any():
+            return np.nan if missing else values.item()
+        if not missing.any():
             return values.copy()
         if values.ndim == 1 and values.dtype == bool:
-            return pd.arrays.BooleanArray(values.copy(), gaps.copy())
-        if values.ndim == 1 and is_long(values[~gaps]):
-            return pd.arrays.IntegerArray(values.copy(), gaps.copy())
-        return np.where(gaps, np.array(None) if values.dtype == object else np.nan, values)
+            return pd.arrays.BooleanArray(values.copy(), missing.copy())
+        if values.ndim == 1 and is_long(values[~missing]):
+            return pd.arrays.IntegerArray(values.copy(), missing.copy())
+        return np.where(missing, np.array(None) if values.dtype == object else np.nan, values)
 
 
-def _narrowed(objects: np.ndarray, gaps: np.ndarray) -> np.ndarray:
+def _narrowed(objects: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Objects as booleans or numbers, if that is what they all are."""
-    types = set(map(type, objects[~gaps]))
+    types = set(map(type, objects[~missing]))
     if not all(issubclass(t, numbers.Real | np.bool_) for t in types):
         return objects
-    filled = np.where(gaps, 1, objects)
+    filled = np.where(missing, 1, objects)
     if types and types <= {bool, np.bool_}:
         return filled.astype(bool)
     whole = all(issubclass(t, numbers.Integral | np.bool_) for t in types)
     exact = packed(list(map(int, filled.ravel()))) if whole else None
-    return np.where(gaps, np.nan, filled.astype(float)) if exact is None else exact.reshape(objects.shape)
+    return np.where(missing, np.nan, filled.astype(float)) if exact is None else exact.reshape(objects.shape)
 
 
 def as_text(value: object) -> str:
@@ -117,33 +117,33 @@ def _arithmetic(function: _Binary, left: Operand, right: Operand) -> Operand | N
     if not (left.is_number and right.is_number):
         return None
     estimate = np.asarray(function(left.floats, right.floats))
-    gaps, size = np.isnan(estimate), np.abs(estimate)
+    missing, size = np.isnan(estimate), np.abs(estimate)
     integers = all(side.values.dtype.kind in "iu" for side in (left, right))
     fractions = function is operator.truediv or (function is operator.pow and np.any(right.values < 0))
-    undefined = np.any(gaps & ~left.gaps & ~right.gaps) or np.any(size >= _BEYOND)
+    undefined = np.any(missing & ~left.missing & ~right.missing) or np.any(size >= _BEYOND)
     if fractions or undefined or not (integers or _are_long(left, right)):
-        return Operand(estimate, gaps)
-    # A gap's row still holds values, which must not divide by 0 or overflow.
-    sides = [Operand(np.where(gaps, 1, side.values), side.gaps) for side in (left, right)]
+        return Operand(estimate, missing)
+    # A missing value's row still holds values, which must not divide by 0 or overflow.
+    sides = [Operand(np.where(missing, 1, side.values), side.missing) for side in (left, right)]
     if integers and not np.any(size >= _SAFE) and not any(is_long(side.values) for side in sides):
-        return Operand(np.asarray(function(*(side.values.astype(np.int64) for side in sides))), gaps)
-    return Operand(_narrowed(np.asarray(function(*(side.integers for side in sides)), object), gaps), gaps)
+        return Operand(np.asarray(function(*(side.values.astype(np.int64) for side in sides))), missing)
+    return Operand(_narrowed(np.asarray(function(*(side.integers for side in sides)), object), missing), missing)
 
 
 def _comparison(function: _Binary, left: Operand, right: Operand) -> Operand | None:
-    gaps = left.gaps | right.gaps
+    missing = left.missing | right.missing
     if left.is_number and right.is_number:
         sides = (left.integers, right.integers) if _are_long(left, right) else (left.values, right.values)
-        return Operand(np.asarray(function(*sides), bool), gaps)
+        return Operand(np.asarray(function(*sides), bool), missing)
     if not all(side.is_number or side.is_text for side in (left, right)):
         return None
     flags = [side for side in (left, right) if side.values.dtype == bool]
-    texts = {text for side in (left, right) if flags and side.is_text for text in side.values[~side.gaps]}
+    texts = {text for side in (left, right) if flags and side.is_text for text in side.values[~side.missing]}
     if not texts <= {"TRUE", "FALSE"}:
         raise TypeError("text is neither true nor false")
     if (left.is_number or right.is_number) and function not in (operator.eq, operator.ne):
         raise TypeError("text and numbers have no order between them")
-    return Operand(np.asarray(function(left.texts, right.texts), bool), gaps)
+    return Operand(np.asarray(function(left.texts, right.texts), bool), missing)
 
 
 def _logic(function: _Binary, left: Operand, right: Operand) -> Operand:
@@ -152,11 +152,11 @@ def _logic(function: _Binary, left: Operand, right: Operand) -> Operand:
     if masks and all(side.is_number and side.values.dtype != bool for side in (left, right)):
         if not (left.is_whole and right.is_whole):
             raise TypeError("a test of bits needs whole numbers. For logic, write comparisons, such as x != 0")
-        gaps = left.gaps | right.gaps
-        return Operand(_narrowed(np.asarray(function(left.integers, right.integers), object), gaps), gaps)
+        missing = left.missing | right.missing
+        return Operand(_narrowed(np.asarray(function(left.integers, right.integers), object), missing), missing)
     decisive = function is operator.or_
-    decided = ((left.truth == decisive) & ~left.gaps) | ((right.truth == decisive) & ~right.gaps)
-    return Operand(decided == decisive, (left.gaps | right.gaps) & ~decided)
+    decided = ((left.truth == decisive) & ~left.missing) | ((right.truth == decisive) & ~right.missing)
+    return Operand(decided == decisive, (left.missing | right.missing) & ~decided)
 
 
 _RULES: dict[type[ast.AST], tuple[Callable[[_Binary, Operand, Operand], Operand | None], _Binary]] = {
@@ -215,7 +215,7 @@ def sequence(start: Any, end: Any) -> Vector:
 
 
 def is_in(x: Any, values: Any) -> Any:
-    """As in R, it has no gaps: a gap is among the values only if NA is."""
+    """As in R, it has no missing values: a missing value is among the values only if NA is."""
     left = Operand.of(x)
     items = np.ravel(np.array(list(values) if isinstance(values, set | frozenset | dict) else values, object))
     known = items[~pd.isna(items)].tolist()
@@ -225,7 +225,7 @@ def is_in(x: Any, values: Any) -> Any:
         found = _among(left.texts, set(map(as_text, known)))
     else:
         found = _among(left.values, set(known))
-    return Operand(np.where(left.gaps, len(known) < len(items), found), np.array(False)).joined()
+    return Operand(np.where(left.missing, len(known) < len(items), found), np.array(False)).joined()
 
 
 def _among(values: np.ndarray, others: set[Any]) -> np.ndarray:
@@ -234,31 +234,31 @@ def _among(values: np.ndarray, others: set[Any]) -> np.ndarray:
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
-    """A gap in the branch that a row does not take costs nothing."""
+    """A missing value in the branch that a row does not take costs nothing."""
     condition, first, second = map(Operand.of, (test, yes, no))
-    gaps = condition.gaps | np.where(condition.truth, first.gaps, second.gaps)
+    missing = condition.missing | np.where(condition.truth, first.missing, second.missing)
     if first.is_text or second.is_text:
-        return Operand(np.where(condition.truth, first.texts, second.texts), gaps).joined()
-    return _chosen(condition.truth, first, second, gaps).joined()
+        return Operand(np.where(condition.truth, first.texts, second.texts), missing).joined()
+    return _chosen(condition.truth, first, second, missing).joined()
 
 
-def _chosen(first_wins: np.ndarray, first: Operand, second: Operand, gaps: np.ndarray) -> Operand:
+def _chosen(first_wins: np.ndarray, first: Operand, second: Operand, missing: np.ndarray) -> Operand:
     if _are_long(first, second):
-        return Operand(_narrowed(np.where(first_wins, first.integers, second.integers), gaps), gaps)
-    return Operand(np.where(first_wins, first.values, second.values), gaps)
+        return Operand(_narrowed(np.where(first_wins, first.integers, second.integers), missing), missing)
+    return Operand(np.where(first_wins, first.values, second.values), missing)
 
 
-def _extreme(beats: _Binary, values: tuple[Any, ...], skip_gaps: bool) -> Any:
+def _extreme(beats: _Binary, values: tuple[Any, ...], skip_missing: bool) -> Any:
     def of_two(left: Operand, right: Operand) -> Operand:
         compared = _comparison(beats, left, right)
         wins = beats(left.values, right.values) if compared is None else compared.values
-        gaps = left.gaps & right.gaps if skip_gaps else left.gaps | right.gaps
-        return _chosen((wins & ~left.gaps) | right.gaps, left, right, gaps)
+        missing = left.missing & right.missing if skip_missing else left.missing | right.missing
+        return _chosen((wins & ~left.missing) | right.missing, left, right, missing)
 
     if not values:
         raise TypeError("it needs at least one argument")
     operands = list(map(Operand.of, values))
-    if not skip_gaps and not all(operand.is_number or operand.is_text for operand in operands):  # such as dates
+    if not skip_missing and not all(operand.is_number or operand.is_text for operand in operands):  # such as dates
         return functools.reduce(np.maximum if beats is operator.gt else np.minimum, values)
     return functools.reduce(of_two, operands).joined()
 
@@ -271,4 +271,4 @@ def pmax(*values: Any, na__rm: bool = False) -> Any:
     return _extreme(operator.gt, values, na__rm)
 
 
-EXACT_ON_GAPS = is_in, ifelse, pmin, pmax
+EXACT_ON_MISSING = is_in, ifelse, pmin, pmax

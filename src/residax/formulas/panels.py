@@ -29,7 +29,7 @@ def labels_of(
         value = factors.value_of(expression, frame, scope, index, timeline)
         if rows.table(value).shape[1] != 1:
             raise ValueError(f"{expression.typed} must give one label in each row, to be absorbed.")
-        return Labels(rows.table(value)[:, 0], rows.gaps(value))
+        return Labels(rows.table(value)[:, 0], rows.missing(value))
     (name,) = expression.columns.values()
     try:
         return Labels(*frame.column(name)[:2])

@@ -30,7 +30,7 @@ def has_rows(value: object, n: int) -> bool:
 
 
 def table(value: Any) -> np.ndarray:
-    """(n, k), with NaN or None for gaps."""
+    """(n, k), with NaN or None for missing values."""
     value = bare(value)
     if isinstance(value, dict):
         return np.column_stack(list(map(table, value.values())))
@@ -39,7 +39,7 @@ def table(value: Any) -> np.ndarray:
     return plain.reshape(len(plain), -1)
 
 
-def gaps(value: Any) -> np.ndarray:
+def missing(value: Any) -> np.ndarray:
     return np.asarray(pd.isna(table(value)).any(axis=1))
 
 
@@ -61,7 +61,7 @@ def take(value: Any, rows: np.ndarray | slice) -> Any:
 
 
 def spread(value: Any, rows: np.ndarray, index: pd.Index) -> Any:
-    """The values of these rows, with gaps in the others."""
+    """The values of these rows, with missing values in the others."""
 
     def of_array(array: Any) -> Any:
         whole = (pd.DataFrame if array.ndim == 2 else pd.Series)(array).set_axis(np.flatnonzero(rows))

@@ -25,7 +25,7 @@ _CALENDAR = {
 
 class _Factor(NamedTuple):
     name: str
-    codes: np.ndarray  # from 0, or -1 for a gap
+    codes: np.ndarray  # from 0, or -1 for a missing value
     is_time: bool
     declared: bool = False  # as absorbed effects or clusters
     by_value: bool = False  # it is time only because its numbers look like years

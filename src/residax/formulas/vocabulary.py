@@ -26,7 +26,7 @@ def as_factor(x: Any) -> pd.Series:
 
 
 def factor(x: Any, levels: Any = None) -> pd.Series:
-    """A value that is not among the `levels` is a gap, as in R."""
+    """A value that is not among the `levels` is a missing value, as in R."""
     x = as_factor(x).cat.remove_unused_categories()
     if levels is None:
         return x
@@ -65,7 +65,7 @@ def offset(x: Any) -> Any:
 
 
 def diff(x: Any, periods: int = 1) -> pd.Series:
-    """Unlike R's, it keeps the first rows, as gaps."""
+    """Unlike R's, it keeps the first rows, as missing values."""
     return as_number(pd.Series(rows.bare(x))).diff(periods)
 
 

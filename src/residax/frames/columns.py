@@ -224,7 +224,7 @@ def check_aligned(value: Any, index: Any, what: str) -> None:
 
 
 def read_column(raw: Any, name: str) -> Column:
-    """Numbers, however they are stored, become a numeric array. Blank text is a gap."""
+    """Numbers, however they are stored, become a numeric array. Blank text is a missing value."""
     if type(raw).__module__.startswith(("polars", "pyarrow")):
         raw = sys.modules["pyarrow"].chunked_array([raw]) if hasattr(raw, "buffers") else raw
         raw = require("narwhals", f"Reading a {type(raw).__name__}").from_native(raw, series_only=True)
@@ -242,7 +242,7 @@ def read_column(raw: Any, name: str) -> Column:
     elif hasattr(raw, "is_null") and not kind.startswith(("Float", "Date", "Duration")):
         raw = raw.to_list() if raw.is_null().any() or kind.endswith("Int128") else raw.to_numpy()
     elif kind.lower().startswith(("int", "uint")) and hasattr(raw, "dropna") and raw.isna().any():
-        raw = raw.tolist() if is_long(np.asarray(raw.dropna())) else raw  # with a gap, pandas would give floats
+        raw = raw.tolist() if is_long(np.asarray(raw.dropna())) else raw  # with NA, pandas would give floats
     values = np.array(raw, object) if isinstance(raw, list | tuple) else accept(raw, name)
     if values.ndim != 1:
         raise ValueError(f"Column {name!r} must have one dimension, but has shape {values.shape}.")
@@ -255,7 +255,7 @@ def read_column(raw: Any, name: str) -> Column:
         raise NotUsable(name, str(values.dtype))
 
     values = values.astype(str if values.dtype.kind == "S" else values.dtype).astype(object)
-    missing = np.fromiter(map(is_gap, values), bool, len(values)) | masked
+    missing = np.fromiter(map(is_missing, values), bool, len(values)) | masked
     types = set(map(type, values[~missing]))
     if all(any(issubclass(t, kind) for t in types) for kind in (str, numbers.Real)):
         distinct = list(dict.fromkeys([*(levels or ()), *values[~missing]]))
@@ -293,7 +293,7 @@ def _from_objects(values: np.ndarray, types: set[type], name: str) -> np.ndarray
     return floats
 
 
-def is_gap(value: object) -> bool:
+def is_missing(value: object) -> bool:
     if isinstance(value, str):
         return not value.strip()
     return value is None or type(value).__name__ in ("NAType", "NaTType") or bool(value != value)
@@ -315,7 +315,7 @@ def refuse_accidental_factor(column: Column, name: str) -> None:
     if numeric and 2 * len(numeric) >= len(distinct) and not are_levels(list(bands.values()), singles, rows):
         raise ValueError(
             f"Column {name!r} holds numbers stored as text, such as {_offender(column)!r}. Convert it to numbers, with "
-            f"NaN for gaps. If it really is a factor, write C({quoted(name)}) in the formula."
+            f"NaN for missing values. If it really is a factor, write C({quoted(name)}) in the formula."
         )
     if len(distinct) > max(_MOST_TEXTS, _MOST_TEXTS_PER_ROW * rows):
         raise ValueError(
@@ -336,7 +336,7 @@ def _offender(column: Column) -> str:
 
 
 def as_numbers(column: Column, name: str) -> np.ndarray:
-    """Floats, with NaN for gaps."""
+    """Floats, with NaN for missing values."""
     if column.is_text:
         raise ValueError(
             f"Column {name!r} must hold numbers, but holds text or categories such as {_offender(column)!r}. "

@@ -121,7 +121,8 @@ def _as_ids(frame: Frame, name: str, owner: str) -> list[Any] | None:
             return None
     # A row with no id matches no other.
     return [
-        (owner, row) if gap else label for row, (label, gap) in enumerate(zip(values.tolist(), missing, strict=True))
+        (owner, row) if absent else label
+        for row, (label, absent) in enumerate(zip(values.tolist(), missing, strict=True))
     ]
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from residax.frames.columns import Frame, NotUsable, check_aligned, is_gap
+from residax.frames.columns import Frame, NotUsable, check_aligned, is_missing
 from residax.runtime.reading.groups import places_among_sorted
 
 
@@ -48,7 +48,8 @@ def coded(frame: Frame, name: str) -> tuple[np.ndarray, np.ndarray]:
         values, missing, levels, _ = frame.column(name)
     except NotUsable:
         values = _as_they_are(frame.raw(name))
-        missing = np.fromiter(map(is_gap, values), bool, len(values)) if values.dtype == object else values != values
+        boxed = values.dtype == object
+        missing = np.fromiter(map(is_missing, values), bool, len(values)) if boxed else values != values
     try:
         distinct, places = places_among_sorted(values[~missing] if missing.any() else values)
     except TypeError as error:

@@ -10,7 +10,7 @@ from residax.frames.naming import shorten
 from residax.frames.problem import Problem
 from residax.frames.wording import agree, listing
 
-_GAPS = GAP_AS_TEXT - {"none", "unknown"} | {"<na>"}  # those two are often real answers
+_MISSING_CODES = GAP_AS_TEXT - {"none", "unknown"} | {"<na>"}  # those two are often real answers
 
 
 def _folded(text: str) -> str:
@@ -28,18 +28,18 @@ def untidy(name: str, levels: Iterable[Any]) -> str:
         if isinstance(level, str):
             alike[_folded(level)].append(level)
     signs = {"-", "--"} if "+" in alike else set()  # as in a test's result
-    gaps = [level for text, found in alike.items() if text in _GAPS - signs for level in found]
-    twins, sentences = [found for text, found in alike.items() if len(found) > 1 and text not in _GAPS], []
+    missing = [level for text, found in alike.items() if text in _MISSING_CODES - signs for level in found]
+    twins, sentences = [found for text, found in alike.items() if len(found) > 1 and text not in _MISSING_CODES], []
     if twins:
         others = f", as do {len(twins) - 1:,} more of its sets of levels" if len(twins) > 1 else ""
         sentences.append(
             f"In {name}, {_shown(twins[0])} differ only in case or spaces{others}, and count as different levels. If "
             "they mean the same, give them one spelling."
         )
-    if gaps:
+    if missing:
         sentences.append(
-            f"In {name}, {_shown(gaps)} {agree(gaps, 'counts as a level', 'count as levels')}. If that stands for a "
-            "missing value, replace it by None."
+            f"In {name}, {_shown(missing)} {agree(missing, 'counts as a level', 'count as levels')}. If that stands "
+            "for a missing value, replace it by None."
         )
     return " ".join(sentences)
 

@@ -103,7 +103,7 @@ def _events(y: Any, classes: np.ndarray) -> np.ndarray:
     given = accept(np.array(y, object) if isinstance(y, list | tuple) else y, "y")
     labels, known = np.ravel(given).tolist(), classes.tolist()
     missing = np.array([label is None or label != label for label in labels])
-    if strange := [label for label, gap in zip(labels, missing, strict=True) if not gap and label not in known]:
+    if strange := [label for label, absent in zip(labels, missing, strict=True) if not absent and label not in known]:
         raise ValueError(
             f"`y` has the label {strange[0]!r}, but the estimator was fitted to the classes {known}. Correct it, or "
             "set it to None to leave the row out."

@@ -79,7 +79,9 @@ class Problem:
         rows = self.complete
         if not rows.any():
             empty = [name for name, column in zip(names, columns, strict=True) if np.isnan(column).all()]
-            reason = f"{empty[0]!r} has no values" if empty and len(self.y) else "each has a gap or a weight of 0"
+            reason = (
+                f"{empty[0]!r} has no values" if empty and len(self.y) else "each has a missing value or a weight of 0"
+            )
             raise ValueError(f"None of the {len(self.y)} rows can be used: {reason}.")
         for name, column in zip(names, columns, strict=True):
             bad = rows & (np.isinf(column) | ((column < 0) if column is self.weights else False))
@@ -103,7 +105,7 @@ class Problem:
             )
 
     def forgiving(self, kept: np.ndarray) -> "Problem":
-        """With gaps for the values that `check` would refuse in the rows that are not `kept`."""
+        """With NaN for the values that `check` would refuse in the rows that are not `kept`."""
         if kept.all():
             return self
         bad = np.isinf(self.X).any(axis=1) | np.isinf(self.y + (0 if self.offset is None else self.offset))
@@ -202,7 +204,7 @@ class Problem:
 
     @functools.cached_property
     def groupings(self) -> list[tuple[np.ndarray, list[Any]]]:
-        """For each way of clustering: each row's group from 0, or -1 for a gap; and the groups' labels."""
+        """For each way of clustering: each row's group from 0, or -1 for a missing value; and the groups' labels."""
         found = []
         for given in [] if self.groups is None else self.groups.reshape(len(self.y), -1).T.tolist():
             codes = {label: code for code, label in enumerate(x for x in dict.fromkeys(given) if x is not None)}
@@ -223,7 +225,7 @@ class Problem:
 
     @functools.cached_property
     def complete(self) -> np.ndarray:
-        """The rows with no gap, and a weight."""
+        """The rows with no missing value, and a weight."""
         vectors = [values for values in (self.y, self.weights, self.offset) if values is not None]
         return np.asarray((self.weights != 0) & ~np.isnan(self.X).any(axis=1) & ~np.isnan(vectors).any(axis=0))
 
@@ -325,7 +327,7 @@ def read_clusters(groups: Any, n: int, frame: Frame | None, index: Any) -> np.nd
 
 
 def read_groups(groups: Any, n: int, frame: Frame | None, index: Any) -> np.ndarray:
-    """A label for each row, from a column's name or its values, with None for a gap."""
+    """A label for each row, from a column's name or its values, with None for a missing value."""
     raw = frame.raw(groups) if isinstance(groups, str) and frame is not None else groups
     if isinstance(raw, str) or not hasattr(raw, "__len__") or len(raw) != n:
         raise ValueError(f"`groups` must be the name of a column, or a label for each of the {n} rows.")

@@ -1,4 +1,4 @@
-"""Covariances from each case's own residual, for errors that are unequal or follow each other."""
+"""Covariances from each case's own residual, for heteroscedastic or autocorrelated errors."""
 
 from typing import Any
 

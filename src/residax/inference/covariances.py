@@ -108,12 +108,12 @@ def robust_covariance(
 
     Args:
         kind: another name for `covariance`.
-        covariance: by default "HC3". "HC0" to "HC4" allow for unequal variances (R: `sandwich::vcovHC`). "CR0" to "CR3"
-            also allow for any dependence within `groups` (`vcovCL`). "CR1" is Stata's for least squares; a GLM gets the
-            same factor, as from `vcovCL(type = "HC1")`, where Stata has only G / (G - 1). "CR2" is Bell and McCaffrey's
-            (`clubSandwich::vcovCR`, on the rows times sqrt(weights)), whose tests have their own df and suit few or
-            unequal groups. "CR3" deletes each group in turn, and is the largest. "HAC" is Newey and West's, for rows in
-            order of time (`NeweyWest(prewhite = FALSE)`).
+        covariance: by default "HC3". "HC0" to "HC4" are heteroscedasticity-robust (R: `sandwich::vcovHC`).
+            "CR0" to "CR3" are cluster-robust, and allow for any dependence within `groups` (`vcovCL`). "CR1" is Stata's
+            for least squares; a GLM gets the same factor, as from `vcovCL(type = "HC1")`, where Stata has only
+            G / (G - 1). "CR2" is Bell and McCaffrey's (`clubSandwich::vcovCR`, on the rows times sqrt(weights)), whose
+            tests have their own df and suit few or unequal groups. "CR3" deletes each group in turn, and is the
+            largest. "HAC" is Newey and West's, for autocorrelated rows (`NeweyWest(prewhite = FALSE)`).
         groups: (n) a label for each row: numbers, text or categories. A missing label in a row in use is an error.
             A dict of two sets of labels gives two-way "CR0" or "CR1". A group that the model fits exactly does not
             count. As in fixest, "CR1" counts absorbed effects that are nested in the groups as one coefficient.

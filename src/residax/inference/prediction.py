@@ -25,7 +25,7 @@ from residax.runtime.reading.arguments import Numbers, Share
 
 
 class Prediction(Record):
-    """For each of m new rows. A row with a gap has NaN, and in a perfect fit so have the limits.
+    """For each of m new rows. A row with a missing value has NaN, and in a perfect fit so have the limits.
 
     Attributes:
         mean, stderr: the fitted value and its standard error.
@@ -168,15 +168,15 @@ def _predict(
         there = boundary & (jnp.abs(eta - bound.eta) <= tolerances(eta).eps ** 0.5 * reach * norm(last._effects))
         eta, valid = jnp.where(there, bound.eta, eta), valid | there
     known &= valid
-    spread, df = sigma * reach if errors is None else errors, dispersion_df(fit) if df is None else df
+    eta_stderr, df = sigma * reach if errors is None else errors, dispersion_df(fit) if df is None else df
     eta, t = family.or_harmless(known, eta), positive(t_critical(1 - level, df))
-    mean, stderr = family.link.mean(eta), spread * jnp.abs(family.link.slope(eta))
+    mean, stderr = family.link.mean(eta), eta_stderr * jnp.abs(family.link.slope(eta))
     scaled, margin = (
-        known & (last._sse > 0) & ~boundary & ~jnp.isnan(spread),
+        known & (last._sse > 0) & ~boundary & ~jnp.isnan(eta_stderr),
         t * sqrt(sigma**2 / positive(weights).astype(sigma.dtype) + stderr**2),
     )
-    lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * spread))
+    lower, upper = (only(scaled, limit) for limit in family.limits(eta, t * eta_stderr))
     low, high = (only(scaled & (family.kind == "gaussian") & (weights > 0), mean + side * margin) for side in (-1, 1))
-    estimated = known & ~boundary & ~jnp.isnan(spread) & (family.knows_dispersion | ~jnp.isnan(last.sigma))
+    estimated = known & ~boundary & ~jnp.isnan(eta_stderr) & (family.knows_dispersion | ~jnp.isnan(last.sigma))
     stderr = only(estimated, jnp.where(scaled, stderr, 0))
     return Prediction(only(known, mean), stderr, lower, upper, low, high, complete & (outside | ~known))

@@ -33,7 +33,7 @@ class Counts(NamedTuple):
     y: PerCase
     weights: PerCase
     offset: PerCase
-    spread: Scalar  # 1 / theta, above 0
+    alpha: Scalar  # 1 / theta, above 0
 
     def _swept(self, weights: PerCase, floor: float = 0) -> Sweep:
         Q, (p, n) = self.basis, self.basis.shape
@@ -55,7 +55,7 @@ class Counts(NamedTuple):
         return jnp.exp(jnp.clip(eta, -exponent_limit(eta), exponent_limit(eta)))
 
     def information(self, mean: PerCase) -> PerCase:
-        return self.weights * mean / (1 + self.spread * mean)
+        return self.weights * mean / (1 + self.alpha * mean)
 
     def start(self) -> PerCase:
         near = self.y + 0.1 * jnp.minimum(positive(self.y.max()), 1)
@@ -69,11 +69,11 @@ class Counts(NamedTuple):
         def advance(state: State) -> State:
             number, eta, loss, step, done = state
             mean, y = self.mean(eta + step), self.y
-            terms = (y + 1 / self.spread) * jnp.log1p(self.spread * mean), y * (eta + step)
+            terms = (y + 1 / self.alpha) * jnp.log1p(self.alpha * mean), y * (eta + step)
             new, slack = self.weights @ (terms[0] - terms[1]), 1e-14 * (self.weights @ (terms[0] + jnp.abs(terms[1])))
-            better, shrunk = ~done & (new <= loss + slack), 1 / (1 + self.spread * mean)
+            better, shrunk = ~done & (new <= loss + slack), 1 / (1 + self.alpha * mean)
             score = self.weights * (y - mean) * shrunk
-            newton = self._projected(self.information(mean) * jnp.maximum((1 + self.spread * y) * shrunk, 0.1), score)
+            newton = self._projected(self.information(mean) * jnp.maximum((1 + self.alpha * y) * shrunk, 0.1), score)
             rise = jnp.max(jnp.where(self.weights > 0, newton, 0))
             return (
                 number + 1,
@@ -83,12 +83,12 @@ class Counts(NamedTuple):
                 done | (better & (score @ newton < _SETTLED)),
             )
 
-        first = jnp.int32(0), eta, jnp.full_like(self.spread, jnp.inf), jnp.zeros_like(eta), jnp.array(False)
+        first = jnp.int32(0), eta, jnp.full_like(self.alpha, jnp.inf), jnp.zeros_like(eta), jnp.array(False)
         _, eta, _, _, done = in_rounds(lambda s: anywhere(~s[4]) & (s[0] < _MAX_STEPS), advance, first)
         return eta, done
 
     def deviances(self, eta: PerCase) -> PerCase:
-        return self.weights * FAMILY.deviance(jnp.log(self.mean(eta)), self.y, self.spread)
+        return self.weights * FAMILY.deviance(jnp.log(self.mean(eta)), self.y, self.alpha)
 
     def live(self, eta: PerCase) -> CaseFlags:
         """The rows in use that are not fitted at 0."""

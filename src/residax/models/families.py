@@ -1,6 +1,6 @@
 """Families: what the fitting loop needs to know of a response's distribution, for a case of weight 1.
 
-Throughout, `spread` is 1 / theta for the negative binomial, and 0 for every other family.
+Throughout, `alpha` is 1 / theta for the negative binomial, and 0 for every other family.
 """
 
 import functools
@@ -165,7 +165,7 @@ class Family(NamedTuple):
         sizes = {"binomial": mean * (1 - mean), "gamma": jnp.ones_like(mean), "gaussian": y**2 @ shares}
         return positive(sizes.get(self.kind, mean))
 
-    def variance(self, eta: Array, spread: Array) -> Array:
+    def variance(self, eta: Array, alpha: Array) -> Array:
         mean = self.link.mean(eta)
         match self.kind:
             case "binomial":
@@ -174,23 +174,23 @@ class Family(NamedTuple):
                 return mean**2
             case "gaussian":
                 return jnp.ones_like(eta)
-        return mean * (1 + spread * mean)
+        return mean * (1 + alpha * mean)
 
     @_traced_once
-    def score(self, eta: Array, y: Array, spread: Array) -> tuple[Array, Array]:
+    def score(self, eta: Array, y: Array, alpha: Array) -> tuple[Array, Array]:
         """The slope of the log-likelihood in eta, and its expected information."""
         if self.kind == "binomial":
             *_, rise, fall = self.link.chances(eta)
             return y * rise - (1 - y) * fall, rise * fall
         slope = self.link.slope(eta)
-        ratio = slope / self.variance(eta, spread)
+        ratio = slope / self.variance(eta, alpha)
         return (y - self.link.mean(eta)) * ratio, slope * ratio
 
-    def observed_information(self, eta: Array, y: Array, spread: Array) -> Array:
-        return -jax.jvp(lambda eta: self.score(eta, y, spread)[0], (eta,), (jnp.ones_like(eta),))[1]
+    def observed_information(self, eta: Array, y: Array, alpha: Array) -> Array:
+        return -jax.jvp(lambda eta: self.score(eta, y, alpha)[0], (eta,), (jnp.ones_like(eta),))[1]
 
     @_traced_once
-    def deviance(self, eta: Array, y: Array, spread: Array) -> Array:
+    def deviance(self, eta: Array, y: Array, alpha: Array) -> Array:
         if self.kind == "binomial":
             chances = self.link.chances(eta)
             return 2 * (_divergence(y, chances.log_success) + _divergence(1 - y, chances.log_failure))
@@ -202,21 +202,21 @@ class Family(NamedTuple):
         if self.kind == "poisson":
             return 2 * _divergence(y, jnp.log(mean))
         # Those of the counts y and theta, from the shares of y + theta that the mean gives them.
-        log_share, r = jnp.log1p(spread * y) - jnp.log1p(spread * mean), (y - mean) / (1 + spread * mean)
-        return 2 * (_divergence(y, jnp.log(mean) + log_share) + spread * r**2 * log_bend(spread * r, log_share))
+        log_share, r = jnp.log1p(alpha * y) - jnp.log1p(alpha * mean), (y - mean) / (1 + alpha * mean)
+        return 2 * (_divergence(y, jnp.log(mean) + log_share) + alpha * r**2 * log_bend(alpha * r, log_share))
 
-    def spread_score(self, eta: Array, y: Array, spread: Array) -> Array:
-        """The slope of the negative binomial's log-likelihood in `spread`. It is smooth through 0, the Poisson."""
-        mean, grown = self.link.mean(eta), 1 + spread * y
-        r = (y - mean) / (1 + spread * mean)
-        remainder = digamma_remainder(spread / grown) / grown**2 - digamma_remainder(spread)
-        return r**2 * log_bend(spread * r, jnp.log(grown / (1 + spread * mean))) - y / (2 * grown) - remainder
+    def alpha_score(self, eta: Array, y: Array, alpha: Array) -> Array:
+        """The slope of the negative binomial's log-likelihood in `alpha`. It is smooth through 0, the Poisson."""
+        mean, grown = self.link.mean(eta), 1 + alpha * y
+        r = (y - mean) / (1 + alpha * mean)
+        remainder = digamma_remainder(alpha / grown) / grown**2 - digamma_remainder(alpha)
+        return r**2 * log_bend(alpha * r, jnp.log(grown / (1 + alpha * mean))) - y / (2 * grown) - remainder
 
 
-def gain_from_spread(y: Array, spread: Array) -> Array:
+def gain_from_alpha(y: Array, alpha: Array) -> Array:
     """The log of a negative binomial probability at its own mean, less that of the Poisson."""
-    theta = 1 / jnp.maximum(spread, tolerances(y).eps)
-    return stirling_error(y + theta) - stirling_error(theta) - jnp.log1p(spread * y) / 2
+    theta = 1 / jnp.maximum(alpha, tolerances(y).eps)
+    return stirling_error(y + theta) - stirling_error(theta) - jnp.log1p(alpha * y) / 2
 
 
 def _divergence(y: Array, log_mean: Array) -> Array:
@@ -227,5 +227,5 @@ def _divergence(y: Array, log_mean: Array) -> Array:
     return jnp.where(near & (y > 0), y * r**2 * log_bend(r, log_ratio), jnp.exp(log_mean) - y * (1 + log_ratio))
 
 
-def spread_of(fit: GLMFit) -> Array:
+def alpha_of(fit: GLMFit) -> Array:
     return 1 / jnp.where(fit.theta > 0, fit.theta, jnp.inf)

@@ -54,7 +54,7 @@ class Firth(MaximumLikelihood):
     def working_parts(self, problem: Problem, best: Optimum) -> tuple[Data, Solution]:
         """The weights and residuals are the unadjusted ones. So those residuals are not orthogonal to the columns."""
         change, predictor = (
-            problem.linearised(self.family, best.eta, best.spread, 0 * best.eta),
+            problem.linearised(self.family, best.eta, best.alpha, 0 * best.eta),
             best.eta - problem.offset,
         )
         data, solution = factorise(change._replace(y=predictor))
@@ -62,9 +62,9 @@ class Firth(MaximumLikelihood):
         solution = solution._replace(deletion=solution.deletion._replace(residuals=residuals), totals=None)
         return data._replace(y=predictor + change.y), solution
 
-    def null_deviance(self, problem: Problem, spread: Scalar, constant: Flag, shifted: bool) -> Scalar:
+    def null_deviance(self, problem: Problem, alpha: Scalar, constant: Flag, shifted: bool) -> Scalar:
         """The penalty moves the null model off the mean response, as an offset does."""
-        return super().null_deviance(problem, spread, constant, True)
+        return super().null_deviance(problem, alpha, constant, True)
 
     def unvarying(self, fit: GLMFit) -> CaseFlags:
         problem = problem_of(lax.stop_gradient(fit))

@@ -43,9 +43,9 @@ def glm(
     columns: AnyColumnFlags | None = None,
     dtype: DTypeLike | None = None,
 ) -> GLMFit:
-    """Fit a generalized linear model by maximum likelihood. R: `glm`, and `MASS::glm.nb`.
+    """Fit a generalized linear model by maximum likelihood, with IRLS. R: `glm`, and `MASS::glm.nb`.
 
-    `X`, `mask`, `columns`, `dtype` and gaps are as in `fit`, and trouble in the values likewise sets a status.
+    `X`, `mask`, `columns`, `dtype` and missing values are as in `fit`, and other trouble likewise sets a status.
     A response outside the family's range is `INVALID_INPUT`. A coefficient that would be infinite is `SEPARATION`.
     Every fitted mean stays in the family's range, whatever the link, and an optimum at its very edge is `BOUNDARY`.
 

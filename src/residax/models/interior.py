@@ -17,8 +17,8 @@ from residax.core.model import used
 from residax.core.separation import separated
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
 from residax.core.span import Span, leverage_of, orthonormalize, sweep
-from residax.models.families import Family, gain_from_spread
-from residax.models.objective import Optimum, Problem, Start, halved, next_spread
+from residax.models.families import Family, gain_from_alpha
+from residax.models.objective import Optimum, Problem, Start, halved, next_alpha
 from residax.numerics.control import anywhere, rarely, repeat, until_done, while_loop
 from residax.numerics.guards import largest, nonzero, positive, tolerances
 
@@ -67,14 +67,14 @@ class _Model(NamedTuple):
 
 class _State(NamedTuple):
     eta: PerCase
-    spread: Scalar
+    alpha: Scalar
     push: Array  # (bounds, n) of each bound on each case: the Lagrange multipliers
     barrier: Scalar
     converged: Flag
     done: Flag
 
 
-def maximise(family: Family, free_spread: bool, problem: Problem, span: Span, start: Start) -> Optimum:
+def maximise(family: Family, free_alpha: bool, problem: Problem, span: Span, start: Start) -> Optimum:
     """See `optimum`."""
     basis, stuck = span.basis, _stuck(family, problem)
     problem, offset = problem.on(problem.data.mask & ~stuck), problem.offset
@@ -83,7 +83,7 @@ def maximise(family: Family, free_spread: bool, problem: Problem, span: Span, st
         problem = problem.on(problem.data.mask & ~parted)
         basis = rarely(parted.any(), lambda: problem.plain()._span.basis, basis)
     model, data = _Model(family, problem, basis), problem.data
-    climb = functools.partial(_climb, model, free_spread, start.spread)
+    climb = functools.partial(_climb, model, free_alpha, start.alpha)
     null = jnp.broadcast_to(family.null_start(data.y, data.weights), data.y.shape)
     best = climb(null) if family.is_concave else _highest(model, climb, null, start)
     stuck &= best.converged
@@ -108,19 +108,19 @@ def _highest(model: _Model, climb: Callable[[PerCase], Optimum], null: PerCase, 
         return jax.tree.map(functools.partial(jnp.where, higher), new, best)
 
     none = jnp.zeros_like(model.problem.data.mask)
-    nothing = Optimum(model.family.or_harmless(none, null), start.spread, none, none.any(), none, jnp.zeros_like(null))
+    nothing = Optimum(model.family.or_harmless(none, null), start.alpha, none, none.any(), none, jnp.zeros_like(null))
     return repeat(3, again, nothing)
 
 
 def _through_one_case(model: _Model, peak: Optimum) -> PerCase:
     """Another peak fits some remote case closely. This takes the one whose own gain best covers the others' loss."""
     family, data, eta = model.family, model.problem.data, model.problem.on(peak.rows).settled(model.family, peak.eta)
-    score, information = family.score(eta, data.y, peak.spread)
+    score, information = family.score(eta, data.y, peak.alpha)
     span = orthonormalize((model.basis * jnp.sqrt(data.weights * information)).T, jnp.zeros_like(model.basis[:, 0]))
     leverage = leverage_of(span)
     loss = score**2 / positive(information) * (1 - leverage) / positive(leverage)
-    gain = data.weights * (family.deviance(eta, data.y, peak.spread) - loss)
-    convex = peak.rows & (family.observed_information(eta, data.y, peak.spread) < 0)
+    gain = data.weights * (family.deviance(eta, data.y, peak.alpha) - loss)
+    convex = peak.rows & (family.observed_information(eta, data.y, peak.alpha) < 0)
     chosen = jnp.arange(len(eta)) == jnp.argmax(jnp.where(convex, gain, -jnp.inf))
     return jnp.where(chosen, family.start(data.y, data.weights), eta)
 
@@ -128,17 +128,17 @@ def _through_one_case(model: _Model, peak: Optimum) -> PerCase:
 def _height(family: Family, problem: Problem, peak: Optimum) -> Scalar:
     """Twice the log-likelihood, but for a constant."""
     inner = problem.on(peak.rows)
-    height = -inner.deviance(family, peak.eta, peak.spread)
+    height = -inner.deviance(family, peak.eta, peak.alpha)
     if family.kind == "negative_binomial":
-        height += 2 * inner.data.weights @ gain_from_spread(inner.data.y, peak.spread)
+        height += 2 * inner.data.weights @ gain_from_alpha(inner.data.y, peak.alpha)
     return jnp.where(peak.converged, height, -jnp.inf)
 
 
-def _climb(model: _Model, free_spread: bool, spread: Scalar, near: PerCase) -> Optimum:
+def _climb(model: _Model, free_alpha: bool, alpha: Scalar, near: PerCase) -> Optimum:
     eta, valid = _valid_point(model, model.problem.settled(model.family, near))
-    barrier = jnp.full_like(spread, _FIRST_BARRIER * model.family.reaches_bounds)
-    first = _State(eta, spread, barrier * _masses(model) / model.slack(eta), barrier, jnp.zeros_like(valid), ~valid)
-    return _without_barrier(model, until_done(_MAX_STEPS, lambda _, old: _step(model, free_spread, old), first))
+    barrier = jnp.full_like(alpha, _FIRST_BARRIER * model.family.reaches_bounds)
+    first = _State(eta, alpha, barrier * _masses(model) / model.slack(eta), barrier, jnp.zeros_like(valid), ~valid)
+    return _without_barrier(model, until_done(_MAX_STEPS, lambda _, old: _step(model, free_alpha, old), first))
 
 
 def _valid_point(model: _Model, eta: PerCase) -> tuple[PerCase, Flag]:
@@ -179,14 +179,14 @@ def _masses(model: _Model) -> PerCase:
 def _linearise(model: _Model, at: _State) -> tuple[PerCase, Callable[[PerCase], PerCase]]:
     """The likelihood's scores, and the solver for its curvature with the barrier's."""
     family, data = model.family, model.problem.data
-    score, expected = family.score(at.eta, data.y, at.spread)
-    observed = family.observed_information(at.eta, data.y, at.spread)
+    score, expected = family.score(at.eta, data.y, at.alpha)
+    observed = family.observed_information(at.eta, data.y, at.alpha)
     kept = jnp.maximum(observed, tolerances(score).eps ** 0.25 * expected)
     weights = data.weights * kept + jnp.sum(at.push / model.slack(at.eta), axis=0)
     return data.weights * score, model.solver(weights, data.weights * (kept - observed))
 
 
-def _step(model: _Model, free_spread: bool, old: _State) -> _State:
+def _step(model: _Model, free_alpha: bool, old: _State) -> _State:
     family, problem, eps = model.family, model.problem, tolerances(old.eta).eps
     slack, masses, least = model.slack(old.eta), _masses(model), eps**0.75
     # A case that presses hard keeps a stronger barrier, or its distance from the bound would round to 0.
@@ -200,21 +200,21 @@ def _step(model: _Model, free_spread: bool, old: _State) -> _State:
 
     def loss(eta: PerCase) -> Scalar:
         barrier = jnp.sum(strength * jnp.log(model.slack(eta) / slack))
-        return problem.deviance(family, eta, old.spread) / 2 - barrier
+        return problem.deviance(family, eta, old.alpha) / 2 - barrier
 
     # So slight a gain is lost in the rounding of the deviance, and near enough for Newton's step to be safe.
     bar = jnp.where(gain < eps**0.75, jnp.inf, loss(old.eta))
     length = _length(model, loss, bar, old, step, _room(slack, change, _MOST_OF_THE_WAY))
-    eta, spread, shift = jnp.where(length > 0, old.eta + length * step, old.eta), old.spread, jnp.zeros_like(gain)
-    if free_spread:
-        spread, shift = next_spread(family, problem, eta, spread)
+    eta, alpha, shift = jnp.where(length > 0, old.eta + length * step, old.eta), old.alpha, jnp.zeros_like(gain)
+    if free_alpha:
+        alpha, shift = next_alpha(family, problem, eta, alpha)
 
     rise = (strength - old.push * change) / slack - old.push
     push = old.push + _room(old.push, rise, _MOST_OF_THE_WAY) * rise
     centred = (length == 1) & (gain < old.barrier)
     barrier = jnp.where(centred, jnp.maximum(jnp.minimum(old.barrier / 5, old.barrier**1.5), least), old.barrier)
     converged = (length == 1) & (old.barrier <= least) & (gain < eps) & (shift < eps**0.7)
-    return _State(eta, spread, push, barrier, converged, converged | (length == 0))
+    return _State(eta, alpha, push, barrier, converged, converged | (length == 0))
 
 
 def _length(
@@ -246,4 +246,4 @@ def _without_barrier(model: _Model, last: _State) -> Optimum:
         pressure = jnp.where(pinned, scores - jnp.sum(last.push / slack, axis=0) * step, 0)
         eta = jnp.where(pinned, jnp.sum(held * model.edges, axis=0), jnp.where(closing.any(axis=0), eta, eta + step))
     rows = data.mask & ~pinned & last.converged
-    return Optimum(family.or_harmless(rows | pinned, eta), last.spread, rows, last.converged, pinned, pressure)
+    return Optimum(family.or_harmless(rows | pinned, eta), last.alpha, rows, last.converged, pinned, pressure)

@@ -16,7 +16,7 @@ from residax.core.shapes import AnyArray, ColumnFlags, Count, Flag, PerCase, Sca
 from residax.core.span import Span
 from residax.core.status import Status, as_status
 from residax.models.estimator import Estimator, Need
-from residax.models.families import Family, spread_of
+from residax.models.families import Family, alpha_of
 from residax.models.objective import Optimum, Problem, Search, Start, cold_start
 from residax.models.optimum import can_hurry, optimum
 from residax.models.responses import unit_deviances, variances
@@ -59,7 +59,7 @@ class MaximumLikelihood(Estimator[GLMFit]):
         return drop
 
     def working_parts(self, problem: Problem, best: Optimum) -> tuple[Data, Solution]:
-        return factorise(problem.linearised(self.family, best.eta, best.spread), hopeful=True)
+        return factorise(problem.linearised(self.family, best.eta, best.alpha), hopeful=True)
 
     def last_fit(self, problem: Problem, best: Optimum) -> Fit:
         data, solution = self.working_parts(problem, best)
@@ -70,20 +70,20 @@ class MaximumLikelihood(Estimator[GLMFit]):
             solution = solution._replace(sse=jnp.maximum(df, 1), deletion=deletion, totals=totals)
         return assemble(data, solution)
 
-    def null_deviance(self, problem: Problem, spread: Scalar, constant: Flag, shifted: bool) -> Scalar:
+    def null_deviance(self, problem: Problem, alpha: Scalar, constant: Flag, shifted: bool) -> Scalar:
         family, data = self.family, problem.data
         if shifted:
             problem = problem.null(constant)
-            start = lax.stop_gradient(cold_start(family, problem))._replace(spread=spread)
+            start = lax.stop_gradient(cold_start(family, problem))._replace(alpha=alpha)
             best = self.optimum(Search(), problem, problem.plain()._span, start)
             gaps = jnp.abs(family.link.mean(best.eta) - data.y) > 4 * tolerances(data.y).noise * jnp.abs(data.y)
-            deviance = problem.on(best.rows).deviance(family, best.eta, spread)
+            deviance = problem.on(best.rows).deviance(family, best.eta, alpha)
             return only(best.converged, jnp.where(jnp.any(best.rows & gaps), deviance, 0))
         mean = data.y @ data.weights / positive(data.weights.sum())
         exact = constant & jnp.all(~data.mask | (data.y == data.y[jnp.argmax(data.mask)]))
         eta = jnp.where(constant, family.link.of(jnp.where(exact | ~constant, 0.5, mean)), 0)
         valid = family.allows(lax.stop_gradient(eta))
-        deviance = problem.on(data.mask & valid).deviance(family, jnp.full_like(data.y, eta), spread)
+        deviance = problem.on(data.mask & valid).deviance(family, jnp.full_like(data.y, eta), alpha)
         return jnp.where(exact, 0, only(valid, deviance))
 
     def offset(self, fit: GLMFit) -> PerCase:
@@ -93,7 +93,7 @@ class MaximumLikelihood(Estimator[GLMFit]):
         """It is not inside if a case is at the end of its range."""
         last = working(fit)
         moderate = last.mask & (last.weights > tolerances(last.y).eps * largest(last.weights))
-        return Start(fit.linear_predictor, spread_of(fit), (fit.nobs > 0) & jnp.all(~fit.mask | moderate))
+        return Start(fit.linear_predictor, alpha_of(fit), (fit.nobs > 0) & jnp.all(~fit.mask | moderate))
 
     def predicting(self, fit: GLMFit) -> Fit:
         """On the boundary there is no working fit."""
@@ -163,7 +163,7 @@ def _solve(estimator: MaximumLikelihood, data: Data, offset: PerCase | None, war
         Status.BOUNDARY: boundary,
     }
     last = last.replace(coef=only(kept, last.coef), stderr=stderr, aliased=aliased, _span=last._span.replace(kept=kept))
-    null_deviance = estimator.null_deviance(problem, best.spread, design.has_intercept, offset is not None)
+    null_deviance = estimator.null_deviance(problem, best.alpha, design.has_intercept, offset is not None)
     return GLMFit(
         family=family.name,
         link=family.link_name,
@@ -181,7 +181,7 @@ def _solve(estimator: MaximumLikelihood, data: Data, offset: PerCase | None, war
         deviance=only(known, _deviance(family, problem, best, last)),
         null_deviance=only(known, null_deviance),
         dispersion=dispersion,
-        theta=only(known & search.free_spread, jnp.where(best.spread > 0, 1 / positive(best.spread), jnp.inf)),
+        theta=only(known & search.free_alpha, jnp.where(best.alpha > 0, 1 / positive(best.alpha), jnp.inf)),
         rank=rank,
         nobs=nobs,
         df_resid=nobs - rank,
@@ -207,7 +207,7 @@ def _through(problem: Problem, eta: PerCase) -> Fit:
 def _pearsons_dispersion(family: Family, problem: Problem, best: Optimum, df: Count) -> Scalar:
     inner = problem.on(best.rows)
     eta, data = inner.settled(family, best.eta), inner.data
-    squares = (data.y - family.link.mean(eta)) ** 2 / family.variance(eta, best.spread)
+    squares = (data.y - family.link.mean(eta)) ** 2 / family.variance(eta, best.alpha)
     return only(df > 0, data.weights @ squares / positive(df))
 
 
@@ -222,4 +222,4 @@ def _lost(last: Fit, columns: ColumnFlags, rank_fell: Flag) -> ColumnFlags:
 
 def _deviance(family: Family, problem: Problem, best: Optimum, last: Fit) -> Scalar:
     exact = (last._sse == 0) & ~best.pinned.any()
-    return jnp.where(exact, 0, problem.on(best.rows).deviance(family, best.eta, best.spread))
+    return jnp.where(exact, 0, problem.on(best.rows).deviance(family, best.eta, best.alpha))

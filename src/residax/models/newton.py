@@ -1,4 +1,4 @@
-"""Newton's method as a sequence of weighted least-squares fits, for a concave likelihood with no bound to meet."""
+"""Newton's method by iteratively reweighted least squares (IRLS), for a concave likelihood with no bound to meet."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from residax.core.separation import separated
 from residax.core.shapes import CaseFlags, Count, Flag, PerCase, Scalar
 from residax.core.span import Span
 from residax.models.families import Family
-from residax.models.objective import Optimum, Problem, Search, Start, halved, next_spread
+from residax.models.objective import Optimum, Problem, Search, Start, halved, next_alpha
 from residax.numerics.control import STEPS_IN_A_ROUND, anywhere, by_platform, cond, repeat, while_loop
 from residax.numerics.guards import largest, positive, tolerances
 
@@ -43,7 +43,7 @@ def maximise(family: Family, search: Search, problem: Problem, span: Span, start
             rows = cond(
                 anywhere(due), lambda: rows & ~separated(problem.on(rows & due).data, span, sides), lambda: rows
             )
-        new, taken = _step(family, search.free_spread, problem.on(rows), span, old, plain)
+        new, taken = _step(family, search.free_alpha, problem.on(rows), span, old, plain)
         new = new._replace(done=new.converged | (new.done & (old.number >= _PATIENCE)) | (new.number == most))
         held = ~old.done & (due | ~taken) & plain
         return jax.tree.map(functools.partial(jnp.where, old.done | held), old, new), held
@@ -59,39 +59,39 @@ def maximise(family: Family, search: Search, problem: Problem, span: Span, start
         return while_loop(lambda state: anywhere(~state.done), step, first)
 
     false = jnp.array(False)
-    first = _State(start, problem.data.mask, jnp.full_like(start.spread, jnp.inf), jnp.int32(0), false, false)
+    first = _State(start, problem.data.mask, jnp.full_like(start.alpha, jnp.inf), jnp.int32(0), false, false)
     last = by_platform(lambda: until_all_done(one_step), lambda: until_all_done(several_steps))
     rows = last.rows & last.converged
     eta = problem.on(rows).settled(family, last.point.eta)
-    return Optimum(eta, last.point.spread, rows, last.converged, jnp.zeros_like(rows), jnp.zeros_like(eta))
+    return Optimum(eta, last.point.alpha, rows, last.converged, jnp.zeros_like(rows), jnp.zeros_like(eta))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 5))
 def _step(
-    family: Family, free_spread: bool, problem: Problem, span: Span, old: _State, plain: bool
+    family: Family, free_alpha: bool, problem: Problem, span: Span, old: _State, plain: bool
 ) -> tuple[_State, Flag]:
-    (eta, spread, inside), tol = old.point, tolerances(old.size)
+    (eta, alpha, inside), tol = old.point, tolerances(old.size)
     eta = problem.settled(family, eta)
     # From inside, only the change is fitted, so that each step also corrects the last one's rounding.
     gap = jnp.where(inside, 0, used(problem.data, eta - problem.offset))
-    data = problem.linearised(family, eta, spread, gap)
+    data = problem.linearised(family, eta, alpha, gap)
     fitted, taken = attempt_reweighted(span, data) if plain else (reweighted(span, data, ~old.done), jnp.array(True))
     step = fitted - gap
     size = largest(jnp.abs(step) / _yardstick(family, problem, eta))
-    here = Start(eta, spread, inside & (size > tol.eps**0.25))
+    here = Start(eta, alpha, inside & (size > tol.eps**0.25))
     fails = functools.partial(_fails, family, problem, here, step, old.done)
     length = jnp.ones_like(size) if plain else _length(fails, size)
     taken &= ~fails(length) if plain else True
     eta = jnp.where(length > 0, eta + length * step, eta)
-    if free_spread:
-        spread, change = next_spread(family, problem, eta, spread)
+    if free_alpha:
+        alpha, change = next_alpha(family, problem, eta, alpha)
         size = jnp.maximum(size, change)
 
     # With the exact information, what is left after a step is about its square. Otherwise go on until rounding stalls.
     loose = jnp.maximum(tol.eps**0.4, jnp.minimum(tol.noise * span.condition, 1e-2))
     tight = min(tol.eps**0.4, 1e-4) if family.is_canonical else tol.eps**0.75
     small = (size < tight) | ((size < loose) & (size >= old.size))
-    point = Start(eta, spread, inside | (length == 1))
+    point = Start(eta, alpha, inside | (length == 1))
     return _State(point, problem.data.mask, size, old.number + 1, small & (length == 1), length == 0), taken
 
 
@@ -114,7 +114,7 @@ def _fails(family: Family, problem: Problem, at: Start, step: PerCase, idle: Fla
         doubtful &= largest(jnp.abs(length * step)) > 1.75
 
     def rises() -> Flag:
-        new, old = jax.vmap(lambda e: problem.deviance(family, e, at.spread))(jnp.stack([eta, at.eta]))
+        new, old = jax.vmap(lambda e: problem.deviance(family, e, at.alpha))(jnp.stack([eta, at.eta]))
         return doubtful & ~(new <= old * (1 + 16 * tolerances(old).noise))
 
     # This branch pays on a card too, where the two deviances take longer than the rest of a step.

@@ -42,15 +42,15 @@ class Problem(NamedTuple):
         """`eta` in the rows in use, and a harmless value in the others."""
         return family.or_harmless(self.data.mask, eta)
 
-    def deviance(self, family: Family, eta: PerCase, spread: Scalar) -> Scalar:
-        return jnp.sum(self.data.weights * family.deviance(self.settled(family, eta), self.data.y, spread))
+    def deviance(self, family: Family, eta: PerCase, alpha: Scalar) -> Scalar:
+        return jnp.sum(self.data.weights * family.deviance(self.settled(family, eta), self.data.y, alpha))
 
-    def linearised(self, family: Family, eta: PerCase, spread: Scalar, gap: PerCase | None = None) -> Data:
+    def linearised(self, family: Family, eta: PerCase, alpha: Scalar, gap: PerCase | None = None) -> Data:
         """The weighted fit at `eta`; or given a `gap` to add to its residuals, that of Newton's step from there."""
         data, eta = self.data, self.settled(family, eta)
-        score, information = family.score(eta, data.y, spread)
+        score, information = family.score(eta, data.y, alpha)
         if gap is not None and not family.is_canonical:
-            information = jnp.maximum(family.observed_information(eta, data.y, spread), 0.01 * information)
+            information = jnp.maximum(family.observed_information(eta, data.y, alpha), 0.01 * information)
         # A case whose mean rounds to the end of its range still needs its linear predictor from the fit.
         weights, tiny = data.weights * information, jnp.finfo(eta.dtype).tiny
         least = tiny**0.45 * positive(lax.stop_gradient(largest(weights)))
@@ -62,19 +62,19 @@ class Problem(NamedTuple):
 class Search(NamedTuple):
     """How to look for an optimum."""
 
-    free_spread: bool = False  # otherwise theta stays at its start
+    free_alpha: bool = False  # otherwise theta stays at its start
     hasty: bool = False  # give up on a model that would be checked for separation
 
 
 class Start(NamedTuple):
     eta: PerCase
-    spread: Scalar
+    alpha: Scalar
     inside: Flag  # eta less the offset is in the span of the columns, so that its deviance is one to improve on
 
 
 class Optimum(NamedTuple):
     eta: PerCase  # harmless in the rows that are neither `rows` nor `pinned`
-    spread: Scalar
+    alpha: Scalar
     rows: CaseFlags  # in use, with a mean inside its range
     converged: Flag
     pinned: CaseFlags  # in use, with a mean on a bound. The cases that are in neither set are separated
@@ -84,24 +84,24 @@ class Optimum(NamedTuple):
 def cold_start(family: Family, problem: Problem) -> Start:
     """Theta starts small, since the Poisson fit can be a local maximum."""
     y = problem.data.y
-    spread = jnp.asarray(family.kind == "negative_binomial", y.dtype)
-    return Start(family.start(y, problem.data.weights), spread, jnp.array(False))
+    alpha = jnp.asarray(family.kind == "negative_binomial", y.dtype)
+    return Start(family.start(y, problem.data.weights), alpha, jnp.array(False))
 
 
-def next_spread(family: Family, problem: Problem, eta: PerCase, spread: Scalar) -> tuple[Scalar, Scalar]:
+def next_alpha(family: Family, problem: Problem, eta: PerCase, alpha: Scalar) -> tuple[Scalar, Scalar]:
     """A Newton step for 1 / theta, and the most by which it changes a variance, relatively."""
     data, mean = problem.data, used(problem.data, family.link.mean(eta))
 
-    def distance(spread: Scalar) -> Scalar:
+    def distance(alpha: Scalar) -> Scalar:
         """The score over a rough information, which is nearly linear."""
-        information = data.weights @ (mean / (1 + spread * mean)) ** 2 / 2
-        score = data.weights @ family.spread_score(eta, data.y, spread)
+        information = data.weights @ (mean / (1 + alpha * mean)) ** 2 / 2
+        score = data.weights @ family.alpha_score(eta, data.y, alpha)
         return jnp.where(information > 0, score, -1) / positive(information)
 
-    gap, slope = jax.jvp(distance, (spread,), (jnp.ones_like(spread),))
-    new = spread + gap / jnp.maximum(-slope, 0.1)
-    new = jnp.clip(new, jnp.where(spread * mean.max() < 1, 0, spread / 4), 4 * spread + jnp.abs(gap))
-    return new, jnp.abs(new - spread) * jnp.max(mean / (1 + spread * mean))
+    gap, slope = jax.jvp(distance, (alpha,), (jnp.ones_like(alpha),))
+    new = alpha + gap / jnp.maximum(-slope, 0.1)
+    new = jnp.clip(new, jnp.where(alpha * mean.max() < 1, 0, alpha / 4), 4 * alpha + jnp.abs(gap))
+    return new, jnp.abs(new - alpha) * jnp.max(mean / (1 + alpha * mean))
 
 
 def halved(length: Scalar) -> Scalar:

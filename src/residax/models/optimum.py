@@ -35,7 +35,7 @@ def optimum(family: Family, search: Search, problem: Problem, span: Span, start:
     """
     if _suits_newton(family):
         return newton.maximise(family, search, problem, span, start)
-    return interior.maximise(family, search.free_spread, problem, span, start)
+    return interior.maximise(family, search.free_alpha, problem, span, start)
 
 
 @optimum.defjvp
@@ -46,9 +46,9 @@ def _optimum_jvp(family: Family, search: Search, primals: Any, tangents: Any) ->
     A stiff spring holds each pinned case to its bound.
     """
     best, (whole, *_), (moved, _, moved_start) = optimum(family, search, *primals), primals, tangents
-    free_spread = search.free_spread
+    free_alpha = search.free_alpha
     inner, here = whole.on(best.rows), whole.on(best.rows | best.pinned)
-    last = inner.linearised(family, best.eta, best.spread)
+    last = inner.linearised(family, best.eta, best.alpha)
     stiffness = positive(largest(used(last, last.weights))) * tolerances(best.eta).eps ** -0.5
     held = last._replace(
         y=jnp.where(best.pinned, best.eta - here.offset + best.pressure / stiffness, last.y),
@@ -56,26 +56,26 @@ def _optimum_jvp(family: Family, search: Search, primals: Any, tangents: Any) ->
         mask=here.data.mask,
     )
     solution = factorise(held)[1]
-    inverse, free = solution.span.inverse, free_spread & (best.spread > 0)
+    inverse, free = solution.span.inverse, free_alpha & (best.alpha > 0)
 
     def design(X: Array) -> Array:
         return used(here.data, jnp.where(solution.span.kept, X, 0))
 
-    def point(move: Array, X: Array, offset: PerCase, spread: Scalar) -> tuple[PerCase, Scalar]:
+    def point(move: Array, X: Array, offset: PerCase, alpha: Scalar) -> tuple[PerCase, Scalar]:
         shift = (design(X) - design(whole.data.X)) @ solution.coef + used(here.data, offset - whole.offset)
-        return best.eta + shift + design(X) @ (inverse @ move[:-1]), spread + free * move[-1]
+        return best.eta + shift + design(X) @ (inverse @ move[:-1]), alpha + free * move[-1]
 
-    def scores(move: Array, X: Array, offset: PerCase, spread: Scalar, y: PerCase, weights: PerCase) -> Array:
-        eta, spread = point(move, X, offset, spread)
+    def scores(move: Array, X: Array, offset: PerCase, alpha: Scalar, y: PerCase, weights: PerCase) -> Array:
+        eta, alpha = point(move, X, offset, alpha)
         springs = jnp.where(best.pinned, best.pressure - stiffness * (eta - best.eta), 0)
         data, eta = Problem.of(inner.data._replace(y=y, weights=weights), offset).data, inner.settled(family, eta)
-        last = free * data.weights @ family.spread_score(eta, data.y, spread) if free_spread else 0
-        return jnp.append((data.weights * family.score(eta, data.y, spread)[0] + springs) @ design(X) @ inverse, last)
+        last = free * data.weights @ family.alpha_score(eta, data.y, alpha) if free_alpha else 0
+        return jnp.append((data.weights * family.score(eta, data.y, alpha)[0] + springs) @ design(X) @ inverse, last)
 
-    still, d_spread = jnp.zeros(len(inverse) + 1, inverse.dtype), moved_start.spread * (not free_spread)
-    given = whole.data.X, whole.offset, best.spread, whole.data.y, whole.data.weights
-    changes = moved.data.X, moved.offset, d_spread, moved.data.y, moved.data.weights
+    still, d_alpha = jnp.zeros(len(inverse) + 1, inverse.dtype), moved_start.alpha * (not free_alpha)
+    given = whole.data.X, whole.offset, best.alpha, whole.data.y, whole.data.weights
+    changes = moved.data.X, moved.offset, d_alpha, moved.data.y, moved.data.weights
     root = sweep(-jax.jacfwd(scores)(still, *given), still).inverse
     move = root @ (jax.jvp(functools.partial(scores, still), given, changes)[1] @ root)
-    eta, spread = jax.jvp(point, (still, *given[:3]), (move, *changes[:3]))[1]
-    return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(eta=eta, spread=spread)
+    eta, alpha = jax.jvp(point, (still, *given[:3]), (move, *changes[:3]))[1]
+    return best, jax.tree.map(jax.custom_derivatives.zero_from_primal, best)._replace(eta=eta, alpha=alpha)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from residax.core.fitting import data_of
 from residax.core.generalized import GLMFit, on_boundary
 from residax.core.shapes import CaseFlags, Flag, PerCase, Scalar
-from residax.models.families import Family, gain_from_spread, spread_of
+from residax.models.families import Family, alpha_of, gain_from_alpha
 from residax.models.objective import Problem
 from residax.numerics.distributions import log_f_tails, stirling_error
 from residax.numerics.guards import only, positive, sqrt, tolerances
@@ -47,13 +47,13 @@ def unit_deviances(fit: GLMFit) -> PerCase:
     family, eta, y, weights = _point(fit)
     exact = ((fit._working._slack == 0) | (fit._working._sse == 0)) & (fit.residuals == 0)
     counts = inner_rows(fit) & (on_boundary(fit) | ~exact)
-    return jnp.where(counts, weights * family.deviance(eta, y, spread_of(fit)), 0)
+    return jnp.where(counts, weights * family.deviance(eta, y, alpha_of(fit)), 0)
 
 
 def variances(fit: GLMFit) -> PerCase:
     """At dispersion 1; 0 for a case at the end of its range, and in rows not in use."""
     family, eta, _, weights = _point(fit)
-    return jnp.where(inner_rows(fit), family.variance(eta, spread_of(fit)) / weights, 0)
+    return jnp.where(inner_rows(fit), family.variance(eta, alpha_of(fit)) / weights, 0)
 
 
 def log_likelihood(fit: GLMFit) -> Scalar:
@@ -72,7 +72,7 @@ def log_likelihood(fit: GLMFit) -> Scalar:
         case "binomial":
             saturated = _peak(weights * y) + _peak(weights * (1 - y)) - _peak(weights)
         case "poisson" | "negative_binomial":
-            saturated = weights * (_peak(y) + gain_from_spread(y, spread_of(fit)))
+            saturated = weights * (_peak(y) + gain_from_alpha(y, alpha_of(fit)))
         case _:
             return jnp.full_like(deviance, jnp.nan)
     return only(~jnp.isnan(fit.deviance), jnp.where(rows, saturated, 0).sum() - deviance / 2)
@@ -109,8 +109,8 @@ def normal_scores(fit: GLMFit, uniform: PerCase) -> PerCase:
         log_f = chances.log_success - chances.log_failure + jnp.log(positive(rest) / positive(k))
         counted &= tried
     else:
-        spread = spread_of(fit)
-        rest, log_f = jnp.where(spread > 0, weights / positive(spread), jnp.inf), jnp.log(weights * mean / positive(k))
+        alpha = alpha_of(fit)
+        rest, log_f = jnp.where(alpha > 0, weights / positive(alpha), jnp.inf), jnp.log(weights * mean / positive(k))
     above, below = log_f_tails(log_f, 2 * positive(k), 2 * positive(rest))
     never, fitted, first = -(jnp.finfo(y.dtype).max ** 0.5), inner_rows(fit), jnp.array([[True], [False]])
     none, every = jnp.where(fitted, k == 0, first), jnp.where(fitted, rest <= 0, ~first)
@@ -140,7 +140,7 @@ def draw(key: Array, fit: GLMFit) -> PerCase:
             trials, whole = _whole(weights)
             y = only(whole, jax.random.binomial(first, trials, mean, dtype=eta.dtype) / trials)
         case _:
-            rate = weights * mean * (unit_gamma(spread_of(fit)) if family.name == "negative_binomial" else 1)
+            rate = weights * mean * (unit_gamma(alpha_of(fit)) if family.name == "negative_binomial" else 1)
             y = _poisson(second, rate) / weights
     return jnp.where(inner_rows(fit), y, only(~jnp.isnan(fit.fitted), fit.y))
 

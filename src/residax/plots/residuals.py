@@ -55,7 +55,7 @@ def residuals_vs_fitted(model: Any, *, ax: Axes | None = None) -> Figure:
 
 
 def scale_location(model: Any, *, ax: Axes | None = None) -> Figure:
-    """The root of the absolute standardized residuals against fitted values. A trend means unequal variance."""
+    """The root of the absolute standardized residuals against fitted values. A trend means heteroscedasticity."""
     subject, ax = Subject.of(model), style.panel(ax)
     name, r = subject.scaled
     along = _against_fitted(subject, ax, np.sqrt(np.abs(r)))

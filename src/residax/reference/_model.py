@@ -111,7 +111,7 @@ def read_rows(X: Array, y: Array, weights: Array, mask: ArrayLike | None) -> tup
 
 
 def labels_of(value: Any) -> list[Array]:
-    """Each set of labels in an array or a dict of them, as objects, with None for a gap."""
+    """Each set of labels in an array or a dict of them, as objects, with None for a missing value."""
     given = [np.array(labels, object) for labels in (value.values() if isinstance(value, dict) else [value])]
     return [np.where(labels != labels, np.array(None), labels) for labels in given]
 
@@ -148,8 +148,8 @@ def fit(
     weights = np.ones(len(y)) if weights is None else np.array(weights, float)
     columns = np.ones(X.shape[1], bool) if columns is None else np.asarray(columns)
     factors = [] if absorb is None else labels_of(absorb)
-    gaps = ([np.nan if label is None else 0 for label in labels] for labels in factors)
-    rows, missing, invalid = read_rows(np.column_stack([X[:, columns], *gaps]), y, weights, mask)
+    unlabelled = ([np.nan if label is None else 0 for label in labels] for labels in factors)
+    rows, missing, invalid = read_rows(np.column_stack([X[:, columns], *unlabelled]), y, weights, mask)
     root = np.sqrt(weights[rows])
     whole, z = np.where(columns, X[rows], 0) * root[:, None], y[rows] * root
     dummies = np.column_stack([whole[:, :0], *(dummies_of(labels[rows]) for labels in factors)]) * root[:, None]

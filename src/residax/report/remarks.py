@@ -68,8 +68,8 @@ def _departures(model: Model) -> Iterator[tuple[Kind, str, float]]:
                 if name == "underdispersion"
                 else ("overdispersion", "overdispersion", found.pvalue)
             )
-        if variance.is_free(model) and errors.spreads[0].corrected < SIGNIFICANT:
-            yield "variance", "heteroscedasticity", errors.spreads[0].test.pvalue
+        if variance.is_free(model) and errors.variances[0].corrected < SIGNIFICANT:
+            yield "variance", "heteroscedasticity", errors.variances[0].test.pvalue
     if problem.is_normal and not family.is_two_valued(model):
         yield "normality", "errors that are not normal", errors.normality.pvalue
     if not problem.allows_dependence and dependence.may_be_time(model):

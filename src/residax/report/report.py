@@ -67,14 +67,15 @@ def diagnose(
         diagnose(statsmodels_result)         # OLS, WLS or GLM, with its kind of standard errors and tests
         diagnose(estimator, X, y)            # scikit-learn, alone or at the end of a pipeline
 
-    A formula is evaluated as Python, so do not take one from someone you do not trust.
+    A formula is evaluated as Python, so do not take one from someone you do not trust. A function of yours in it
+    may also be called on trial values, to learn how it treats missing values and whether it reads other rows.
 
     Args:
         weights: precision weights, or the name of their column.
         rules: the cut-offs that plots draw and that `cases["flagged"]` uses; see `cutoffs`. Findings do not use them.
         labels: a label for each row, or the name of their column. By default a pandas index, or else positions.
         family, link, penalty: for a generalized linear model, as in `glm`. By default the fit is by least squares.
-        groups: a label for each row, or the name of their column, if rows come in groups such as schools. A list of
+        groups: a label for each row, or the name of their column, for cluster-robust standard errors. A list of
             two names, or a dict of two sets of labels, gives two-way clusters.
         covariance: the kind of standard errors: "classical", or a kind of `robust_covariance`. With `groups` the
             default is "CR3", or "CR1" if they are two-way or too large to delete in turn.
@@ -299,9 +300,9 @@ class Report(Analysis):
         """The fields of `predict` for each row of a new frame, as a table in that frame's library.
 
         The formula keeps the levels, knots and centres that it was fitted with, and the results are on the scale of its
-        response. A row with a gap has NaN, and a level that the model has not seen is an error. The limits use the
-        report's own standard errors; with absorbed effects, only classical errors give limits. Those for a new response
-        take its weight to be 1, times the weight that `weights="empirical"` estimates for it.
+        response. An incomplete row has NaN, and a level that the model has not seen is an error. The limits use
+        the report's own standard errors; with absorbed effects, only classical errors give limits. Those for a new
+        response take its weight to be 1, times the weight that `weights="empirical"` estimates for it.
 
         >>> report = rx.diagnose("sr ~ poly(pop15, 2)", rx.datasets.load("savings"))
         >>> report.predict({"pop15": [25, 45]})["mean"].round(1)

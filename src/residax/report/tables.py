@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from residax.advice import additions, breaks, family, panels
-from residax.advice import variance as spread
+from residax.advice import variance as heteroscedasticity
 from residax.advice.sensitivity import Estimate
 from residax.advice.shared import estimates, residuals
 from residax.advice.shared.fitting import is_large, sample
@@ -143,7 +143,7 @@ def _of_the_mean(model: Model) -> dict[str, Evidence]:
 
 def _of_the_errors(model: Model) -> dict[str, Evidence]:
     problem, rows, tests = model.problem, dict[str, Evidence](), residuals.tests(model)
-    if spread.is_free(model) and not np.isnan((found := tests.spreads[0]).test.pvalue):
+    if heteroscedasticity.is_free(model) and not np.isnan((found := tests.variances[0]).test.pvalue):
         name = [*problem.names.columns, "fitted"][found.column] + (" squared" if found.bent else "")
         rows[f"variance[{name}], for this design"] = found.test
     if problem.is_normal:

@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from residax.numerics.internals import is_tracer
 
 
-def is_spread(array: object) -> bool:
+def is_sharded(array: object) -> bool:
     """Whether an array belongs to a mesh or lies on several devices."""
     if not isinstance(array, jax.Array) or is_tracer(array):
         return False
@@ -20,7 +20,7 @@ def is_spread(array: object) -> bool:
 
 def gather(array: Any) -> Any:
     """An array off the user's mesh, and whole."""
-    if not is_spread(array):
+    if not is_sharded(array):
         return array
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         with outside():

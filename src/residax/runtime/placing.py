@@ -33,8 +33,8 @@ def home_of(arrays: Iterable[Any]) -> jax.Device | None:
 
 def device_for(arrays: Sequence[Any]) -> jax.Device:
     """Where JAX runs a program of these arguments; of several devices, one."""
-    spread = (next(iter(array.devices())) for array in arrays if meshes.is_spread(array))
-    return home_of(arrays) or next(spread, None) or default_device()
+    sharded = (next(iter(array.devices())) for array in arrays if meshes.is_sharded(array))
+    return home_of(arrays) or next(sharded, None) or default_device()
 
 
 def has_kernel() -> bool:

@@ -22,7 +22,7 @@ Slabs = Callable[[], Iterator[tuple[np.ndarray, np.ndarray | None]]]  # of respo
 
 _FEWEST, _FEW = 3, 20  # columns
 _TREND_DF, _COLUMNS_FOR_EACH_DF = 4, 20
-_FIRST_SPREAD, _LEAST_SPREAD = 0.05, 1e-8  # the first weights the rows, and hardly matters
+_FIRST_ALPHA, _LEAST_ALPHA = 0.05, 1e-8  # the first weights the rows, and hardly matters
 
 
 def _require_enough(usable: np.ndarray) -> None:
@@ -43,23 +43,23 @@ def prior_of(found: Columns) -> Prior:
 
 def count_tests(shared: dict[str, Any], k: int, slabs: Slabs, schedule: dict[str, Any]) -> Columns:
     """`shared` has the fields of `quasi.Shared` that come from the data."""
-    common = for_numpy(quasi.Shared.factorised, quasi.Shared(**shared, spread=np.float64(_FIRST_SPREAD)))
+    common = for_numpy(quasi.Shared.factorised, quasi.Shared(**shared, alpha=np.float64(_FIRST_ALPHA)))
 
     def each(function: Callable[..., Any]) -> Iterator[Any]:
         for y, weights in slabs():
             stacks = (picked(stack, slice(None), FLOAT64) for stack in (y, weights) if stack is not None)
             yield map_models(lambda y, weights=None: once(function, common, (y, weights)), *stacks, **schedule)
 
-    spreads = np.concatenate(list(each(_moment_spread)))
-    _require_enough(~np.isnan(spreads))
-    common = common._replace(spread=np.maximum(np.nanmedian(spreads), _LEAST_SPREAD))
+    alphas = np.concatenate(list(each(_moment_alpha)))
+    _require_enough(~np.isnan(alphas))
+    common = common._replace(alpha=np.maximum(np.nanmedian(alphas), _LEAST_ALPHA))
     found = joined(each(Bound(_deviances, (k,))))
     trend = _trend(found["mean"], found["deviance"][:, 0] > 0)
     settled = np.where(np.isnan(found["drop"][:, 0]), 0, found["deviance"][:, 0])
     prior = estimate_prior(settled, found["df"][:, 0], trend)
 
     def test(found: dict[str, Array], variance: Array) -> dict[str, Array]:
-        tested: dict[str, Array] = once(Bound(_test, (k,)), (prior._replace(variance=variance), common.spread), found)
+        tested: dict[str, Array] = once(Bound(_test, (k,)), (prior._replace(variance=variance), common.alpha), found)
         return tested
 
     return joined([map_models(test, found, prior.variance, **schedule)])
@@ -76,8 +76,8 @@ def _trend(means: np.ndarray, usable: np.ndarray) -> np.ndarray:
     return trend
 
 
-def _moment_spread(shared: quasi.Shared, own: tuple[Array, Array | None]) -> Array:
-    return quasi.moment_spread(shared, *own)
+def _moment_alpha(shared: quasi.Shared, own: tuple[Array, Array | None]) -> Array:
+    return quasi.moment_alpha(shared, *own)
 
 
 def _deviances(shared: quasi.Shared, own: tuple[Array, Array | None], k: int) -> dict[str, Array]:

@@ -50,8 +50,8 @@ def scan_pairs(
     p-values, which can only make them too large.
 
     The `test` is "wald" for least squares, and "score" with a `family`, where every row of the result is followed up.
-    `weights` has one for each sample, and the other arguments are as in `scan`. Gaps may be in either table. A pair
-    that fits exactly has no p-value, and so no row.
+    `weights` has one for each sample, and the other arguments are as in `scan`. Either table may have missing values.
+    A pair that fits exactly has no p-value, and so no row.
 
     >>> data = rx.datasets.load("savings")
     >>> wealth, ages = ({name: data[name] for name in names} for names in (["dpi", "ddpi"], ["pop15", "pop75"]))

@@ -47,7 +47,7 @@ def of_candidates(design: Design, test: str, level: float, slabs: Slabs, options
         return screen_candidates(X, y, slab, statistic=statistic, **options | design.options)
 
     found = _tested(design, run, _tester(design, X.shape[1] + 1, 1, test), level, slabs)
-    if names.absorbed and not names.term_names:  # the constant that stood in for the columns is no news
+    if names.absorbed and not names.term_names:  # the constant that stood in for the columns needs no mention
         found["status"] &= np.where(np.isnan(found["coef"]), ~0, ~int(Status.ALIASED)).astype(np.int32)
     return found
 
@@ -61,7 +61,7 @@ def of_responses(
         own = {} if weights is None else {"weights": weights}
         return screen(X, design.response(y), statistic=statistic, **design.options | options | own)
 
-    prior = moderating.prior_of(joined(run(_spread, *slab) for slab in slabs())) if test == "moderated" else None
+    prior = moderating.prior_of(joined(run(_variance, *slab) for slab in slabs())) if test == "moderated" else None
     prior = prior and jax.tree.map(lambda part: np.asarray(part, options["dtype"]), prior)
     return _tested(design, run, _tester(design, X.shape[1], k, test, prior), level, slabs)
 
@@ -117,5 +117,5 @@ def _without_deletions(shared: Any, fit: AnyFit, function: Bound) -> dict[str, A
     return found | {name: jnp.full((), blank, found[name].dtype) for name, blank in DELETIONS.items()}
 
 
-def _spread(fit: Fit) -> dict[str, Any]:
+def _variance(fit: Fit) -> dict[str, Any]:
     return {"sigma": fit.sigma, "df": fit.df_resid}

@@ -85,7 +85,7 @@ class Permutations(NamedTuple):
         gappy = (found["nobs"] < len(self.rows)) & ~np.isnan(found["pvalue"])
         if named := list(map(repr, np.asarray(names, object)[gappy])):
             raise ValueError(
-                "`n_permutations` moves the same rows in every column, so none may have gaps. Drop or impute the "
+                "`n_permutations` moves the same rows in every column, so all must be complete. Drop or impute the "
                 f"missing values of {agree(named, 'column', 'columns')} {listing(named)}."
             )
 

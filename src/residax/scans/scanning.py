@@ -87,7 +87,7 @@ def scan(
         follow_up: the p-value at or under which a column gets its deletion check, and under the score test also `coef`,
             `stderr` and `robust_pvalue`. The others have NaN there. By default all do, but 0.001 for the score test.
         n_permutations, key: how often to permute the residuals of the model without the term, as Freedman and Lane do,
-            and a `jax.random.key`. It is for least squares with independent errors, and for columns with no gaps.
+            and a `jax.random.key`. It is for least squares with independent errors, and for complete columns.
         weights: as in `diagnose`, or a table like `responses` with a weight for each entry.
         covariance: the standard errors of a Wald test: "classical", or a kind of `robust_covariance`. They decide
             `stderr`, `statistic`, the p-values and q-values, and the deletions. "HAC" follows `time`, or else the rows.

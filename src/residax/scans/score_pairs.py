@@ -1,7 +1,7 @@
 """The search of `scan_pairs` under a GLM, in one block of each table.
 
-Matrix products give every score statistic. Only a pair whose tail must be looked at, or whose candidate has gaps, goes
-on to a test of its own.
+Matrix products give every score statistic. Only a pair whose tail must be looked at, or whose candidate is incomplete,
+goes on to a test of its own.
 """
 
 import functools

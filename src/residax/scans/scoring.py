@@ -70,7 +70,7 @@ class Scoring(NamedTuple):
     def tests(self, own: Own) -> Columns:
         """With what is left to a follow-up still blank."""
         candidates = own["candidate"]
-        steps = candidates.dtype.kind == "f" and self._can_step  # only floats can have gaps
+        steps = candidates.dtype.kind == "f" and self._can_step  # only floats can have missing values
         ways: list[Callable[..., Any]] = []
         if not steps or mostly_complete(candidates):
             ways += [_with_its_tail] if "response" in own else [_by_products, _with_its_tail]
@@ -138,8 +138,8 @@ def _afresh(shared: Shared, null: Null, estimator: Estimator[Any], rows: Array) 
     return Null.of(estimator.fit(_data(shared, null)._replace(mask=null.mask & ~rows), shared.offset)), jnp.array(True)
 
 
-def _with_gaps(row: Row, gaps: Array) -> Row:
-    return row | {"status": row["status"] | as_status({Status.MISSING_ROWS: gaps.any()})}
+def _with_missing(row: Row, missing: Array) -> Row:
+    return row | {"status": row["status"] | as_status({Status.MISSING_ROWS: missing.any()})}
 
 
 def _by_products(shared: Shared, own: Own, estimator: Estimator[Any]) -> tuple[Row, Array]:
@@ -148,15 +148,15 @@ def _by_products(shared: Shared, own: Own, estimator: Estimator[Any]) -> tuple[R
 
 
 def _with_its_tail(shared: Shared, own: Own, estimator: Estimator[Any]) -> tuple[Row, Array]:
-    null, candidate, gaps = _read(shared, own)
-    return scores.score_test(estimator.family, null, candidate), ~gaps.any()
+    null, candidate, missing = _read(shared, own)
+    return scores.score_test(estimator.family, null, candidate), ~missing.any()
 
 
 def _on_own_rows(shared: Shared, own: Own, estimator: Estimator[Any], saddlepoint: bool = False) -> tuple[Row, Array]:
-    null, candidate, gaps = _read(shared, own)
-    null, sound = null.without(estimator.family, gaps)
+    null, candidate, missing = _read(shared, own)
+    null, sound = null.without(estimator.family, missing)
     row = scores.score_test(estimator.family, null, candidate, saddlepoint=saddlepoint)
-    return _with_gaps(row, gaps), sound & (saddlepoint | scores.has_safe_tail(estimator.family, row))
+    return _with_missing(row, missing), sound & (saddlepoint | scores.has_safe_tail(estimator.family, row))
 
 
 def _on_own_rows_with_its_tail(shared: Shared, own: Own, estimator: Estimator[Any]) -> tuple[Row, Array]:
@@ -164,8 +164,10 @@ def _on_own_rows_with_its_tail(shared: Shared, own: Own, estimator: Estimator[An
 
 
 def _refitted(shared: Shared, own: Own, estimator: Estimator[Any]) -> Row:
-    null, candidate, gaps = _read(shared, own)
-    return _with_gaps(scores.score_test(estimator.family, _afresh(shared, null, estimator, gaps)[0], candidate), gaps)
+    null, candidate, missing = _read(shared, own)
+    return _with_missing(
+        scores.score_test(estimator.family, _afresh(shared, null, estimator, missing)[0], candidate), missing
+    )
 
 
 def _estimated(shared: Shared, own: Own, estimator: Estimator[Any]) -> Row:
@@ -176,11 +178,13 @@ def _estimated(shared: Shared, own: Own, estimator: Estimator[Any]) -> Row:
 
 
 def _deleted_by_steps(shared: Shared, own: Own, estimator: Estimator[Any]) -> tuple[Row, Array]:
-    null, candidate, gaps = _read(shared, own)
-    return scores.worst_deletion(estimator.family, functools.partial(null.without, estimator.family), gaps, candidate)
+    null, candidate, missing = _read(shared, own)
+    return scores.worst_deletion(
+        estimator.family, functools.partial(null.without, estimator.family), missing, candidate
+    )
 
 
 def _deleted_by_refits(shared: Shared, own: Own, estimator: Estimator[Any]) -> Row:
-    null, candidate, gaps = _read(shared, own)
+    null, candidate, missing = _read(shared, own)
     without = functools.partial(_afresh, shared, null, estimator)
-    return scores.worst_deletion(estimator.family, without, gaps, candidate)[0]
+    return scores.worst_deletion(estimator.family, without, missing, candidate)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from residax.associations.classical import association
-from residax.associations.correlating import Gaps, Side, least_correlations, may_pass
+from residax.associations.correlating import Missingness, Side, least_correlations, may_pass
 from residax.core.fitting import as_data, solve
 from residax.core.model import Fit
 from residax.diagnostics.evidence import basis
@@ -28,17 +28,17 @@ from residax.scans.stacks import on_host
 _CHUNK = 256  # models on a CPU, which makes a large product and keeps its result in cache
 _CARD_SCALE = 16  # by which a card's blocks and chunks are larger
 _MOST_ENTRIES = 2**21  # of the pairs that are fitted at a time
-_MANY_GAPS = 0.15  # as a share of a table's entries, on both sides together
-_SAMPLED = 32  # columns, whose gaps choose the program for a block
+_MANY_MISSING = 0.15  # as a share of a table's entries, on both sides together
+_SAMPLED = 32  # columns, whose missing values choose the program for a block
 
 
 class Responses(NamedTuple):
-    """An infinite value spoils a pair only in a row that the other column has too, so the search takes it for a gap."""
+    """An infinite value spoils a pair only in a row that the other column has too, so the search skips it."""
 
     values: np.ndarray
     sides: Side  # on the device
     testable: np.ndarray
-    gaps: float  # as a share of the entries
+    missing: float  # as a share of the entries
     broken: np.ndarray  # the columns that have an infinite value
 
 
@@ -53,7 +53,7 @@ class _Verdicts(NamedTuple):
 
     possible: Any  # a bit for each response
     testable: Any
-    has_gaps: Any
+    has_missing: Any
     broken: Any
 
 
@@ -95,19 +95,19 @@ class Search(NamedTuple):
         Y = self.design.response(Y)
         infinite = np.isinf(Y) & self.rows
         sides = self._screen(np.where(infinite, np.nan, Y), lambda fit: once(Side.of, fit, self.rows, self.basis))
-        share = np.count_nonzero(sides.gaps) / max(len(Y) * self.rows.sum(), 1)
+        share = np.count_nonzero(sides.missing) / max(len(Y) * self.rows.sum(), 1)
         return Responses(Y, jax.device_put(sides), sides.df > 0, share, np.flatnonzero(infinite.any(axis=1)))
 
     def possible(self, ys: Responses, Z: Any) -> Pairs:
         """The pairs that may pass. A sample of `Z` says what to allow for, and any column that needs more is redone."""
         sample = _on_host(Z, slice(None, None, max(len(Z) // _SAMPLED, 1)))
         share = np.count_nonzero(np.isnan(sample) & self.rows) / max(len(sample) * self.rows.sum(), 1)
-        gaps = Gaps(bool(ys.gaps), bool(share), bool(ys.gaps + share > _MANY_GAPS))
-        found = self._verdicts(ys, Z, gaps)
+        missing = Missingness(bool(ys.missing), bool(share), bool(ys.missing + share > _MANY_MISSING))
+        found = self._verdicts(ys, Z, missing)
         broken = np.flatnonzero(found.broken)
-        if len(again := np.flatnonzero(found.broken | (found.has_gaps & (not gaps.candidates)))):
+        if len(again := np.flatnonzero(found.broken | (found.has_missing & (not missing.candidates)))):
             rest = _on_host(Z, np.resize(again, max(len(again), _CHUNK)))  # so that one program serves
-            better = self._verdicts(ys, np.where(np.isinf(rest), np.nan, rest), gaps._replace(candidates=True))
+            better = self._verdicts(ys, np.where(np.isinf(rest), np.nan, rest), missing._replace(candidates=True))
             found.possible[again], found.testable[again] = better.possible[: len(again)], better.testable[: len(again)]
 
         candidates, words = np.divmod(np.flatnonzero(found.possible != 0), width := found.possible.shape[1])
@@ -150,8 +150,8 @@ class Search(NamedTuple):
             progress=False,
         )
 
-    def _verdicts(self, ys: Responses, Z: Any, gaps: Gaps) -> _Verdicts:
-        statistic = functools.partial(once, Bound(_judge, (gaps,)), (ys.sides, self.rows, self.basis, self.least))
+    def _verdicts(self, ys: Responses, Z: Any, missing: Missingness) -> _Verdicts:
+        statistic = functools.partial(once, Bound(_judge, (missing,)), (ys.sides, self.rows, self.basis, self.least))
         found = self._screen(Z, statistic, _CHUNK if self.schedule.on_cpu else None)
         return _Verdicts(*(np.require(finished(part), requirements="W") for part in found))
 
@@ -165,10 +165,10 @@ def _on_host(block: Any, models: slice | np.ndarray) -> np.ndarray:
     return np.asarray(on_host(block, models), float)
 
 
-def _judge(shared: tuple[Side, Array, Array, Array], fit: Fit, gaps: Gaps) -> _Verdicts:
+def _judge(shared: tuple[Side, Array, Array, Array], fit: Fit, missing: Missingness) -> _Verdicts:
     responses, rows, design, least = shared
     candidate = Side.of(fit, rows, design)
-    flags = may_pass(responses, candidate, design, least, gaps)
+    flags = may_pass(responses, candidate, design, least, missing)
     # Bit k of a word is for the k-th eighth of the responses, so that no sum runs along the long axis.
     eighths = jnp.pad(flags, (0, -len(flags) % 8)).reshape(8, -1).astype(jnp.uint8)
     packed = functools.reduce(jnp.bitwise_or, (eighths[k] << k for k in range(8)))

@@ -17,7 +17,7 @@ from residax.frames.wording import agree, listing
 from residax.runtime.arrays import cast, finished, in_host_memory, is_narrow, numeric
 from residax.runtime.foreign import is_foreign
 from residax.runtime.hardware import require_memory
-from residax.runtime.meshes import is_spread
+from residax.runtime.meshes import is_sharded
 from residax.runtime.running.feeding import picked
 from residax.runtime.running.programs import Bound, once
 from residax.scans import sparse
@@ -159,7 +159,7 @@ class Stack:
 
     def _is_on_device(self) -> bool:
         """Such a table stays there, and so its blocks are JAX arrays."""
-        return self._frame is None and not in_host_memory(self._array) and not is_spread(self._array)
+        return self._frame is None and not in_host_memory(self._array) and not is_sharded(self._array)
 
     def _is_one_array(self) -> bool:
         """Whether it can be read where it is, as a pandas frame that was made from a float64 array can."""

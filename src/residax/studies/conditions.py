@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from residax.runtime.cache.spelling import UnspeltError
+from residax.runtime.cache.keys import NoKeyError
 from residax.runtime.running import processes
 from residax.runtime.running.chunks import Schedule
 from residax.runtime.running.streams import Stream
@@ -55,7 +55,7 @@ class Run(Generic[T_co]):
         if plan.folder:
             try:
                 self._identities = [_identity(setup), *self._earlier_identities(plan.folder)]
-            except UnspeltError as error:
+            except NoKeyError as error:
                 warn_caller(
                     f"This trial's work is not stored. It uses `{error}`, whose working JAX does not show, so a change "
                     "to that could not be noticed. Write the trial with JAX's own functions, or leave `path` out."

@@ -54,8 +54,8 @@ def warn_of_failed_methods(grid: Grid, outcomes: list[Scores], total: int) -> No
 def warn_of_wild_estimates(grid: Grid, outcomes: list[Scores]) -> None:
     places = []
     for row, table in enumerate(outcome.figures for outcome in outcomes):
-        is_spread = np.strings.startswith(table["measure"], "empirical_se") & (table["n_valid"] >= _ENOUGH)
-        methods = dict.fromkeys(table["method"][is_spread & (table["mcse"] > _UNSURE * table["value"])].tolist())
+        is_sharded = np.strings.startswith(table["measure"], "empirical_se") & (table["n_valid"] >= _ENOUGH)
+        methods = dict.fromkeys(table["method"][is_sharded & (table["mcse"] > _UNSURE * table["value"])].tolist())
         places += [f"{listing(list(map(repr, methods)))} at {grid.describe(row)}"] if methods else []
     if places:
         warn_caller(

@@ -18,7 +18,7 @@ from residax.runtime.running.programs import for_numpy
 FITTED = -1  # in place of a column
 
 
-class Spread(NamedTuple):
+class VarianceTest(NamedTuple):
     """The test that the variance changes along one direction."""
 
     column: int
@@ -30,7 +30,7 @@ class Spread(NamedTuple):
 class Tests(NamedTuple):
     normality: Evidence
     lag: Evidence
-    spreads: list[Spread]  # strongest first
+    variances: list[VarianceTest]  # strongest first
 
 
 def standardized(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +84,8 @@ def tests(model: Model) -> Tests:
     order = np.append(used, np.flatnonzero(~last.mask)).astype(np.int32)
     follows = np.pad(follows, (0, len(order) - len(used)))
     normality, (z, df, p), lag = for_numpy(residual_evidence, last, directions, order, follows, np.int32(worth))
-    spreads = [
-        Spread(column, bent, Evidence(z[i], df, p[i]), float(np.nan_to_num(p[i] * shares * count, nan=1)))
+    variances = [
+        VarianceTest(column, bent, Evidence(z[i], df, p[i]), float(np.nan_to_num(p[i] * shares * count, nan=1)))
         for i, (column, bent, count) in enumerate(tried)
     ]
-    return Tests(normality, lag, sorted(spreads, key=lambda spread: float(f"{spread.corrected:.6g}")))
+    return Tests(normality, lag, sorted(variances, key=lambda spread: float(f"{spread.corrected:.6g}")))

@@ -41,7 +41,7 @@ def with_empirical_weights(model: Model) -> Problem:
     """The variance follows the fitted values, unless one term, or a logarithm, does clearly better."""
     problem, fit, names = model.problem, model.fit, model.problem.names
     forms, rows = [_Variance(np.nan_to_num(fit.coef)[:, None], False)], fit.mask
-    straight = (spread.column for spread in residuals.tests(model).spreads if not spread.bent)
+    straight = (spread.column for spread in residuals.tests(model).variances if not spread.bent)
     if (column := next((j for j in straight if j != residuals.FITTED), None)) is not None:
         columns = names.columns_of(names.terms[column]) if slopes(names)[column] else [column]
         forms.append(_Variance(np.eye(len(fit.coef))[:, columns], False))

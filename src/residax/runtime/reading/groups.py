@@ -76,7 +76,7 @@ def _traced_codes(array: jax.Array) -> jax.Array:
 
 
 def _accept(value: Any, name: str) -> Any:
-    """NumPy would turn a NaN among text into the label "nan", and long integers beside a gap into rounded floats."""
+    """NumPy would turn a NaN among text into the label "nan", and long integers beside a None into rounded floats."""
     if isinstance(value, list | tuple) and any(isinstance(label, str) for label in value):
         return np.array(value, object)
     array = accept(value, name)

@@ -12,8 +12,8 @@ from jaxtyping import PyTree
 
 from residax.runtime import addresses
 from residax.runtime.arrays import fresh
-from residax.runtime.cache.shelves import Build, shelf
-from residax.runtime.meshes import is_spread
+from residax.runtime.cache.programs import Build, program_cache
+from residax.runtime.meshes import is_sharded
 from residax.runtime.running import tuning
 from residax.runtime.tracing.traces import Trace
 
@@ -43,12 +43,12 @@ class Placement(NamedTuple):
 
     def suited_to(self, traced: Trace) -> "Placement":
         """A trace that closes over a sharded array is tied to its mesh, so the models go there."""
-        meshes = [constant.sharding.mesh for constant in traced.constants if is_spread(constant)]
+        meshes = [constant.sharding.mesh for constant in traced.constants if is_sharded(constant)]
         return Placement(*[NamedSharding(meshes[-1], PartitionSpec())] * 2) if meshes else self
 
     def replicate(self, arrays: list[Any]) -> list[jax.Array]:
         def replicated(array: Any) -> Any:
-            if is_spread(array) or (isinstance(array, jax.Array) and array.devices() == self.whole.device_set):
+            if is_sharded(array) or (isinstance(array, jax.Array) and array.devices() == self.whole.device_set):
                 return fresh(array)
             if not self.whole.is_fully_addressable:
                 return jax.make_array_from_callback(array.shape, self.whole, lambda _: fresh(array))
@@ -56,7 +56,7 @@ class Placement(NamedTuple):
 
         return list(map(replicated, arrays))
 
-    def spread(self, shape: tuple[int, ...], read: Callable[[tuple[slice, ...]], Any]) -> jax.Array:
+    def sharded(self, shape: tuple[int, ...], read: Callable[[tuple[slice, ...]], Any]) -> jax.Array:
         """A chunk's stack. `read` gives the models at some places in it, for this process's devices alone."""
         return jax.make_array_from_callback(shape, self.split, lambda at: read((at or ())[:1]))
 
@@ -126,18 +126,18 @@ def compile_chunk(traced: Trace, chunk: Chunk) -> jax.stages.Compiled:
     If it has tiles, the number that are filled comes after that.
     """
     key, lower = _recipe(traced, chunk)
-    return shelf().program(key, lambda: lower()())
+    return program_cache().program(key, lambda: lower()())
 
 
 def compile_ahead(traced: Trace, chunk: Chunk) -> None:
     """Let XLA work on it in another thread, until `compile_chunk` asks for it."""
-    shelf().ahead(*_recipe(traced, chunk))
+    program_cache().ahead(*_recipe(traced, chunk))
 
 
 def _recipe(traced: Trace, chunk: Chunk) -> tuple[Hashable, Callable[[], Build]]:
     place, (whole, split) = chunk.place, chunk.place
     settings = tuning.for_chunks(traced.needs.largest, chunk.busy, traced.needs.lapack)
-    homes = tuple(constant.sharding if is_spread(constant) else whole for constant in traced.constants)
+    homes = tuple(constant.sharding if is_sharded(constant) else whole for constant in traced.constants)
 
     def lower() -> Build:
         constants, given = traced.kinds[: len(homes)], traced.kinds[len(homes) :]

@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 from residax.numerics import library
 from residax.runtime import addresses, hardware, placing
 from residax.runtime.arrays import finished, in_host_memory
-from residax.runtime.meshes import is_spread
+from residax.runtime.meshes import is_sharded
 from residax.runtime.running import ladder, processes
 from residax.runtime.running.batching import Chunk, Placement
 from residax.runtime.running.feeding import Reader, Source
@@ -53,7 +53,7 @@ def worthwhile(stacks: PyTree, entries: int, device: jax.Device) -> bool:
     are taken apart only if their results could not stay.
     """
     leaves = jax.tree.leaves(stacks)
-    if any(map(is_spread, leaves)):
+    if any(map(is_sharded, leaves)):
         return False
     on_host = all(map(in_host_memory, leaves))
     if library.is_cpu(device.platform):
@@ -160,5 +160,5 @@ class _Job:
 def _own_dtype(stack: Any) -> Any:
     if isinstance(stack, jax.Array):
         return stack.dtype
-    gaps = np.ma.isMaskedArray(stack) and stack.dtype.kind in "iu"
-    return jax.dtypes.canonicalize_dtype(np.float64 if gaps else stack.dtype.newbyteorder("="))
+    missing = np.ma.isMaskedArray(stack) and stack.dtype.kind in "iu"
+    return jax.dtypes.canonicalize_dtype(np.float64 if missing else stack.dtype.newbyteorder("="))

@@ -54,7 +54,7 @@ class Reader:
         rows = np.pad(np.r_[rows], (0, size - length), mode="edge") if length < size else rows
         if place.whole.mesh.size > 1:
             numbers = np.r_[rows]  # a process reads only what its own devices need
-            return place.spread((size, *one.shape), lambda at: picked(stack, numbers[at], one.dtype))
+            return place.sharded((size, *one.shape), lambda at: picked(stack, numbers[at], one.dtype))
         # This returns at once, while an earlier chunk still runs.
         return jax.device_put(fresh(picked(stack, rows, one.dtype)), place.split)
 

@@ -73,7 +73,7 @@ def from_first(devices: Devices, content: bytes) -> bytes:
 def _exchanged(devices: Devices, own: np.ndarray, pick: Callable[[jax.Array], jax.Array]) -> np.ndarray:
     """`pick` of the array that has a row from each device's process."""
     place = Placement.on(devices or tuple(jax.devices()))
-    rows = place.spread((place.shares, len(own)), lambda _: own[None])
+    rows = place.sharded((place.shares, len(own)), lambda _: own[None])
     return np.asarray(jax.jit(pick, out_shardings=place.whole)(rows))
 
 

@@ -15,7 +15,7 @@ from residax.numerics import library
 from residax.numerics.guards import fixed_semantics
 from residax.runtime import placing
 from residax.runtime.arrays import finished, fresh
-from residax.runtime.cache.shelves import shelf
+from residax.runtime.cache.programs import program_cache
 from residax.runtime.precision import FLOAT64, arithmetic, tracing
 from residax.runtime.running import tuning
 from residax.runtime.tracing import deferral
@@ -72,14 +72,14 @@ def for_numpy(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run(key: Hashable, function: Callable[..., Any], leaves: list[Any], brief: bool) -> Any:
-    """`function` must be new, so that JAX's own caches let go of its program when the shelf does."""
+    """`function` must be new, so that JAX's own caches let go of its program when our cache does."""
     settings = tuning.for_shapes({leaf.shape for leaf in leaves}, brief, brief and _is_double(leaves))
 
     def build() -> jax.stages.Compiled:
         platform = placing.device_for(leaves).platform
         return jax.jit(function).lower(*leaves).compile(tuning.options(platform, *tuning.GENERAL, *settings))
 
-    program = shelf().program((key, tuple(map(_kind, leaves)), settings), build)
+    program = program_cache().program((key, tuple(map(_kind, leaves)), settings), build)
     if library.is_cpu(jax.default_backend()):
         return program(*leaves)
     with jax.transfer_guard_host_to_device("allow"):  # a `device_put` of each would take longer than a small program

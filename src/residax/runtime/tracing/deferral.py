@@ -16,7 +16,7 @@ from jax.tree_util import PyTreeDef
 
 from residax.numerics.guards import fixed_semantics
 from residax.numerics.internals import NOTES, Primitive, ShapedArray, jaxpr_as_fun, trace_state
-from residax.runtime.cache.shelves import shelf
+from residax.runtime.cache.programs import program_cache
 
 
 @fixed_semantics
@@ -66,7 +66,7 @@ def noting(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def at_the_top(*arguments: Any) -> Any:
-        token = _top.set((trace_state(), shelf()))
+        token = _top.set((trace_state(), program_cache()))
         try:
             return function(*arguments)
         finally:
@@ -78,7 +78,7 @@ def noting(function: Callable[..., Any]) -> Callable[..., Any]:
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call one of our functions while tracing."""
     top = _top.get()
-    if top is None or top[0] != trace_state() or top[1] is not shelf():
+    if top is None or top[0] != trace_state() or top[1] is not program_cache():
         return traced_call(function, *arguments)
     leaves, structure = jax.tree.flatten(arguments)
     given = tuple(map(jax.typeof, leaves))

@@ -11,7 +11,7 @@ import numpy as np
 
 from residax.numerics.internals import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from residax.runtime.arrays import digest
-from residax.runtime.cache.spelling import spell
+from residax.runtime.cache.keys import cache_key
 from residax.runtime.tracing import jaxprs
 
 # Each trace makes these anew. They matter only to derivatives, and a finished trace is never differentiated.
@@ -33,8 +33,8 @@ class Fingerprint:
         return self is other or (isinstance(other, Fingerprint) and self._parts == other._parts)
 
     @functools.cached_property
-    def spelling(self) -> str:
-        return hashlib.sha256(spell(self._parts).encode(errors="replace")).hexdigest()
+    def cache_key(self) -> str:
+        return hashlib.sha256(cache_key(self._parts).encode(errors="replace")).hexdigest()
 
 
 def of_function(closed: ClosedJaxpr) -> Fingerprint:

@@ -29,8 +29,8 @@ from residax.numerics.internals import (
 )
 from residax.runtime.arrays import bytes_of
 from residax.runtime.cache import source
-from residax.runtime.cache.shelves import shelf
-from residax.runtime.cache.spelling import UnspeltError, spell
+from residax.runtime.cache.keys import NoKeyError, cache_key
+from residax.runtime.cache.programs import program_cache
 from residax.runtime.tracing import jaxprs
 from residax.runtime.tracing.draws import twin_of
 from residax.runtime.tracing.fingerprints import DERIVATIVE_RULES
@@ -46,11 +46,11 @@ _BATCHED_FITS = source.of_modules(fitting, ordinary, sharing, redoing, sums, tal
 def identify(traced: Trace, *values: Any) -> str:
     """In hexadecimal, for a trace that is mapped over its last argument, with its constants and some arrays or texts.
 
-    Raises `UnspeltError` if the trace does not show all that it computes, as when it calls back into Python.
+    Raises `NoKeyError` if the trace does not show all that it computes, as when it calls back into Python.
     """
     if isinstance(traced, Opaque):
-        raise UnspeltError(f"jax {jax.__version__}")
-    steps = shelf().fact(("identity", traced.fingerprint), lambda: _of_steps(traced.whole))
+        raise NoKeyError(f"jax {jax.__version__}")
+    steps = program_cache().fact(("identity", traced.fingerprint), lambda: _of_steps(traced.whole))
     given = [*traced.constants, *values]
     return _hash(*steps, *(value if isinstance(value, str) else _of_array(value) for value in given))
 
@@ -130,11 +130,11 @@ def _of_step(equation: JaxprEqn, operands: list[str]) -> list[str]:
     if (body := jaxprs.body(equation)) is not None:
         return _of_results(body, operands)
     if primitive.name.endswith(("callback", "ffi_call")) or (equation.effects and not any(jaxprs_in_params(settings))):
-        raise UnspeltError(primitive.name)
+        raise NoKeyError(primitive.name)
     words = [f"{k}={_of_setting(v)}" for k, v in sorted(settings.items()) if v is not None and k not in _NOT_ARITHMETIC]
     if primitive.name.startswith("random_"):
         words.append(f"partitionable={is_partitionable(equation)}")
-    step = _hash(spell(primitive), *words, *operands)
+    step = _hash(cache_key(primitive), *words, *operands)
     return [f"{step}:{k}:{_of_type(variable.aval)}" for k, variable in enumerate(equation.outvars)]
 
 
@@ -145,4 +145,4 @@ def _of_setting(value: Any) -> str:
         return str(value.name)
     if isinstance(value, tuple | list):
         return f"({','.join(map(_of_setting, value))})"
-    return spell(value.item() if isinstance(value, np.generic) else value)
+    return cache_key(value.item() if isinstance(value, np.generic) else value)

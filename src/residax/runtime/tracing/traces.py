@@ -31,7 +31,7 @@ from residax.numerics.internals import (
 )
 from residax.runtime import addresses
 from residax.runtime.arrays import snapshot
-from residax.runtime.cache.shelves import shelf
+from residax.runtime.cache.programs import program_cache
 from residax.runtime.precision import x64_is_on
 from residax.runtime.tracing import fingerprints, jaxprs
 from residax.runtime.tracing.deferral import noting
@@ -100,7 +100,7 @@ class Trace:
             largest = max([_largest_made(whole), *map(_size, whole.invars)])
             return Reads(read, addressable, _largest_made(live), largest, jaxprs.calls_lapack(live))
 
-        return shelf().fact(self.fingerprint, find)
+        return program_cache().fact(self.fingerprint, find)
 
     def own_bytes(self, stacks: int) -> int:
         """Of the largest array that depends on the last `stacks` arguments, and so is one model's alone."""
@@ -109,7 +109,7 @@ class Trace:
             live = self._live
             return jaxprs.largest_dependent(live, set(live.invars[len(live.invars) - stacks :]))
 
-        return shelf().fact(("own bytes", self.fingerprint, stacks), find)
+        return program_cache().fact(("own bytes", self.fingerprint, stacks), find)
 
     def extended(self, function: Callable[..., Any], variables: Sequence[Var]) -> "Trace":
         """Its result is a pair: this one's, and `function` of some values that were made on the way."""

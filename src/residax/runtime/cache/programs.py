@@ -16,12 +16,12 @@ import jax
 from residax.numerics import internals
 from residax.runtime import hardware
 from residax.runtime.cache import disk, executables, source
-from residax.runtime.cache.spelling import UnspeltError, installation, spell, surroundings
+from residax.runtime.cache.keys import NoKeyError, cache_key, installation, surroundings
 
 T = TypeVar("T")
 Build = Callable[[], jax.stages.Compiled]
 
-MOST_PROGRAMS, _MOST_FACTS = 400, 4096  # on one shelf
+MOST_PROGRAMS, _MOST_FACTS = 400, 4096  # in one cache
 # A program takes up to some hundreds of the memory mappings that Linux allows a process, and XLA crashes when they run
 # out. Beyond the first of these shares of the limit, programs are dropped until no more than the second is in use.
 _CROWDED, _ROOMY = 0.75, 0.5
@@ -56,7 +56,7 @@ _programs_of_all: weakref.WeakSet[_Recent] = weakref.WeakSet()
 
 
 def _make_room() -> None:
-    """The shelves share the process's mappings with each other, and with the programs that JAX keeps for the user."""
+    """The caches share the process's mappings with each other, and with the programs that JAX keeps for the user."""
     if hardware.share_of_mappings() > _CROWDED:
         while hardware.share_of_mappings() > _ROOMY and sum(map(_Recent.halve, list(_programs_of_all))):
             gc.collect()
@@ -79,7 +79,7 @@ internals.remembered = _remembered
 
 
 @jax.tree_util.register_static
-class Shelf:
+class ProgramCache:
     """For one combination of JAX's settings. It holds neither users' functions nor their arrays."""
 
     def __init__(self) -> None:
@@ -139,8 +139,8 @@ class Shelf:
     def _name(self, key: Hashable) -> str | None:
         """Processes that share a run must all compile it, or some would wait for the others."""
         if disk.folder() and jax.process_count() == 1:
-            with contextlib.suppress(UnspeltError, RecursionError):
-                return hashlib.sha256(f"{self._surroundings}{spell(key)}".encode(errors="replace")).hexdigest()
+            with contextlib.suppress(NoKeyError, RecursionError):
+                return hashlib.sha256(f"{self._surroundings}{cache_key(key)}".encode(errors="replace")).hexdigest()
         return None
 
     @functools.cached_property
@@ -148,6 +148,6 @@ class Shelf:
         return surroundings()
 
 
-# JAX keeps one trace for each combination of its settings, until `jax.clear_caches()`. A shelf is the result of such
+# JAX keeps one trace for each combination of its settings, until `jax.clear_caches()`. A cache is the result of such
 # a trace, so it follows the same rules.
-shelf: Callable[[], Shelf] = jax.jit(lambda: Shelf()).eval_shape
+program_cache: Callable[[], ProgramCache] = jax.jit(lambda: ProgramCache()).eval_shape

@@ -1,6 +1,6 @@
-"""Spell out what decides a program, in words that are the same in every process.
+"""A program's cache key: all that decides it, as text that is the same in every process.
 
-Python's hashes and addresses are not. A value that cannot be spelt in full is refused, and never abridged.
+Python's hashes and addresses are not. A value that cannot be written in full is refused, and never abridged.
 """
 
 import dataclasses
@@ -35,26 +35,26 @@ _ABOUT_THE_PROCESSOR = "vendor_id", "cpu family", "model", "model name", "flags"
 _is_jaxs = functools.cache(internals.is_jaxs)  # another library's primitive can change its meaning and keep its name
 
 
-class UnspeltError(Exception):
+class NoKeyError(Exception):
     """The value could mean something else in another process."""
 
 
-def spell(value: object) -> str:
+def cache_key(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return repr(digest(value))
     if isinstance(value, _PLAIN):
         return repr(value)
     if isinstance(value, type):
         return _name(value.__module__, value.__qualname__)
-    if hasattr(value, "spelling"):
-        return str(value.spelling)
-    return f"{spell(type(value))}({','.join(map(spell, _parts(value)))})"
+    if hasattr(value, "cache_key"):
+        return str(value.cache_key)
+    return f"{cache_key(type(value))}({','.join(map(cache_key, _parts(value)))})"
 
 
 def _name(module: str, name: str) -> str:
     """A name stands for its code only if `surroundings` has that code's version."""
     if module.partition(".")[0] not in _VERSIONED:
-        raise UnspeltError(name)
+        raise NoKeyError(name)
     return f"{module}.{name}"
 
 
@@ -64,7 +64,7 @@ def _parts(value: Any) -> Any:
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, set | frozenset):
-        return sorted(map(spell, value))
+        return sorted(map(cache_key, value))
     if isinstance(value, PyTreeDef):
         return value.node_data(), value.children()
     if isinstance(value, Primitive):
@@ -95,7 +95,7 @@ def _of_function(function: Any) -> Any:
 
 
 def _refuse(value: object) -> Any:
-    raise UnspeltError(type(value).__name__)
+    raise NoKeyError(type(value).__name__)
 
 
 def surroundings() -> str:
@@ -103,14 +103,14 @@ def surroundings() -> str:
     devices = [(device.platform, device.device_kind, device.client.platform_version) for device in jax.devices()]
     settings = sorted(jax.config.values.items()), jax.sharding.get_abstract_mesh(), os.environ.get("XLA_FLAGS")
     kernel = library.choice().name, library.as_accelerator
-    return spell((installation(), kernel, devices, hardware.cores(), os.cpu_count(), settings))
+    return cache_key((installation(), kernel, devices, hardware.cores(), os.cpu_count(), settings))
 
 
 @functools.cache
 def installation() -> str:
     """The code that is running, and on what."""
     versions = sys.version, *(module.__version__ for module in (jax, jaxlib, np, scipy))
-    return spell((versions, _processor(), source.DIGEST, internals.lost))
+    return cache_key((versions, _processor(), source.DIGEST, internals.lost))
 
 
 def _processor() -> list[str]:
