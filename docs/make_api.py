@@ -21,7 +21,7 @@ names on this page are public. A function that takes a `fit` also takes a `Repor
 TOPICS = {
     "The fit": "least_squares model status explanation coefficients goodness summary configuration",
     "Single cases": "diagnostics.cases cutoffs",
-    "Assumptions: curvature, heteroscedasticity, normality and autocorrelation": "curvature anova variance normality serial stability",
+    "Curvature, heteroscedasticity and other assumptions": "curvature anova variance normality serial stability",
     "Multicollinearity, groups of cases and plot numbers": "collinearity joint partial smoothing",
     "Robust fits, robust standard errors and prediction": "robust distances covariances groups prediction",
     "Hypotheses": "restrictions wild confounding",

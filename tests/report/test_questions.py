@@ -29,6 +29,10 @@ def kinds(report):
     return [finding.kind for finding in report.findings]
 
 
+def about(finding):
+    return finding.message.partition(":")[0] if finding.kind == "curvature" else finding.kind
+
+
 FAULTS = {
     "logarithm and square": ({"y": np.exp(x + z**2 / 3 + e / 2)}, (), 'refit("log(y) ~ x + z + I(z**2)")'),
     "square and error": ({"y": x**2 + e + 15 * (ROWS == 7)}, (), 'without([7]).refit("y ~ x + z + I(x**2)")'),
@@ -60,7 +64,7 @@ def test_the_first_remedy_is_right_and_each_clears_exactly_what_it_says(name):
         after = remedy.apply().findings
         named = {row for finding in after for row in finding.positions}
         gone = [
-            named.isdisjoint(finding.positions) if finding.positions else finding.kind not in [f.kind for f in after]
+            named.isdisjoint(finding.positions) if finding.positions else about(finding) not in map(about, after)
             for finding in report.findings
         ]
         assert remedy.clears == tuple(np.flatnonzero(gone))
@@ -199,6 +203,7 @@ def test_a_focus_may_be_a_factor_or_a_column_and_must_exist():
     levels = np.array(list("abc"))[ROWS % 3]
     assert set(diagnose("y ~ x + g", {"focus": "g"}, g=levels).sensitivity["column"]) == {"g[T.b]", "g[T.c]"}
     assert "column" not in diagnose("y ~ x + g", {"focus": "g[T.c]"}, g=levels).sensitivity
+    assert diagnose("y ~ I(x*z)", {"focus": "I(x*z)"}).sensitivity is not None
     with pytest.raises(ValueError, match=r"no term or column 'dose'.*Its terms are 'x' and 'z'"):
         diagnose(options={"focus": "dose"})
 

@@ -158,6 +158,7 @@ def test_a_report_brings_its_groups_and_errors():
     report, own = rx.diagnose("y ~ x + z", DATA, groups="firm"), {"covariance": "CR3", "groups": FIRM}
     fit, R = report.fit, [0, 0, 1]
     assert rx.wild_test(KEY, report, R).pvalue == rx.wild_test(KEY, fit, R, groups=FIRM).pvalue
+    assert rx.wild_test(KEY, report, "z = 0.1").pvalue == rx.wild_test(KEY, fit, R, value=0.1, groups=FIRM).pvalue
     assert_close(rx.coefficient_table(report).stderr, report.coefficients["stderr"].to_numpy())
     assert_close(rx.wald_test(report, R).pvalue, reference.wald_test(reference.fit(fit.X, fit.y), R, **own).pvalue)
     assert_close(rx.robust_covariance(report, "CR1"), rx.robust_covariance(fit, "CR1", groups=FIRM))

@@ -107,6 +107,25 @@ def test_separation_names_the_level(level):
     assert f"The response is always 0 where g is {level}." in report.findings[0].message
 
 
+def test_separation_names_the_cell():
+    g, h = np.array(list("abc"))[ROWS % 3], ROWS % 2
+    report = diagnose("y ~ g * h", {"family": "binomial"}, g=g, h=h, y=(e > 0) | ((g == "b") & (h == 0)))
+    assert "The response is always 1 where g is b and h is 0." in report.findings[0].message
+
+
+def test_only_cases_that_lie_far_are_said_to_and_no_verdict_deletes_them():
+    report = rx.diagnose("brain ~ body", rx.datasets.load("mammals"), focus="body")
+    (kept,) = (finding for finding in report.findings if "so keep" in finding.message)
+    assert np.all(np.abs(rx.studentized_residuals(report)[list(kept.positions)]) > 2)
+    assert report.sensitivity["nobs"].min() >= 59
+
+
+def test_departures_are_judged_with_the_reports_errors():
+    school = ROWS // 6
+    report = diagnose(options={"groups": school}, x=x[school], z=z[school], y=x[school] + shared[school] + e / 9)
+    assert report.tests.filter(like="curvature", axis=0)["pvalue"].min() < 1e-3 and "a curve in" not in text(report)
+
+
 def test_an_id_beats_the_order_of_a_sorted_file():
     report = diagnose(id=ROWS // 4, y=x + e + 2 * np.sort(shared[:30])[ROWS // 4])
     assert report.remedies[0].code == 'report.refit(groups="id")'
@@ -145,7 +164,7 @@ def test_the_focus_is_judged_with_the_errors_that_the_findings_ask_for():
     mended, table = report.remedies[0].apply(), report.sensitivity
     assert report.remedies[0].code == table["code"].iloc[1] == 'report.refit(groups="school")'
     assert_close(table["pvalue"].to_numpy()[1:], mended.sensitivity["pvalue"].to_numpy())
-    asked = " if you use cluster-robust standard errors by school, as the findings ask"
+    asked = " if you use cluster-robust standard errors by school, since a finding rejects the model's own"
     assert asked in opening(report) and opening(report).replace(asked, "") == opening(mended)
     assert f"{rx.robustness_value(report)[1]:.0%} of the residual variance of both x" in opening(report)
 
@@ -165,7 +184,7 @@ def test_every_remedy_quotes_the_focus():
 
 
 def test_no_wild_test_is_advised_for_one_treated_group():
-    report = diagnose("y ~ d | firm", {"groups": "firm"}, firm=ROWS // 10, d=ROWS < 5)
+    report = diagnose("y ~ d | firm", {"groups": "firm"}, firm=ROWS // 10, d=ROWS * (ROWS < 5))
     assert "wild_test" not in text(report) and "nor a wild bootstrap test can be trusted" in text(report)
 
 

@@ -66,7 +66,7 @@ def holds(model: Model) -> bool:
     """Whether the strongest does better than any smooth curve, and unequal variances or groups do not explain it."""
     if (first := _likeliest(model)) is None:
         return False
-    curves = [found for other, found in additions.tests(model).items() if other.form != "interaction"]
+    curves = [found for other, found in additions.tests(model).items() if other.form not in ("interaction", "reset")]
     # Schwarz's criterion would charge a spline so much that a step could pass for a wave.
     best = max((found.gain(model, 2) for found in (*curves, *_trends(model)) if found), default=0)
     gains = itertools.accumulate(found.test.gain(before, 2) - _COST_OF_A_DATE for before, found in _chain(model))

@@ -98,10 +98,8 @@ def _measures(model: Model, labels: Labels, rows: np.ndarray) -> bool:
     """Whether the labels are numbers that rise or fall with a predictor, as its square does."""
     order = np.argsort(codes := labels.codes[rows], kind="stable")
     columns = (model.fit.X[rows[order], j] for j in np.flatnonzero(slopes(model.problem.names)) if labels.are_numbers)
-    return any(
-        np.array_equal(np.abs(steps := np.sign(np.diff(x))), np.diff(codes[order]) > 0) and np.ptp(steps) < 2
-        for x in columns
-    )
+    steps, changes = (np.sign(np.diff(x)) for x in columns), np.diff(codes[order]) > 0
+    return any(np.array_equal(step, changes) or np.array_equal(-step, changes) for step in steps)
 
 
 @remembered

@@ -10,7 +10,7 @@ from residax.advice.findings import Fault
 from residax.advice.shared.fitting import is_checkable, is_large, without
 from residax.advice.shared.memory import remembered
 from residax.advice.shared.models import Model
-from residax.advice.shared.plans import Plan, rows_of
+from residax.advice.shared.plans import Plan, as_a_cause, rows_of
 from residax.advice.shared.thresholds import ONE_CASE
 
 
@@ -23,8 +23,10 @@ def faults(model: Model) -> list[Fault]:
         found += _of_cases_and_assumptions(model, consult(model))
     elif is_checkable(model) and (answer := dependence.ask(model)):
         found.append(answer[0])
-    firsts = {(f.kind, frozenset(f.rows) or f.evidence): f for f in reversed(found) if f}  # a case may meet two rules
-    return list(firsts.values())[::-1]
+    # A case may meet two rules of leverage, of which the first says more, and one of influence, which says most.
+    cases = {frozenset(f.rows): f for f in reversed(found) if f and f.kind == "leverage"}
+    cases |= {frozenset(f.rows): f for f in found if f and f.kind == "influence"}
+    return [f for f in found if f and (f.kind != "leverage" or cases[frozenset(f.rows)] is f)]
 
 
 def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[Fault | None]:
@@ -38,18 +40,18 @@ def _of_cases_and_assumptions(model: Model, answers: Consultation) -> Iterator[F
     rows = far[np.isin(far, np.append(suspects, rows_of(answers.cleaned.steps)))]
     excused = suspected[~np.isin(suspected, far) & ~(model.distances()[suspected] > influence.HUGE)]
     own = None if (dispersed := family.dispersion(model)) else influence.of_cases(model, rows, excused)
-    later = (
-        _look_again(mended, np.append(rows, own.rows).astype(int) if own else rows) if is_checkable(mended) else None
-    )
-    excused = excused[~np.isin(excused, later.rows if later else ())]
+    later = _look_again(mended, np.append(rows, own.rows).astype(int) if own else rows)
+    excused = excused[~np.isin(excused, later.rows if later else ()) & (np.abs(model.cases.studentized[excused]) > 2)]
     yield from (outliers.describe(model, rows) if len(rows) else None, own)
-    yield later if mended is model else _within("In the mended model", later, later=True)
+    yield later if mended is model else _within(f"Once you {as_a_cause(answers.cleaned.steps)}", later, later=True)
     yield outliers.excused(model, excused) if len(excused) and not dispersed else None
     yield from _of_assumptions(model, answers, rows)
 
 
 def _look_again(mended: Model, named: np.ndarray) -> Fault | None:
     """After a change of the model or a deletion, the estimates may rest on other cases than those that were `named`."""
+    if not is_checkable(mended):
+        return None
     left = outliers.outliers(mended).rows
     return influence.of_cases(mended, left, named) or (None if len(left) or len(named) else influence.of_a_pair(mended))
 
@@ -64,7 +66,8 @@ def _of_assumptions(model: Model, answers: Consultation, rows: np.ndarray) -> It
         return
     # Zeros and dependence that a better model explains are no faults of their own.
     lasting_zeros = any(step.mends[:1] == ("zeros",) for step in answers.shaped.steps) or family.zeros(mended)
-    dependent = is_checkable(mended) and dependence.ask(mended) and dependence.ask(model)
+    dependent, lasting = dependence.ask(model), dependence.ask(mended) if is_checkable(mended) else None
+    dependent = dependent and lasting and (dependent if dependent[1].words == lasting[1].words else lasting)
     yield family.zeros(model) if lasting_zeros else None
     yield dependent[0] if dependent else None
     yield dependence.wandering(mended) if is_checkable(mended) and dependence.wandering(model) else None

@@ -1,5 +1,6 @@
 """Question 1. Is it the right kind of model?"""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,6 +20,8 @@ SUBJECT = "family"
 _WRONG_ERRORS = 0.1  # a standard error that is wrong by a tenth turns a test at 5% into one at 3% or 7.5%
 _EXTRA_ZEROS, _FEWEST_ZEROS = 0.1, 0.02  # as shares of the expected zeros, and of the cases
 _PILE = 3  # percentages at a bound
+_COUNTS = Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
+_PROPORTIONS = Step("family", "fit a fractional logit model of the shares", {"family": "quasibinomial"}, (), SUBJECT)
 FIRTH = Step("family", "use Firth's penalty, which keeps every estimate finite", {"penalty": "firth"}, ("separation",))
 _FIRTH_NEEDS = 'penalty="firth" gives finite estimates, in a logistic or Poisson model.'
 
@@ -69,32 +72,18 @@ def for_response(model: Model) -> Step | None:
     if y.min() < 0 or model.problem.offset is not None:
         return None
     if y.max() == 100 and np.isin(y, (0, 100)).sum() >= _PILE:
-        changes = {
-            "formula": model.problem.formula(f"I({model.problem.origin.response} / 100)"),
-            "family": "quasibinomial",
-        }
-        words = "read the percentages as proportions, and fit a logistic model with a free variance"
-        return Step("family", words, changes, subject=SUBJECT, slope=lambda shares: np.full(len(shares), 0.01))
+        formula = model.problem.formula(f"I({model.problem.origin.response} / 100)")
+        return _PROPORTIONS._replace(changes={"formula": formula} | _PROPORTIONS.changes, slope=lambda y: 0 * y + 0.01)
     if y.max() > 1:  # whole numbers that never come near 0 may as well be measurements, and have a logarithm
-        counts = is_whole(y) and np.isin((0, 1), y).all() and np.all(weights == 1)
-        return (
-            Step("family", "fit a Poisson model of the counts", {"family": "poisson"}, subject=SUBJECT)
-            if counts
-            else None
-        )
+        return _COUNTS if is_whole(y) and np.isin((0, 1), y).all() and np.all(weights == 1) else None
     if weights.max() > 1 and is_whole(weights) and is_whole(weights * y, 0.01):
         return Step("family", "fit a logistic model of the proportions", {"family": "binomial"}, subject=SUBJECT)
-    if y.min() == 0 or y.max() > 0.5:  # well below 1, the logarithm does the same more simply
-        words = "fit a logistic model of the proportions, with a free variance"
-        return Step("family", words, {"family": "quasibinomial"}, subject=SUBJECT)
-    return None
+    return _PROPORTIONS if y.min() == 0 or y.max() > 0.5 else None  # well below 1, the logarithm does the same
 
 
 def is_plausible(plan: Plan) -> bool:
     """Whole numbers that vary less than counts do are scores or measurements."""
-    return not any(
-        step.mends[:1] == ("underdispersion",) and "poisson" in step.changes["family"] for step in plan.steps
-    )
+    return not any(s.mends[:1] == ("underdispersion",) and "poisson" in s.changes["family"] for s in plan.steps)
 
 
 def mend(plan: Plan, mend_mean: Callable[[Plan], Plan]) -> Plan:
@@ -122,26 +111,30 @@ def separation(model: Model) -> Fault | None:
         test = f"Such a term has no test with {kind} errors, unless you merge the level with another."
     return Fault(
         "separation",
-        f"{_pure_levels(model, rows)}The model predicts {case_list(names, rows, 'case')} exactly (separation). "
-        f"The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} would be "
-        f"infinite, and {agree(lost, 'is', 'are')} not given. The others come from the remaining cases.",
+        f"{''.join(_pure_levels(model, rows))}The model predicts {case_list(names, rows, 'case')} exactly "
+        f"(separation). The {agree(lost, 'coefficient', 'coefficients')} of {listing(lost or ['some columns'])} "
+        f"would be infinite, and {agree(lost, 'is', 'are')} not given. The others come from the remaining cases.",
         f"The cases are not wrong. {test} {_FIRTH_NEEDS}",
         rows,
     )
 
 
-def _pure_levels(model: Model, rows: np.ndarray) -> str:
-    """The levels, or values of a dummy, that have only separated cases with one outcome."""
-    fit, names, found = model.fit, model.problem.names, dict[float, list[str]]()
+def _pure_levels(model: Model, rows: np.ndarray) -> Iterator[str]:
+    """A sentence for each outcome: the levels, cells or values of a dummy in which every case is separated with it."""
+    fit, names, labels = model.fit, model.problem.names, dict[str, np.ndarray]()
     for k, term in names.by_number.items():
-        values = term.values if term.levels else fit.X[:, names.columns_of(k)[0]]
-        for value in np.unique(values[rows]) if term.levels or len(np.unique(values[fit.mask])) == 2 else ():
-            if np.isin(level := np.flatnonzero(fit.mask & (values == value)), rows).all() and not np.ptp(fit.y[level]):
-                said = (
-                    f"{term.variables[0]} is {term.levels[int(value)]}" if term.levels else f"{term.name} is {value:g}"
-                )
-                found.setdefault(fit.y[level[0]], []).append(shorten(said, 60))
-    return "".join(f"The response is always {y:g} where {listing(levels)}. " for y, levels in found.items())
+        if term.levels:
+            labels[term.text] = np.array([f"{term.variables[0]} is {v}" for v in term.levels], object)[term.codes]
+        elif len(term.parts) == 1 and len(ends := np.unique((x := fit.X[:, names.columns_of(k)[0]])[fit.mask])) == 2:
+            labels[term.text] = np.array([f"{term.name} is {end:g}" for end in ends], object)[1 * (x > ends[0])]
+    for y in np.unique(fit.y[rows]):
+        left, found = (own := np.isin(np.arange(len(fit.y)), rows) & (fit.y == y)), []
+        for term in (term for term in names.by_number.values() if labels.keys() >= {*term.parts}):
+            cells = functools.reduce(lambda a, b: a + " and " + b, (labels[part] for part in term.parts))
+            pure = set(cells[left]) - set(cells[fit.mask & ~own])
+            found += [shorten(cell, 80) for cell in sorted(pure)]
+            left = left & [cell not in pure for cell in cells]
+        yield f"The response is always {y:g} where {listing(found, joint='or')}. " if found else ""
 
 
 def unvarying(model: Model) -> Fault | None:

@@ -25,6 +25,7 @@ _GROUP_SHIFT = 1.5  # standard errors, which leave an estimate only three fifths
 _FIRST_ORDER = 0.1  # the leverage of a group, and its effect in standard errors, below which no refit is needed
 _MOST_TRIED = 3
 _LARGEST_GROUP = 20
+_NONE = np.empty(0, int)
 _BOTH_WAYS = "Check the values, and report the fit both ways."
 
 
@@ -66,7 +67,7 @@ def _remote_cases(model: Model) -> Fault | None:
     fit, slack, most = model.fit, model.cases.slack, max(min(_LARGEST_GROUP, int(model.fit.nobs) // 10), 1)
     if fit.df_resid <= most or not fit.rank:
         return None
-    rows = np.argsort(-np.where(slack > _ALONE, model.cases.leverage, 0), kind="stable")[:most]
+    rows = np.argpartition(-np.where(slack > _ALONE, model.cases.leverage, 0), range(most))[:most]
     _, values, vectors = np.linalg.svd(basis(fit)[:, rows], full_matrices=False)  # of their block of the hat matrix
     group = np.sort(rows[vectors[0] ** 2 > _ALONE])
     if len(group) > 1 and 1 - values[0] ** 2 < _ALONE and (name := _far_in(model, group)):
@@ -99,7 +100,7 @@ def _far_in(model: Model, rows: np.ndarray, *, logged: bool = False) -> str:
     return ""
 
 
-def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault | None:
+def of_cases(model: Model, outliers: np.ndarray = _NONE, excused: np.ndarray = _NONE) -> Fault | None:
     """A large Cook's distance counts if this design rarely gives one, or if a remote case decides a conclusion.
 
     A huge one always counts. If the case's residual is ordinary, it is a matter of leverage.
@@ -116,9 +117,8 @@ def of_cases(model: Model, outliers: np.ndarray, excused: np.ndarray) -> Fault |
             rest = without(model, [row])
             (shift, effect), reversal = largest_change(model, rest), overturned(model, rest)
             # A GLM's distances are one-step ones, and their chance is rough, so the refit must bear them out.
-            odd = (reversal and (surprising or remote[row])) or (
-                surprising and (1 < shift < np.inf or model.offers("linear"))
-            )
+            borne_out = surprising and (1 < shift < np.inf or model.offers("linear"))
+            odd = borne_out or (reversal and (surprising or remote[row]))
             if odd or huge:
                 found[row], unusual = effect + reversal, unusual or odd or model.cases.outlier_pvalues[row] < ONE_CASE
     if not (rows := list(found)):
@@ -141,7 +141,7 @@ def of_a_pair(model: Model) -> Fault | None:
         return None
     names, h = model.problem.names, np.where(model.cases.slack > 0, model.cases.leverage, 0)
     telling = slopes(names) & ~in_curves(model.problem)
-    for rows in (most_moving(model, telling)[:2], np.argsort(-h)[:2]):  # remote twins hide each other's pull
+    for rows in (most_moving(model, telling)[:2], np.argpartition(-h, 2)[:2]):  # remote twins hide each other's pull
         pull = np.abs(np.nan_to_num(model.cases.dfbetas[rows]).sum(axis=0)).max()
         if len(rows) == 2 and (pull > 1 or h[rows].sum() > _HIGH_LEVERAGE) and (rest := without(model, rows)).scale > 0:
             misfit = np.sum(model.cases.pearson**2 - rest.cases.pearson**2) / rest.scale**2 / 2

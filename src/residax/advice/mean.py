@@ -210,11 +210,8 @@ def _levelling_off(plan: Plan, number: int) -> Iterator[Step]:
     if additions.may_be_logged(model, number):
         words, text, doubt = f"take the reciprocal of {term.name}", f"I(1 / {term.text})", DECISIVE
     elif additions.is_free(model, number) and x.min() == 0 and is_whole(x):  # the 1 costs as a coefficient does
-        words, text, doubt = (
-            f"take the logarithm of ({term.name} + 1)",
-            f"log({term.text} + 1)",
-            DECISIVE + np.log(len(x)),
-        )
+        words, text = f"take the logarithm of ({term.name} + 1)", f"log({term.text} + 1)"
+        doubt = DECISIVE + np.log(len(x))
     else:
         return
     changes = {"formula": model.problem.formula(terms=list(_texts(model.problem, {term.text: text}).values()))}
@@ -231,19 +228,12 @@ def _surface(plan: Plan, focus: Focus | None) -> Plan | None:
         return None
     a, b = map(problem.names.term, sorted(clearest))
     others = [text for k, text in _texts(problem, {}).items() if k not in clearest]
-    changes = {
-        "formula": problem.formula(terms=[*others, f"{a.text} * {b.text}", f"I({a.text}**2)", f"I({b.text}**2)"])
-    }
+    formula = problem.formula(terms=[*others, f"{a.text} * {b.text}", f"I({a.text}**2)", f"I({b.text}**2)"])
     words = f"fit a response surface in {a.name} and {b.name}, with their squares and interaction"
-    whole = _best(
-        plan, [Step("term", words, changes, ("curvature", "link"), "", (a.name, b.name, "fitted"), "surface")]
-    )
-    single = max(tests[addition].gain(model) for addition in tests if addition.form in ("square", "interaction"))
-    return (
-        whole
-        if whole and whole.model.gain_over(model) > single + 2 * DECISIVE and not any(lacking(whole.model))
-        else None
-    )
+    step = Step("term", words, {"formula": formula}, ("curvature", "link"), "", (a.name, b.name, "fitted"), "surface")
+    needed = 2 * DECISIVE + max(tests[one].gain(model) for one in tests if one.form in ("square", "interaction"))
+    whole = _best(plan, [step])
+    return whole if whole and whole.model.gain_over(model) > needed and not any(lacking(whole.model)) else None
 
 
 def _new_term(problem: Problem, addition: Addition, subject: str, in_focus: set[int]) -> Step:

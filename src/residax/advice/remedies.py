@@ -13,12 +13,12 @@ from residax.advice import collinearity, family, scale
 from residax.advice.consultation import consult, endings
 from residax.advice.data import NO_INTERCEPT
 from residax.advice.examination import faults
-from residax.advice.findings import Fault, Finding, Kind, RemedyKind, Step
+from residax.advice.findings import Fault, Finding, Kind, RemedyKind
 from residax.advice.shared.changes import code, effect, shielded
 from residax.advice.shared.fitting import is_large
 from residax.advice.shared.focus import Focus
 from residax.advice.shared.models import Model
-from residax.advice.shared.plans import Plan, changes_of, rows_of, unless_it_fails
+from residax.advice.shared.plans import Plan, as_a_cause, changes_of, in_words, rows_of, unless_it_fails
 from residax.frames.naming import Names
 from residax.frames.wording import agree, case_list, listing
 
@@ -46,7 +46,6 @@ class _Trial(NamedTuple):
     plan: Plan
     after: list[Fault]
     keeps_focus: bool
-    partial: bool = False  # it mends the term that was named, but the mean has more faults than one remedy may take on
 
 
 def advise(
@@ -85,10 +84,8 @@ def _helpful(model: Model, before: Model | None, focus: Focus | None, found: lis
                 if (after := unless_it_fails(_examine, plan.model, whole)) is None:
                     continue
                 trial = _Trial(plan, after, keeps)
-                for reading in (trial, trial._replace(partial=True)):
-                    if any(_clears(reading, fault) for fault in worth):
-                        yield reading
-                        break
+                if any(_clears(trial, fault) for fault in worth):
+                    yield trial
 
 
 def _plans(model: Model, focus: Focus | None) -> Iterator[Plan]:
@@ -113,10 +110,14 @@ def _clears(trial: _Trial, fault: Fault) -> bool:
         return False
     if all("penalty" in step.changes for step in trial.plan.steps) and fault.kind != "separation":
         return False
-    answered = fault.kind in ("curvature", "break") and any(fault.kind in step.mends for step in trial.plan.steps)
-    others = trial.partial and answered
-    after = [other for other in trial.after if not others or other.subject == fault.subject]
+    # The mean may have more faults than one remedy takes on. A step that answers this one still clears it.
+    answered = fault.kind in ("curvature", "break") and _answers(trial, fault)
+    after = [other for other in trial.after if not answered or other.subject == fault.subject]
     return is_gone(fault, after, trial.plan.model)
+
+
+def _answers(trial: _Trial, fault: Fault) -> bool:
+    return any({*step.terms, step.subject} & {fault.subject, *fault.subject.split(":")} for step in trial.plan.steps)
 
 
 def is_gone(fault: Fault, after: list[Fault], model: Model) -> bool:
@@ -135,7 +136,7 @@ def _is_symptom(fault: Fault, trials: list[_Trial]) -> bool:
     first = next(iter(trials), None)
     if first is None or not _clears(first, fault):
         return False
-    if fault.kind == "curvature" and not any(set(s.terms) & set(fault.subject.split(":")) for s in first.plan.steps):
+    if fault.kind == "curvature" and not _answers(first, fault):
         return True
     mended = [kind for step in first.plan.steps for kind in (OF_THE_ERRORS if step.kind == "errors" else step.mends)]
     return fault.kind not in mended and any(step.kind != "errors" for step in first.plan.steps)
@@ -155,19 +156,7 @@ def _told(fault: Fault, trials: list[_Trial]) -> Fault:
         return fault
     if not _is_symptom(fault, trials):
         return fault._replace(advice=f"The {_PLACES[place]} remedy clears this.")
-    steps = (step for step in trials[0].plan.steps if step.kind != "errors")
-    causes = [step._replace(words="leave out the outliers") if step.kind == "cases" else step for step in steps]
-    return fault._replace(advice=f"That is a symptom: it goes once you {_words(causes).replace('; and', ' and')}.")
-
-
-def _words(steps: list[Step] | tuple[Step, ...]) -> str:
-    """Steps that begin alike share their beginning, as in 'take the logarithm of a and b'."""
-    groups: dict[str, list[str]] = {}
-    for step in steps:
-        start = next((s for s in ("take the logarithm of ", "add ") if step.words.startswith(s)), step.words)
-        groups.setdefault(start, []).append(step.words.removeprefix(start))
-    parts = [start + " and ".join(ends) for start, ends in groups.items()]
-    return parts[0] if len(parts) == 1 else f"{'; '.join(parts[:-1])}; and {parts[-1]}"
+    return fault._replace(advice=f"That is a symptom: it goes once you {as_a_cause(trials[0].plan.steps)}.")
 
 
 def _in_brief(names: Names, fault: Fault) -> str:
@@ -176,7 +165,7 @@ def _in_brief(names: Names, fault: Fault) -> str:
 
 def _advice(model: Model, trial: _Trial, shown: list[Fault], focus: Focus | None) -> Advice:
     steps = tuple(sorted(trial.plan.steps, key=lambda step: step.kind == "errors"))
-    rows, words, names = rows_of(steps), _words(steps), trial.plan.model.problem.names
+    rows, words, names = rows_of(steps), in_words(steps), trial.plan.model.problem.names
     clears = tuple(place for place, fault in enumerate(shown) if _clears(trial, fault))
     left = list(dict.fromkeys(_in_brief(names, fault) for fault in trial.after if fault.kind != "data"))
     result = f"That clears {agree(clears, 'finding', 'findings')} {listing([str(k + 1) for k in clears], most=12)}"
@@ -185,6 +174,7 @@ def _advice(model: Model, trial: _Trial, shown: list[Fault], focus: Focus | None
     if focus and not trial.keeps_focus:
         sentences.append(f"It changes what the coefficient of {focus.name} means.")
     sentences.append(effect(model, trial.plan.model, focus.columns_in(names) if focus else ()))
+    sentences += [fault.evidence for fault in trial.after if fault.subject == "lone" and not model.problem.covariance]
     if not find_spec("formulaic"):
         sentences.append("Logarithms and new terms may do better, but need residax[report] to be tried.")
     listed = next((place for place, fault in enumerate(shown) if len(rows) and set(fault.rows) == set(rows)), None)

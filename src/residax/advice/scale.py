@@ -42,6 +42,5 @@ def other_scale(model: Model) -> Step | None:
 
 def _slope_of_root(unit: float, roots: np.ndarray) -> np.ndarray:
     """It is infinite at 0, so a value stands for those that round to it."""
-    return np.asarray(
-        np.where(roots, 1, 0.5) / (np.sqrt(roots**2 + unit / 2) + np.sqrt(np.maximum(roots**2 - unit / 2, 0)))
-    )
+    upper, lower = np.sqrt(roots**2 + unit / 2), np.sqrt(np.maximum(roots**2 - unit / 2, 0))
+    return np.asarray(np.where(roots, 1, 0.5) / (upper + lower))

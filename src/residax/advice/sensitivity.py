@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from residax.advice import dependence
+from residax.advice import dependence, influence
 from residax.advice.findings import Finding, Step
 from residax.advice.remedies import OF_THE_ERRORS, Advice
 from residax.advice.shared.changes import code, most_moving
@@ -35,7 +35,7 @@ class Estimate(NamedTuple):
 def estimates(model: Model, focus: Focus, findings: list[Finding], advice: list[Advice]) -> list[Estimate]:
     """For each column in focus: the model as it is, with the errors that findings call for, and with each change."""
     wanted, names = np.isin(model.problem.names.columns, focus.columns), model.problem.names
-    judged = Plan(model).then(*_accepted(model, focus, findings)) or Plan(model)
+    judged = Plan(model).then(*_accepted(model, focus, findings, advice)) or Plan(model)
     errors, models = changes_of(judged.steps), {"report": ("as it is", model)}
     others = (step._replace(changes=errors | step.changes) for step in _other_errors(judged.model, focus))
     steps = [(code(names, step.rows, step.changes), step) for step in (*judged.steps, *others)]
@@ -57,9 +57,11 @@ def estimates(model: Model, focus: Focus, findings: list[Finding], advice: list[
     return found
 
 
-def _accepted(model: Model, focus: Focus, findings: list[Finding]) -> Iterator[Step]:
+def _accepted(model: Model, focus: Focus, findings: list[Finding], advice: list[Advice]) -> Iterator[Step]:
     kinds = {finding.kind for finding in findings}
-    if kinds & {"dependence", "autocorrelation"} and (answer := dependence.ask(model)):
+    if advice and (name := dict(advice[0].changes).get("groups")):
+        yield dependence.clustered(name)
+    elif kinds & {"dependence", "autocorrelation"} and (answer := dependence.ask(model)):
         yield answer[1]
     elif kinds & {*OF_THE_ERRORS, "family"} and not model.problem.covariance:
         yield dependence.robust_errors(model, focus)
@@ -81,7 +83,8 @@ def _deletions(model: Model, wanted: np.ndarray, findings: list[Finding]) -> Ite
     """A significant effect must do without its best cases. To seek those that hide a null one would be fishing."""
     problem, p = model.problem, np.where(wanted, np.nan_to_num(pvalues(model), nan=1), 2)
     clearest, clear = np.arange(len(p)) == p.argmin(), p.min() < SIGNIFICANT / wanted.sum()
-    named = [np.array(f.positions, int) for f in findings if f.kind in ("outlier", "influence", "leverage")]
+    named = [np.array(f.positions, int) for f in findings if f.kind == "outlier"]
+    named += [np.array(fault.rows) for fault in filter(None, [influence.of_cases(model), influence.of_a_pair(model)])]
     picked = [*named[:1], most_moving(model, clearest, supporting=True)] if clear else named[:1]
     yield from ((case_list(problem.names, rows, "case"), rows) for rows in picked if len(rows))
     if clear and problem.is_clustered and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:

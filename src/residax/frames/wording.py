@@ -27,12 +27,12 @@ def counted(count: Any, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listing(items: Sequence[str], total: int | None = None, most: int = 5) -> str:
+def listing(items: Sequence[str], total: int | None = None, most: int = 5, joint: str = "and") -> str:
     """'a, b and c', or 'a, b, c, d, e and 7 more'."""
     shown, total = list(items[:most]), total or len(items)
     if total > len(shown):
         shown.append(f"{total - len(shown):,} more")
-    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} and {shown[-1]}"
+    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} {joint} {shown[-1]}"
 
 
 def case_list(names: Names, rows: Any, noun: str = "Case") -> str:

@@ -19,7 +19,7 @@ from residax.inference.sandwich import Covariance
 from residax.numerics.guards import norm, only, positive, sum_squares, tolerances
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Numbers, Share, Sizes
-from residax.runtime.reading.reports import Analysis, fit_of
+from residax.runtime.reading.reports import Analysis, fit_of, hypothesis_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +28,7 @@ class _Hypothesis(Numbers):
 
     def convert(self, value: Any, name: str) -> Any:
         if isinstance(value, str):
-            raise TypeError(f"`{name}` must be a matrix. For a hypothesis in names, use `report.test({value!r})`.")
+            raise TypeError(f"`{name}` must be a matrix, unless you pass a report, as in `report.test({value!r})`.")
         array = super().convert(value, name)
         if not array.size or (isinstance(array, np.ndarray) and array.ndim <= 2 and not array.any()):
             raise ValueError(f"`{name}` is empty. It needs a row for each restriction, such as [0, 1, -1] for b1 = b2.")
@@ -112,14 +112,14 @@ def wald_test(
     the choice of the aliased column that was dropped, or has a coefficient that is infinite or switched off.
 
     Args:
-        hypothesis: (k, p) a row for each restriction, or (p) for one.
+        hypothesis: (k, p) a row for each restriction, or (p) for one. A report also reads text, as its `test` does.
         value: (k), or one number for all.
 
     >>> both = [[0, 1, 0, 0, 0], [0, 0, 1, 0, 0]]
     >>> print(rx.wald_test(savings, both, covariance="HC3").pvalue.round(3))
     0.001
     """
-    return test_under(fit_of(fit), hypothesis, value, errors_for(fit, covariance, groups, lags))
+    return test_under(fit_of(fit), *hypothesis_of(fit, hypothesis, value), errors_for(fit, covariance, groups, lags))
 
 
 @kernel(**HYPOTHESIS, covariance=Errors())

@@ -26,7 +26,7 @@ from residax.numerics.guards import count, inverse_sqrt, only, positive, toleran
 from residax.runtime.kernel import kernel
 from residax.runtime.reading.arguments import Key, as_key, integer
 from residax.runtime.reading.groups import Clustering
-from residax.runtime.reading.reports import Analysis, fit_of, groups_of
+from residax.runtime.reading.reports import Analysis, fit_of, groups_of, hypothesis_of
 
 _WEBB = np.sqrt([0.5, 1, 1.5])
 _ENTRIES_AT_ONCE = 2**21
@@ -51,7 +51,9 @@ def wild_test(
     True
     """
     Needs(linear="`wald_test`, or `bootstrap` with `groups`")(fit, "`wild_test`")
-    return _wild_test(key, fit_of(fit), hypothesis, value, groups_of(fit, groups, "`wild_test`"), n_resamples)
+    return _wild_test(
+        key, fit_of(fit), *hypothesis_of(fit, hypothesis, value), groups_of(fit, groups, "`wild_test`"), n_resamples
+    )
 
 
 @kernel(key=Key(), **HYPOTHESIS, groups=Clustering("n"), n_resamples=integer(1))

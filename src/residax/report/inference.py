@@ -26,10 +26,14 @@ _HC3 = read_covariance("HC3")
 
 
 def test(model: Model, text: str) -> hypothesis.FTest:
+    return _test(model, *restrictions(model, text))
+
+
+def restrictions(model: Model, text: str) -> tuple[np.ndarray, np.ndarray]:
     R, value, _ = _read(model, text, functools.partial(_testable_part, model))
     if np.linalg.matrix_rank(np.column_stack([R, value / (np.abs(value).max() or 1)])) > np.linalg.matrix_rank(R):
         raise ValueError(f"The equations of {text!r} contradict each other.")
-    return _test(model, R, value)
+    return R, value
 
 
 def _test(model: Model, R: np.ndarray, value: Any) -> hypothesis.FTest:

@@ -51,14 +51,18 @@ def limits(model: Model, findings: list[Finding]) -> str:
 
 
 def _departures(model: Model) -> Iterator[tuple[Kind, str, float]]:
-    """With the p-values of `report.tests`. The best of several tests must stand out among them."""
+    """Under the report's own errors. The best of several tests must stand out among them."""
     problem, tests, errors = model.problem, additions.tests(model), residuals.tests(model)
     rivals, said = Counter(addition.form for addition in tests), set()
     for addition in sorted(tests, key=lambda addition: tests[addition].pvalue):
         form = _FORMS.get(addition.form, "a curve in {}")
-        if tests[addition].pvalue * rivals[addition.form] < SIGNIFICANT and form not in said:
+        if (p := tests[addition].pvalue) * rivals[addition.form] >= SIGNIFICANT or form in said:
+            continue
+        if problem.covariance and (whole := additions.test(model, addition)):
+            p = max(p, additions.robust_test(model, whole).pvalue)
+        if p * rivals[addition.form] < SIGNIFICANT:
             said.add(form)
-            yield "curvature", form.format(addition.name(model).replace(":", " and ")), tests[addition].pvalue
+            yield "curvature", form.format(addition.name(model).replace(":", " and ")), p
     for addition, test in breaks.strongest(model).items():
         yield "break", f"a structural break at {breaks.name(model, addition)}", test.pvalue
     if not problem.covariance:
@@ -140,11 +144,9 @@ def _of_clusters(model: Model) -> Iterator[str]:
 
 
 def _in_few_groups(model: Model) -> np.ndarray:
-    """The dummies whose ones, or whose zeros, all lie in a few groups among more."""
-    rows, found = model.fit.mask, np.zeros(len(model.fit.coef), bool)
-    codes = model.problem.groupings[0][0][rows]
+    """The columns that have one value in all but a few of the groups."""
+    X, codes = model.fit.X[model.fit.mask], model.problem.groupings[0][0][model.fit.mask]
+    found = np.zeros(X.shape[1], bool)
     for j in np.flatnonzero(slopes(model.problem.names)):
-        if len(values := np.unique(x := model.fit.X[rows, j])) == 2:
-            fewer, more = sorted(len(np.unique(codes[x == value])) for value in values)
-            found[j] = fewer <= _FEW_TREATED < more
+        found[j] = 0 < len(np.unique(codes[X[:, j] != np.median(X[:, j])])) <= _FEW_TREATED < len(np.unique(codes))
     return found

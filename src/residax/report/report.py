@@ -356,6 +356,9 @@ class Report(Analysis):
     def _errors(self) -> Covariance:
         return self._model.problem.errors(self._groups(), np.asarray)
 
+    def _restrictions(self, hypothesis: str) -> tuple[np.ndarray, np.ndarray]:
+        return inference.restrictions(self._model, hypothesis)
+
     def _require_one_series(self, what: str) -> None:
         if (timeline := self._model.problem.timeline) is None:
             return

@@ -33,7 +33,7 @@ def _verdict(first: Estimate, others: list[Estimate], columns: int) -> str:
         lead += f", the clearest of {columns} and so held to p < {number(level, 2)},"
     if np.isnan(first.pvalue):
         return f"{lead} cannot be {'estimated' if np.isnan(first.coef) else 'tested'}."
-    errors = "" if first.code == "report" else f" if you {first.change}, as the findings ask"
+    errors = "" if first.code == "report" else f" if you {first.change}, since a finding rejects the model's own"
     lead += f" is {number(first.coef)} (95% interval {number(first.lower)} to {number(first.upper)}{errors})"
     if clear := first.pvalue < level:
         differing = [e for e in others if not (e.pvalue < level and e.coef * first.coef > 0)]

@@ -20,7 +20,7 @@ def shifts_between(before: Model, after: Model) -> np.ndarray:
     """How far each coefficient moves, in the smaller of its two standard errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
         unit = np.where(stderr(after) > 0, np.fmin(stderr(after), stderr(before)), stderr(before))
-        return np.nan_to_num(np.abs(after.fit.coef - before.fit.coef) / unit)
+        return np.nan_to_num(np.abs(after.fit.coef - before.fit.coef) / np.where(unit > 0, unit, before.fit.stderr))
 
 
 def movement(before: Model, after: Model, j: int, shift: float) -> str:

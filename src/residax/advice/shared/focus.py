@@ -14,6 +14,7 @@ class Focus(NamedTuple):
 
     @staticmethod
     def find(name: str, names: Names) -> "Focus | None":
+        name = next((n for n in (name, *names.term_names) if n in names.term_names and _bare(n) == _bare(name)), name)
         if name in names.columns and name not in names.term_names:
             places = [names.columns.index(name)]
         elif number := names.find(name) or _main_effect(name, names):
@@ -37,12 +38,9 @@ class Focus(NamedTuple):
 
     def columns_in(self, names: Names) -> tuple[str, ...]:
         """In a changed model, which may have its variable on another scale."""
-        same = (
-            name
-            for name, k in zip(names.columns, names.terms, strict=True)
-            if k and self.variables == {*names.term(k).variables}
-        )
-        return self.columns if {*self.columns} <= {*names.columns} else tuple(same)
+        terms = [k for k, term in names.by_number.items() if self.variables == {*term.variables}]
+        same = tuple(names.columns[j] for k in terms for j in names.columns_of(k))
+        return self.columns if {*self.columns} <= {*names.columns} else same
 
     def involves(self, problem: Problem, number: int) -> bool:
         """Whether a change of this term would change what the focus means."""
@@ -58,6 +56,10 @@ class Focus(NamedTuple):
             return problem.names.response, problem.link or "identity", bearing
 
         return meaning(before) == meaning(after)
+
+
+def _bare(text: str) -> str:
+    return text.replace(" ", "").replace("^", "**")
 
 
 def _main_effect(name: str, names: Names) -> int | None:

@@ -1,7 +1,7 @@
 """Steps, with the model that they lead to."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -76,3 +76,18 @@ def changes_of(steps: tuple[Step, ...]) -> dict[str, Any]:
 
 def rows_of(steps: tuple[Step, ...]) -> np.ndarray:
     return np.concatenate([np.empty(0, int), *(step.rows for step in steps)])
+
+
+def in_words(steps: Iterable[Step]) -> str:
+    """Steps that begin alike share their beginning, as in 'take the logarithm of a and b'."""
+    groups: dict[str, list[str]] = {}
+    for step in steps:
+        start = next((s for s in ("take the logarithm of ", "add ") if step.words.startswith(s)), step.words)
+        groups.setdefault(start, []).append(step.words.removeprefix(start))
+    parts = [start + " and ".join(ends) for start, ends in groups.items()]
+    return parts[0] if len(parts) == 1 else f"{'; '.join(parts[:-1])}; and {parts[-1]}"
+
+
+def as_a_cause(steps: Iterable[Step]) -> str:
+    causes = (s._replace(words="leave out the outliers") if s.kind == "cases" else s for s in steps)
+    return in_words(step for step in causes if step.kind != "errors").replace("; and", " and")

@@ -20,12 +20,24 @@ class Analysis(abc.ABC):
         """The `Covariance` of its own standard errors."""
 
     @abc.abstractmethod
+    def _restrictions(self, hypothesis: str) -> tuple[Any, Any]:
+        """The matrix and the values of equations in its names."""
+
+    @abc.abstractmethod
     def _require_one_series(self, what: str) -> None:
         """Raise if its times contradict a function that reads the rows in turn."""
 
 
 def fit_of(fit: F | Analysis) -> F:
     return fit.fit if isinstance(fit, Analysis) else fit
+
+
+def hypothesis_of(fit: object, hypothesis: Any, value: Any) -> tuple[Any, Any]:
+    """A report can read one in names."""
+    if not (isinstance(fit, Analysis) and isinstance(hypothesis, str)):
+        return hypothesis, value
+    matrix, own = fit._restrictions(hypothesis)
+    return matrix, own + value
 
 
 def groups_of(fit: object, groups: Any, what: str) -> Any:
