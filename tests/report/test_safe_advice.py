@@ -131,6 +131,20 @@ def test_an_id_beats_the_order_of_a_sorted_file():
     assert report.remedies[0].code == 'report.refit(groups="id")'
 
 
+def test_a_skewed_count_outside_the_model_is_no_id():
+    rng = np.random.default_rng(0)
+    staff, (v, noise, own) = rng.lognormal(4, 1.2, 900).astype(int), rng.normal(size=(3, 900))
+    data = {"v": v, "y": v + noise + own[staff % 900] / 2}
+    assert "dependence" not in kinds(rx.diagnose("y ~ v", data | {"staff": staff}))
+    assert "dependence" in kinds(rx.diagnose("y ~ v", data | {"firm": rng.permutation(staff.max() + 1)[staff]}))
+
+
+def test_the_far_end_of_a_curve_is_not_deleted():
+    dose = np.tile(0.8 * 2.0 ** np.array([-4, -2, -1, 0, 1, 2, 3, 4]), 15)
+    report = diagnose("y ~ x", x=dose, y=0.05 + 2.4 * dose / (dose + 4) + e / 60)
+    assert report.remedies[0].code.startswith('report.refit("log(y) ~ log(x)')
+
+
 def test_the_square_of_a_predictor_is_no_id():
     years = RNG.integers(0, 15, 120)
     assert "dependence" not in kinds(diagnose("y ~ x", x=years, square=years**2, y=shared[years] + e))

@@ -83,6 +83,8 @@ def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> G
         rough = np.mean(np.diff(flat) ** 2 / (1 / sizes[1:] + 1 / sizes[:-1])) / within
         f = f if 2 * (rough - 1) > f - 1 else 1
     share = max(f - 1, 0) / (f - 1 + size)
+    if labels.are_numbers and not labels.in_runs and np.median(sizes) <= 2 and correlation(sizes[1:], sizes[:-1]) > 0.3:
+        return None  # most are rare, and neighbouring numbers about equally so, as a measurement's values are
     gain = of_squares(between, count) + of_squares(r @ r - between, n - count) - of_squares(r @ r, n)
     return Groups(labels, count, share, 1 + (sizes @ sizes / n - 1) * share, special.fdtrc(count - 1, df, f), gain)
 

@@ -182,8 +182,10 @@ def with_or_without(model: Model, shape: Callable[[Model, bool], Plan]) -> Plan:
     steps = (unless_it_fails(shape, rest, True) or with_them).steps
     if changes_of(steps) == changes_of(with_them.steps) or (by_the_rest := Plan(model).then(*steps)) is None:
         return with_them
-    absorbs = not np.isin(rows, suspects(with_them.model).rows).all()
-    return with_them if absorbs and _best_score(with_them) > _best_score(by_the_rest) else by_the_rest
+    absorbed = 1 - np.isin(rows, suspects(with_them.model).rows).mean()
+    if absorbed > 0.5 and by_the_rest.intricacy and suspects(model).apart:  # they are the far end of the same curve
+        return with_them
+    return with_them if absorbed and _best_score(with_them) > _best_score(by_the_rest) else by_the_rest
 
 
 def _best_score(plan: Plan) -> float:
