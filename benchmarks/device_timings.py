@@ -1,7 +1,7 @@
 """What `device.py` times. The data lie on the device, and each model gives its largest Cook's distance and its PRESS.
 
 The scans give their whole table, and their rivals one column of it.
-The rivals solve the normal equations, and know nothing of weights, gaps, aliasing or gross outliers.
+The rivals solve the normal equations, and know nothing of weights, missing values, aliasing or gross outliers.
 """
 
 import functools

@@ -14,7 +14,7 @@ _OF_A_FIT_ALONE = """
     cooks_distance correlations covratio curvature_test cutoffs deleted_residuals deleted_sigma dfbeta dfbetas dffits
     durbin_watson empirical_weights flag goldfeld_quandt goodness_of_fit hadi influence jarque_bera leverage
     marginal_model outlier_test partial_residuals pearson_residuals pena principal_components qq reset_test ridge_trace
-    break_test recursive_residuals robust_covariance robust_distances robust_fit
+    break_test recursive_residuals robust_covariance robust_distances robust_fit robustness_value
     semistudentized_residuals shapiro_wilk standardized_residuals studentized_residuals summarize
     tukey_test vif white_test
 """

@@ -1,6 +1,6 @@
 """What a careful person would write in vectorised NumPy, with the same shortcuts where they take a line or two.
 
-It assumes clean data: no weights, gaps, aliasing or gross outliers.
+It assumes clean data: no weights, missing values, aliasing or gross outliers.
 """
 
 from collections.abc import Callable

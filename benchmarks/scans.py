@@ -1,4 +1,4 @@
-"""`scan` of named responses with gaps, beside the bare engine and a loop over statsmodels."""
+"""`scan` of named responses with missing values, beside the bare engine and a loop over statsmodels."""
 
 from collections.abc import Iterator
 from functools import partial

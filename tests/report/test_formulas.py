@@ -1,4 +1,4 @@
-"""A formula means what formulaic or R would take it to mean, and a gap costs only its own row."""
+"""A formula means what formulaic or R would take it to mean, and a missing value costs only its own row."""
 
 import formulaic
 import numpy as np

@@ -53,6 +53,16 @@ def test_terms_have_the_reports_errors_and_ignore_the_coding(errors):
     assert_close(recoded.terms.to_numpy(), report.terms.to_numpy(), 1e-7)
 
 
+@pytest.mark.parametrize(
+    ("covariance", "expected"),
+    [(None, [1737.36647371, 37.3019742275, 23.2079109942]), ("HC3", [1516.03860184, 38.0847547183, 17.0092429396])],
+)
+def test_terms_are_those_of_car(covariance, expected):
+    """car 3.1-1: Anova(lm(weight ~ day * factor(diet), chicks)), and with white.adjust = "hc3"."""
+    report = rx.diagnose("weight ~ day * C(diet)", rx.datasets.load("chicks"), covariance=covariance)
+    np.testing.assert_allclose(report.terms["statistic"], expected, rtol=1e-9)
+
+
 def test_a_term_that_the_others_determine_or_that_is_separated_has_no_test():
     terms = rx.diagnose("y ~ x + z + copy", DATA.assign(copy=2 * x)).terms
     assert list(terms["df"]) == [0, 1, 0] and list(terms["pvalue"].isna()) == [True, False, True]

@@ -215,7 +215,7 @@ class Report(Analysis):
     def sensitivity(self) -> Any:
         """With a `focus`, its effect under each reasonable change. Otherwise None.
 
-        The changes are more robust standard errors, each remedy that keeps its meaning, and leaving out cases: those of
+        The changes are other standard errors, each remedy that keeps its meaning, and leaving out cases: those of
         a finding, and those that support a significant effect best. The columns are `code`, `coef`, `stderr`, `lower`,
         `upper`, `pvalue` and `nobs`, and also `column` for a term that has several. The first row is the model as it
         is. If a finding rejects its standard errors, the next has those that it calls for, and so do the deletions.

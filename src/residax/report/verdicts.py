@@ -49,7 +49,7 @@ def _verdict(first: Estimate, others: list[Estimate], columns: int) -> str:
         tried = {1: "the one other analysis", 2: "the two other analyses"}.get(len(others), every)
         estimates = "" if low == high else f", with estimates from {low} to {high}"
         return f"{lead}, and {state} {tried} that we tried{estimates}."
-    worst = min(differing, key=lambda e: len(e.change))
+    worst = differing[0]
     outcome = f"it is {number(worst.coef)} ({pvalue(worst.pvalue)})" if worst.pvalue >= 0 else "it cannot be tested"
     state = "but does not survive" if clear else "which is not significant, but becomes so in"
     return f"{lead}, {state} {len(differing)} of {len(others)} other analyses: if you {worst.change}, {outcome}."
