@@ -16,7 +16,7 @@ from scipy import signal, special
 import residax as rx
 
 SIZES = 30, 100, 1000
-OF_THE_DESIGN = "leverage", "collinearity", "separation"  # true statements, which involve no chance
+OF_THE_DESIGN = {"leverage", "collinearity", "separation"}  # true statements, which involve no chance
 
 
 class Draw:
@@ -162,9 +162,12 @@ def pattern(code: str) -> str:
 
 def alarms(reports: int) -> Iterator[list[str]]:
     for name, make in CORRECT.items():
-        found = ([make(Draw(n, seed)).findings for seed in range(reports)] for n in SIZES)
-        rates = (np.mean([any(f.kind not in OF_THE_DESIGN for f in one) for one in every]) for every in found)
-        yield [name, *(f"{100 * rate:.0f}" for rate in rates)]
+        cells = []
+        for n in SIZES:
+            found = [{finding.kind for finding in make(Draw(n, seed)).findings} for seed in range(reports)]
+            alarmed, remote = np.mean([(bool(kinds - OF_THE_DESIGN), "leverage" in kinds) for kinds in found], axis=0)
+            cells.append(f"{100 * alarmed:.0f} ({100 * remote:.0f})")
+        yield [name, *cells]
 
 
 def remedies(reports: int) -> Iterator[list[str]]:
@@ -183,6 +186,6 @@ if __name__ == "__main__":
     parts = [word for word in sys.argv[1:] if not word.isdigit()] or ["alarms", "remedies"]
     count, sizes = next((int(word) for word in sys.argv[1:] if word.isdigit()), None), [f"n = {n:,}" for n in SIZES]
     if "alarms" in parts:
-        table(["% of correct models with a finding", *sizes], alarms(count or 100))
+        table(["% of correct models with a false alarm (% with leverage)", *sizes], alarms(count or 100))
     if "remedies" in parts:
         table(["% right first remedy (% another)", *sizes], remedies(count or 50))
