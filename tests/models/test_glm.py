@@ -11,6 +11,7 @@ from support import assert_close, regression
 
 import residax as rx
 from residax import reference
+from residax.runtime.reading.reports import Analysis
 
 KEY, N = jax.random.key(0), 40
 X = regression(n=N, p=3)[0]
@@ -112,12 +113,13 @@ def test_every_function_takes_a_fit_of_the_other_kind_or_names_what_to_use():
     refused = set()
     for kernel in KERNELS:
         fit = inspect.signature(getattr(rx, kernel.name)).parameters.get("fit")
-        if fit and fit.annotation in fits:
+        kinds = [kind for kind in fits if fit and fit.annotation in (kind, kind | Analysis)]
+        if kinds:
             with pytest.raises(TypeError, match=r"Use `(\w+)`") as error:
-                kernel(plain() | {kernel.arrays["fit"]: fits[fit.annotation]})
+                kernel(plain() | {kernel.arrays["fit"]: fits[kinds[0]]})
             assert str(error.value).split("Use `")[1].split("`")[0] in rx.__all__
             refused.add(kernel.name)
-    assert refused > {"shapiro_wilk", "robust_fit", "link_test"}
+    assert refused > {"shapiro_wilk", "robust_fit", "link_test", "wild_test"}
     quasi = fits[rx.Fit].replace(family="quasipoisson")
     for call in (
         lambda: rx.calibrate(KEY, quasi),

@@ -9,7 +9,7 @@ from residax.numerics.guards import only, positive
 from residax.runtime.kernel import kernel
 
 
-@kernel(Needs(linear="a least-squares fit of the same response"))
+@kernel(Needs(linear="`fit`, for a linear model of the same response"))
 def robustness_value(fit: Fit) -> AnyPerColumn:
     """(p) how strong an omitted variable (a confounder) must be to bring each coefficient to 0.
 

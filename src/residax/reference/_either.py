@@ -134,7 +134,7 @@ def robust_covariance(fit: GLMFit, kind: str | None = None, **options: Any) -> A
 
 
 @_beside(_inference.group_influence)
-def group_influence(fit: GLMFit, groups: Any, **options: Any) -> Result:
+def group_influence(fit: GLMFit, groups: Any = None, **options: Any) -> Result:
     found = _inference.group_influence(fit._last, groups, **options)
     distances = found.cooks_distance * fit._last.sigma**2 / sigma(fit) ** 2
     return Result(leverage=found.leverage, dfbeta=_finite(fit, found.dfbeta), cooks_distance=distances)

@@ -163,7 +163,7 @@ def t_table(coef: Array, stderr: Array, df: float, level: float) -> Result:
     )
 
 
-def group_influence(fit: Fit, groups: Any, *, n_groups: int | None = None) -> Result:
+def group_influence(fit: Fit, groups: Any = None, *, n_groups: int | None = None) -> Result:
     """From a refit without each group."""
     members, h = _members(fit, groups), np.diag(projection(fit._Z))
     leverages, distances = np.full((2, n_groups or len(members)), np.nan)
