@@ -16,7 +16,7 @@ from jax import Array, lax
 from residax.core.absorbed import Factor
 from residax.core.clusters import Groups, is_nested
 from residax.core.model import Fit
-from residax.core.shapes import PerCase
+from residax.core.shapes import AnyArray, PerCase
 from residax.inference.clustered import Clustered, informative
 from residax.inference.hypothesis import FTest
 from residax.inference.restrictions import HYPOTHESIS, Restrictions
@@ -36,7 +36,7 @@ Explain = Callable[[Array], Array]
 
 
 def wild_test(
-    key: Array, fit: Fit | Analysis, hypothesis: Any, *, value: Any = 0, groups: Any = None, n_resamples: int = 999
+    key: AnyArray, fit: Fit | Analysis, hypothesis: Any, *, value: Any = 0, groups: Any = None, n_resamples: int = 999
 ) -> FTest:
     """`wald_test` with "CR1" errors, but with a p-value that stays near its level when groups are few.
 
