@@ -151,7 +151,7 @@ def test_an_error_in_a_helper_thread_reaches_the_caller():
         assert failed.wait(60)
 
     with pytest.raises(OSError, match="unreadable"):
-        workers.in_threads(process, range(2), 2)
+        workers.in_threads(process, range(2), 2, 2)
 
 
 def test_preparing_data_does_not_start_jax_and_a_thread_may_outlive_the_main_one():

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy import stats
 
 import residax as rx
+from residax.runtime import hardware
 from residax.runtime.running.streams import Stream
 from residax.studies import moments
 
@@ -168,7 +169,9 @@ def test_a_comparison_with_nan_inside_a_field_is_noticed():
         run(giving(pvalue=lambda z: jnp.mean(jnp.arange(9.0) > jnp.log(z))), count=20)
 
 
-def test_memory_does_not_grow_with_the_replicates():
+def test_memory_does_not_grow_with_the_replicates(monkeypatch):
+    monkeypatch.setattr(hardware, "cpu_workers", lambda devices=1: 3)  # each holds a few chunks
+
     def peak(count):
         tracemalloc.start()
         try:

@@ -1,7 +1,10 @@
 """A study's table is what a loop over its replicates gives, however it is run."""
 
+import contextlib
 import functools
+import itertools
 import pickle
+import time
 import tracemalloc
 import warnings
 
@@ -18,7 +21,7 @@ from support import compilations
 
 import residax as rx
 from residax.runtime import hardware
-from residax.runtime.running import workers
+from residax.runtime.running import feeding, workers
 from residax.studies.summaries import Tally
 
 KEY = jax.random.key(3)
@@ -108,6 +111,27 @@ def test_memory_does_not_grow_with_the_replicates():
     assert peak(4_000_000) < 8 * 4_000_000 / 4
 
 
+@pytest.mark.cpu
+@pytest.mark.parametrize("fails", [False, True])
+def test_results_do_not_pile_up_behind_a_thread_that_stalls(monkeypatch, fails):
+    read, numbers, begun = feeding.Reader.read, itertools.count(1), []
+
+    def stall_the_tenth(*arguments):
+        if next(numbers) == 10:
+            time.sleep(0.5)
+            begun.append(next(numbers))
+            if fails:
+                raise OSError("stalled")
+        return read(*arguments)
+
+    monkeypatch.setattr(hardware, "cpu_workers", lambda devices=1: 3)
+    monkeypatch.setattr(feeding.Reader, "read", stall_the_tenth)
+    with pytest.raises(OSError, match="stalled") if fails else contextlib.nullcontext():
+        table = run(shifted, {"shift": [0.0]}, 2000, chunk_size=10, devices=jax.devices("cpu")[:1])
+        assert_allclose(table["mean"], draws(2000).mean())
+    assert begun[0] <= 20
+
+
 def test_floats_share_a_program_unless_the_trial_needs_their_values():
     seen = []
 
@@ -153,7 +177,7 @@ def test_lapack_never_runs_beside_itself(monkeypatch):
 
     seen, real = [], workers.in_threads
     monkeypatch.setattr(hardware, "cpu_workers", lambda devices=1: 3)
-    monkeypatch.setattr(workers, "in_threads", lambda *given: (seen.append(given[-1]), real(*given)))
+    monkeypatch.setattr(workers, "in_threads", lambda *given: (seen.append(given[2]), real(*given)))
     run(trial, {"solve": [False, True]}, 1000, devices=jax.devices("cpu")[:1])
     assert seen[1:] == [3, 1]
 

@@ -77,4 +77,4 @@ class Stream:
                     take(waiting.pop(following))
                     following += stride
 
-        share_out(process, range(start, stop, stride), program, chunk, self._traced)
+        share_out(process, range(start, stop, stride), program, chunk, self._traced, in_step=True)

@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 
 import jax
@@ -13,14 +14,26 @@ from residax.runtime.precision import untrapped, x64_is_on
 from residax.runtime.running.batching import Chunk
 from residax.runtime.tracing.traces import Trace
 
+_LEAD = 2  # chunks for each thread
+_PAUSE = 0.001  # seconds. Ctrl-C inside a Condition's wait can leave its lock in the wrong hands, so threads poll
+
 
 def share_out(
-    process: Callable[[int], None], starts: range, program: jax.stages.Compiled, chunk: Chunk, traced: Trace
+    process: Callable[[int], None],
+    starts: range,
+    program: jax.stages.Compiled,
+    chunk: Chunk,
+    traced: Trace,
+    *,
+    in_step: bool = False,
 ) -> None:
-    """Process the chunk at each of the `starts`, in as many threads as help."""
+    """Process the chunk at each of the `starts`, in as many threads as help.
+
+    `in_step` keeps the others from running far ahead of a thread that stalls, for results that must wait their turn.
+    """
     workers = min(_most_workers(program, chunk, traced), len(starts)) if len(starts) > 1 else 1
     with library.occupying(workers * chunk.place.shares - 1):
-        in_threads(process, starts, workers)
+        in_threads(process, starts, workers, _LEAD * workers if in_step else len(starts))
 
 
 def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> int:
@@ -36,21 +49,34 @@ def _most_workers(program: jax.stages.Compiled, chunk: Chunk, traced: Trace) -> 
     return hardware.IN_FLIGHT
 
 
-def in_threads(process: Callable[[int], None], starts: range, workers: int) -> None:
-    """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest."""
-    queue, lock, stop, x64 = iter(starts), threading.Lock(), threading.Event(), x64_is_on()
-    device = jax.default_device.value
-    errors: list[BaseException] = []
+def in_threads(process: Callable[[int], None], starts: range, workers: int, lead: int) -> None:
+    """The calling thread works too, so Ctrl-C reaches it between two chunks and stops the rest.
 
-    def take() -> int | None:
-        with lock:
-            return None if stop.is_set() else next(queue, None)
+    A chunk begins only once all those that are `lead` or more before it are done.
+    """
+    lock, stop, x64, device = threading.Lock(), threading.Event(), x64_is_on(), jax.default_device.value
+    errors: list[BaseException] = []
+    begun, running = 0, set[int]()
+
+    def take(done: int | None) -> int | None:
+        nonlocal begun
+        while True:
+            with lock:
+                running.discard(done)
+                if stop.is_set() or begun == len(starts):
+                    return None
+                if begun < min(running, default=begun) + lead:
+                    running.add(place := begun)
+                    begun += 1
+                    return place
+            time.sleep(_PAUSE)
 
     def work() -> None:
         try:
             with jax.enable_x64(x64), jax.default_device(device), untrapped():  # settings belong to a thread
-                while (start := take()) is not None:
-                    process(start)
+                place = None
+                while (place := take(place)) is not None:
+                    process(starts[place])
         except BaseException as error:
             errors.append(error)
         finally:
