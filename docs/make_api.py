@@ -31,7 +31,7 @@ TOPICS = {
     "Wide tables": "scanning pairs scans.cases",
     "Simulation studies": "studies.comparing studies.running",
     "Many models": "mapping screening subsets simulation bootstrapping calibration envelopes",
-    "One model, for a person": "report findings",
+    "One model, for a person": "diagnosing report findings",
 }
 SHARED_RULES = "diagnostics.cases", "screening"  # the modules whose docstring has rules for all their functions
 

@@ -84,7 +84,8 @@ if TYPE_CHECKING:
     from residax.advice.findings import Finding, Remedy
     from residax.grouped.fits import Fits
     from residax.grouped.fitting import fit_by, fit_rolling
-    from residax.report.report import Report, diagnose
+    from residax.report.diagnosing import diagnose
+    from residax.report.report import Report
     from residax.scans.cases import scan_cases
     from residax.scans.pairs import scan_pairs
     from residax.scans.scanning import scan
@@ -203,7 +204,7 @@ _LOADED_ON_USE = {
     "Fits": "grouped.fits",
     "Remedy": "advice.findings",
     "Report": "report.report",
-    "diagnose": "report.report",
+    "diagnose": "report.diagnosing",
     "fit_by": "grouped.fitting",
     "fit_rolling": "grouped.fitting",
     "performance": "studies.comparing",

@@ -19,6 +19,7 @@ from residax.frames.wording import listing, number, percent, pvalue
 SERIAL = 0.3  # below this correlation no error is wrong by over a third, and rows that are only sorted often reach it
 _RANDOM_WALK = 0.9  # beyond this, twenty rows are worth about one
 _SHARED, _INFLATED = 0.02, 1.1  # the least share of the residual variance in groups, and factor on a standard error
+_ALIKE = 0.3  # Cohen's medium correlation, between the counts of neighbouring values
 _BULK = 3  # standard deviations. Two gross errors in one group are no sign that groups differ
 _HAC = Step("errors", "use autocorrelation-robust (HAC) standard errors", {"covariance": "HAC"}, ("autocorrelation",))
 HC3 = Step("errors", "use heteroscedasticity-robust (HC3) standard errors", {"covariance": "HC3"}, ("variance",))
@@ -42,8 +43,7 @@ def groups(model: Model) -> Groups | None:
     r = np.clip(r, -_BULK, _BULK)
     tested = [found for labels in columns if (found := _in_cells(model, labels, rows, r))]
     strong = (g for g in tested if g.pvalue * len(tested) < LEVEL and g.share > _SHARED and g.inflation > _INFLATED**2)
-    ids = (found for found in strong if found.labels.in_runs or not _measures(model, found.labels, rows))
-    return max(ids, key=lambda found: found.gain, default=None)
+    return max(strong, key=lambda found: found.gain, default=None)
 
 
 def _in_cells(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
@@ -75,16 +75,9 @@ def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> G
     df = max(n - count - int(model.fit.rank) + 1, (n - count) // 2, 1)
     within, size = (r @ r - between) / df, (n - sizes @ sizes / n) / (count - 1)
     f = between / (count - 1) / within
-    # Labels have no order. If neighbouring numbers have like means, they measure something, as ages do,
-    # unless each has as many rows as the others.
-    if labels.are_numbers and f > 1 and np.ptp(sizes) > 1:
-        place = np.arange(count) - np.average(np.arange(count), weights=sizes)
-        flat = means - place * ((sizes * place) @ means) / (sizes @ place**2)
-        rough = np.mean(np.diff(flat) ** 2 / (1 / sizes[1:] + 1 / sizes[:-1])) / within
-        f = f if 2 * (rough - 1) > f - 1 else 1
+    if labels.are_numbers and special.fdtrc(count - 1, df, f) < LEVEL:
+        f = 1 if _is_measurement(model, labels, rows, sizes, means / np.sqrt(within)) else f
     share = max(f - 1, 0) / (f - 1 + size)
-    if labels.are_numbers and not labels.in_runs and np.median(sizes) <= 2 and correlation(sizes[1:], sizes[:-1]) > 0.3:
-        return None  # most are rare, and neighbouring numbers about equally so, as a measurement's values are
     gain = of_squares(between, count) + of_squares(r @ r - between, n - count) - of_squares(r @ r, n)
     return Groups(labels, count, share, 1 + (sizes @ sizes / n - 1) * share, special.fdtrc(count - 1, df, f), gain)
 
@@ -96,12 +89,18 @@ def _assigns(model: Model, codes: np.ndarray, rows: np.ndarray) -> bool:
     return any(np.ptp(x[first]) > 0 and np.array_equal(x, x[first][group]) for x in columns)
 
 
-def _measures(model: Model, labels: Labels, rows: np.ndarray) -> bool:
-    """Whether the labels are numbers that rise or fall with a predictor, as its square does."""
-    order = np.argsort(codes := labels.codes[rows], kind="stable")
-    columns = (model.fit.X[rows[order], j] for j in np.flatnonzero(slopes(model.problem.names)) if labels.are_numbers)
-    steps, changes = (np.sign(np.diff(x)) for x in columns), np.diff(codes[order]) > 0
-    return any(np.array_equal(step, changes) or np.array_equal(-step, changes) for step in steps)
+def _is_measurement(model: Model, labels: Labels, rows: np.ndarray, sizes: np.ndarray, means: np.ndarray) -> bool:
+    """An id's order means nothing. A measurement's, such as age, shows in the `means`, the `sizes` or a predictor."""
+    place = np.arange(len(sizes)) - np.average(np.arange(len(sizes)), weights=sizes)
+    flat = means - place * ((sizes * place) @ means) / (sizes @ place**2)
+    rough, f = np.mean(np.diff(flat) ** 2 / (1 / sizes[1:] + 1 / sizes[:-1])), sizes @ means**2 / (len(sizes) - 1)
+    smooth = 2 * (rough - 1) <= f - 1 and np.ptp(sizes) > 1  # groups of one size were designed
+    rare = np.median(sizes) <= 2 and correlation(sizes[1:], sizes[:-1]) > _ALIKE
+    order = rows[np.argsort(labels.codes[rows], kind="stable")]
+    steps = (np.sign(np.diff(model.fit.X[order, j])) for j in np.flatnonzero(slopes(model.problem.names)))
+    changes = np.diff(labels.codes[order]) > 0
+    follows = any(np.array_equal(step, changes) or np.array_equal(-step, changes) for step in steps)
+    return bool(smooth or (not labels.in_runs and (rare or follows)))
 
 
 @remembered
@@ -198,8 +197,8 @@ def _in_sequence(model: Model, r: float) -> tuple[Fault, Step]:
         + f' With time="{index}", a report also looks for a break.' * (index in model.problem.origin.frame.names)
     )
     in_runs = any(np.count_nonzero(np.diff(unit.values[model.fit.mask])) < unit.size for unit in units(model)[:1])
-    unit = panel_unit(model) if (timeline.unit if timeline else in_runs and not index) else ""  # each has its series
-    return Fault("autocorrelation", evidence), clustered(unit) if unit else _HAC
+    is_panel = bool(timeline.unit) if timeline else in_runs and not index
+    return Fault("autocorrelation", evidence), clustered(unit) if is_panel and (unit := panel_unit(model)) else _HAC
 
 
 def clustered(name: str) -> Step:

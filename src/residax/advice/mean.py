@@ -30,15 +30,13 @@ _MOST_STEPS = 8
 _MOST_TERMS = 2  # in one remedy, besides logarithms. A mean that needs more needs a theory, and not a search
 # Shares of the residual variance: Cohen's small effect, and one that is worth a model that is hard to explain.
 _SMALL_SHARE, _LARGE_SHARE = 0.02, 0.05
-_LAST_RESORTS = "spline", "reset"
+_LAST_RESORTS = {"spline": 1, "reset": 2}  # in the order in which they are tried
 
 
 def lacking(model: Model) -> Iterator[Addition]:
     """The additions that have both evidence and size: splines and RESET last, and otherwise the best first."""
     tests = _tests(model)
-    for addition in sorted(
-        tests, key=lambda a: (a.form in _LAST_RESORTS, a.form == "reset", -additions.merit(model, a, tests[a]))
-    ):
+    for addition in sorted(tests, key=lambda a: (_LAST_RESORTS.get(a.form, 0), -additions.merit(model, a, tests[a]))):
         share, level = (_LARGE_SHARE, STRICT) if addition.form in _LAST_RESORTS else (_worthwhile(model), LEVEL)
         level /= addition.rivals
         width = math.prod(len(model.problem.names.columns_of(k)) for k in addition.terms)
@@ -142,14 +140,13 @@ def _answer(plan: Plan, addition: Addition, focus: Focus | None, new_terms: bool
         return _best(plan, [_logarithms(problem, free)]) if free else None
     steps, own = [_logarithms(problem, [k]) for k in addition.terms if k in free], touches.intersection(addition.terms)
     if len(forms) < _MOST_TERMS and len(addition.terms) == 1 and not own:
-        steps += _levelling_off(plan, addition.terms[0])
+        steps += _levelling_off(model, addition.terms[0])
     # A spline is hard to read, so it comes only alone. So does an interaction beside another.
     forms.append(addition.form)
     room = len(forms) <= (1 if "spline" in forms else _MOST_TERMS) and forms.count("interaction") <= 1
     strong = not plan.steps or _tests(model)[addition].pvalue * addition.rivals < STRICT
     if new_terms and room and strong and (not own or (focus and len(touches) == 1 and addition.form != "spline")):
-        step = _new_term(problem, addition, subject, own)
-        steps.append(step._replace(doubt=DECISIVE * (addition.form == "square" and _turns(plan, step, addition))))
+        steps.append(_new_term(problem, addition, subject, own))
     best = _best(plan, steps)
 
     # Logarithms on both sides are one familiar idea, a power law, so they need only do about as well.
@@ -166,17 +163,20 @@ def _best(plan: Plan, steps: list[Step]) -> Plan | None:
     for place, step in enumerate(steps):
         if (changed := plan.then(step)) and changed.model.fit.status == plan.model.fit.status:
             gain, size = changed.model.gain_over(plan.model), changed.model.fit.rank - plan.model.fit.rank
-            if gain > DECISIVE:
-                gains[gain - size * np.log(plan.model.fit.nobs) - step.doubt, -place] = changed
+            if gain > DECISIVE and not (step.form == "level" and _still_curves(plan.model, changed.model, step)):
+                doubt = step.doubt + DECISIVE * (step.form == "square" and _turns(plan.model, changed.model, step))
+                gains[gain - size * np.log(plan.model.fit.nobs) - doubt, -place] = changed
     return gains[max(gains)] if gains else None
 
 
-def _turns(plan: Plan, square: Step, addition: Addition) -> bool:
+def _still_curves(model: Model, changed: Model, step: Step) -> bool:
+    return any(model.problem.names.find(step.terms[0]) in other.terms for other in lacking(changed))
+
+
+def _turns(model: Model, changed: Model, square: Step) -> bool:
     """Whether the parabola turns inside the data, which a curve that only levels off makes it do."""
-    if (changed := plan.then(square)) is None:
-        return False
-    old, fit, names = plan.model.problem.names, changed.model.fit, changed.model.problem.names
-    line = old.columns[old.columns_of(addition.terms[0])[0]]
+    old, fit, names = model.problem.names, changed.fit, changed.problem.names
+    line = old.columns[old.terms.index(old.find(square.terms[0]))]
     both = [j for j, name in enumerate(names.columns) if name == line or name not in old.columns]
     X = fit.X[fit.mask][:, both]
     steps = np.diff(X[np.argsort(X[:, 0])] @ fit.coef[both])
@@ -203,9 +203,9 @@ def _logarithms(problem: Problem, numbers: list[int]) -> Step:
     return Step("transform", words, {"formula": formula}, ("curvature", "link"), terms=names)
 
 
-def _levelling_off(plan: Plan, number: int) -> Iterator[Step]:
+def _levelling_off(model: Model, number: int) -> Iterator[Step]:
     """The reciprocal, or the logarithm of one more than a whole number. They are rarer, so must leave no curve."""
-    model, term = plan.model, plan.model.problem.names.term(number)
+    term = model.problem.names.term(number)
     x = model.fit.X[model.fit.mask, model.problem.names.columns_of(number)[0]]
     if additions.may_be_logged(model, number):
         words, text, doubt = f"take the reciprocal of {term.name}", f"I(1 / {term.text})", DECISIVE
@@ -215,9 +215,7 @@ def _levelling_off(plan: Plan, number: int) -> Iterator[Step]:
     else:
         return
     changes = {"formula": model.problem.formula(terms=list(_texts(model.problem, {term.text: text}).values()))}
-    step = Step("transform", words, changes, ("curvature", "link"), terms=(term.name,), form="level", doubt=doubt)
-    if (changed := plan.then(step)) and not any(number in other.terms for other in lacking(changed.model)):
-        yield step
+    yield Step("transform", words, changes, ("curvature", "link"), terms=(term.name,), form="level", doubt=doubt)
 
 
 def _surface(plan: Plan, focus: Focus | None) -> Plan | None:

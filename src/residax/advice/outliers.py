@@ -151,10 +151,8 @@ def outliers(model: Model) -> Outliers:
     # With few cases for each coefficient, some half of them always agree closely.
     lasting = alone | (not found.masked or (is_roomy(model.fit) and not _robust_fit_keeps(model, rows)))
     in_time = (model.problem.timeline or time_index(model.problem)) and np.median(sizes) < _GROSS * limit
-    if dependence.serial_correlation(model if in_time else rest) or dependence.groups(
-        rest
-    ):  # such errors come in groups
-        lasting &= alone | (sizes > _GROSS * limit)
+    if dependence.serial_correlation(model if in_time else rest) or dependence.groups(rest):
+        lasting &= alone | (sizes > _GROSS * limit)  # such errors come in groups
     # The other cases must show the spread, or a gross error would explain itself.
     if variance.is_free(model) and (wider := residuals.tests(rest).variances[0]).corrected < SIGNIFICANT:
         variances = variance.modelled(rest, residuals.along(model, wider.column, wider.bent))[rows]
@@ -248,7 +246,12 @@ def _robust_fit_keeps(model: Model, rows: np.ndarray) -> bool:
     """Most of a group. It takes seconds to compile, so a single case is left to its own test."""
     if len(rows) < 2 or is_large(model) or not (model.offers("linear") and model.offers("columns")):
         return False
-    return bool(np.median(robust_fit(working(model.wide)).robustness[rows]) >= _REJECTED)
+    return bool(np.median(_robustness(model)[rows]) >= _REJECTED)
+
+
+@remembered
+def _robustness(model: Model) -> np.ndarray:
+    return np.asarray(robust_fit(working(model.wide)).robustness)
 
 
 def describe(model: Model, rows: np.ndarray) -> Fault:

@@ -83,9 +83,10 @@ def _deletions(model: Model, wanted: np.ndarray, findings: list[Finding]) -> Ite
     """A significant effect must do without its best cases. To seek those that hide a null one would be fishing."""
     problem, p = model.problem, np.where(wanted, np.nan_to_num(pvalues(model), nan=1), 2)
     clearest, clear = np.arange(len(p)) == p.argmin(), p.min() < SIGNIFICANT / wanted.sum()
-    named = [np.array(f.positions, int) for f in findings if f.kind == "outlier"]
-    named += [np.array(fault.rows) for fault in filter(None, [influence.of_cases(model), influence.of_a_pair(model)])]
-    picked = [*named[:1], most_moving(model, clearest, supporting=True)] if clear else named[:1]
+    named = next((f.positions for f in findings if f.kind == "outlier"), ())
+    if not named and (fault := influence.of_cases(model) or influence.of_a_pair(model)):
+        named = fault.rows
+    picked = np.array(named, int), most_moving(model, clearest, supporting=True) if clear else np.empty(0, int)
     yield from ((case_list(problem.names, rows, "case"), rows) for rows in picked if len(rows))
     if clear and problem.is_clustered and len(problem.groupings[0][1]) > FEWEST_GROUPS and problem.can_delete_groups:
         codes, labels = problem.groupings[0]

@@ -47,31 +47,32 @@ def estimates(model: Model, text: str, level: float) -> Table:
     table = estimates_under(model.padded, R, value, level, errors_of(model.problem))
     if (df := stated_df(model)) is not None:
         table = for_numpy(t_table, table.coef, table.stderr, df, np.float64(level))
-    robust = table if model.problem.allows_dependence else estimates_under(model.padded, R, value, level, _HC3)
-    return Table("combination", labels, inference_columns(model, table, robust.stderr))
+    columns = inference_columns(model, table, lambda: estimates_under(model.padded, R, value, level, _HC3).stderr)
+    return Table("combination", labels, columns)
 
 
 def terms(model: Model) -> Table:
     """Type II. As in car, a term is the part of its columns that is uncorrelated with the terms that contain it."""
     names, identity = model.problem.names, np.eye(len(model.fit.coef))
     parts, found = {k: set(term.parts) for k, term in names.by_number.items()}, {}
+    covariance = functools.cache(lambda: np.asarray(matrix_under(model.padded, errors_of(model.problem))))
     for k, name in enumerate(names.term_names, 1):
         larger = np.isin(names.terms, [other for other in parts if parts[k] < parts[other]])
         both = larger | np.equal(names.terms, k)
         own, others = (_estimable_part(model, identity[columns]) for columns in (both, larger))
         found[name] = np.nan, len(own) - len(others), np.nan
         if len(own) > len(others) and not np.any(both & np.isnan(model.fit.coef) & ~model.fit.aliased):
-            R = _uncorrelated(model, own, others) if len(others) else own
+            R = _uncorrelated(model, covariance(), own, others) if len(others) else own
             if np.isfinite(R).all():  # rows of zeros let terms of like widths share a program
                 test = _test(model, np.pad(R, ((0, -len(R) % 4), (0, 0))), 0)
                 found[name] = test.statistic, len(R), test.pvalue
     return tests_table(found, "term")
 
 
-def _uncorrelated(model: Model, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+def _uncorrelated(model: Model, covariance: np.ndarray, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     """The combinations of `rows` whose estimates are uncorrelated with those of `others`, which are among them."""
     used = rows.any(axis=0) & ~model.fit.aliased
-    V = matrix_under(model.padded, errors_of(model.problem))[np.ix_(used, used)]
+    V = covariance[np.ix_(used, used)]
     if not np.isfinite(V).all():
         return rows * np.nan
     rows, others = (R / np.sqrt(np.sum(R[:, used] @ V * R[:, used], axis=1))[:, None] for R in (rows, others))

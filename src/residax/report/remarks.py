@@ -31,16 +31,10 @@ def limits(model: Model, findings: list[Finding]) -> str:
     if not is_checkable(model):
         return " ".join(said)
     kinds = {finding.kind for finding in findings}
-    if found := [
-        f"{words} ({pvalue(p)})"
-        for kind, words, p in _departures(sample(model))
-        if p < SIGNIFICANT and kind not in kinds
-    ]:
-        lead = agree(
-            found,
-            "One departure is significant, but is slight or fails",
-            "Some departures are significant, but are slight or fail",
-        )
+    fresh = ((words, p) for kind, words, p in _departures(sample(model)) if p < SIGNIFICANT and kind not in kinds)
+    if found := [f"{words} ({pvalue(p)})" for words, p in fresh]:
+        one, several = "One departure is significant, but is", "Some departures are significant, but are"
+        lead = agree(found, f"{one} slight or fails", f"{several} slight or fail")
         said.append(f"{lead} a further check: {listing(found, most=8)}.")
     if (hidden := _NEEDED / (_NEEDED + working(model.fit).df_resid)) > _HIDDEN and not model.problem.counts_cases:
         said.append(
@@ -67,11 +61,8 @@ def _departures(model: Model) -> Iterator[tuple[Kind, str, float]]:
         yield "break", f"a structural break at {breaks.name(model, addition)}", test.pvalue
     if not problem.covariance:
         for name, found in (dispersion_tests(model) or {}).items():
-            yield (
-                ("underdispersion", name, found.pvalue)
-                if name == "underdispersion"
-                else ("overdispersion", "overdispersion", found.pvalue)
-            )
+            kind: Kind = "underdispersion" if name == "underdispersion" else "overdispersion"
+            yield kind, kind, found.pvalue
         if variance.is_free(model) and errors.variances[0].corrected < SIGNIFICANT:
             yield "variance", "heteroscedasticity", errors.variances[0].test.pvalue
     if problem.is_normal and not family.is_two_valued(model):
@@ -84,11 +75,8 @@ def cautions(model: Model, findings: list[Finding], advised: bool) -> str:
     """About the estimates and their p-values."""
     named = advised or any(finding.kind in ("outlier", "influence") for finding in findings)
     separated = "" if model.problem.covariance else family.penalty_alone(model)  # or else it is a finding
-    return " ".join(
-        filter(
-            None, ["" if named else _fragility(model), _of_the_order(model, findings), *_of_clusters(model), separated]
-        )
-    )
+    said = "" if named else _fragility(model), _of_the_order(model, findings), *_of_clusters(model), separated
+    return " ".join(filter(None, said))
 
 
 def _fragility(model: Model) -> str:

@@ -1,6 +1,6 @@
 """The columns of a report's tables, as NumPy arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from residax.inference.coefficients import CoefficientTable
 from residax.runtime.running.programs import for_numpy
 
 _RATIOS = {"binomial": "risk", "poisson": "rate", "negative_binomial": "rate"}  # under the log link
+_TESTS = {"square": "curvature", "link": "curvature", "reset": "RESET"}
 
 
 class Table(NamedTuple):
@@ -67,17 +68,15 @@ def case_table(model: Model, known: CaseStatistics, rules: str | Cutoffs) -> Tab
     return Table("case", names.cases, columns)
 
 
-def inference_columns(model: Model, table: CoefficientTable, robust_stderr: np.ndarray) -> dict[str, np.ndarray]:
+def inference_columns(model: Model, table: CoefficientTable, hc3: Callable[[], np.ndarray]) -> dict[str, np.ndarray]:
+    """HC3 errors ignore dependence, so beside errors that allow for it they would be the less robust."""
+    robust_stderr = table.stderr if model.problem.allows_dependence else hc3()
     shown = ["coef", "stderr", "statistic", "pvalue", "lower", "upper", *["df"] * model.problem.has_own_df]
     return {name: getattr(table, name) for name in shown} | {"robust_stderr": robust_stderr}
 
 
 def coefficient_table(model: Model, before: Model | None) -> Table:
-    table = estimates.coefficients(model)
-    # HC3 errors ignore dependence, so beside errors that allow for it they would be the less robust.
-    columns = inference_columns(
-        model, table, table.stderr if model.problem.allows_dependence else model.columns.robust_stderr
-    )
+    columns = inference_columns(model, estimates.coefficients(model), lambda: model.columns.robust_stderr)
     return Table("column", model.problem.names.columns, _blanked(columns, estimates.lost(model, before)))
 
 
@@ -129,13 +128,10 @@ def _strongest(model: Model) -> dict[str, additions.Addition]:
 def _of_the_mean(model: Model) -> dict[str, Evidence]:
     """Each square and the link, and the strongest of each other form."""
     rows, tests, strongest = dict[str, Evidence](), additions.tests(model), _strongest(model)
+    under = model.test_name and f", {model.test_name}test"
     for addition in (a for a in tests if a.form == "square" or a is strongest[a.form]):
-        name = {"square": "curvature", "link": "curvature", "reset": "RESET"}.get(
-            addition.form, f"strongest {addition.form}"
-        )
-        rows[f"{name}[{addition.name(model)}]{model.test_name and f', {model.test_name}test'}"] = tests[
-            addition
-        ].evidence
+        name = _TESTS.get(addition.form, f"strongest {addition.form}")
+        rows[f"{name}[{addition.name(model)}]{under}"] = tests[addition].evidence
     for addition, found in breaks.strongest(model).items():
         rows[f"break[{breaks.name(model, addition)}], after the search"] = found.evidence
     return rows
@@ -255,7 +251,7 @@ def comparison_table(before: Model, after: Model) -> Table:
 
 
 def brief_coefficients(model: Model) -> Table:
-    """For the printed summary, which should not wait for another program to compile."""
+    """For the printed summary. Only the limits of ratios may have to wait for another program to compile."""
     return Table("", model.problem.names.columns, _estimates(model) | ratios(model) | {"vif": model.columns.vif})
 
 
