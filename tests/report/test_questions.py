@@ -1,6 +1,7 @@
 """The questions come in order, and what a report says of its remedies is true."""
 
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -268,6 +269,17 @@ def test_a_few_shuffled_groups_count_if_a_predictor_was_given_to_whole_groups():
     school = SHUFFLED % 5
     report = diagnose("y ~ t", t=school < 2, school=np.array(list("vwxyz"))[school], y=(-1.0) ** school + e)
     assert report.remedies[0].code == 'report.refit(groups="school")'
+
+
+def test_a_short_random_walk_is_suspected_only_beside_another():
+    def warnings(drifts):
+        steps = np.random.default_rng(5).normal(size=(12, 2, 40))
+        series = ({"x": a.cumsum() if drifts else a, "y": b.cumsum(), "t": np.arange(40)} for a, b in steps)
+        messages = [finding.message for data in series for finding in rx.diagnose("y ~ x", data, time="t").findings]
+        return [float(re.search(r"r = ([\d.]+)", text)[1]) for text in messages if "random walk" in text]
+
+    assert len(found := warnings(drifts=True)) >= 8 and np.median(found) < 0.9
+    assert all(r >= 0.9 for r in warnings(drifts=False))
 
 
 def test_no_standard_errors_clear_a_drift():

@@ -18,6 +18,7 @@ from residax.frames.wording import listing, number, percent, pvalue
 
 SERIAL = 0.3  # below this correlation no error is wrong by over a third, and rows that are only sorted often reach it
 _RANDOM_WALK = 0.9  # beyond this, twenty rows are worth about one
+_BIAS = 9  # if one random walk is fitted to another, n residuals have a correlation of only about 1 - 9 / n
 _SHARED, _INFLATED = 0.02, 1.1  # the least share of the residual variance in groups, and factor on a standard error
 _ALIKE = 0.3  # Cohen's medium correlation, between the counts of neighbouring values
 _BULK = 3  # standard deviations. Two gross errors in one group are no sign that groups differ
@@ -55,10 +56,8 @@ def _in_cells(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> 
     if len(np.unique(unit.values[rows] * (codes.max() + 1) + codes)) > len(np.unique(unit.values[rows])):
         return _one_way(model, labels, rows, r)
     cells = np.where(time.codes < 0, -1, labels.codes * time.size + time.codes)
-    found = _one_way(model, Labels(labels.name, cells, False, False), rows, r)
-    if not found or count < FEWEST_GROUPS:
-        return None
-    return found._replace(labels=labels, number=count, within=time.variables[0])
+    found = _one_way(model, Labels(labels.name, cells, False, False), rows, r) if count >= FEWEST_GROUPS else None
+    return found and found._replace(labels=labels, number=count, within=time.variables[0])
 
 
 def _one_way(model: Model, labels: Labels, rows: np.ndarray, r: np.ndarray) -> Groups | None:
@@ -96,9 +95,8 @@ def _is_measurement(model: Model, labels: Labels, rows: np.ndarray, sizes: np.nd
     rough, f = np.mean(np.diff(flat) ** 2 / (1 / sizes[1:] + 1 / sizes[:-1])), sizes @ means**2 / (len(sizes) - 1)
     smooth = 2 * (rough - 1) <= f - 1 and np.ptp(sizes) > 1  # groups of one size were designed
     rare = np.median(sizes) <= 2 and correlation(sizes[1:], sizes[:-1]) > _ALIKE
-    order = rows[np.argsort(labels.codes[rows], kind="stable")]
+    order, changes = rows[np.argsort(codes := labels.codes[rows], kind="stable")], np.diff(np.sort(codes)) > 0
     steps = (np.sign(np.diff(model.fit.X[order, j])) for j in np.flatnonzero(slopes(model.problem.names)))
-    changes = np.diff(labels.codes[order]) > 0
     follows = any(np.array_equal(step, changes) or np.array_equal(-step, changes) for step in steps)
     return bool(smooth or (not labels.in_runs and (rare or follows)))
 
@@ -263,12 +261,15 @@ def _within_units(model: Model) -> tuple[Fault, Step] | None:
 
 def wandering(model: Model) -> Fault | None:
     """Granger and Newbold's spurious regression. Clusters allow for it, since each has its own drift."""
-    if model.problem.is_clustered or panel_unit(model) or (r := serial_correlation(model)) < _RANDOM_WALK:
+    if model.problem.is_clustered or panel_unit(model) or (r := serial_correlation(model)) <= 0:
+        return None
+    fitted, (earlier, later) = model.fit.fitted[model.fit.mask], neighbours(model.problem, model.fit.mask)
+    if r < _RANDOM_WALK and min(r, correlation(fitted[earlier], fitted[later])) < _RANDOM_WALK - _BIAS / len(fitted):
         return None
     return Fault(
         "data",
-        f"The residuals drift like a random walk (r = {number(r, 2)} between neighbours). Unrelated series that drift "
-        "often look related, and no kind of standard errors mends that.",
+        f"The residuals cannot be told from a random walk of this length (r = {number(r, 2)} between neighbours). "
+        "Unrelated series that drift often look related, and no kind of standard errors mends that.",
         "If the rows are times, fit the changes too, as in I(y.diff()) ~ I(x.diff()).",
         urgent=True,
         subject="drift",
